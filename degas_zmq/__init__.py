@@ -1,0 +1,31 @@
+"""DEGAS: fixed points by asynchronous block updates, with no parameter that depends on delays.
+
+Names are imported on first use, so that the command line starts without the numerical libraries.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from degas_zmq.engine.operator import Operator as Operator
+    from degas_zmq.errors import InputError as InputError
+    from degas_zmq.errors import RunError as RunError
+
+_HOMES = {
+    "Operator": "engine.operator",
+    "InputError": "errors",
+    "RunError": "errors",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_HOMES})
