@@ -21,10 +21,27 @@ class Csr:
 Matrix = NDArray[Any] | Csr  # a dense one is 2-D, of any real type and any strides
 
 
+class Column(Struct, omit_defaults=True):
+    """A table column that became one feature or, if it has `levels`, one for each of them."""
+
+    name: str
+    levels: list[str] | None = None
+    fill: float | None = None  # the training mean, if missing numbers are to be filled in
+
+
 class Schema(Struct, kw_only=True):
     """What a model keeps of its training file, to read another file the same way."""
 
     width: int
+    target: str | None = None  # the column or array that held the targets
+    scale: float = 1.0
+    index_base: int | None = None  # LIBSVM's index of the first feature
+    columns: list[Column] | None = None  # of a table, in the order of the features
+    header: list[str] | None = None  # all of a table's columns, for a file that names none
+    decimal: str | None = None  # settles a later file that could be read either way
+    missing: str | None = None
+    stored_width: int | None = None  # of a matrix, before the columns `removed` were taken out
+    removed: list[int] = []
 
 
 @dataclass(frozen=True)
@@ -36,3 +53,4 @@ class Dataset:
     feature_names: list[str] | None = None
     weights: NDArray[np.float64] | None = None
     notes: list[str] = field(default_factory=list)  # one line for each thing that was guessed
+    kept: NDArray[np.bool_] | None = None  # which of the file's rows these are, if not all

@@ -1,0 +1,34 @@
+"""The file formats. To add one, write a module with these functions and name it in `FORMATS`.
+
+`recognises(source)`             whether the content is of this format
+`read(source, schema)`           a `Dataset` or a `Table`; `schema` is None for training data
+`read_vector(source, rows)`      optional: the file as one label or weight for each of `rows`
+"""
+
+from importlib import import_module
+from types import ModuleType
+
+from degas_zmq.data.source import Source
+from degas_zmq.errors import InputError
+
+# Asked in this order: those with a signature, then those known by their looks.
+FORMATS = (
+    "npy",
+    "npz",
+    "idx",
+    "libsvm",
+    "cifar",
+)
+
+
+def find(source: Source, name: str | None = None) -> ModuleType:
+    """The module that reads `source`: the one called `name`, else the first to recognise it."""
+    if name is not None and name not in FORMATS:
+        raise InputError(f"there is no file format {name!r}; choose from {', '.join(FORMATS)}")
+    for candidate in [name] if name else FORMATS:
+        module = import_module(f"{__name__}.{candidate}")
+        if name or module.recognises(source):
+            return module
+    raise InputError(
+        f"{source.name} is in no format that can be read; save it as one of {', '.join(FORMATS)}"
+    )

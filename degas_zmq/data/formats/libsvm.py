@@ -1,0 +1,128 @@
+"""LIBSVM (SVMlight) text. The parser is libsvm.c; one block is parsed while the next inflates."""
+
+import re
+from collections.abc import Iterator
+from queue import SimpleQueue
+from threading import Thread
+
+import numpy as np
+
+from degas_zmq import native
+from degas_zmq.data import limits, text
+from degas_zmq.data.dataset import Csr, Dataset, Schema
+from degas_zmq.data.names import quoted
+from degas_zmq.data.source import Source
+from degas_zmq.errors import InputError
+
+_FIELDS = ("lines", "rows", "entries", "labelled", "lowest", "highest", "least", "most", "offset")
+_FAULTS = (
+    "",
+    "the label {token} is not a finite number; start each line with one",
+    "{token} is not a pair index:value; mend the line",
+    "the value in {token} is not a finite number; mend it or leave the pair out",
+    "the index in {token} is over the limit of {most:,}; if it is right, raise --max-features",
+    "{token} has index 0, but --index-base is 1; give --index-base 0",
+    "the index in {token} is repeated; give each feature once on a line",
+    "the index in {token} is below the one before it; sort each line by index, with none repeated",
+    "some lines have a label and some have none; give every line one",
+)
+_SAMPLE = re.compile(r"^[ \t]*(?:[^\s:;\"#]+[ \t]+)?(?:qid:\S+[ \t]+)?-?\d+:[^\s:,;]*(?:\s|$)")
+
+
+def recognises(source: Source) -> bool:
+    """Most of the first lines that hold more than a label must start as a sample does."""
+    lines = [line.partition("#")[0] for line in text.head(source).splitlines()[:2000]]
+    telling = [line for line in lines if ":" in line or re.search(r"\S[\s,;]+\S", line)][:20]
+    if telling and not re.search(r"\d:|^\s*[-+.\d]", telling[0]):
+        return False  # a header, above times of day
+    return 2 * sum(bool(_SAMPLE.match(line)) for line in telling) >= max(len(telling), 1)
+
+
+def read(source: Source, schema: Schema | None) -> Dataset:
+    base = source.options.index_base
+    parser = _Parser(source)
+    for block in _read_ahead(text.blocks(source)):
+        parser.feed(block)
+    parser.reserve(0, 0)
+    rows, highest = int(parser.seen["rows"]), int(parser.seen["highest"])
+    if highest < 0 and (schema is None or rows == 0):
+        raise InputError(f"{source.name} has no pair index:value; check that it is LIBSVM text")
+    notes = []
+    if base is None and schema is not None:
+        base = schema.index_base
+    if base is None:
+        base = min(1, int(parser.seen["lowest"]))
+        notes.append(f"feature indices count from {base}; --index-base {1 - base} changes that")
+    parser.indices -= base  # an index 0 that training never saw becomes -1, an unseen feature
+    width = max(highest + 1 - base, 0)
+    features = Csr(parser.indptr, parser.indices, parser.values, (rows, width))
+    targets = parser.labels if parser.seen["labelled"] else None
+    return Dataset(features, targets, Schema(width=width, index_base=base), notes=notes)
+
+
+class _Parser:
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.seen = np.zeros((), [(field, np.int64) for field in _FIELDS])
+        self.seen["lowest"], self.seen["highest"] = limits.LARGEST_WIDTH, -1
+        self.seen["least"] = source.options.index_base or 0
+        self.seen["most"] = min(source.options.max_features, limits.LARGEST_WIDTH - 1)
+        self.labels, self.values = np.zeros(0), np.zeros(0)
+        self.indptr, self.indices = np.zeros(1, np.int64), np.zeros(0, np.int32)
+        self._count = native.function("data", "libsvm_count", "pii:i")
+        self._parse = native.function("data", "libsvm_parse", "pippppp:i")
+
+    def reserve(self, rows: int, entries: int) -> None:
+        """Leaves room for just so many more. Large arrays grow by remapping, not by copying."""
+        rows += int(self.seen["rows"])
+        entries += int(self.seen["entries"])
+        limits.check_bytes(16 * rows + 12 * entries, self.source.name, self.source.options)
+        self.labels.resize(rows, refcheck=False)
+        self.indptr.resize(rows + 1, refcheck=False)
+        self.indices.resize(entries, refcheck=False)
+        self.values.resize(entries, refcheck=False)
+
+    def feed(self, block: bytes) -> None:
+        span = np.frombuffer(block, np.uint8), len(block)
+        self.reserve(self._count(*span, ord("\n")), self._count(*span, ord(":")))
+        arrays = self.labels, self.indptr, self.indices, self.values
+        if fault := self._parse(*span, self.seen, *arrays):
+            raise self._error(_FAULTS[fault], block)
+
+    def _error(self, message: str, block: bytes) -> InputError:
+        offset = int(self.seen["offset"])
+        token = re.split(rb"[ \t\n]", block[offset : offset + 80])[0].decode(errors="replace")
+        if "label" in message and re.fullmatch(r"\d+(,\d+)+", token):
+            message = "{token} is several labels, which is not supported; keep one on each line"
+        column = offset - block.rfind(b"\n", 0, offset)
+        return InputError(
+            f"{self.source.name}, line {self.seen['lines']}, column {column}: "
+            + message.format(token=quoted(token), most=int(self.seen["most"]))
+        )
+
+
+def _read_ahead(blocks: Iterator[bytes]) -> Iterator[bytes]:
+    """`blocks`, made in a thread up to two ahead of their use."""
+    wanted: SimpleQueue[bool] = SimpleQueue()
+    made: SimpleQueue[bytes | Exception | None] = SimpleQueue()
+
+    def make() -> None:
+        try:
+            while wanted.get():
+                made.put(next(blocks, None))
+        except Exception as error:
+            made.put(error)
+
+    thread = Thread(target=make, daemon=True)
+    thread.start()
+    wanted.put(True)
+    wanted.put(True)
+    try:
+        while (block := made.get()) is not None:
+            if isinstance(block, Exception):
+                raise block
+            wanted.put(True)
+            yield block
+    finally:
+        wanted.put(False)
+        thread.join()

@@ -1,0 +1,51 @@
+"""Refuses absurd sizes before memory is spent on them."""
+
+import os
+
+from degas_zmq.data.options import ReadOptions
+from degas_zmq.errors import InputError
+
+FREE_BYTES = 256_000_000  # so much may come out of any compressed file, however small it is
+LARGEST_WIDTH = 2**31 - 1  # indices are 32-bit
+
+
+def check_bytes(size: float, what: str, options: ReadOptions) -> None:
+    if options.max_gigabytes is None:
+        limit = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    else:
+        limit = options.max_gigabytes * 1e9
+    if size > limit:
+        raise InputError(
+            f"{what} needs {size / 1e9:.3g} GB, over the limit of {limit / 1e9:.3g} GB; "
+            "if the size is right, raise --max-gigabytes"
+        )
+
+
+def check_expansion(packed: int, unpacked: int, name: str, options: ReadOptions) -> None:
+    if unpacked > max(FREE_BYTES, options.max_expansion * packed):
+        raise InputError(
+            f"{name} expands to over {options.max_expansion:g} times its compressed size; "
+            "if it is real data, decompress it first or raise --max-expansion"
+        )
+    check_bytes(unpacked, f"{name}, decompressed,", options)
+
+
+def check_width(width: int, name: str, options: ReadOptions) -> None:
+    if width > options.max_features:
+        raise InputError(
+            f"{name} has {width:,} features, over the limit of {options.max_features:,}; "
+            "if the size is right, raise --max-features"
+        )
+
+
+def check_sparse_shape(
+    shape: tuple[int, int], entries: int, name: str, options: ReadOptions
+) -> None:
+    """Empty rows and columns cost a sparse file nothing, so its size does not bound them."""
+    check_width(shape[1], name, options)
+    if shape[0] > max(entries, options.max_features):
+        raise InputError(
+            f"{name} declares {shape[0]:,} rows for {entries:,} entries; if the size is right, "
+            "raise --max-features, which also bounds empty rows"
+        )
+    check_bytes(8 * shape[0] + 12 * entries, f"{name}, with {entries:,} entries,", options)

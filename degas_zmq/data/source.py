@@ -1,0 +1,95 @@
+"""A file's bytes: mapped if they lie plain on disk, else decompressed within the limits."""
+
+import io
+import re
+from collections.abc import Generator, Iterator
+from contextlib import closing, contextmanager
+from functools import cached_property
+from importlib import import_module
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from degas_zmq.data import limits
+from degas_zmq.data.options import ReadOptions
+from degas_zmq.errors import InputError
+
+CHUNK_BYTES = 1 << 20  # small enough to be parsed while still in the cache
+HEAD_BYTES = 1 << 16
+_CODECS = {
+    rb"\x1f\x8b\x08": "isal.igzip",
+    rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": "bz2",
+    rb"\xfd7zXZ\x00": "lzma",
+}
+
+
+@contextmanager
+def decoding(name: str) -> Iterator[None]:
+    """Turns a library's complaint about a file into ours. Each has exceptions of its own."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        reason = " ".join(str(error).split())[:160] or type(error).__name__
+        raise InputError(
+            f"{name} is truncated or damaged ({reason}); copy or save it again"
+        ) from error
+
+
+class Source:
+    """One input file. `head` is the start of its content, by which formats know their own."""
+
+    def __init__(self, name: str, options: ReadOptions) -> None:
+        self.name = name
+        self.options = options
+        self._path = Path(name).expanduser()
+        try:
+            # A pipe can be read only once.
+            self._piped = None if self._path.is_file() else self._path.read_bytes()
+            with self._open() as file:
+                magic = file.read(10)
+        except FileNotFoundError:
+            raise InputError(f"{name} does not exist; check the path") from None
+        except IsADirectoryError:
+            raise InputError(f"{name} is a folder; name a file in it") from None
+        except OSError as error:
+            raise InputError(f"{name} cannot be read ({error.strerror}); check the path") from None
+        self._codec = next((c for mark, c in _CODECS.items() if re.match(mark, magic)), None)
+        with closing(self.chunks(HEAD_BYTES)) as chunks:
+            self.head = next(chunks, b"")
+        if not self.head:
+            raise InputError(f"{name} is empty; give a file with at least one sample")
+
+    def _open(self) -> IO[bytes]:
+        return self._path.open("rb") if self._piped is None else io.BytesIO(self._piped)
+
+    def chunks(self, size: int = CHUNK_BYTES) -> Generator[bytes, None, None]:
+        """The content, piece by piece."""
+        with decoding(self.name), self._open() as file:
+            if self._codec is None:
+                yield from iter(lambda: file.read(size), b"")
+                return
+            total = 0
+            with import_module(self._codec).open(file) as stream:
+                while chunk := stream.read(size):
+                    total += len(chunk)
+                    limits.check_expansion(file.tell(), total, self.name, self.options)
+                    yield chunk
+
+    @cached_property
+    def content(self) -> NDArray[np.uint8]:
+        """All of the content."""
+        if self._codec is None and self._piped is None:
+            with decoding(self.name):
+                return np.asarray(np.memmap(self._path, np.uint8, "r"))
+        whole = bytearray()
+        for chunk in self.chunks():
+            whole += chunk
+        return np.frombuffer(whole, np.uint8)
+
+    def seekable(self) -> IO[bytes]:
+        """The content as a file, for a library that jumps about in it."""
+        return self._open() if self._codec is None else io.BytesIO(self.content.data)

@@ -1,0 +1,44 @@
+"""Targets and weights: one checked value for each sample."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from degas_zmq.data.arrays import first_not_finite, real, spell
+from degas_zmq.errors import InputError
+
+
+def as_targets(values: NDArray[Any], rows: int, name: str) -> NDArray[Any]:
+    """`values` as `rows` strings, booleans, int64 or finite float64."""
+    if sum(size != 1 for size in values.shape) > 1:
+        raise InputError(f"{name} has shape {values.shape}; give one value for each sample")
+    values = values.reshape(-1)
+    if len(values) != rows:
+        raise InputError(
+            f"{name} has {len(values):,} values for {rows:,} samples; give one for each sample"
+        )
+    if values.dtype.kind == "S":
+        return np.char.decode(values, "utf-8", "replace")
+    if values.dtype.kind in "Ub":
+        return values.copy()
+    values = real(values, name)
+    if (place := first_not_finite(values)) is not None:
+        raise InputError(
+            f"{name}, row {place[0]} (counting from 0): the value is {spell(values[place])}; "
+            "remove the sample or fill the value in"
+        )
+    return values.astype(np.int64 if np.can_cast(values.dtype, np.int64) else np.float64)
+
+
+def as_weights(values: NDArray[Any], rows: int, name: str) -> NDArray[np.float64]:
+    weights = real(as_targets(values, rows, name), name).astype(np.float64)
+    if (weights < 0).any():
+        row = (weights < 0).argmax()
+        raise InputError(
+            f"{name}, row {row} (counting from 0): the weight is {weights[row]:g}; "
+            "give weights of 0 or more"
+        )
+    if not weights.any():
+        raise InputError(f"{name}: every weight is 0; give at least one sample some weight")
+    return weights
