@@ -26,7 +26,11 @@ class Column(Struct, omit_defaults=True):
 
     name: str
     levels: list[str] | None = None
-    fill: float | None = None  # the training mean, if missing numbers are to be filled in
+    fill: float | None = None  # the training mean, for filling in missing numbers
+
+    @property
+    def width(self) -> int:
+        return 1 if self.levels is None else len(self.levels)
 
 
 class Schema(Struct, kw_only=True):
@@ -34,10 +38,12 @@ class Schema(Struct, kw_only=True):
 
     width: int
     target: str | None = None  # the column or array that held the targets
+    text_targets: bool = False
     scale: float = 1.0
     index_base: int | None = None  # LIBSVM's index of the first feature
     columns: list[Column] | None = None  # of a table, in the order of the features
     header: list[str] | None = None  # all of a table's columns, for a file that names none
+    named: bool = True  # False if those names are only positions
     decimal: str | None = None  # settles a later file that could be read either way
     missing: str | None = None
     stored_width: int | None = None  # of a matrix, before the columns `removed` were taken out

@@ -1,6 +1,7 @@
 """From the user's options to a checked data set, for training or for prediction."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from msgspec import structs
@@ -50,6 +51,10 @@ def _samples(name: str, options: ReadOptions, schema: Schema | None) -> Dataset:
     else:
         source = Source(name, options)
         found = formats.find(source, options.file_format).read(source, schema)
+    if found.schema.columns is not None:
+        return found  # a table, whose columns were chosen by name
+    if options.categorical:
+        raise InputError(f"{name} is not a table of named columns; leave out --categorical")
     if schema is not None:
         return matrices.conform(found, schema, options, name)
     limits.check_width(found.features.shape[1], name, options)
@@ -63,6 +68,11 @@ def _with_side_files(dataset: Dataset, options: ReadOptions) -> Dataset:
         labels = _vector(options.labels, rows, options)
         dataset = replace(dataset, targets=as_targets(labels, rows, options.labels)[kept])
     if options.weights is not None and dataset.weights is None:
+        if not Path(options.weights).expanduser().exists():
+            raise InputError(
+                f"--weights {options.weights} is neither a column of {options.data} nor a file; "
+                "check the name"
+            )
         weights = _vector(options.weights, rows, structs.replace(options, target=None))
         dataset = replace(dataset, weights=as_weights(weights, rows, options.weights)[kept])
     return dataset

@@ -58,6 +58,9 @@ class Source:
         except OSError as error:
             raise InputError(f"{name} cannot be read ({error.strerror}); check the path") from None
         self._codec = next((c for mark, c in _CODECS.items() if re.match(mark, magic)), None)
+        self._member = self._only_member() if magic.startswith(b"PK\x03\x04") else None
+        if self._member is not None:
+            self._codec = "zipfile"
         with closing(self.chunks(HEAD_BYTES)) as chunks:
             self.head = next(chunks, b"")
         if not self.head:
@@ -66,6 +69,21 @@ class Source:
     def _open(self) -> IO[bytes]:
         return self._path.open("rb") if self._piped is None else io.BytesIO(self._piped)
 
+    def _only_member(self) -> str | None:
+        """The file that a zip file merely compresses, as opposed to the arrays of an .npz."""
+        from zipfile import ZipFile
+
+        with decoding(self.name), self._open() as file, ZipFile(file) as archive:
+            names = [n for n in archive.namelist() if not re.search(r"^__MACOSX/|/$", n)]
+        return names[0] if len(names) == 1 and not names[0].endswith(".npy") else None
+
+    def _unpacked(self, file: IO[bytes], codec: str) -> IO[bytes]:
+        module = import_module(codec)
+        stream: IO[bytes] = (
+            module.ZipFile(file).open(self._member) if self._member else module.open(file)
+        )
+        return stream
+
     def chunks(self, size: int = CHUNK_BYTES) -> Generator[bytes, None, None]:
         """The content, piece by piece."""
         with decoding(self.name), self._open() as file:
@@ -73,7 +91,7 @@ class Source:
                 yield from iter(lambda: file.read(size), b"")
                 return
             total = 0
-            with import_module(self._codec).open(file) as stream:
+            with self._unpacked(file, self._codec) as stream:
                 while chunk := stream.read(size):
                     total += len(chunk)
                     limits.check_expansion(file.tell(), total, self.name, self.options)

@@ -1,7 +1,7 @@
 """The file formats. To add one, write a module with these functions and name it in `FORMATS`.
 
 `recognises(source)`             whether the content is of this format
-`read(source, schema)`           a `Dataset` or a `Table`; `schema` is None for training data
+`read(source, schema)`           a `Dataset`; `schema` is None for training data
 `read_vector(source, rows)`      optional: the file as one label or weight for each of `rows`
 """
 
@@ -15,14 +15,19 @@ from degas_zmq.errors import InputError
 FORMATS = (
     "npy",
     "npz",
+    "parquet",
     "idx",
+    "cifar_archive",
+    "matrix_market",
     "libsvm",
     "cifar",
+    "csv",
 )
 
 
 def find(source: Source, name: str | None = None) -> ModuleType:
     """The module that reads `source`: the one called `name`, else the first to recognise it."""
+    name = name and name.replace("-", "_")
     if name is not None and name not in FORMATS:
         raise InputError(f"there is no file format {name!r}; choose from {', '.join(FORMATS)}")
     for candidate in [name] if name else FORMATS:

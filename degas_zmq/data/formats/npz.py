@@ -35,7 +35,7 @@ class _Archive:
         self.members = {m.filename[:-4]: m for m in members if m.filename.endswith(".npy")}
         if not self.members:
             raise InputError(
-                f"{source.name} is a zip file or a workbook, not NumPy's .npz; "
+                f"{source.name} is a workbook or a zip of several files; "
                 "unpack it, or save the sheet as CSV"
             )
 

@@ -1,0 +1,82 @@
+"""Matrix Market, through SciPy. Rows are samples."""
+
+import io
+import re
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from degas_zmq.data import limits, text
+from degas_zmq.data.arrays import as_matrix
+from degas_zmq.data.dataset import Dataset, Schema
+from degas_zmq.data.names import quoted
+from degas_zmq.data.source import Source, decoding
+from degas_zmq.errors import InputError
+
+_HEADER = re.compile(rb"(?:[ \t]*+(?:%[^\n]*+)?\n)*+[^\n]*+\n?")
+_INTEGER = rb"[-+]?+\d++"
+_REAL = rb"[-+]?+(?:\d++\.?+\d*+|\.\d++)(?:[eE][-+]?+\d++)?+"
+
+
+def recognises(source: Source) -> bool:
+    return re.match(r"\s*%%?MatrixMarket", text.head(source), re.IGNORECASE) is not None
+
+
+def read(source: Source, schema: Schema | None) -> Dataset:
+    features = as_matrix(_matrix(source), source.name)
+    return Dataset(features, None, Schema(width=features.shape[1]))
+
+
+def read_vector(source: Source, rows: int) -> NDArray[Any]:
+    matrix = _matrix(source)
+    if 1 not in matrix.shape:
+        raise InputError(f"{source.name} has shape {matrix.shape}; give one value for each sample")
+    return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
+
+
+def _matrix(source: Source) -> Any:
+    import scipy.io
+
+    name, content = source.name, b"".join(text.blocks(source))
+    start = _HEADER.match(content).end()  # type: ignore[union-attr]
+    with decoding(name):
+        rows, width, entries, layout, field, symmetry = scipy.io.mminfo(_stream(content[:start]))
+    if field == "complex":
+        raise InputError(f"{name} holds complex numbers; save the real part or the modulus")
+    if rows == 0 or width == 0 or (symmetry != "general" and rows != width):
+        raise InputError(f"{name} declares a {symmetry} {rows} × {width} matrix; mend its header")
+    if layout == "array":
+        diagonal = {"general": None, "skew-symmetric": -rows}.get(symmetry, rows)
+        entries = rows * width if diagonal is None else (rows * width + diagonal) // 2
+    if (found := _checked_entries(content, start, layout, field, name)) != entries:
+        raise InputError(
+            f"{name} declares {entries:,} entries and holds {found:,}; "
+            "if it is truncated, copy it again"
+        )
+    limits.check_sparse_shape((rows, width), entries, name, source.options)
+    with decoding(name):
+        return scipy.io.mmread(_stream(content.replace(b"+", b"")))
+
+
+def _stream(content: bytes) -> io.BytesIO:
+    return io.BytesIO(content.lstrip())
+
+
+def _checked_entries(content: bytes, start: int, layout: str, field: str, name: str) -> int:
+    """Counts the entries, and checks them, since SciPy reads 1,5 as 1 and ignores what follows."""
+    parts = {"row": _INTEGER, "column": _INTEGER} if layout == "coordinate" else {}
+    if field != "pattern":
+        parts["value"] = _INTEGER if "integer" in field else _REAL
+    entry = rb"[ \t]++".join(parts.values())
+    lines = re.compile(rb"(?:[ \t]*+(?:%b[ \t]*+)?+\n)*+" % entry)
+    end = lines.match(content, start).end()  # type: ignore[union-attr]
+    if end < len(content):
+        number = content.count(b"\n", 0, end) + 1
+        line = content[end : end + 80].partition(b"\n")[0].decode(errors="replace")
+        raise InputError(
+            f"{name}, line {number}: {quoted(line.strip())} is not '{' '.join(parts)}' "
+            f"in finite {'real' if field == 'real' else 'whole'} numbers; mend the line"
+        )
+    blank = sum(1 for _ in re.compile(rb"\n[ \t]*+(?=\n)").finditer(content, start - 1))
+    return content.count(b"\n", start) - blank

@@ -1,0 +1,66 @@
+"""Lays a table's columns out as features: one for a number, one for each level of a text."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from degas_zmq.data.dataset import Column, Csr, Matrix
+from degas_zmq.data.names import counted, listing, quoted
+from degas_zmq.data.tables import spelling
+from degas_zmq.data.tables.cells import Levels, Values
+
+MISSING_LEVEL = "(missing)"
+
+
+def feature_names(column: Column) -> list[str]:
+    if column.levels is None:
+        return [column.name]
+    return [f"{column.name}={level}" for level in column.levels]
+
+
+def part(values: Values, column: Column, notes: list[str]) -> NDArray[Any]:
+    """A column's numbers with the gaps filled, or each row's place in its levels (-1 for none)."""
+    if not isinstance(values, Levels):
+        gaps = np.isnan(values)
+        return np.where(gaps, column.fill or 0.0, values) if gaps.any() else values
+    exact = {level: k for k, level in enumerate(column.levels or [])}
+    alike = {_canonical(level): k for level, k in exact.items()}
+    spelled = [*values.names, MISSING_LEVEL]
+    places = np.array([exact.get(name, alike.get(_canonical(name), -1)) for name in spelled])
+    codes: NDArray[np.int64] = places[values.codes]
+    if (unseen := values.codes[codes < 0]).size:
+        notes.append(
+            f"{quoted(column.name)} has levels unseen in training, which add nothing, in "
+            f"{counted(unseen.size, 'row')}: {listing([spelled[k] for k in np.unique(unseen)], 5)}"
+        )
+    return codes
+
+
+def _canonical(level: str) -> str | float:
+    """Another program may save the level 1 as 1.0, or true as TRUE."""
+    try:
+        return float(level) if spelling.is_number(level) else level.casefold()
+    except ValueError:
+        return level
+
+
+def matrix(parts: list[NDArray[Any]], columns: list[Column], width: int) -> Matrix:
+    rows = len(parts[0])
+    starts = np.cumsum([0, *(column.width for column in columns)])
+    if width <= max(4 * len(parts), 32):
+        dense = np.empty((width, rows))
+        for numbers, column, start in zip(parts, columns, starts, strict=False):
+            if column.levels is None:
+                dense[start] = numbers
+            else:
+                dense[start : start + column.width] = numbers == np.arange(column.width)[:, None]
+        return dense.T
+    # Mostly indicators. Each column has at most one entry in a row.
+    values, indices = np.empty((rows, len(parts))), np.empty((rows, len(parts)), np.int32)
+    for k, (numbers, column) in enumerate(zip(parts, columns, strict=True)):
+        values[:, k] = numbers if column.levels is None else numbers >= 0
+        indices[:, k] = starts[k] + (0 if column.levels is None else numbers)
+    stored = values != 0
+    indptr = np.concatenate([[0], np.cumsum(stored.sum(axis=1))])
+    return Csr(indptr, indices[stored], values[stored], (rows, width))

@@ -1,0 +1,131 @@
+"""Which of a table's columns are the features, the targets and the weights."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from degas_zmq.data import names
+from degas_zmq.data.dataset import Schema
+from degas_zmq.data.names import counted, listing, quoted
+from degas_zmq.data.options import ReadOptions
+from degas_zmq.data.tables.table import Table
+from degas_zmq.errors import InputError
+
+_TARGET_NAMES = ("y", "target", "label", "class")
+
+
+@dataclass(frozen=True)
+class Roles:
+    features: list[int]
+    target: int | None
+    weights: int | None
+
+
+def chosen(table: Table, words: list[str] | None, flag: str) -> set[int]:
+    return {names.require(word, table.names, flag, table.file) for word in words or []}
+
+
+def for_training(table: Table, options: ReadOptions) -> Roles:
+    dropped = chosen(table, options.drop, "--drop")
+    target, weights = _given(table, options)
+    if target is None and not options.labels:
+        target = _guess_target(table, dropped)
+    if options.keep is not None:
+        wanted = chosen(table, options.keep, "--keep")
+    else:
+        wanted = set(range(len(table.names)))
+        encoded = chosen(table, options.categorical, "--categorical")
+        for index in sorted(set(table.indexes) - dropped - encoded - {target, weights}):
+            wanted.remove(index)
+            table.notes.append(
+                f"left out {quoted(table.names[index])} as row names; --keep lists the features"
+            )
+    features = sorted(wanted - dropped - {target, weights})
+    if not features:
+        raise InputError(
+            f"{table.file} has no column left as a feature among {listing(table.names)}; "
+            "check --separator, --drop and --keep"
+        )
+    return Roles(features, target, weights)
+
+
+def for_prediction(table: Table, options: ReadOptions, schema: Schema, wanted: list[str]) -> Roles:
+    """Finds the training file's columns `wanted`: by name if both files have names."""
+    target, weights = _given(table, options)
+    if table.named and schema.named:
+        header = table.names
+    else:
+        header = _by_position(table, schema, wanted)
+        table.notes.append("columns are matched by position, as one of the files has no header")
+    places = _places([*wanted, schema.target or ""], header, set(schema.header or wanted))
+    if absent := [name for name in wanted if places[name] < 0]:
+        raise InputError(
+            f"{table.file} lacks {listing(absent)}, which the model was trained on; "
+            "add or rename the columns"
+        )
+    if target is None and not options.labels and schema.target and places[schema.target] >= 0:
+        target = places[schema.target]
+    return Roles([places[name] for name in wanted], target, weights)
+
+
+def for_matrix_model(table: Table, options: ReadOptions, schema: Schema) -> Roles:
+    """The model's columns have no names, so the table's are taken in their order."""
+    target, weights = _given(table, options)
+    unwanted = {*table.indexes, *chosen(table, options.drop, "--drop"), target, weights}
+    features = [k for k in range(len(table.names)) if k not in unwanted]
+    if len(features) == schema.stored_width:
+        features = [k for place, k in enumerate(features) if place not in schema.removed]
+    if len(features) != schema.width:
+        raise InputError(
+            f"{table.file} has {counted(len(features), 'column')} and the model was trained on "
+            f"{schema.width:,}; name any others in --target or --drop"
+        )
+    table.notes.append("columns are matched by position, as the model has no names for them")
+    return Roles(features, target, weights)
+
+
+def _places(wanted: list[str], header: list[str], trained: set[str]) -> dict[str, int]:
+    """Where each name is in `header`, or -1. Case is ignored unless training told them apart."""
+    exact = {name: k for k, name in enumerate(header)}
+    folded = {name.casefold(): k for name, k in exact.items() if name not in trained}
+    return {name: exact.get(name, folded.get(name.casefold(), -1)) for name in wanted}
+
+
+def _given(table: Table, options: ReadOptions) -> tuple[int | None, int | None]:
+    target = weights = None
+    if options.target is not None and options.labels:
+        # It names a column of the labels file. A copy here must not become a feature.
+        target = table.names.index(options.target) if options.target in table.names else None
+    elif options.target is not None:
+        target = names.require(options.target, table.names, "--target", table.file)
+    if options.weights is not None:
+        weights = names.find(options.weights, table.names)
+        if weights is None and not Path(options.weights).expanduser().exists():
+            weights = names.require(options.weights, table.names, "--weights", table.file)
+    return target, weights
+
+
+def _guess_target(table: Table, dropped: set[int]) -> int:
+    usual = [
+        k
+        for k, name in enumerate(table.names)
+        if name.lower() in _TARGET_NAMES and k not in dropped
+    ]
+    if len(usual) != 1:
+        raise InputError(
+            f"{table.file} does not say which column holds the targets; give --target "
+            f"one of {listing(table.names)} (-1 is the last), or a file with --labels"
+        )
+    table.notes.append(f"the targets are {quoted(table.names[usual[0]])}; --target names another")
+    return usual[0]
+
+
+def _by_position(table: Table, schema: Schema, wanted: list[str]) -> list[str]:
+    """Names for the table's columns: the training file's, less the target or all but `wanted`."""
+    header = schema.header or wanted
+    for layout in header, [name for name in header if name != schema.target], wanted:
+        if len(layout) == len(table.names):
+            return layout
+    raise InputError(
+        f"{table.file} has {counted(len(table.names), 'column')}; give the {len(header):,} of the "
+        f"training file, or only the {len(wanted):,} that the model uses"
+    )

@@ -1,0 +1,30 @@
+"""How people write numbers and gaps. The patterns suit both Python's engine and Arrow's."""
+
+import re
+
+MISSING_TEXT = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N", "?")
+MISSING_NUMBER = (*MISSING_TEXT, "None", "none", "na", "NAN", "-nan", ".", "-", "–", "—")
+SPACES = " \xa0\u202f\u2009'’"  # each may group thousands
+
+
+def number(decimal: str) -> str:
+    """A number with the decimal mark `decimal`, whose thousands may be grouped."""
+    mark, group = ("[.]", ",") if decimal == "point" else (",", "[.]")
+    whole = f"([0-9]+|[1-9][0-9]{{0,2}}(({group}|[{SPACES}])[0-9]{{3}})+)"
+    return f"^[-+−]?({whole}({mark}[0-9]*)?|{mark}[0-9]+)([eE][-+−]?[0-9]+)?$"
+
+
+GAP = f"^({'|'.join(map(re.escape, MISSING_NUMBER))})$"
+INFINITY = "^[-+]?([iI]nf(inity)?|INF)$"
+# Meant as a number, if not readable as one: it must not pass for a category.
+NUMBER_LIKE = f"^[-+−($€£¥ ]*[.,]?[0-9][0-9.,{SPACES}]*([eEdD][-+]?[0-9]+)?[-%)$€£¥ \xa0]*$"
+
+_EITHER = re.compile(f"{number('point')}|{number('comma')}|{INFINITY}")
+
+
+def is_number(cell: str) -> bool:
+    return _EITHER.match(cell) is not None
+
+
+def is_word(cell: str) -> bool:
+    return cell not in MISSING_NUMBER and not is_number(cell)
