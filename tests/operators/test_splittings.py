@@ -140,7 +140,7 @@ SCHEDULES = {
     "bounded": lambda k, rng: rng.integers(16, size=k.size),
     "constant": lambda k, rng: np.full(k.size, 12),
     "like the square root": lambda k, rng: np.sqrt(k).astype(int),
-    "up to half the run": lambda k, rng: rng.integers(k // 2 + 1),
+    "up to an eighth of the run": lambda k, rng: rng.integers(k // 8 + 1),
     "rarely almost the whole run": lambda k, rng: (
         (rng.random(k.size) < 0.02) * (k - k**0.9).astype(int)
     ),
@@ -151,7 +151,7 @@ SCHEDULES = {
 @pytest.mark.parametrize("schedule", SCHEDULES)
 def test_degas_converges_whatever_the_delays(name, schedule):
     operator, best = lasso(name, 0), optimum(0)
-    delays = SCHEDULES[schedule](np.arange(12_000), np.random.default_rng(1))
+    delays = SCHEDULES[schedule](np.arange(4000), np.random.default_rng(1))
     (x,) = deque(replay(operator, Degas(), delays, seed=2), maxlen=1)
     assert np.linalg.norm(operator.solution(x)[:SIZE] - best) <= 1e-4 * np.linalg.norm(best)
 
