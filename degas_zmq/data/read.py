@@ -65,7 +65,7 @@ def _with_side_files(dataset: Dataset, options: ReadOptions) -> Dataset:
     kept = slice(None) if dataset.kept is None else dataset.kept
     rows = dataset.features.shape[0] if dataset.kept is None else len(dataset.kept)
     if options.labels is not None:
-        labels = _vector(options.labels, rows, options)
+        labels = _vector(options.labels, rows, options, dataset.notes)
         dataset = replace(dataset, targets=as_targets(labels, rows, options.labels)[kept])
     if options.weights is not None and dataset.weights is None:
         if not Path(options.weights).expanduser().exists():
@@ -73,12 +73,13 @@ def _with_side_files(dataset: Dataset, options: ReadOptions) -> Dataset:
                 f"--weights {options.weights} is neither a column of {options.data} nor a file; "
                 "check the name"
             )
-        weights = _vector(options.weights, rows, structs.replace(options, target=None))
+        unnamed = structs.replace(options, target=None)
+        weights = _vector(options.weights, rows, unnamed, dataset.notes)
         dataset = replace(dataset, weights=as_weights(weights, rows, options.weights)[kept])
     return dataset
 
 
-def _vector(name: str, rows: int, options: ReadOptions) -> NDArray[Any]:
+def _vector(name: str, rows: int, options: ReadOptions, notes: list[str]) -> NDArray[Any]:
     # The layout that the user gave is that of the data file.
     options = structs.replace(options, separator=None, header=None, skip_lines=None)
     source = Source(name, options)
@@ -86,4 +87,5 @@ def _vector(name: str, rows: int, options: ReadOptions) -> NDArray[Any]:
     if not hasattr(module, "read_vector"):
         raise InputError(f"{name} holds samples; give a file with one value for each sample")
     vector: NDArray[Any] = module.read_vector(source, rows)
+    notes.extend(f"{name}: {note}" for note in source.notes)
     return vector

@@ -33,7 +33,10 @@ def decoding(name: str) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except Exception as error:
-        reason = " ".join(str(error).split())[:160] or type(error).__name__
+        reason = (
+            "".join(c if c.isprintable() else " " for c in str(error)[:160]).strip()
+            or type(error).__name__
+        )
         raise InputError(
             f"{name} is truncated or damaged ({reason}); copy or save it again"
         ) from error
@@ -45,6 +48,7 @@ class Source:
     def __init__(self, name: str, options: ReadOptions) -> None:
         self.name = name
         self.options = options
+        self.notes: list[str] = []  # what was guessed about a file of labels or weights
         self._path = Path(name).expanduser()
         try:
             # A pipe can be read only once.

@@ -35,5 +35,6 @@ def find(source: Source, name: str | None = None) -> ModuleType:
         if name or module.recognises(source):
             return module
     raise InputError(
-        f"{source.name} is in no format that can be read; save it as one of {', '.join(FORMATS)}"
+        f"{source.name} is in no known binary format, and has control bytes such as NUL that text "
+        f"has not; save it as one of {', '.join(FORMATS)}, or name one with --file-format"
     )

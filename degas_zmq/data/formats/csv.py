@@ -22,4 +22,4 @@ def read(source: Source, schema: Schema | None) -> Dataset:
 def read_vector(source: Source, rows: int) -> NDArray[Any]:
     from degas_zmq.data.tables import delimited, encode
 
-    return encode.only_column(delimited.read_vector(source, rows), source.options)
+    return encode.only_column(delimited.read_vector(source, rows), source)

@@ -82,20 +82,30 @@ def read(source: Source, schema: Schema | None) -> Dataset:
     if options.weights is not None and options.weights in archive.members:
         weights = as_weights(archive[options.weights], rows, archive.label(options.weights))
         dataset = replace(dataset, weights=weights)
-    if options.labels:
+    key = None if options.labels else _target_key(archive, split, schema, dataset.notes)
+    if key is None:
         return dataset
-    key = options.target
-    if key is None and schema and schema.target in archive.members:
-        key = schema.target
-    if key is None and (key := archive.first(_TARGETS, split)) not in (None, "y"):
-        dataset.notes.append(f"the targets are the array {key!r}; --target names another")
-    elif key is not None and key == options.target:
-        dataset = replace(dataset, schema=structs.replace(dataset.schema, target=key))
-    if key is None or key.lstrip("-").isdecimal():
-        return replace(dataset, schema=structs.replace(dataset.schema, target=None))
-    if key not in archive.members:
-        raise archive.refuse(repr(key), "give one of them as --target")
-    return replace(dataset, targets=as_targets(archive[key], rows, archive.label(key)))
+    targets = as_targets(archive[key], rows, archive.label(key))
+    return replace(dataset, targets=targets, schema=structs.replace(dataset.schema, target=key))
+
+
+def _target_key(
+    archive: _Archive, split: str, schema: Schema | None, notes: list[str]
+) -> str | None:
+    """The array of targets, or None if there is none or they are a column of the samples."""
+    given = archive.source.options.target
+    trained = schema.target.replace("train", split) if schema and schema.target else None
+    wanted = given or trained
+    if wanted in archive.members:
+        return wanted
+    if wanted and wanted.lstrip("-").isdecimal():
+        return None
+    if given is not None:
+        raise archive.refuse(repr(given), "give one of them as --target")
+    key = archive.first(_TARGETS, split)
+    if key not in (None, "y"):
+        notes.append(f"the targets are the array {key!r}; --target names another")
+    return key
 
 
 def read_vector(source: Source, rows: int) -> NDArray[Any]:

@@ -25,7 +25,7 @@ def read(source: Source, schema: Schema | None) -> Dataset:
 def read_vector(source: Source, rows: int) -> NDArray[Any]:
     from degas_zmq.data.tables.encode import only_column
 
-    return only_column(_table(source), source.options)
+    return only_column(_table(source), source)
 
 
 def _table(source: Source) -> "Table":

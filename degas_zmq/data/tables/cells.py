@@ -38,7 +38,7 @@ def matching(cells: Cells, pattern: str) -> NDArray[np.bool_]:
 
 def blank(cells: Cells) -> NDArray[np.bool_]:
     lengths = _numpy(pc.binary_length(pc.utf8_trim_whitespace(cells)), np.int64)
-    return np.equal(lengths, 0)
+    return ~lengths.astype(np.bool_)
 
 
 def selection(chosen: NDArray[np.bool_]) -> Any:
@@ -134,6 +134,8 @@ def _text(table: Table, column: int) -> Cells:
 
 
 def _numpy(cells: Cells, dtype: type) -> NDArray[Any]:
+    if len(cells) == 0:
+        return np.empty(0, dtype)
     array = cells.cast(pa.from_numpy_dtype(dtype), safe=False)
     if array.null_count:
         array = array.fill_null(np.nan)

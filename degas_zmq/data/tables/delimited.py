@@ -23,30 +23,48 @@ from degas_zmq.data.tables.layout import Layout
 from degas_zmq.data.tables.table import Cells, Table
 from degas_zmq.errors import InputError
 
+_TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
 _BLOCK_BYTES = 1 << 26  # each block costs an array for every column, and must hold a whole row
 
 
 def read(source: Source, schema: Schema | None) -> Table:
     notes: list[str] = []
-    return _table(_utf8(source, notes), source.name, source.options, schema, notes)
+    content, options = _utf8(source, notes), source.options
+    may_be_bare = schema and len(schema.columns or []) == 1 and schema.decimal == "comma"
+    if may_be_bare and options.separator is None and _is_one_column(content):
+        options = structs.replace(options, separator=layouts.NO_SEPARATOR)
+    return _table(content, source.name, options, schema, notes)
 
 
 def read_vector(source: Source, rows: int) -> Table:
-    """A file of labels or weights. The number of samples tells whether it has a header."""
-    content, options = _utf8(source, []), source.options
+    """A file of labels or weights. The number of samples tells how many rows stand above them."""
+    content, options = _utf8(source, source.notes), source.options
     if _is_one_column(content):
         options = structs.replace(options, separator=layouts.NO_SEPARATOR)
     bare = structs.replace(options, header="no")
     layout = layouts.find(content, source.name, bare, None, [])
-    count = len(_columns(content, layout, source.name)[0])
-    top, *body = islice(layouts.rows(content, layout.separator, layout.first_line), 20)
-    if count == rows and not layouts.has_words_over_numbers(top, body):
+    last = _columns(content, layout, source.name)[-1]
+    sample = list(islice(layouts.rows(content, layout.separator, layout.first_line), 20))
+    extra = len(last) - rows
+    if 0 < extra < len(sample) and _are_headings(sample[:extra], last[extra:]):
+        line = sample[extra - 1].line
+        source.notes.append(
+            f"line {line} is taken for a header, as a value for each sample follows"
+        )
+        options = structs.replace(options, header="yes", skip_lines=line - 1)
+    elif (extra == 0 or layout.width == 1) and not layouts.has_words_over_numbers(
+        sample[0], sample[1:]
+    ):
         options = bare
-    elif count == rows + 1 and all(top.cells != row.cells for row in body):
-        # A number on top is one label too many, unless it is how pandas names a column.
-        named = not spelling.is_number(top.cells[-1]) or top.cells == ["", "0"]
-        options = structs.replace(options, header="yes" if named else "no")
     return _table(content, source.name, options, None, [])
+
+
+def _are_headings(rows: list[layouts.Row], below: Cells) -> bool:
+    """Whether `rows` are not just labels too many: those are numbers, or occur again."""
+    if rows[-1].cells == ["", "0"]:  # what pandas writes over a column without a name
+        return True
+    words = {row.cells[-1] for row in rows}
+    return not any(map(spelling.is_number, words)) and words.isdisjoint(below.unique().to_pylist())
 
 
 def _is_one_column(content: bytes) -> bool:
@@ -54,9 +72,8 @@ def _is_one_column(content: bytes) -> bool:
     lines = [row.cells[0] for row in islice(layouts.rows(content, layouts.NO_SEPARATOR), 100)]
     if not any(re.search(r"[,;|\t]|\d +[-\d]", line) for line in lines):
         return True
-    return all(map(spelling.is_number, lines[1:])) and (
-        spelling.is_number(lines[0]) or "," not in lines[0]
-    )
+    top_fits = "," not in lines[0] or (spelling.is_number(lines[0]) and lines[0] != ",0")
+    return top_fits and all(map(spelling.is_number, lines[1:]))
 
 
 def _table(
@@ -79,11 +96,21 @@ def _table(
         named=layout.names is not None,
         notes=notes,
     )
+    if table.rows > 2 and _TOTAL.fullmatch(corner := columns[0][-1].as_py().strip()):
+        _refuse_totals(table, corner)
     if options.decimal is not None:
         table.decimal = options.decimal
     elif layout.separator != "," or b'"' in content:
         table.decimal = _decimal(table, layout.separator, schema)
     return table
+
+
+def _refuse_totals(table: Table, word: str) -> None:
+    if matching(table.columns[0], f"^ *{word} *$").sum() == 1:
+        raise InputError(
+            f"{table.file}, {table.where(table.rows - 1)}: the last row, {quoted(word)}, looks "
+            "like a sum of the others; remove it or, if it is a sample, move it up"
+        )
 
 
 def _utf8(source: Source, notes: list[str]) -> bytes:
@@ -92,11 +119,13 @@ def _utf8(source: Source, notes: list[str]) -> bytes:
         return content
     try:
         content.decode()
-    except UnicodeDecodeError:
-        encoding = None if source.options.encoding else _code_page(content)
+    except UnicodeDecodeError as error:
+        encoding = None if text.known_encoding(source) else _code_page(content)
         if encoding is None:
+            line = content.count(b"\n", 0, error.start) + 1
             raise InputError(
-                f"{source.name} is not UTF-8 text; give its encoding with --encoding"
+                f"{source.name}, line {line}: the byte {content[error.start]:#x} is not UTF-8; "
+                "mend it, or give the file's encoding with --encoding"
             ) from None
         notes.append(f"the text is not UTF-8 and is read as {encoding}; --encoding gives another")
         return b"".join(text.blocks(source, encoding))
@@ -107,6 +136,9 @@ def _code_page(content: bytes) -> str | None:
     """A guess, which can only change how names and levels are spelled."""
     words = re.finditer(rb"(?<![A-Za-z])[A-Za-z]*+[\x80-\xff][^\n\t,;\"]*+", content)
     sample = b" ".join(dict.fromkeys(word[0] for word in islice(words, 5000)))
+    as_utf8 = sample.decode(errors="replace")
+    if len(re.findall(r"[^\0-\x7f\ufffd]", as_utf8)) >= as_utf8.count("\ufffd"):
+        return None  # UTF-8 with a stray byte, or two files joined
     # Western text has a few accents among plain letters, too few for statistics to go on.
     if not re.search(rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{3}", sample):
         return "cp1252"

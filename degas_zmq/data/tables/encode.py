@@ -1,5 +1,6 @@
 """From a table to a data set: gaps are dealt with, and text is one-hot encoded."""
 
+import unicodedata
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from degas_zmq.data import limits, names
 from degas_zmq.data.dataset import Column, Dataset, Schema
 from degas_zmq.data.names import counted, listing, quoted
 from degas_zmq.data.options import ReadOptions
+from degas_zmq.data.source import Source
 from degas_zmq.data.tables import cells, one_hot, roles
 from degas_zmq.data.tables.cells import Levels, Values
 from degas_zmq.data.tables.table import Table
@@ -26,15 +28,18 @@ def encode(table: Table, options: ReadOptions, schema: Schema | None) -> Dataset
     return _for_prediction(table, options, schema)
 
 
-def only_column(table: Table, options: ReadOptions) -> NDArray[Any]:
+def only_column(table: Table, source: Source) -> NDArray[Any]:
     """The labels or weights in a file of their own."""
+    options = source.options
     columns = [k for k in range(len(table.names)) if k not in table.indexes] or [0]
     if len(columns) > 1 and options.target is not None:
         columns = [names.require(options.target, table.names, "--target", table.file)]
+    elif len(columns) > 1 and source.name == options.labels:
+        columns = [roles.guess_target(table, set())]
+        source.notes.append(table.notes[-1])
     if len(columns) > 1:
         raise InputError(
-            f"{table.file} has the columns {listing(table.names)}; keep one, or for labels "
-            "name it with --target"
+            f"{table.file} has the columns {listing(table.names)}; keep only the weights"
         )
     values = _target(table, columns[0], options)
     if (gaps := cells.missing(values)).any():
@@ -177,7 +182,19 @@ def _describe(
             f"{place} is text that differs in every row, like {quoted(levels[0])}; leave it out "
             "with --drop, or one-hot encode it with --categorical"
         )
+    if twins := _look_alikes(levels):
+        table.notes.append(f"{quoted(name)} has {listing(twins)}, which count as different levels")
     return Column(name, levels)
+
+
+def _look_alikes(levels: list[str]) -> list[str]:
+    """Two levels that differ only as typing does, if there are any."""
+    seen: dict[str, str] = {}
+    for level in levels:
+        key = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split())
+        if seen.setdefault(key, level) != level:
+            return [seen[key], level]
+    return []
 
 
 def _dataset(

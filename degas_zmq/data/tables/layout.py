@@ -71,7 +71,8 @@ def find(
     if options.header is not None:
         named = options.header == "yes"
     else:
-        named = _is_header(first, body, name, schema, notes)
+        names_target = options.target in first.cells and is_word(options.target or "")
+        named = names_target or _is_header(first, body, name, schema, notes)
     if not named:
         return Layout(separator, first.line, width, None)
     if not body:
@@ -113,8 +114,8 @@ def _fit(content: bytes, separator: str, start: int) -> float:
     cells = [cell for row in regular[-20:] for cell in row[:50] if cell]
     numeric = sum(map(is_number, cells)) / max(len(cells), 1)
     has_header = any(not any(map(is_number, row)) for row in regular[:1])
-    score = len(regular) / len(sample) + 0.25 * numeric + 0.25 * has_header
-    return score - 0.2 * (separator == " ")
+    score = len(regular) / len(sample) + 0.5 * numeric + 0.25 * has_header
+    return score - 0.1 * (separator == " ")
 
 
 def _below_title(sample: list[Row], width: int, notes: list[str]) -> list[Row]:

@@ -28,7 +28,7 @@ def for_training(table: Table, options: ReadOptions) -> Roles:
     dropped = chosen(table, options.drop, "--drop")
     target, weights = _given(table, options)
     if target is None and not options.labels:
-        target = _guess_target(table, dropped)
+        target = guess_target(table, dropped)
     if options.keep is not None:
         wanted = chosen(table, options.keep, "--keep")
     else:
@@ -104,7 +104,7 @@ def _given(table: Table, options: ReadOptions) -> tuple[int | None, int | None]:
     return target, weights
 
 
-def _guess_target(table: Table, dropped: set[int]) -> int:
+def guess_target(table: Table, dropped: set[int]) -> int:
     usual = [
         k
         for k, name in enumerate(table.names)
