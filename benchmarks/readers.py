@@ -137,7 +137,8 @@ def compare(name, rows, folder):
         )
     (seconds, megabytes), ratios = best[1], best[1] / best[0]
     size = paths[2].stat().st_size / 1e6
-    return f"| {name} | {size:.0f} | {seconds:.3f} | {megabytes:.0f} | {ratios[0]:.1f} | {ratios[1]:.1f} |"
+    cells = name, f"{size:.0f}", f"{seconds:.3f}", f"{megabytes:.0f}", *ratios.round(1)
+    return f"| {' | '.join(map(str, cells))} |"
 
 
 def main():

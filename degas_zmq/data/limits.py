@@ -5,7 +5,7 @@ import os
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.errors import InputError
 
-FREE_BYTES = 256_000_000  # so much may come out of any compressed file, however small it is
+FREE_BYTES = 128_000_000  # so much may come out of any compressed file, however small it is
 LARGEST_WIDTH = 2**31 - 1  # indices are 32-bit
 
 

@@ -51,7 +51,7 @@ class ReadOptions(Struct, kw_only=True, forbid_unknown_fields=True):
     max_features: Annotated[int, _help("N", "Refuse data with more features.")] = 100_000_000
     max_levels: Annotated[int, _help("N", "Refuse a text column with more levels.")] = 10_000
     max_expansion: Annotated[
-        float, _help("RATIO", "Past 256 MB, refuse compressed data that expands more than this.")
+        float, _help("RATIO", "Past 128 MB, refuse compressed data that expands more than this.")
     ] = 250.0
     max_gigabytes: Annotated[
         float | None, _help("GB", "Refuse data that needs more memory; by default all there is.")

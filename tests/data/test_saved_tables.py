@@ -174,6 +174,7 @@ def test_the_layout_can_be_given(write):
         ("x,y\n12%,2\n15%,3\n", "'12%' is not a number"),
         ("x;y\n1,5;2\n2,5;3\n0.5;1\n", "line 4, column 'x': '0.5' does not fit the decimal comma"),
         ("t,x,y\na,1,2\nb,1,2\nTotal,2,4\n", "line 4: the last row"),
+        ("x;y\n1,5;2\n2,5;3\n2.000E+03;1\n", "'2.000E+03' does not fit"),
         ("x,y\n", "no rows of data"),
         ("\n \n", "no rows of data"),
         ("<!DOCTYPE html>\n<p>Not found</p>\n", "HTML"),
@@ -192,6 +193,7 @@ def test_faults_name_their_place(write, text, words):
         ("big cat\ndog\nemu\n", ["big cat", "dog", "emu"]),
         ("My pets\n\nkind\ncat\ndog\nemu\n", ["cat", "dog", "emu"]),
         (",0\n0,5\n1,6\n2,7\n", [5, 6, 7]),
+        ("kind,\nno,\nyes,\nno,\n", ["no", "yes", "no"]),
         ("id,label\n7,no\n8,yes\n9,no\n", ["no", "yes", "no"]),
     ],
 )

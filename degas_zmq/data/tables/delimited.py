@@ -24,7 +24,6 @@ from degas_zmq.data.tables.table import Cells, Table
 from degas_zmq.errors import InputError
 
 _TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
-_BLOCK_BYTES = 1 << 26  # each block costs an array for every column, and must hold a whole row
 
 
 def read(source: Source, schema: Schema | None) -> Table:
@@ -43,7 +42,8 @@ def read_vector(source: Source, rows: int) -> Table:
         options = structs.replace(options, separator=layouts.NO_SEPARATOR)
     bare = structs.replace(options, header="no")
     layout = layouts.find(content, source.name, bare, None, [])
-    last = _columns(content, layout, source.name)[-1]
+    columns = _columns(content, layout, source.name)
+    last = next((cells for cells in columns[::-1] if not blank(cells).all()), columns[0])
     sample = list(islice(layouts.rows(content, layout.separator, layout.first_line), 20))
     extra = len(last) - rows
     if 0 < extra < len(sample) and _are_headings(sample[:extra], last[extra:]):
@@ -63,7 +63,7 @@ def _are_headings(rows: list[layouts.Row], below: Cells) -> bool:
     """Whether `rows` are not just labels too many: those are numbers, or occur again."""
     if rows[-1].cells == ["", "0"]:  # what pandas writes over a column without a name
         return True
-    words = {row.cells[-1] for row in rows}
+    words = {[*filter(None, row.cells)][-1] for row in rows}
     return not any(map(spelling.is_number, words)) and words.isdisjoint(below.unique().to_pylist())
 
 
@@ -151,11 +151,13 @@ def _code_page(content: bytes) -> str | None:
 def _columns(content: bytes, layout: Layout, name: str) -> list[Cells]:
     """The cells below the header, without blank rows."""
     body, separator = _body(content, layout)
+    # A small block stays in the cache, but each costs an array for every column.
+    block = min(max(1 << 21, layout.width << 13), 1 << 27)
     keys = [str(k) for k in range(layout.width)]
     try:
         found = pyarrow.csv.read_csv(
             pa.BufferReader(pa.py_buffer(body)),
-            pyarrow.csv.ReadOptions(column_names=keys, block_size=_BLOCK_BYTES, use_threads=False),
+            pyarrow.csv.ReadOptions(column_names=keys, block_size=block, use_threads=False),
             pyarrow.csv.ParseOptions(
                 delimiter=separator,
                 newlines_in_values=b'"' in content,

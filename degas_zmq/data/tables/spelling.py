@@ -10,8 +10,9 @@ SPACES = " \xa0\u202f\u2009'’"  # each may group thousands
 def number(decimal: str) -> str:
     """A number with the decimal mark `decimal`, whose thousands may be grouped."""
     mark, group = ("[.]", ",") if decimal == "point" else (",", "[.]")
-    whole = f"([0-9]+|[1-9][0-9]{{0,2}}(({group}|[{SPACES}])[0-9]{{3}})+)"
-    return f"^[-+−]?({whole}({mark}[0-9]*)?|{mark}[0-9]+)([eE][-+−]?[0-9]+)?$"
+    plain = f"([0-9]+({mark}[0-9]*)?|{mark}[0-9]+)([eE][-+−]?[0-9]+)?"
+    grouped = f"[1-9][0-9]{{0,2}}(({group}|[{SPACES}])[0-9]{{3}})+({mark}[0-9]*)?"
+    return f"^[-+−]?({plain}|{grouped})$"
 
 
 GAP = f"^({'|'.join(map(re.escape, MISSING_NUMBER))})$"
