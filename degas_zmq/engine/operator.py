@@ -48,6 +48,8 @@ class Operator(ABC):
     The other methods run on the master; override them to send less than all of x with each task.
     """
 
+    max_relaxation = 1.0  # Id + λ(T − Id) is known to be averaged for λ below this
+
     def __init__(self, x0: ArrayLike, blocks: Blocks) -> None:
         if np.iscomplexobj(x0):
             raise InputError("x0 is complex; stack its real and imaginary parts")

@@ -1,0 +1,185 @@
+"""Tasks in flight: handing them out, taking results back, and redoing what was lost.
+
+Invariants:
+- A result counts only while its task is in `pending`, and leaves it then: at most once.
+- An update that is redone reads the iterate afresh, and its first copy is cancelled at that
+  moment, not before. So a worker that was only slow loses nothing unless another stepped in.
+- A non-finite result is never applied.
+"""
+
+import math
+from dataclasses import dataclass
+from itertools import count
+
+import numpy as np
+
+from degas_zmq.engine.messages import UPDATE, Arrays, Define, Message, Task
+from degas_zmq.engine.operator import Vector
+from degas_zmq.engine.program import Context
+from degas_zmq.engine.record import Record
+from degas_zmq.engine.roster import Peer, Roster
+from degas_zmq.engine.schedule import Schedule
+from degas_zmq.engine.settings import Settings
+from degas_zmq.engine.sweep import Pieces
+from degas_zmq.errors import RunError
+
+Outbox = list[tuple[bytes, Message, Arrays]]
+FLOAT64 = np.dtype(np.float64)
+
+
+@dataclass(slots=True)
+class Flight:
+    owner: Schedule | Pieces
+    index: int
+    sent_at: float
+    read_at: int = 0
+    stale: Vector | None = None
+    spoiled_by: bytes | None = None  # the worker whose result for it was not finite
+
+    def __str__(self) -> str:
+        if isinstance(self.owner, Schedule):
+            return f"block {self.index}"
+        return f"piece {self.index} of the {self.owner.sweep.operation} sweep"
+
+
+class Dispatch:
+    def __init__(
+        self, session: int, settings: Settings, roster: Roster, record: Record, outbox: Outbox
+    ) -> None:
+        self.session = session
+        self.settings = settings
+        self.roster = roster
+        self.record = record
+        self.outbox = outbox
+        self.schedule: Schedule | None = None
+        self.pieces: Pieces | None = None
+        self.pending: dict[int, Flight] = {}
+        self.redo: dict[int, Flight] = {}
+        self.ids = count(1)
+        self.max_updates = 2**62 if settings.max_updates is None else settings.max_updates
+
+    def close(self, owner: Schedule | Pieces | None) -> None:
+        """End a stage or a sweep. Results of it that are still out will be dropped."""
+        self.pending = {task: f for task, f in self.pending.items() if f.owner is not owner}
+        self.redo = {task: f for task, f in self.redo.items() if f.owner is not owner}
+        if owner is self.schedule:
+            self.schedule = None
+        if owner is self.pieces:
+            self.pieces = None
+
+    def release(self, task: int) -> None:
+        """Offer a task again, because its worker is gone or does not hold it."""
+        if task in self.pending:
+            self.redo[task] = self.pending[task]
+
+    def hand_out(self, now: float) -> None:
+        """Give every idle worker a task, as far as there are any."""
+        for peer in list(self.roster.idle.values()):
+            if self.redo and self._redo(peer, now):
+                continue
+            if self.pieces is not None and (piece := self._draw_piece(peer, now)) is not None:
+                self._send(peer, Flight(self.pieces, piece, now))
+            elif self.schedule is not None and (room := self.max_updates - self.record.updates) > 0:
+                block = self.schedule.draw(len(self.roster.peers), room)
+                if block is not None:
+                    self._send(peer, Flight(self.schedule, block, now))
+
+    def accept(self, worker: bytes, task: int, arrays: Arrays, now: float) -> int:
+        """Use a result if it is awaited and sound. Returns its delay if an update, else -1."""
+        flight = self.pending.pop(task, None)
+        if flight is None:
+            self.record.dropped += 1
+            return -1
+        self.redo.pop(task, None)
+        owner, index = flight.owner, flight.index
+        if isinstance(owner, Schedule):
+            block = owner.blocks[index]
+            if len(arrays) != 1 or arrays[0].shape != (block.stop - block.start,):
+                self._refuse(task, flight)
+            elif self._sound(worker, task, flight, arrays) and (
+                self.record.updates < self.max_updates
+            ):
+                return owner.deliver(index, flight.read_at, flight.stale, arrays[0])
+        elif index in owner.results:
+            self.record.dropped += 1
+        elif tuple(a.size for a in arrays) != owner.sweep.sizes[index]:
+            self._refuse(task, flight)
+        elif self._sound(worker, task, flight, arrays):
+            owner.deliver(index, arrays, now - flight.sent_at)
+        return -1
+
+    def _sound(self, worker: bytes, task: int, flight: Flight, arrays: Arrays) -> bool:
+        for array in arrays:
+            if array.dtype != FLOAT64:
+                self._refuse(task, flight)
+                return False
+            # One dot product is the quickest test; it may overflow on large finite values.
+            if not math.isfinite(np.vdot(array, array)) and not np.isfinite(array).all():
+                if flight.spoiled_by is not None:
+                    raise RunError(
+                        f"the operator gave NaN or infinity for {flight}, twice; "
+                        "check its arithmetic, or lower its step if it diverges"
+                    )
+                flight.spoiled_by = worker
+                self._refuse(task, flight)
+                return False
+        return True
+
+    def _refuse(self, task: int, flight: Flight) -> None:
+        self.record.refused += 1
+        self.redo[task] = flight
+
+    def _draw_piece(self, peer: Peer, now: float) -> int | None:
+        assert self.pieces is not None
+        if peer.slow and self.pieces.waiting:
+            return None
+        return self.pieces.draw(now)
+
+    def _redo(self, peer: Peer, now: float) -> bool:
+        for task, old in list(self.redo.items()):
+            if old.spoiled_by == peer.name and len(self.roster.peers) > 1:
+                continue
+            del self.redo[task]
+            if isinstance(old.owner, Schedule):
+                self.pending.pop(task, None)
+            elif old.index in old.owner.results:
+                continue
+            self._send(peer, Flight(old.owner, old.index, now, spoiled_by=old.spoiled_by))
+            return True
+        return False
+
+    def _send(self, peer: Peer, flight: Flight) -> None:
+        owner, index = flight.owner, flight.index
+        if isinstance(owner, Schedule):
+            stage, operation = owner.stage, UPDATE
+            context = stage.context
+            arrays = stage.operator.read(stage.x, stage.summary, index)
+            flight.read_at = self.record.updates
+            if owner.needs_stale:
+                flight.stale = stage.x[owner.blocks[index]].copy()
+        else:
+            context, operation = owner.sweep.context, owner.sweep.operation
+            arrays = owner.sweep.pieces[index]
+            owner.handed_out(index, flight.sent_at)
+        known = 0 if context is None else self._define(peer, context)
+        peer.task = task = next(self.ids)
+        peer.operation, peer.index, peer.sent_at = operation, index, flight.sent_at
+        del self.roster.idle[peer.name]
+        self.pending[task] = flight
+        settings = self.settings
+        slowdown = settings.straggler if peer.record.straggler else 0.0
+        message = Task(self.session, task, known, operation, index, settings.task_seconds, slowdown)
+        self.outbox.append((peer.name, message, arrays))
+
+    def _define(self, peer: Peer, context: Context) -> int:
+        """Send `peer` what it lacks of `context` and its ancestors. Returns the context's id."""
+        parent = 0 if context.parent is None else self._define(peer, context.parent)
+        context.id = context.id or next(self.ids)
+        if peer.contexts.get(parent) != context.id:
+            replaced = peer.contexts.get(parent)
+            while replaced is not None:
+                replaced = peer.contexts.pop(replaced, None)
+            peer.contexts[parent] = context.id
+            message = Define(self.session, context.id, parent, context.kind, context.params)
+            self.outbox.append((peer.name, message, context.arrays))
+        return context.id

@@ -1,0 +1,86 @@
+"""The method for any operator: one stage of updates, with ‖x − T(x)‖ measured beside them."""
+
+import math
+
+import numpy as np
+
+from degas_zmq.engine.cadence import Cadence
+from degas_zmq.engine.messages import UPDATE, Arrays
+from degas_zmq.engine.operator import Operator, Vector, even_slices
+from degas_zmq.engine.program import Report, Run, Stage, Steps, Sweep, Updates
+from degas_zmq.errors import RunError
+
+
+class OperatorHandler:
+    """A worker's side of an operator."""
+
+    def __init__(self, operator: Operator) -> None:
+        self.operator = operator
+
+    def run(self, operation: str, index: int, arrays: Arrays) -> Arrays:
+        if operation == UPDATE:
+            return (self._apply(index, arrays),)
+        x, summary, (first, last) = arrays
+        operator, norm = self.operator, 0.0
+        for i in range(first, last):
+            try:
+                moved = self._apply(i, operator.read(x, summary, i)) - x[operator.blocks[i]]
+            except RunError:
+                raise
+            except Exception as error:
+                raise RunError(f"block {i} raised {type(error).__name__}: {error}") from error
+            largest = float(np.abs(moved).max())
+            if not math.isfinite(largest):
+                return (np.array([0.0, i]),)
+            if largest:
+                norm = math.hypot(norm, largest * float(np.linalg.norm(moved / largest)))
+        return (np.array([norm, -1.0]),)  # the norm, and the block that is not finite, if any
+
+    def _apply(self, i: int, inputs: Arrays) -> Vector:
+        # Copies, so that the operator may write to its arguments.
+        value = np.asarray(self.operator.apply(i, *[np.array(a) for a in inputs]))
+        block = self.operator.blocks[i]
+        shape = (block.stop - block.start,)
+        if value.dtype.kind not in "fiub":
+            raise RunError(f"block {i} returned {value.dtype} values; return real numbers")
+        if value.shape != shape and not (value.ndim == 0 and shape == (1,)):
+            raise RunError(f"block {i} returned shape {value.shape}; its shape is {shape}")
+        return value.astype(np.float64, copy=False).reshape(shape)
+
+
+def find_fixed_point(operator: Operator, run: Run) -> Steps[bool]:
+    """Iterate until the residual, relative to that of `x0`, is at most `tol`."""
+    x, start = operator.x0, None
+    if run.restored is not None:
+        x, start = run.restored.get("iterate", run.restored["x"]), float(run.restored["start"])
+    stage = Stage(None, operator, x, resumable=True)
+    cadence = Cadence(run, len(operator.blocks), least=4)
+    final = run.stopping
+    while True:
+        norm = yield from _residual(operator, x, run)
+        start = norm if start is None else start
+        residual = norm / start if start else 0.0
+        run.report(Report(residual, None, "residual", {"x": x, "start": np.array(start)}))
+        if residual <= run.settings.tol:
+            return True
+        count = cadence.next_count(residual)
+        if final or run.cancelled or cadence.stalled():
+            return False
+        x = yield Updates(stage, count, keep_running=True)
+        final = run.stopping
+
+
+def _residual(operator: Operator, x: Vector, run: Run) -> Steps[float]:
+    summary, blocks = operator.summarize(x), len(operator.blocks)
+    spans = even_slices(blocks, min(blocks, run.workers))
+    pieces: list[Arrays] = [(x, summary, np.array([s.start, s.stop])) for s in spans]
+    for _ in range(2):  # like an update, a non-finite result gets a second try
+        results = yield Sweep(None, "residual", pieces, [(2,)] * len(pieces))
+        spoiled = max(int(result[1]) for (result,) in results)
+        if spoiled < 0:
+            return math.hypot(*(result[0] for (result,) in results))
+        pieces = pieces[1:] + pieces[:1]
+    raise RunError(
+        f"the operator gave NaN or infinity for block {spoiled}, twice; "
+        "check its arithmetic, or lower its step if it diverges"
+    )

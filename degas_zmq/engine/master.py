@@ -1,0 +1,331 @@
+"""The master: messages and the time go in, messages come out in `outbox`.
+
+A driver owes it four things. Pass every packet to `receive`. Call `tick` by `wake_at`. Send the
+`outbox` before the next call, since its arrays are views of the live iterate. And when `take_step`
+offers a step of the method, run it, on any thread, and pass what it returns to `resume`.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from random import Random
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from degas_zmq.engine import messages as m
+from degas_zmq.engine.dispatch import Dispatch, Outbox
+from degas_zmq.engine.program import Program, Report, Run, Stage, State, Sweep, Updates
+from degas_zmq.engine.record import MAX_SPANS, Point, Record, Span
+from degas_zmq.engine.roster import UNKNOWN_TASK, Peer, Roster
+from degas_zmq.engine.rules import make_rule
+from degas_zmq.engine.schedule import make_schedule
+from degas_zmq.engine.sweep import Pieces
+from degas_zmq.errors import RunError
+
+CHUNK_BYTES = 4 << 20
+GRACE_SECONDS = 5.0  # for the last certificate after max_seconds; for a worker after a failed one
+GATE_SECONDS = 30.0  # how long the first worker waits for the rest of min_workers
+
+Outcome = Updates | Sweep | bool | BaseException
+
+
+@dataclass(frozen=True)
+class Work:
+    """Something to solve: the job that workers load, its data, and the method."""
+
+    job: m.Job
+    program: Program
+    data: NDArray[np.uint8] | None = None
+
+
+class Master:
+    def __init__(self, work: Work, run: Run, record: Record, session: int, now: float) -> None:
+        self.work = work
+        self.run = run
+        self.settings = run.settings
+        self.record = record
+        self.session = session
+        self.outbox: Outbox = []
+        self.roster = Roster(record, straggler=self.settings.straggler > 0)
+        self.dispatch = Dispatch(session, self.settings, self.roster, record, self.outbox)
+        self.status: str | None = None  # converged, limit, interrupted or failed, once ended
+        self.error: BaseException | None = None
+        self.started_at: float | None = None
+        self.beat_seconds = min(1.0, self.settings.worker_timeout / 5)
+        self._steps = work.program(run)
+        self._step: Callable[[], Outcome] | None = None
+        self._thinking = False
+        self._updates: Updates | None = None
+        self._goal = 0
+        self._random = Random(f"{self.settings.seed}/{record.updates}")
+        self._origin = now  # the time at which `record.seconds` would have been 0
+        self._traced: Report | None = None
+        self._quorum = self.settings.min_workers or 1
+        self._gate_at = math.inf
+        self._give_up_at = now + self.settings.wait_seconds
+        self._worker_error = ""
+        self._tick_at = now
+
+    # What a driver calls
+
+    def receive(self, name: bytes, message: m.Message, arrays: m.Arrays, now: float) -> None:
+        if self.status is not None:
+            if isinstance(message, m.Hello | m.Ready | m.Beat):
+                self._send(name, m.Stop(self.session, self.status))
+            return
+        try:
+            peer = self.roster.peers.get(name)
+            if peer is not None and message.session == self.session:
+                self._from_peer(peer, message, arrays, now)
+            else:
+                self._from_stranger(name, message, arrays, now)
+            self._advance(now)
+        except Exception as error:  # a user's operator also runs here, in `read`
+            self.finish("failed", now, error)
+
+    def tick(self, now: float) -> None:
+        if self.status is not None:
+            return None
+        self._tick_at = now + self.beat_seconds / 4
+        for peer in list(self.roster.peers.values()):
+            if now - peer.heard_at > self.settings.worker_timeout:
+                self.lose(peer.name, now)
+        if not self.roster.peers and now >= self._give_up_at:
+            waited = f"no worker for {self.settings.wait_seconds:g} s; start one, then resume"
+            return self.finish("failed", now, RunError(self._worker_error or waited))
+        if self.started_at is not None:
+            self.record.seconds = now - self._origin
+            over = self.record.seconds - (self.settings.max_seconds or math.inf)
+            self.run.stopping |= over >= 0
+            if over >= GRACE_SECONDS:
+                return self.finish("limit", now)
+        try:
+            return self._advance(now)
+        except Exception as error:
+            return self.finish("failed", now, error)
+
+    @property
+    def wake_at(self) -> float:
+        pieces = self.dispatch.pieces
+        if pieces is not None and not pieces.waiting and self.roster.idle:
+            return min(self._tick_at, pieces.next_late())
+        return self._tick_at
+
+    @property
+    def has_step(self) -> bool:
+        return self._step is not None
+
+    def take_step(self) -> Callable[[], Outcome] | None:
+        step, self._step = self._step, None
+        return step
+
+    def resume(self, outcome: Outcome, now: float) -> None:
+        if self.status is not None:
+            return
+        self._thinking = False
+        report = self.run.latest
+        if report is not None and report is not self._traced:
+            self._traced = report
+            self.record.add_point(
+                Point(self.run.seconds, self.run.updates, report.objective, report.gap)
+            )
+        if isinstance(outcome, BaseException):
+            self.finish("failed", now, outcome)
+        elif isinstance(outcome, bool):
+            self.finish("converged" if outcome else "limit", now)
+        else:
+            try:
+                self._begin(outcome)
+                self._advance(now)
+            except Exception as error:
+                self.finish("failed", now, error)
+
+    def lose(self, name: bytes, now: float) -> None:
+        """Take a worker for dead. It may still come back."""
+        peer = self.roster.peers.get(name)
+        if peer is not None and self.status is None:
+            self.dispatch.release(peer.task)
+            self.roster.remove(peer)
+            self._give_up_at = now + self.settings.wait_seconds
+            self._tick_at = now
+
+    def worker_failed(self, cause: str, now: float) -> None:
+        """A worker is gone for good. The others carry on; with none, the run soon fails."""
+        self.run.warn(cause)
+        self._quorum -= 1
+        if not self.roster.peers:
+            self._worker_error = cause
+            self._give_up_at = min(self._give_up_at, now + GRACE_SECONDS)
+
+    def finish(self, status: str, now: float, error: BaseException | None = None) -> None:
+        """End the run. After an interruption the workers are left waiting for a resumed master."""
+        if self.status is not None:
+            return
+        self.status, self.error = status, error
+        if self.started_at is not None:
+            self.record.seconds = now - self._origin
+        bound = self.settings.max_delay
+        if self.settings.algorithm == "arock" and bound is not None:
+            worst = self.record.max_delay
+            if worst > bound:
+                self.run.warn(f"a delay of {worst} broke ARock's bound of {bound} (--max-delay)")
+        if status != "interrupted":
+            for name in self.roster.peers:
+                self._send(name, m.Stop(self.session, status))
+
+    def state(self) -> State | None:
+        """What a resumed run needs, or None before the first report."""
+        if self.run.latest is None:
+            return self.run.restored
+        schedule = self.dispatch.schedule
+        if schedule is None or not schedule.stage.resumable:
+            return self.run.latest.state
+        return {**self.run.latest.state, "iterate": schedule.stage.x.copy()}
+
+    # Messages
+
+    def _from_peer(self, peer: Peer, message: m.Message, arrays: m.Arrays, now: float) -> None:
+        peer.heard_at = now
+        if type(message) is m.Result:
+            self._result(peer, message.task, arrays, now)
+        elif isinstance(message, m.Beat):
+            if message.idle:
+                self._send(peer.name, m.Alive(self.session, peer.task))
+        elif isinstance(message, m.Lacking):
+            if message.task == peer.task != 0:
+                self.dispatch.release(peer.task)
+                peer.contexts.clear()
+                self.roster.free(peer)
+        elif isinstance(message, m.Ready):
+            if peer.task == UNKNOWN_TASK:
+                self.roster.free(peer)
+        elif isinstance(message, m.Failure) and message.task:
+            where = self.dispatch.pending.get(message.task, "a task")
+            raise RunError(
+                f"{where} failed on {peer.record.node}: {message.cause}\n\n"
+                f"The worker's traceback:\n{message.traceback}"
+            )
+        else:
+            self._from_stranger(peer.name, message, arrays, now)
+
+    def _from_stranger(self, name: bytes, message: m.Message, arrays: m.Arrays, now: float) -> None:
+        """A message from a worker that is joining, was taken for lost, or served another master."""
+        ours = message.session == self.session
+        known = self.record.workers.get(name)
+        if isinstance(message, m.Welcome | m.Chunk | m.Define | m.Task | m.Alive | m.Stop):
+            self.record.refused += 1
+        elif ours and isinstance(message, m.Fetch):
+            self._send_chunk(name, message.offset, now)
+        elif ours and isinstance(message, m.Failure) and not message.task:
+            self.worker_failed(message.cause, now)
+        elif ours and isinstance(message, m.Ready):
+            self.roster.free(self.roster.join(name, message.node, message.pid, now))
+            self._gate_at = min(self._gate_at, now + GATE_SECONDS)
+            self._worker_error = ""
+        elif ours and known is not None and not isinstance(message, m.Hello | m.Failure):
+            self._from_peer(
+                self.roster.join(name, known.node, known.pid, now), message, arrays, now
+            )
+        else:
+            self.record.refused += isinstance(message, m.Result)
+            self._send(name, m.Welcome(self.session, self.work.job, self.beat_seconds))
+
+    def _result(self, peer: Peer, task: int, arrays: m.Arrays, now: float) -> None:
+        delay = self.dispatch.accept(peer.name, task, arrays, now)
+        peer.record.updates += delay >= 0
+        if task == peer.task:
+            peer.record.tasks += 1
+            self.roster.measure(peer, now - peer.sent_at)
+            if len(self.record.spans) < MAX_SPANS:
+                start, end = peer.sent_at - self._origin, now - self._origin
+                self.record.spans.append(
+                    Span(peer.record.number, peer.operation, peer.index, delay, start, end)
+                )
+            self.roster.free(peer)
+        elif peer.task == UNKNOWN_TASK:
+            peer.record.tasks += 1
+            self.roster.free(peer)
+
+    def _send_chunk(self, name: bytes, offset: int, now: float) -> None:
+        data = self.work.data
+        if data is None or offset >= data.size:
+            self.record.refused += 1
+            return
+        self._give_up_at = now + self.settings.wait_seconds
+        chunk = data[offset : offset + CHUNK_BYTES]
+        self.outbox.append((name, m.Chunk(self.session, offset), (chunk,)))
+
+    def _send(self, name: bytes, message: m.Message) -> None:
+        self.outbox.append((name, message, ()))
+
+    # The method
+
+    def _advance(self, now: float) -> None:
+        """Answer the method's command if it is complete, and put idle workers to work."""
+        dispatch = self.dispatch
+        if self.started_at is None:
+            present = len(self.roster.peers)
+            if present and (present >= self._quorum or now >= self._gate_at):
+                if present < self._quorum:
+                    self.run.warn(f"only {present} of {self._quorum} workers joined in time")
+                self.started_at, self._origin = now, now - self.record.seconds
+                self._think(None, now)
+            return
+        if self._updates is not None:
+            if self.record.updates >= self._goal or self.run.stopping:
+                updates, self._updates = self._updates, None
+                if not updates.keep_running:
+                    dispatch.close(dispatch.schedule)
+                self._think(updates.stage.x.copy(), now)
+        elif dispatch.pieces is not None and dispatch.pieces.done:
+            results = dispatch.pieces.results
+            dispatch.close(dispatch.pieces)
+            self._think([results[p] for p in range(len(results))], now)
+        # A lone worker waits for the method, which makes its runs repeat exactly.
+        if not self._thinking or len(self.roster.peers) > 1:
+            dispatch.hand_out(now)
+
+    def _think(self, reply: Any, now: float) -> None:
+        run = self.run
+        run.updates, run.seconds = self.record.updates, now - self._origin
+        run.workers = self.roster.rank(now)
+        run.stopping |= run.updates >= self.dispatch.max_updates
+        self._thinking = True
+        self._step = partial(self._next_command, reply)
+
+    def _next_command(self, reply: Any) -> Outcome:
+        try:
+            with np.errstate(all="ignore"):
+                return self._steps.send(reply)
+        except StopIteration as end:
+            return bool(end.value)
+        except BaseException as error:
+            return error
+
+    def _begin(self, command: Updates | Sweep) -> None:
+        dispatch = self.dispatch
+        if isinstance(command, Sweep):
+            dispatch.pieces = Pieces(command, self.roster.usual.get(command.operation))
+            return
+        if dispatch.schedule is None or dispatch.schedule.stage is not command.stage:
+            dispatch.close(dispatch.schedule)
+            self._open(command.stage)
+        self._updates = command
+        self._goal = min(self.record.updates + command.count, dispatch.max_updates)
+
+    def _open(self, stage: Stage) -> None:
+        settings, operator = self.settings, stage.operator
+        rule = make_rule(
+            settings.algorithm, len(operator.blocks), settings.relaxation, settings.max_delay
+        )
+        limit = operator.max_relaxation
+        if settings.relaxation > 1 and settings.relaxation >= limit:
+            self.run.warn(
+                f"a relaxation of {settings.relaxation:g} is outside the proven range "
+                f"(up to {limit:.3g}); the run may diverge"
+            )
+        self.dispatch.schedule = make_schedule(stage, rule, self._random, self.record)
+        self.record.stages += 1

@@ -1,0 +1,150 @@
+"""How a method drives the master.
+
+A method is a generator. It yields `Updates` and `Sweep` commands, is sent their results, calls
+`Run.report` after each certificate, and returns whether it converged. Its own arithmetic runs
+between commands, off the event loop, and only ever sees copies of the iterate.
+"""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeVar
+
+from numpy.typing import NDArray
+
+from degas_zmq.engine.messages import Arrays, Params
+from degas_zmq.engine.operator import Operator, Vector
+from degas_zmq.engine.settings import Settings
+
+State = dict[str, NDArray[Any]]
+
+
+@dataclass(eq=False)
+class Context:
+    """A payload that tasks share, sent once to each worker that needs it.
+
+    Contexts form a tree under the job. A worker keeps one child of each, the latest.
+    """
+
+    kind: str
+    params: Params = field(default_factory=dict)
+    arrays: Arrays = ()
+    parent: "Context | None" = None  # None: directly under the job
+    id: int = 0  # set by the master
+
+
+class Handler(Protocol):
+    """What a worker builds from a job or a context, to run its tasks."""
+
+    def run(self, operation: str, index: int, arrays: Arrays) -> Arrays: ...
+
+
+# (kind, parent, params, arrays). The parent of a job is its data, or None.
+Builder = Callable[[str, Any, Params, Arrays], Handler]
+
+
+class Stage:
+    """A stretch of DEGAS on one fixed operator, from `x` (default: the operator's `x0`).
+
+    Checkpoints hold the live iterate of a `resumable` stage, as the state's "iterate".
+    """
+
+    def __init__(
+        self,
+        context: Context | None,
+        operator: Operator,
+        x: Vector | None = None,
+        *,
+        resumable: bool = False,
+    ) -> None:
+        self.context = context
+        self.operator = operator
+        self.x = (operator.x0 if x is None else x).copy()
+        self.summary = operator.summarize(self.x).copy()
+        self.resumable = resumable
+
+
+@dataclass(frozen=True)
+class Updates:
+    """Apply `count` more updates, or fewer if the run is stopping. The reply is a copy of x.
+
+    With `keep_running` the stage goes on beside later commands. Without, it closes, and results
+    that are still out are dropped.
+    """
+
+    stage: Stage
+    count: int
+    keep_running: bool = False
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Run `operation` on every piece. The reply is a list with the arrays of each.
+
+    `sizes[p]` has the number of elements in each array that piece `p` must return.
+    """
+
+    context: Context | None
+    operation: str
+    pieces: list[Arrays]
+    sizes: list[tuple[int, ...]]
+
+
+T = TypeVar("T")
+Steps = Generator[Updates | Sweep, Any, T]
+
+
+@dataclass(frozen=True)
+class Report:
+    """A certified point. `state` is all that is needed to answer with it, or to resume from it."""
+
+    gap: float
+    objective: float | None
+    criterion: str
+    state: State
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a callback sees. `x` is the point that `residual` was measured at."""
+
+    updates: int
+    seconds: float
+    workers: int
+    residual: float
+    x: Vector | None
+
+
+@dataclass
+class Run:
+    """A method's view of its run. The master refreshes the figures before each step."""
+
+    settings: Settings
+    restored: State | None = None
+    callback: Callable[[Progress], object] | None = None
+    workers: int = 1  # those that keep pace: as many pieces as a sweep should have
+    updates: int = 0
+    seconds: float = 0.0
+    stopping: bool = False  # a limit is reached: certify what there is and return
+    cancelled: bool = False  # the callback asked to stop at the point that it saw
+    latest: Report | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def limited(self) -> bool:
+        """Whether the user set a limit. If so, a method that stalls keeps trying until then."""
+        return self.settings.max_seconds is not None or self.settings.max_updates is not None
+
+    def report(self, report: Report) -> None:
+        self.latest = report
+        if self.callback is not None:
+            x = report.state.get("x")
+            x = None if x is None else x.copy()
+            if self.callback(Progress(self.updates, self.seconds, self.workers, report.gap, x)):
+                self.stopping = self.cancelled = True
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+
+
+Program = Callable[[Run], Steps[bool]]

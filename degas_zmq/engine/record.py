@@ -1,0 +1,76 @@
+"""What happened in a run: delays, each worker's share, progress. Every part is bounded."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+MAX_SPANS = 20_000
+MAX_POINTS = 20_000
+MAX_WORKERS = 4_096
+
+
+@dataclass(slots=True)
+class WorkerRecord:
+    number: int
+    node: str
+    pid: int
+    updates: int = 0
+    tasks: int = 0
+    straggler: bool = False
+    health: str = "live"  # or "slow" or "lost"
+
+
+class Span(NamedTuple):
+    """One task, from hand-out to result. `delay` is -1 unless it was applied as an update."""
+
+    worker: int
+    operation: str
+    block: int
+    delay: int
+    start: float
+    end: float
+
+
+class Point(NamedTuple):
+    seconds: float
+    updates: int
+    objective: float | None
+    gap: float
+
+
+@dataclass
+class Record:
+    updates: int = 0
+    seconds: float = 0.0
+    resumed_at: int = 0
+    stages: int = 0
+    delays: Counter[int] = field(default_factory=Counter)
+    trace: list[Point] = field(default_factory=list)
+    spans: list[Span] = field(default_factory=list)  # the first MAX_SPANS tasks
+    workers: dict[bytes, WorkerRecord] = field(default_factory=dict)
+    joined: int = 0
+    dropped: int = 0  # results that were repeated, or came after their stage or sweep
+    refused: int = 0  # messages that were malformed or not for this master, non-finite results
+
+    @property
+    def max_delay(self) -> int:
+        return max(self.delays, default=0)
+
+    @property
+    def mean_delay(self) -> float:
+        return sum(d * n for d, n in self.delays.items()) / max(self.delays.total(), 1)
+
+    def add_point(self, point: Point) -> None:
+        if len(self.trace) >= MAX_POINTS:
+            del self.trace[1::2]
+        self.trace.append(point)
+
+    def add_worker(self, name: bytes, node: str, pid: int) -> WorkerRecord:
+        """A new worker's record. Beyond MAX_WORKERS, the earliest lost one is forgotten."""
+        if len(self.workers) >= MAX_WORKERS:
+            lost = next((n for n, w in self.workers.items() if w.health == "lost"), None)
+            if lost is not None:
+                del self.workers[lost]
+        self.workers[name] = WorkerRecord(self.joined, node, pid)
+        self.joined += 1
+        return self.workers[name]

@@ -1,0 +1,68 @@
+"""The updates of one stage: which block is next, and applying what comes back."""
+
+from random import Random
+
+from degas_zmq.engine.operator import Vector
+from degas_zmq.engine.program import Stage
+from degas_zmq.engine.record import Record
+from degas_zmq.engine.rules import Degas, Rule, Synchronous
+
+
+class Schedule:
+    """Asynchronous: any worker gets a uniformly drawn block, and its result is applied at once."""
+
+    def __init__(self, stage: Stage, rule: Rule, random: Random, record: Record) -> None:
+        self.stage = stage
+        self.rule = rule
+        self.random = random
+        self.record = record
+        self.blocks = stage.operator.blocks
+        self.needs_stale = not (isinstance(rule, Degas) and rule.relaxation == 1.0)
+
+    def draw(self, workers: int, room: int) -> int | None:
+        """The block of the next task, if one is due. `room` more updates are allowed."""
+        return int(self.random.random() * len(self.blocks))
+
+    def deliver(self, i: int, read_at: int, stale: Vector | None, computed: Vector) -> int:
+        """Take T_i(x̂), where x̂ was the iterate after `read_at` updates. Returns the delay."""
+        delay = self.record.updates - read_at
+        self._apply(i, stale, computed, delay)
+        return delay
+
+    def _apply(self, i: int, stale: Vector | None, computed: Vector, delay: int) -> None:
+        stage = self.stage
+        current = stage.x[self.blocks[i]]
+        new = self.rule.update(current, current if stale is None else stale, computed)
+        if stage.summary.size:
+            stage.operator.update_summary(stage.summary, i, new - current)
+        current[:] = new
+        self.record.updates += 1
+        self.record.delays[delay] += 1
+
+
+class Rounds(Schedule):
+    """Synchronous: a distinct block per worker from one iterate, all applied together."""
+
+    def __init__(self, stage: Stage, rule: Rule, random: Random, record: Record) -> None:
+        super().__init__(stage, rule, random, record)
+        self.waiting: list[int] = []
+        self.size = 0
+        self.results: list[tuple[int, Vector | None, Vector]] = []
+
+    def draw(self, workers: int, room: int) -> int | None:
+        if not self.size:
+            self.size = min(workers, len(self.blocks), room)
+            self.waiting = self.random.sample(range(len(self.blocks)), self.size)
+        return self.waiting.pop() if self.waiting else None
+
+    def deliver(self, i: int, read_at: int, stale: Vector | None, computed: Vector) -> int:
+        self.results.append((i, stale, computed))
+        if len(self.results) == self.size:
+            for result in sorted(self.results, key=lambda result: result[0]):
+                self._apply(*result, delay=0)
+            self.results, self.size = [], 0
+        return 0
+
+
+def make_schedule(stage: Stage, rule: Rule, random: Random, record: Record) -> Schedule:
+    return (Rounds if isinstance(rule, Synchronous) else Schedule)(stage, rule, random, record)
