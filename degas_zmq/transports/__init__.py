@@ -1,0 +1,1 @@
+"""What carries the engine's messages: ZeroMQ, MPI, a simulator, or plain calls."""

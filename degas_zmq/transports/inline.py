@@ -1,0 +1,39 @@
+"""A master and one worker in the calling thread, joined by plain calls."""
+
+import time
+from collections import deque
+from collections.abc import Callable
+
+from degas_zmq.engine.master import Master
+from degas_zmq.engine.messages import Task
+from degas_zmq.engine.worker import Worker, pause_after
+
+NAME = b"inline"
+WATCH_SECONDS = 0.1
+
+
+def run_inline(master: Master, worker: Worker, watch: Callable[[float], None]) -> None:
+    """Drive both until the master has a status."""
+    inbox = deque(worker.idle())
+    watch_at = 0.0
+    while master.status is None:
+        now = time.monotonic()
+        if (step := master.take_step()) is not None:
+            master.resume(step(), time.monotonic())
+        elif inbox:
+            master.receive(NAME, *inbox.popleft(), now)
+        else:
+            master.tick(now)
+            inbox.extend([] if master.outbox else worker.idle())
+        if now >= watch_at:
+            watch_at = now + WATCH_SECONDS
+            watch(now)
+            master.tick(now)
+        for _, message, arrays in master.outbox:
+            start = time.perf_counter()
+            inbox.extend(worker.receive(message, arrays))
+            if isinstance(message, Task) and (message.pad_seconds or message.slowdown):
+                time.sleep(max(pause_after(message, time.perf_counter() - start), 0.0))
+        master.outbox.clear()
+        if worker.error is not None:
+            raise RuntimeError(worker.error)

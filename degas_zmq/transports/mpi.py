@@ -1,0 +1,196 @@
+"""The same protocol over MPI. Rank 0 is the master and every other rank a worker.
+
+A packet is one MPI message: the number of frames, their lengths, and the frames, each padded to
+8 bytes. Blocking MPI calls spin a whole core, so both ends probe, and sleep when nothing comes.
+"""
+
+import asyncio
+import os
+import struct
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from degas_zmq.errors import InputError, RunError
+from degas_zmq.transports import wire
+
+PACKET, FAREWELL = 1, 2  # tags
+EAGER_SECONDS = 0.001  # probe without sleeping for this long after a message
+NAP_SECONDS = 0.0002
+DROWSY_SECONDS = 0.1  # after this long without a message, naps are ten times as long
+
+
+def load_mpi() -> Any:
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:  # RuntimeError: mpi4py found no MPI library
+        cause = str(error).splitlines()[0]
+        raise InputError(
+            f"MPI is not available ({cause}); run `pip install mpi4py`, and load your site's "
+            "MPI module or run `pip install mpich`"
+        ) from None
+    return MPI
+
+
+def pack(frames: wire.Frames) -> bytes:
+    sizes = [memoryview(frame).nbytes for frame in frames]
+    if sum(sizes) > wire.MAX_FRAME_BYTES:
+        raise RunError(f"a message of {sum(sizes):,} bytes is too large for MPI; split it")
+    parts = [struct.pack(f"<{len(sizes) + 1}Q", len(sizes), *sizes)]
+    for frame, size in zip(frames, sizes, strict=True):
+        parts += (frame, bytes(-size % 8))
+    return b"".join(parts)
+
+
+def unpack(buffer: bytes | bytearray) -> wire.Frames:
+    """The frames; none, which the decoder refuses, if `buffer` is not what `pack` makes."""
+    count = int.from_bytes(buffer[:8], "little")
+    start = 8 * (count + 1)
+    if count > wire.MAX_ARRAYS + 1 or len(buffer) < start:
+        return []
+    frames, view = [], memoryview(buffer)
+    for size in struct.unpack_from(f"<{count}Q", buffer, 8):
+        frames.append(view[start : start + size])
+        start += size + -size % 8
+    return frames if start == len(buffer) else []
+
+
+def _rest(quiet_seconds: float) -> None:
+    if quiet_seconds < EAGER_SECONDS:
+        os.sched_yield()
+    else:
+        time.sleep(NAP_SECONDS * (1 if quiet_seconds < DROWSY_SECONDS else 10))
+
+
+class World:
+    """A private copy of COMM_WORLD. Every rank makes one, and closes it with `part`."""
+
+    def __init__(self) -> None:
+        self.mpi = load_mpi()
+        self.size: int = self.mpi.COMM_WORLD.Get_size()
+        if self.size < 2:
+            raise InputError(
+                "the MPI world has one rank, and a master needs workers; launch with "
+                "`mpiexec -n 4 ...` or `srun --mpi=pmi2 ...`"
+            )
+        self.comm = self.mpi.COMM_WORLD.Dup()
+        self.rank: int = self.comm.Get_rank()
+        self.status = self.mpi.Status()
+        self.sending: list[tuple[Any, bytes]] = []
+        self.farewells: dict[int, bytearray] = {}  # by rank
+
+    def post(self, rank: int, buffer: bytes, tag: int = PACKET) -> None:
+        request = self.comm.Isend(buffer, rank, tag)
+        if not request.Test():
+            self.sending.append((request, buffer))
+
+    def poll(self) -> tuple[int, bytearray] | None:
+        """The next packet and its sender, if one has arrived. Farewells are set aside."""
+        message = self.comm.Improbe(status=self.status)
+        if message is None:
+            if self.sending:
+                self.sending = [entry for entry in self.sending if not entry[0].Test()]
+            return None
+        buffer = bytearray(self.status.Get_count())
+        message.Recv(buffer)
+        if self.status.tag == FAREWELL:
+            self.farewells[self.status.source] = buffer
+            return None
+        return self.status.source, buffer
+
+    def part(self, last_word: bytes = b"", seconds: float = float("inf")) -> bytes | None:
+        """End the exchange, leaving no message in flight. Every rank gets rank 0's `last_word`.
+
+        None if some rank has not answered within `seconds`.
+        """
+        others = range(1, self.size) if self.rank == 0 else range(1)
+        for rank in others:
+            self.post(rank, last_word, FAREWELL)
+        start = time.monotonic()
+        while len(self.farewells) < len(others) or self.sending:
+            waited = time.monotonic() - start
+            if waited > seconds:
+                return None
+            if self.poll() is None:
+                _rest(waited)
+        self.comm.Free()
+        return last_word if self.rank == 0 else bytes(self.farewells[0])
+
+    def abort(self, status: int) -> None:
+        sys.stdout.flush()
+        sys.stderr.flush()
+        time.sleep(0.2)  # lets the launcher forward that output
+        self.mpi.COMM_WORLD.Abort(status)
+
+    @contextmanager
+    def aborting(self) -> Iterator[None]:
+        """An exception that escaped on one rank would hang the others: report it, end them all."""
+        try:
+            yield
+        except BaseException:
+            traceback.print_exc()
+            self.abort(1)
+
+
+class MpiLink:
+    """The master's end. A worker's name is its rank."""
+
+    def __init__(self, world: World) -> None:
+        self.world = world
+        self.handle: asyncio.Handle | None = None
+        self.active_at = 0.0
+
+    def start(self, wake: Callable[[], None], refuse: Callable[[], None]) -> None:
+        loop = asyncio.get_running_loop()
+
+        def probe() -> None:
+            self.handle = loop.call_soon(probe)
+            if self.world.comm.Iprobe():
+                wake()
+            else:
+                _rest(time.monotonic() - self.active_at)
+
+        self.handle = loop.call_soon(probe)
+
+    def stop(self) -> None:
+        if self.handle is not None:
+            self.handle.cancel()
+
+    def receive(self) -> tuple[bytes, wire.Frames] | None:
+        received = self.world.poll()
+        return None if received is None else (b"%d" % received[0], unpack(received[1]))
+
+    def send(self, name: bytes, frames: wire.Frames) -> bool:
+        self.active_at = time.monotonic()
+        self.world.post(int(name), pack(frames))
+        return True
+
+
+class MpiLine:
+    """A worker's end."""
+
+    def __init__(self, world: World) -> None:
+        self.world = world
+
+    def send(self, frames: wire.Frames) -> None:
+        self.world.post(0, pack(frames))
+
+    def pulse(self, frames: wire.Frames) -> None:
+        if self.world.mpi.Query_thread() >= self.world.mpi.THREAD_SERIALIZED:
+            self.send(frames)
+
+    def receive(self, seconds: float) -> wire.Frames | None:
+        start = time.monotonic()
+        while (received := self.world.poll()) is None:
+            waited = time.monotonic() - start
+            if waited > seconds or self.world.farewells:
+                return None
+            _rest(waited)
+        return unpack(received[1])
+
+    def silent(self, seconds: float) -> bool:
+        """A dead master ends the whole job, so only its farewell ends the wait."""
+        return bool(self.world.farewells)

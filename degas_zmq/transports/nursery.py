@@ -1,0 +1,190 @@
+"""Local worker processes, and the supervisor that owns them.
+
+The supervisor imports once and forks each worker, so workers start in milliseconds and share
+their code pages. It restarts those that die. When its socket to the parent closes, which SIGKILL
+also brings about, it kills them all and removes the private folder. The order that it takes from
+its parent over that socket is the only pickle in the product.
+"""
+
+import ctypes
+import json
+import os
+import pickle
+import select
+import shutil
+import signal
+import socket
+import sys
+import tempfile
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from importlib import import_module
+from pathlib import Path
+from typing import NamedTuple, NoReturn
+
+from degas_zmq.transports.threads import set_threads, thread_variables, usable_cores
+
+RESTARTS = 5  # per worker
+GAVE_UP = 70  # the exit status of a worker that has said why, and is not restarted
+_PR_SET_PDEATHSIG = 1
+
+
+class Exit(NamedTuple):
+    pid: int
+    status: int  # negative: the signal
+    restarted: bool
+
+
+def private_folder() -> Path:
+    """A folder for this user alone, with a path short enough for an ipc:// endpoint."""
+    base = tempfile.gettempdir()
+    return Path(tempfile.mkdtemp(prefix="degas-zmq-", dir=base if len(base) < 70 else "/tmp"))
+
+
+class Nursery:
+    """With `fork`, the supervisor is a fork of this process, which must have no other thread.
+    Without, it is a new interpreter that imports `preload` while it waits for the order.
+    """
+
+    def __init__(self, count: int, *, fork: bool, preload: str) -> None:
+        self.count = count
+        self.folder = private_folder()
+        self.unread = b""
+        self.gone = False
+        self.socket, theirs = socket.socketpair()
+        with theirs:
+            arguments = (theirs.fileno(), count, str(self.folder), preload)
+            self._wait = self._fork(arguments) if fork else self._spawn(arguments)
+
+    def start(self, target: Callable[[], int]) -> None:
+        """Run `target`, which returns an exit status, in each worker."""
+        order = pickle.dumps(target)
+        with suppress(OSError):  # a supervisor that is gone shows in `exits`
+            self.socket.sendall(len(order).to_bytes(8) + order)
+
+    def exits(self, *, wait: bool = False) -> list[Exit]:
+        """The workers that have ended since the last call."""
+        try:
+            received = self.socket.recv(1 << 16, 0 if wait else socket.MSG_DONTWAIT)
+        except BlockingIOError:
+            return []
+        except OSError:
+            received = b""
+        self.gone = not received
+        *lines, self.unread = (self.unread + received).split(b"\n")
+        return [Exit(*json.loads(line)) for line in lines]
+
+    def dismiss(self) -> None:
+        """Start ending the workers, without waiting."""
+        with suppress(OSError):
+            self.socket.shutdown(socket.SHUT_RDWR)
+
+    def close(self) -> None:
+        self.dismiss()
+        self.socket.close()
+        with suppress(ChildProcessError):  # the caller ignores SIGCHLD
+            self._wait()
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _fork(self, arguments: tuple[int, int, str, str]) -> Callable[[], object]:
+        sys.stdout.flush()
+        sys.stderr.flush()
+        pid = os.fork()
+        if pid == 0:
+            self.socket.close()
+            os.setsid()
+            os.dup2(2, 1)  # standard output is the command's
+            supervise(*arguments)
+        return lambda: os.waitpid(pid, 0)
+
+    def _spawn(self, arguments: tuple[int, int, str, str]) -> Callable[[], object]:
+        import subprocess
+
+        path = [str(entry) for entry in sys.path]
+        code = f"import sys; sys.path[:] = {path!r}; import {__name__} as n; n.supervise{arguments}"
+        process = subprocess.Popen(
+            [sys.executable, "-c", code],
+            stdin=subprocess.DEVNULL,
+            pass_fds=[arguments[0]],
+            env={**os.environ, **thread_variables(1)},
+            start_new_session=True,
+        )
+        return process.wait
+
+
+def supervise(descriptor: int, count: int, folder: str, preload: str) -> NoReturn:
+    """The supervisor process."""
+    children: dict[int, int] = {}  # pid: restarts so far
+    try:
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGHUP):
+            signal.signal(number, signal.SIG_IGN)
+        parent = socket.socket(fileno=descriptor)
+        import_module(preload)
+        with parent.makefile("rb") as stream:
+            size = int.from_bytes(stream.read(8))
+            order = stream.read(size)
+        if size and len(order) == size:
+            _tend(parent, pickle.loads(order), count, children)
+    except ConnectionError:
+        pass
+    except BaseException:
+        traceback.print_exc()
+    finally:
+        signal.set_wakeup_fd(-1)
+        for pid in children:
+            os.kill(pid, signal.SIGKILL)
+        shutil.rmtree(folder, ignore_errors=True)
+        for pid in children:
+            os.waitpid(pid, 0)
+        os._exit(0)
+
+
+def _tend(
+    parent: socket.socket, target: Callable[[], int], count: int, children: dict[int, int]
+) -> None:
+    alarm, bell = socket.socketpair()
+    bell.setblocking(False)
+    signal.signal(signal.SIGCHLD, lambda *_: None)
+    signal.set_wakeup_fd(bell.detach(), warn_on_full_buffer=False)
+    waiting = select.poll()
+    for sock in (parent, alarm):
+        waiting.register(sock, select.POLLIN)
+    threads, starter = max(usable_cores() // count, 1), os.getppid()
+    for _ in range(count):
+        children[_fork_worker(parent, target, threads)] = 0
+    # The check of the parent's id covers a fork of it that holds the socket open.
+    while os.getppid() == starter:
+        ready = dict(waiting.poll(1000))
+        if parent.fileno() in ready:
+            return
+        if ready:
+            alarm.recv(4096)
+        while children and (ended := os.waitpid(-1, os.WNOHANG))[0]:
+            restarts, status = children.pop(ended[0]), os.waitstatus_to_exitcode(ended[1])
+            again = status not in (0, GAVE_UP) and restarts < RESTARTS
+            if again:
+                children[_fork_worker(parent, target, threads)] = restarts + 1
+            parent.sendall(json.dumps(Exit(ended[0], status, again)).encode() + b"\n")
+
+
+def _fork_worker(parent: socket.socket, target: Callable[[], int], threads: int) -> int:
+    supervisor = os.getpid()
+    if pid := os.fork():
+        return pid
+    status = 1
+    try:
+        parent.close()
+        signal.set_wakeup_fd(-1)
+        for number in (signal.SIGTERM, signal.SIGCHLD):
+            signal.signal(number, signal.SIG_DFL)
+        if sys.platform == "linux":
+            ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
+        sys.stdout = open(1, "w", buffering=1, closefd=False)  # noqa: SIM115
+        set_threads(threads)
+        if os.getppid() == supervisor:
+            status = target()
+    except BaseException:
+        traceback.print_exc()
+    finally:
+        os._exit(status)

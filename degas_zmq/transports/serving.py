@@ -1,0 +1,138 @@
+"""The master on asyncio, over any link."""
+
+import asyncio
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from time import monotonic
+from typing import Protocol
+
+from degas_zmq.engine.master import Master, Outcome
+from degas_zmq.engine.messages import Stop
+from degas_zmq.transports import wire
+
+BATCH = 256  # messages served before the loop's other callbacks get a turn
+WATCH_SECONDS = 0.1
+
+Watch = Callable[[float], None]  # called with the time, several times a second, between messages
+
+
+class Link(Protocol):
+    """The master's end of a transport. No call blocks."""
+
+    def start(self, wake: Callable[[], None], refuse: Callable[[], None]) -> None:
+        """Have the running loop call `wake` when messages may wait, and `refuse` for a stranger."""
+
+    def stop(self) -> None:
+        """Leave the loop alone again."""
+
+    def receive(self) -> tuple[bytes, wire.Frames] | None:
+        """The next message and its sender's name, if there is one."""
+
+    def send(self, name: bytes, frames: wire.Frames) -> bool:
+        """False if that worker is known to be gone."""
+
+
+async def serve(master: Master, link: Link, watch: Watch) -> None:
+    """Drive `master` until it has a status."""
+    with ThreadPoolExecutor(1, "degas-method") as executor:
+        await _Server(master, link, watch, executor).run()
+
+
+class _Server:
+    def __init__(
+        self, master: Master, link: Link, watch: Watch, executor: ThreadPoolExecutor
+    ) -> None:
+        self.master = master
+        self.link = link
+        self.watch = watch
+        self.executor = executor
+        self.loop = asyncio.get_running_loop()
+        self.ended: asyncio.Future[None] = self.loop.create_future()
+        self.timer: asyncio.Handle | None = None
+        self.timer_at = math.inf
+        self.watch_at = 0.0
+
+    async def run(self) -> None:
+        self.link.start(self._wake, self._refuse)
+        try:
+            self._wake()
+            await self.ended
+        finally:
+            self.ended.cancel()
+            self.link.stop()
+            if self.timer is not None:
+                self.timer.cancel()
+
+    def _refuse(self) -> None:
+        self.master.record.refused += 1
+
+    def _wake(self, outcome: Outcome | None = None) -> None:
+        if self.ended.done():
+            return
+        try:
+            if outcome is not None:
+                self.master.resume(outcome, monotonic())
+                self._flush()
+            self._serve()
+        except Exception as error:
+            self.master.outbox.clear()
+            self.master.finish("failed", monotonic(), error)
+            self._flush()
+        if self.master.status is not None:
+            self.ended.set_result(None)
+
+    def _serve(self) -> None:
+        master = self.master
+        more = self._drain()
+        now = monotonic()
+        if now >= self.watch_at or now >= master.wake_at:
+            if now >= self.watch_at:
+                self.watch_at = now + WATCH_SECONDS
+                self.watch(now)
+            master.tick(now)
+            self._flush()
+            more = self._drain()  # a send can swallow ZeroMQ's edge-triggered wake-up
+        step = master.take_step()
+        if step is not None:
+            self.executor.submit(self._think, step)
+        due = now if more else min(master.wake_at, self.watch_at)
+        if due < self.timer_at:
+            if self.timer is not None:
+                self.timer.cancel()
+            self.timer, self.timer_at = self.loop.call_later(due - now, self._on_timer), due
+
+    def _on_timer(self) -> None:
+        self.timer_at = math.inf
+        self._wake()
+
+    def _think(self, step: Callable[[], Outcome]) -> None:
+        self.loop.call_soon_threadsafe(self._wake, step())
+
+    def _drain(self) -> bool:
+        """Serve the messages that wait. True if there may be more."""
+        master, receive = self.master, self.link.receive
+        for _ in range(BATCH):
+            received = receive()
+            if received is None:
+                return False
+            name, frames = received
+            try:
+                message, arrays = wire.decode(frames)
+            except wire.Malformed as error:
+                self._refuse()
+                if isinstance(error, wire.WrongVersion):
+                    self.link.send(name, wire.encode(Stop(0, str(error)), ()))
+                continue
+            master.receive(name, message, arrays, monotonic())
+            self._flush()
+            if master.has_step:
+                break
+        return True
+
+    def _flush(self) -> None:
+        outbox = self.master.outbox
+        for name, message, arrays in outbox:
+            if not self.link.send(name, wire.encode(message, arrays)):
+                self.master.lose(name, monotonic())
+        outbox.clear()

@@ -1,0 +1,149 @@
+"""The real master and workers in virtual time, on a seeded network. A seed replays exactly."""
+
+import heapq
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import count
+from random import Random
+
+from degas_zmq.engine.master import Master
+from degas_zmq.engine.messages import Packet, Task
+from degas_zmq.engine.worker import Worker, pause_after
+from degas_zmq.transports import wire
+
+
+@dataclass(frozen=True)
+class Network:
+    """Latencies are exponential with mean `jitter` on top of `latency`, so messages overtake."""
+
+    latency: float = 0.0
+    jitter: float = 0.0
+    loss: float = 0.0
+    duplication: float = 0.0
+
+
+@dataclass(eq=False)
+class Node:
+    """A simulated worker process."""
+
+    name: bytes
+    worker: Worker
+    speed: float = 1.0
+    alive: bool = True
+    cut_off_until: float = 0.0
+    busy: bool = False
+    heard_at: float = 0.0
+    inbox: list[wire.Frames] = field(default_factory=list)
+
+
+class Simulator:
+    """Schedule faults with `at`: set a node's `alive` or `cut_off_until`, or call `set_master`."""
+
+    def __init__(self, seed: int = 0, network: Network | None = None) -> None:
+        self.random = Random(seed)
+        self.network = network or Network()
+        self.now = 0.0
+        self.master: Master | None = None
+        self.nodes: dict[bytes, Node] = {}
+        self._events: list[tuple[float, int, Callable[[], None]]] = []
+        self._order = count()
+        self._tick_at = math.inf
+
+    def at(self, time: float, action: Callable[[], None]) -> None:
+        heapq.heappush(self._events, (max(time, self.now), next(self._order), action))
+
+    def set_master(self, master: Master | None) -> None:
+        """Start a master in place of the last. With None, there is none for a while."""
+        self.master = master
+        self._after_master()
+
+    def add_worker(self, worker: Worker, speed: float = 1.0) -> Node:
+        name = b"%d" % len(self.nodes)
+        node = self.nodes[name] = Node(name, worker, speed, heard_at=-math.inf)
+        self._beat(node)
+        return node
+
+    def run(self, until: float = math.inf) -> None:
+        """Advance until the master has a status, or to the time `until`."""
+        while self._events and self._events[0][0] <= until:
+            if self.master is not None and self.master.status is not None:
+                return
+            self.now, _, action = heapq.heappop(self._events)
+            action()
+
+    def compute(self, node: Node, task: Task, packet: Packet) -> tuple[list[Packet], float]:
+        """A task's replies, and the virtual seconds that it takes. Override for other costs."""
+        return node.worker.receive(*packet), self.random.uniform(0.0097, 0.0103)
+
+    def arrive(self, name: bytes, frames: wire.Frames) -> None:
+        """A message reaches the master. Override to make it queue."""
+        if self.master is not None:
+            self.master.receive(name, *wire.decode(frames), self.now)
+            self._after_master()
+
+    def _carry(self, node: Node, packet: Packet, deliver: Callable[[wire.Frames], None]) -> None:
+        network, random = self.network, self.random
+        if self.now < node.cut_off_until or random.random() < network.loss:
+            return
+        frames = [bytes(frame) for frame in wire.encode(*packet)]
+        for _ in range(1 + (random.random() < network.duplication)):
+            delay = network.latency + network.jitter * random.expovariate(1.0)
+            self.at(self.now + delay, partial(deliver, frames))
+
+    def _after_master(self) -> None:
+        master = self.master
+        if master is None:
+            return
+        while True:
+            for name, message, arrays in master.outbox:
+                node = self.nodes[name]
+                self._carry(node, (message, arrays), partial(self._deliver, node))
+            master.outbox.clear()
+            if (step := master.take_step()) is None:
+                break
+            master.resume(step(), self.now)
+        if master.wake_at < self._tick_at:
+            self._tick_at = master.wake_at
+            self.at(self._tick_at, partial(self._tick, self._tick_at))
+
+    def _tick(self, due: float) -> None:
+        if due == self._tick_at:
+            self._tick_at = math.inf
+            if self.master is not None:
+                self.master.tick(self.now)
+                self._after_master()
+
+    def _deliver(self, node: Node, frames: wire.Frames) -> None:
+        node.inbox.append(frames)
+        self._work(node)
+
+    def _work(self, node: Node) -> None:
+        while node.alive and node.inbox and not node.busy:
+            packet = wire.decode(node.inbox.pop(0))
+            node.heard_at = self.now
+            if isinstance(task := packet[0], Task):
+                replies, seconds = self.compute(node, task, packet)
+                seconds /= node.speed
+                node.busy = True
+                end = self.now + seconds + pause_after(task, seconds)
+                self.at(end, partial(self._finish, node, replies))
+            else:
+                self._reply(node, node.worker.receive(*packet))
+
+    def _finish(self, node: Node, replies: list[Packet]) -> None:
+        node.busy, node.heard_at = False, self.now
+        self._reply(node, replies)
+        self._work(node)
+
+    def _reply(self, node: Node, packets: list[Packet]) -> None:
+        for packet in packets if node.alive else []:
+            self._carry(node, packet, partial(self.arrive, node.name))
+
+    def _beat(self, node: Node) -> None:
+        worker = node.worker
+        if node.alive and worker.stopped is None:
+            if self.now - node.heard_at >= worker.beat_seconds:
+                self._reply(node, [worker.busy()] if node.busy else worker.idle())
+            self.at(self.now + worker.beat_seconds, partial(self._beat, node))

@@ -1,0 +1,33 @@
+"""Thread counts for BLAS, so that workers do not oversubscribe the cores."""
+
+import os
+import sys
+from collections.abc import Mapping
+
+VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_OURS = "DEGAS_DEFAULT_THREADS"  # tells the values that we set from the user's
+
+
+def usable_cores() -> int:
+    if sys.platform == "linux":
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def thread_variables(threads: int, environment: Mapping[str, str] = os.environ) -> dict[str, str]:
+    """The variables to set: none if the user has set any."""
+    ours = environment.get(_OURS)
+    if any(environment.get(name) not in (None, "", ours) for name in VARIABLES):
+        return {}
+    return dict.fromkeys((*VARIABLES, _OURS), str(threads))
+
+
+def set_threads(threads: int) -> None:
+    """Give this process `threads` threads, unless the user has chosen."""
+    variables = thread_variables(threads)
+    changed = variables and os.environ.get(_OURS) != str(threads)
+    os.environ.update(variables)
+    if changed and "numpy" in sys.modules:
+        from threadpoolctl import threadpool_limits
+
+        threadpool_limits(threads)

@@ -1,0 +1,97 @@
+"""The worker's loop, over any line to the master."""
+
+import threading
+import time
+from typing import Protocol
+
+from degas_zmq.engine.messages import Packet, Task
+from degas_zmq.engine.worker import Worker, pause_after
+from degas_zmq.errors import InputError, RunError
+from degas_zmq.transports import wire
+
+
+class Line(Protocol):
+    """A worker's end of a transport."""
+
+    def send(self, frames: wire.Frames) -> None: ...
+
+    def pulse(self, frames: wire.Frames) -> None:
+        """Send from a second thread, while the first is busy with a task."""
+
+    def receive(self, seconds: float) -> wire.Frames | None: ...
+
+    def silent(self, seconds: float) -> bool:
+        """Told how long the master has not been heard. True if the run is over; may raise."""
+
+
+def work(worker: Worker, line: Line) -> None:
+    """Serve until the run ends. Raises if this worker cannot serve, or has lost its master."""
+    pulse = _Pulse(worker, line)
+    pulse.start()
+    try:
+        _loop(worker, line, pulse)
+    finally:
+        pulse.ended.set()
+        pulse.join()
+    if worker.error is not None:
+        raise InputError(worker.error)
+
+
+def _loop(worker: Worker, line: Line, pulse: "_Pulse") -> None:
+    heard_at = time.monotonic()
+    replies = worker.idle()
+    while True:
+        for message, arrays in replies:
+            line.send(wire.encode(message, arrays))
+        if worker.stopped is not None or worker.error is not None:
+            return
+        frames = line.receive(worker.beat_seconds)
+        if frames is not None:
+            replies = _handle(worker, frames, pulse)
+            heard_at = time.monotonic()
+        elif line.silent(time.monotonic() - heard_at):
+            return
+        else:
+            replies = worker.idle()
+            if not replies:  # it waits for a sibling that fetches the data, not for the master
+                heard_at = time.monotonic()
+
+
+def _handle(worker: Worker, frames: wire.Frames, pulse: "_Pulse") -> list[Packet]:
+    try:
+        message, arrays = wire.decode(frames)
+    except wire.WrongVersion as error:
+        raise RunError(str(error)) from None
+    except wire.Malformed:
+        return []
+    if type(message) is not Task:
+        return worker.receive(message, arrays)
+    with pulse.idle:
+        pulse.task = message.id
+    start = time.perf_counter()
+    replies = worker.receive(message, arrays)
+    if message.pad_seconds or message.slowdown:
+        time.sleep(max(pause_after(message, time.perf_counter() - start), 0.0))
+    with pulse.idle:
+        pulse.task = 0
+    return replies
+
+
+class _Pulse(threading.Thread):
+    """Tells the master that a long task is alive. Short tasks speak for themselves."""
+
+    def __init__(self, worker: Worker, line: Line) -> None:
+        super().__init__(name="degas-pulse", daemon=True)
+        self.worker = worker
+        self.line = line
+        self.task = 0
+        self.idle = threading.Lock()  # keeps the two threads off the line at the same time
+        self.ended = threading.Event()
+
+    def run(self) -> None:
+        seen = 0
+        while not self.ended.wait(self.worker.beat_seconds):
+            with self.idle:
+                if self.task and self.task == seen:
+                    self.line.pulse(wire.encode(*self.worker.busy()))
+                seen = self.task

@@ -1,0 +1,126 @@
+"""The master's ROUTER socket. On TCP it is encrypted, and admits only holders of the run's key."""
+
+import asyncio
+import socket
+from collections.abc import Callable
+from hmac import compare_digest
+from typing import Any
+
+import zmq
+
+from degas_zmq.errors import InputError
+from degas_zmq.transports import wire
+from degas_zmq.transports.addresses import Connection, Keys, advertised
+
+QUEUE_MESSAGES = 64  # per worker and direction; a worker has one task at a time
+PULSE_SUFFIX = b"+"  # marks the second socket, on which a busy worker sends its beats
+
+# Plain integers and the backend's own methods: pyzmq's enums and wrappers cost more than a send.
+_NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
+_EVENTS, _POLLIN = zmq.EVENTS, int(zmq.POLLIN)
+_send = zmq.backend.Socket.send
+_receive = zmq.backend.Socket.recv
+_get: Any = zmq.backend.Socket.get
+
+
+def send_frames(sock: zmq.Socket[bytes], frames: wire.Frames) -> None:
+    for frame in frames[:-1]:
+        _send(sock, frame, _MORE)
+    _send(sock, frames[-1], _NOBLOCK)
+
+
+def receive_frames(sock: zmq.Socket[bytes], flags: int = 0) -> list[bytes]:
+    """One message, copied, so that every frame is aligned. Surplus frames are discarded."""
+    frames: list[bytes] = []
+    while True:
+        frame: Any = _receive(sock, flags, False)
+        if len(frames) <= wire.MAX_ARRAYS + 2:
+            frames.append(frame.bytes)
+        if not frame.more:
+            return frames
+
+
+class Router:
+    def __init__(self, endpoint: str, advertise: str | None = None) -> None:
+        self.context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+        self.socket = sock = self.context.socket(zmq.ROUTER)
+        sock.router_mandatory = sock.router_handover = 1
+        sock.sndhwm = sock.rcvhwm = QUEUE_MESSAGES
+        sock.maxmsgsize = wire.MAX_FRAME_BYTES
+        sock.backlog = 1024
+        sock.ipv6 = "[" in endpoint
+        self.gate: zmq.Socket[bytes] | None = None
+        self.loop: asyncio.AbstractEventLoop | None = None
+        self.keys = self._secure() if endpoint.startswith("tcp://") else None
+        try:
+            _refuse_live_path(endpoint)
+            sock.bind(endpoint)
+        except (zmq.ZMQError, OSError) as error:
+            self.close()
+            cause = (error.strerror or "").split(" (addr")[0].lower()
+            raise InputError(f"cannot bind to {endpoint}: {cause}; give another --bind") from None
+        bound = sock.getsockopt_string(zmq.LAST_ENDPOINT)
+        first, *others = advertised(bound, advertise)
+        self.connection = Connection(endpoint=first, alternatives=others, keys=self.keys)
+        nearest = bound.replace("//0.0.0.0:", "//127.0.0.1:").replace("//[::]:", "//[::1]:")
+        self.local_connection = Connection(endpoint=nearest, keys=self.keys)
+
+    def start(self, wake: Callable[[], None], refuse: Callable[[], None]) -> None:
+        self.loop = asyncio.get_running_loop()
+        self.loop.add_reader(self.socket.fileno(), wake)
+        if self.gate is not None:
+            self.loop.add_reader(self.gate.fileno(), self._admit, refuse)
+            self._admit(refuse)
+
+    def stop(self) -> None:
+        for sock in (self.socket, self.gate):
+            if self.loop is not None and sock is not None:
+                self.loop.remove_reader(sock.fileno())
+
+    def receive(self) -> tuple[bytes, wire.Frames] | None:
+        if not _get(self.socket, _EVENTS) & _POLLIN:
+            return None
+        frames = receive_frames(self.socket)
+        return frames[0].removesuffix(PULSE_SUFFIX), frames[1:]
+
+    def send(self, name: bytes, frames: wire.Frames) -> bool:
+        try:
+            _send(self.socket, name, _MORE)
+            send_frames(self.socket, frames)
+        except zmq.ZMQError as error:
+            # A full queue loses the message, which the protocol recovers from.
+            return error.errno != zmq.EHOSTUNREACH
+        return True
+
+    def close(self) -> None:
+        self.context.destroy(linger=200)
+
+    def _secure(self) -> Keys:
+        server_public, server_secret = zmq.curve_keypair()
+        self.socket.curve_secretkey = server_secret
+        self.socket.curve_server = True
+        # CURVE alone admits anyone who knows the server's public key; this socket checks theirs.
+        self.gate = self.context.socket(zmq.REP)
+        self.gate.bind("inproc://zeromq.zap.01")
+        return Keys(*(key.decode() for key in (server_public, *zmq.curve_keypair())))
+
+    def _admit(self, refuse: Callable[[], None]) -> None:
+        """Answer libzmq's authentication requests (ZAP, RFC 27)."""
+        from zmq.utils import z85
+
+        assert self.gate is not None and self.keys is not None
+        expected = z85.decode(self.keys.client_public.encode())
+        while _get(self.gate, _EVENTS) & _POLLIN:
+            version, request, *_, mechanism, key = self.gate.recv_multipart()
+            admitted = mechanism == b"CURVE" and compare_digest(key, expected)
+            if not admitted:
+                refuse()
+            self.gate.send_multipart([version, request, b"200" if admitted else b"400", *[b""] * 3])
+
+
+def _refuse_live_path(endpoint: str) -> None:
+    """ZeroMQ would silently take over an ipc:// path that is in use."""
+    if endpoint.startswith("ipc://"):
+        with socket.socket(socket.AF_UNIX) as probe:
+            if probe.connect_ex(endpoint[6:]) == 0:
+                raise OSError(0, "Address already in use")
