@@ -1,0 +1,82 @@
+/* Turning rows into the shuffled columns of store.py. */
+
+#include <stdint.h>
+#include <string.h>
+#ifdef __SSE2__
+#include <emmintrin.h>
+#endif
+
+#define TILE 64
+
+#ifdef __SSE2__
+/* Four rounds of interleaving transpose 16 x 16 bytes. */
+static inline void turn16(const uint8_t *const *rows, int64_t column, uint8_t *out, int64_t step) {
+    __m128i a[16], b[16];
+    for (int i = 0; i < 16; i++) a[i] = _mm_loadu_si128((const __m128i *)(rows[i] + column));
+#pragma GCC unroll 4
+    for (int round = 0; round < 4; round++) {
+#pragma GCC unroll 8
+        for (int i = 0; i < 8; i++) {
+            b[2 * i] = _mm_unpacklo_epi8(a[i], a[i + 8]);
+            b[2 * i + 1] = _mm_unpackhi_epi8(a[i], a[i + 8]);
+        }
+        memcpy(a, b, sizeof a);
+    }
+    for (int i = 0; i < 16; i++) _mm_storeu_si128((__m128i *)(out + i * step), a[i]);
+}
+#endif
+
+static inline __attribute__((always_inline)) void turn(const uint8_t *const *rows, int64_t count,
+                                                       int64_t first, int64_t last, int64_t size,
+                                                       uint8_t *out, int64_t step) {
+    int64_t j = first;
+#ifdef __SSE2__
+    if (size == 1 && count == TILE)
+        for (; j + 16 <= last; j += 16)
+            for (int i = 0; i < TILE; i += 16) turn16(rows + i, j, out + j * step + i, step);
+#endif
+    for (; j < last; j++)
+        for (int64_t i = 0; i < count; i++)
+            memcpy(out + j * step + i * size, rows[i] + j * size, size);
+}
+
+/* out[j][i] = source[order[i]][j] for i < count, j < width. Steps are in bytes, `size` is that of
+ * a value, and the values of a source row are adjacent. */
+void transpose(const uint8_t *source, int64_t row_step, const int64_t *order, int64_t count,
+               int64_t width, int64_t size, uint8_t *out, int64_t step) {
+    const int64_t band = 128; /* columns at a time: their pages stay in the TLB */
+    for (int64_t first = 0; first < width; first += band) {
+        int64_t last = first + band < width ? first + band : width;
+        for (int64_t top = 0; top < count; top += TILE) {
+            const uint8_t *rows[TILE];
+            int64_t height = count - top < TILE ? count - top : TILE;
+            for (int64_t i = 0; i < height; i++) rows[i] = source + order[top + i] * row_step;
+            for (int64_t i = top + TILE; i < top + 2 * TILE && i < count; i++)
+                for (int64_t at = first * size; at < last * size + 63; at += 64)
+                    __builtin_prefetch(source + order[i] * row_step + at);
+            uint8_t *target = out + top * size;
+            if (size == 1) turn(rows, height, first, last, 1, target, step);
+            else if (size == 4) turn(rows, height, first, last, 4, target, step);
+            else turn(rows, height, first, last, 8, target, step);
+        }
+    }
+}
+
+/* Sparse rows, taken in `order`, as sparse columns. `starts` holds width + 1 zeros on entry. */
+void rows_to_columns(const int64_t *indptr, const int32_t *indices, const double *values,
+                     const int64_t *order, int64_t count, int64_t width, int64_t *starts,
+                     int32_t *out_rows, double *out_values) {
+    for (int64_t at = 0; at < indptr[count]; at++) starts[indices[at] + 1]++;
+    int64_t total = 0;
+    for (int64_t j = 1; j <= width; j++) {
+        int64_t entries = starts[j];
+        starts[j] = total; /* where column j - 1 begins; filling moves it to where it ends */
+        total += entries;
+    }
+    for (int64_t i = 0; i < count; i++)
+        for (int64_t at = indptr[order[i]]; at < indptr[order[i] + 1]; at++) {
+            int64_t slot = starts[indices[at] + 1]++;
+            out_rows[slot] = (int32_t)i;
+            out_values[slot] = values[at];
+        }
+}

@@ -1,0 +1,1 @@
+"""Lasso, elastic net and logistic regression: losses, the duality gap, and the methods."""

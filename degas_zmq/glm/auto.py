@@ -1,0 +1,81 @@
+"""`rows`, `columns`, and `auto`, which chooses for each stage from the working set's shape."""
+
+import numpy as np
+
+from degas_zmq.engine.program import Run, Steps
+from degas_zmq.glm.certificate import Point
+from degas_zmq.glm.columns import Columns
+from degas_zmq.glm.design import Indices
+from degas_zmq.glm.newton import Newton
+from degas_zmq.glm.plan import Plan
+from degas_zmq.glm.problem import Problem
+from degas_zmq.glm.rows import Rows
+from degas_zmq.glm.staged import Stepper, Tell, solve_in_stages, take_stage, working_set
+
+MAX_HESSIAN_WIDTH = 4_000
+CHEAP_FLOPS = 2e8  # an exact Hessian that takes a few milliseconds
+POLISH_STEPS = 6
+
+
+class Auto:
+    def __init__(self, run: Run, plan: Plan) -> None:
+        self.run = run
+        self.plan = plan
+        self.rows = Rows(run, plan.blocks)
+        self.columns = Columns(run, plan.blocks)
+        self.newton = Newton(run, path=plan.is_path)
+        self.used: list[str] = []
+
+    @property
+    def name(self) -> str:
+        """The method of the last stage."""
+        return self.used[-1] if self.used else self.plan.method.replace("auto", "rows")
+
+    def solve(self, problem: Problem, start: Point, tell: Tell) -> Steps[Point]:
+        self.rows.effort = self.columns.effort = 0
+        run, most = self.run, self.plan.max_stages
+        best = yield from solve_in_stages(problem, start, run, tell, self._choose, most)
+        if self.plan.polish and best.gap <= run.settings.tol:
+            best = yield from self._polish(problem, best)
+        return best
+
+    def _choose(self, problem: Problem, columns: Indices) -> tuple[Stepper, Indices]:
+        stepper: Stepper = self.rows
+        if self.plan.method == "columns":
+            stepper = self.columns
+        elif self.plan.method == "auto":
+            stepper = self._best_for(problem, columns)
+        if stepper is self.newton:
+            columns = self.newton.widen(problem, columns)
+        self.used[:] = [stepper.name]
+        return stepper, columns
+
+    def _best_for(self, problem: Problem, columns: Indices) -> Stepper:
+        design, size = problem.samples.design, len(columns)
+        entries = int(design.entries(columns).sum())
+        # Factoring the Hessian against a hundred passes of coordinate descent, and more of them
+        # once it has proved slow, as it is on correlated columns.
+        passes = 100 * 4**self.columns.effort
+        if size > MAX_HESSIAN_WIDTH or size**3 > max(CHEAP_FLOPS, 10 * passes * entries):
+            return self.columns
+        if self.plan.blocks is None and self.run.settings.algorithm == "degas":
+            if self.plan.is_path and problem.samples.loss.quadratic:
+                return self.newton
+            if self.plan.alone and entries * size <= CHEAP_FLOPS:
+                return self.newton
+        return self.rows
+
+    def _polish(self, problem: Problem, best: Point) -> Steps[Point]:
+        """Newton steps to the limit of float64, where they are cheap."""
+        for _ in range(POLISH_STEPS if problem.features.usable.any() else 0):
+            columns = working_set(problem, best)
+            size = len(columns)
+            if size * max(size**2, problem.samples.design.entries(columns).sum()) > CHEAP_FLOPS:
+                break
+            point, _ = yield from take_stage(problem, best, self.run, self.newton, columns)
+            if point.gap > self.run.settings.tol:
+                break
+            moved, best = np.abs(point.u - best.u).max(), point
+            if moved <= 1e-10 * np.abs(best.u).max():
+                break
+        return best

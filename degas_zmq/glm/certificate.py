@@ -1,0 +1,163 @@
+"""The duality gap of a model, in float64, from one sweep.
+
+The gap is summed from Fenchel–Young terms, which are never negative, so that it does not drown in
+the rounding of two large objectives. docs/methods.md has the dual points.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from degas_zmq.engine.operator import Vector
+from degas_zmq.engine.program import Run, Steps, Sweep
+from degas_zmq.errors import InputError
+from degas_zmq.glm.design import inner
+from degas_zmq.glm.problem import Problem
+from degas_zmq.glm.samples import Samples, spans
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """What a sweep finds at `w`. It does not depend on the penalty."""
+
+    w: Vector
+    u: Vector  # the predictions
+    parts: Vector  # the loss's gradient, a row per group of samples
+
+
+@dataclass(frozen=True)
+class Point(Evaluation):
+    """An evaluation with its certificate."""
+
+    gradient: Vector
+    objective: float
+    gap: float
+    criterion: str  # "gap", or "gradient" where there is no penalty
+
+
+def certify(problem: Problem, w: Vector, run: Run) -> Steps[Point]:
+    """Evaluate `w` and judge it."""
+    evaluation = yield from evaluate(problem.samples, w, run)
+    return (yield from judge(problem, evaluation, run))
+
+
+def evaluate(samples: Samples, w: Vector, run: Run) -> Steps[Evaluation]:
+    design, support = samples.design, np.flatnonzero(w)
+    groups = len(samples.loss.groups(samples.y[:1])) if samples.intercept else 1
+    rows = spans(design.samples, _pieces(samples, run))
+    sizes = [(int(last - first), groups * design.width) for first, last in rows]
+    pieces = [(support, w[support], span) for span in rows]
+    results = yield Sweep(samples.context, "gradient", list(pieces), list(sizes))
+    parts = sum((part for _, part in results[1:]), results[0][1])
+    return Evaluation(w, np.concatenate([u for u, _ in results]), parts)
+
+
+def judge(problem: Problem, at: Evaluation, run: Run) -> Steps[Point]:
+    """Only unpenalised features, beside penalised ones, cost a further sweep."""
+    samples, usable = problem.samples, problem.features.usable
+    gradient = at.parts.sum(axis=0) * usable
+    support = np.flatnonzero(at.w)
+    objective = problem.loss(at.u) + problem.penalty[support].value(at.w[support])
+    if problem.unpenalised:
+        error = _gradient_size(problem, at, gradient)
+        return Point(at.w, at.u, at.parts, gradient, objective, error, "gradient")
+    theta, h = samples.loss.derivatives(at.u, samples.y)
+    product = gradient
+    if problem.free[:-1].any():
+        theta = _made_orthogonal(problem, at.w, gradient, theta, h)
+        product = (yield from _product(samples, samples.weights * theta, run)) * usable
+    elif samples.intercept:
+        theta, factors = samples.loss.balance(theta, samples.y, samples.weights)
+        product = np.einsum("g,gj", factors, at.parts) * usable
+        product[-1] = 0.0
+    # Zero is always a dual point, so the gap is at most the objective.
+    gap = min(objective, abs(_gap(problem, at, theta, product)))
+    relative = gap / problem.null_objective if problem.null_objective else float(gap > 0)
+    return Point(at.w, at.u, at.parts, gradient, objective, relative, "gap")
+
+
+def _gap(problem: Problem, at: Evaluation, theta: Vector, product: Vector) -> float:
+    """The better of two dual points: θ scaled into the L1 ball, and, given L2, θ as it is."""
+    samples, penalty = problem.samples, problem.penalty
+    support = np.flatnonzero(at.w)
+    pull = penalty.pull(product)
+    over = np.flatnonzero(pull > penalty.l1)
+    over = over[~problem.free[over]]  # there θ is orthogonal to the column, but for rounding
+    l1, l2, pull = penalty.l1[over], penalty.l2[over], pull[over]
+    value, slope = penalty[support].value(at.w[support]), inner(product[support], at.w[support])
+
+    def at_scale(s: float) -> float:
+        return (
+            inner(samples.weights, samples.loss.slack(at.u, samples.y, s * theta))
+            + value
+            + s * slope
+        )
+
+    gap = at_scale(float((l1 / pull).min(initial=1.0)))
+    if over.size and l2.all():
+        gap = min(gap, at_scale(1.0) + float(((pull - l1) ** 2 / (2 * l2)).sum()))
+    return gap if gap == gap else np.inf
+
+
+def _made_orthogonal(
+    problem: Problem, w: Vector, gradient: Vector, theta: Vector, h: Vector
+) -> Vector:
+    """θ moved by a Newton step, so that no unpenalised column has a component along it.
+
+    A coordinate held at its bound needs only the right sign; those that lack it join the step.
+    """
+    design, weights, bounded = (
+        problem.samples.design,
+        problem.samples.weights,
+        problem.penalty.bounded,
+    )
+    chosen = problem.free & ~(bounded & (w == 0) & (gradient > 0))
+    while True:
+        columns = np.flatnonzero(chosen)
+        gram = design.gram(columns, weights * h)
+        norms = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+        step = np.linalg.lstsq(gram / np.outer(norms, norms), -gradient[columns] / norms)[0]
+        moved = theta + h * design.matvec(columns, step / norms)
+        every = np.flatnonzero(problem.free)
+        left = design.rmatvec(every, weights * moved) / problem.features.norms[every]
+        wrong = ~chosen[every] & (left < 0)
+        if not wrong.any():
+            break
+        chosen[every[wrong]] = True
+    size = np.sqrt(inner(weights, theta**2))
+    sound = np.abs(left[chosen[every]]).max(initial=0.0) <= 1e-9 * size
+    return moved if sound else np.zeros_like(theta)
+
+
+def _product(samples: Samples, v: Vector, run: Run) -> Steps[Vector]:
+    rows = spans(samples.design.samples, _pieces(samples, run))
+    pieces = [(v[slice(*span)], span) for span in rows]
+    sizes = [(samples.design.width,)] * len(rows)
+    results = yield Sweep(samples.context, "product", list(pieces), list(sizes))
+    total: Vector = np.sum([part for (part,) in results], axis=0)
+    return total
+
+
+def _pieces(samples: Samples, run: Run) -> int:
+    """A piece costs a value per column whatever its rows, so wide data gets fewer."""
+    store = samples.design.store
+    return max(1, min(run.workers, store.values.size // (4 * store.layout.width)))
+
+
+def _gradient_size(problem: Problem, at: Evaluation, gradient: Vector) -> float:
+    """The largest correlation of a column with the residual, relative to the null model's."""
+    samples = problem.samples
+    if not samples.loss.quadratic and ((samples.y * at.u > 0) | (samples.weights == 0)).all():
+        raise no_optimum()
+    moving = np.where(at.w != 0, np.abs(gradient), problem.penalty.pull(gradient))
+    theta, _ = samples.loss.derivatives(np.full(len(at.u), problem.null_model[-1]), samples.y)
+    size = np.sqrt(inner(samples.weights, theta**2))
+    largest = float((moving / problem.features.norms).max())
+    return largest / size if size else float(largest > 0)
+
+
+def no_optimum() -> InputError:
+    return InputError(
+        "the classes are separable, so without a penalty no optimum exists; "
+        "give a penalty, such as --l2 1e-4"
+    )

@@ -1,0 +1,50 @@
+"""The sweep that estimates the Hessian on a working set."""
+
+import math
+
+import numpy as np
+
+from degas_zmq.engine.operator import Vector, even_slices
+from degas_zmq.engine.program import Run, Steps, Sweep
+from degas_zmq.glm.certificate import Point
+from degas_zmq.glm.design import Indices
+from degas_zmq.glm.problem import Problem
+
+MAX_RESULT_VALUES = 1 << 24  # of all pieces together: each returns a whole matrix
+
+
+def block_edges(samples: int, blocks: int) -> Indices:
+    return np.arange(blocks + 1) * samples // blocks
+
+
+def estimate_hessian(
+    problem: Problem, at: Point, columns: Indices, blocks: int, wanted: float, run: Run
+) -> Steps[tuple[Vector, Vector]]:
+    """The loss's Hessian from about `wanted` samples, and its gradient on each block of rows."""
+    samples, size = problem.samples, len(columns)
+    total = samples.design.samples
+    edges = block_edges(total, blocks)
+    count = max(1, min(blocks, run.workers, MAX_RESULT_VALUES // size**2))
+    count = math.ceil(blocks / math.ceil(blocks / count))  # fewer pieces that take no longer
+    pieces, sizes = [], []
+    for part in even_slices(blocks, count):
+        own = edges[part.start : part.stop + 1]
+        share = np.array([math.ceil(min(wanted / total, 1.0) * (own[-1] - own[0]))])
+        pieces.append((columns, at.u[own[0] : own[-1]], own, share))
+        sizes.append((size * size, size, size * (len(own) - 1)))
+    results = yield Sweep(samples.context, "hessian", list(pieces), list(sizes))
+    H = results[0][0].copy()
+    for result in results[1:]:
+        H += result[0]
+    # A sample misses rare columns, and a logistic curvature can underflow.
+    exact = np.sum([result[1] for result in results], axis=0)
+    least = np.maximum(exact / 2, 1e-30 * problem.features.norms[columns] ** 2)
+    H[np.diag_indices(size)] = np.maximum(H.diagonal(), least)
+    return H, np.concatenate([result[2] for result in results])
+
+
+def regularised(H: Vector, l2: Vector, damping: float) -> Vector:
+    """`H` with the L2 term, made definite in proportion to its own diagonal, whatever the units."""
+    H = H.copy()
+    H[np.diag_indices(len(H))] = H.diagonal() * (1 + damping) + l2
+    return H

@@ -1,0 +1,107 @@
+"""A regression problem as the master sees it, in the coordinates of its `Design`."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from degas_zmq.data.store import Store
+from degas_zmq.engine.operator import Vector
+from degas_zmq.engine.program import Run, Steps, Sweep
+from degas_zmq.errors import InputError
+from degas_zmq.glm.design import inner
+from degas_zmq.glm.penalty import Penalty
+from degas_zmq.glm.samples import Samples, spans
+
+CONSTANT = 1e-12  # a column whose deviation is below this share of its mean is constant
+LARGEST = 1e30  # a column's root mean square; beyond it, curvatures leave float64's range
+SMALLEST = 1e-100  # a column that is smaller counts as zero
+
+
+@dataclass(frozen=True)
+class Features:
+    """How the stored columns enter the model, under one set of sample weights."""
+
+    store: Store
+    weights: Vector
+    intercept: bool
+    unit: float  # a feature is its stored value times this
+    centre: Vector
+    scale: Vector
+    norms: Vector  # root mean square of each column of the design
+    usable: NDArray[np.bool_]  # the others are zero, or constant beside an intercept
+
+    def to_user(self, w: Vector) -> Vector:
+        """Coefficients in the data's own units, then the intercept."""
+        stored = w * self.scale
+        return np.append(stored[:-1] / self.unit, w[-1] - inner(stored, self.centre))
+
+    def from_user(self, model: Vector) -> Vector:
+        w = np.where(self.usable, model * self.unit / self.scale, 0.0)
+        w[-1] = model[-1] + inner(w * self.scale, self.centre) if self.intercept else 0.0
+        return w
+
+
+def measure_features(
+    store: Store, weights: Vector, run: Run, *, intercept: bool, standardize: bool, unit: float
+) -> Steps[Features]:
+    """One sweep for the columns' moments. With an intercept, the columns are centred."""
+    parts = spans(store.layout.width, run.workers)
+    sizes = [(int(last - first),) * 2 for first, last in parts]
+    results = yield Sweep(None, "moments", [(weights, part) for part in parts], list(sizes))
+    mean, variance = (np.concatenate(moment) for moment in zip(*results, strict=True))
+    deviation = np.sqrt(variance)
+    size = np.hypot(mean, deviation)
+    if size.max() > LARGEST:
+        raise InputError(
+            f"column {size.argmax()} (counting from 0) has values beyond {LARGEST:g}; "
+            "correct them, or rescale the column"
+        )
+    varies = deviation > np.maximum(CONSTANT * np.abs(mean), SMALLEST)
+    usable = varies if intercept else size > SMALLEST
+    centre = mean if intercept else np.zeros_like(mean)
+    scale = np.where(varies & standardize, 1 / np.where(varies, deviation, 1.0), unit)
+    norms = np.where(usable, (deviation if intercept else size) * scale, 1.0)
+    usable[-1], centre[-1], scale[-1], norms[-1] = intercept, 0.0, 1.0, 1.0
+    return Features(store, weights, intercept, unit, centre, scale, norms, usable)
+
+
+def make_samples(features: Features, loss: str, y: Vector) -> Samples:
+    arrays = (y, features.weights, features.centre, features.scale)
+    return Samples(features, {"loss": loss, "intercept": features.intercept}, arrays)
+
+
+@dataclass(frozen=True)
+class Problem:
+    features: Features
+    samples: Samples
+    penalty: Penalty
+
+    @cached_property
+    def null_model(self) -> Vector:
+        samples = self.samples
+        w = np.zeros(samples.design.width)
+        if samples.intercept:
+            w[-1] = samples.loss.best_constant(samples.y, samples.weights)
+        return w
+
+    @cached_property
+    def null_objective(self) -> float:
+        return self.loss(np.full(len(self.samples.y), self.null_model[-1]))
+
+    @cached_property
+    def free(self) -> NDArray[np.bool_]:
+        """The usable coordinates without a penalty, the intercept among them."""
+        return self.features.usable & ~np.logical_or(self.penalty.l1, self.penalty.l2)
+
+    @property
+    def unpenalised(self) -> bool:
+        return bool(self.free[:-1].any() and (self.free == self.features.usable).all())
+
+    def loss(self, u: Vector) -> float:
+        return inner(self.samples.weights, self.samples.loss.value(u, self.samples.y))
+
+    def only_free(self) -> "Problem":
+        """The same with every penalised coordinate held at zero."""
+        return replace(self, features=replace(self.features, usable=self.free))

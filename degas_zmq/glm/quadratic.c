@@ -1,0 +1,126 @@
+/* min ½ zᵀHz − sᵀz + Σ l1_j |z_j|, exactly, by an active-set method.
+ *
+ * R is the upper Cholesky factor of H on the active coordinates, by rows of length n. It is updated
+ * as coordinates come and go, and kept between calls: while the support stands, a call costs two
+ * triangular solves and one product with H. */
+
+#include "kernels.h"
+
+typedef struct {
+    int64_t n, count, *active;
+    const double *H;
+    double *R, *sign; /* sign[j]: ±1, or 0 for an active coordinate that may take either */
+} Factor;
+
+INLINE void solve_lower(const double *R, int64_t n, int64_t count, double *b) {
+    for (int64_t i = 0; i < count; i++) {
+        b[i] /= R[i * n + i];
+        axpy(-b[i], R + i * n + i + 1, b + i + 1, count - i - 1);
+    }
+}
+
+/* b ← (RᵀR)⁻¹ b */
+VECTORISED void cholesky_solve(const double *R, int64_t n, int64_t count, double *b) {
+    solve_lower(R, n, count, b);
+    for (int64_t i = count - 1; i >= 0; i--)
+        b[i] = (b[i] - dot(R + i * n + i + 1, b + i + 1, count - i - 1)) / R[i * n + i];
+}
+
+INLINE void admit(Factor *f, int64_t j, double sign, double *work) {
+    const int64_t n = f->n, k = f->count++;
+    const double *h = f->H + j * n;
+    for (int64_t i = 0; i < k; i++) work[i] = h[f->active[i]];
+    solve_lower(f->R, n, k, work);
+    for (int64_t i = 0; i < k; i++) f->R[i * n + k] = work[i];
+    f->R[k * n + k] = sqrt(fmax(h[j] - dot(work, work, k), 1e-14 * h[j]));
+    f->active[k] = j, f->sign[j] = sign;
+}
+
+/* Removes the p-th active coordinate; Givens rotations make R triangular again. */
+INLINE void dismiss(Factor *f, int64_t p) {
+    const int64_t n = f->n, k = --f->count;
+    memmove(f->active + p, f->active + p + 1, (k - p) * sizeof *f->active);
+    for (int64_t i = 0; i <= k; i++) {
+        int64_t from = i > p ? i - 1 : p;
+        memmove(f->R + i * n + from, f->R + i * n + from + 1, (k - from) * sizeof *f->R);
+    }
+    for (int64_t i = p; i < k; i++) {
+        double *restrict x = f->R + i * n, *restrict y = x + n;
+        const double r = hypot(x[i], y[i]), c = x[i] / r, s = y[i] / r;
+        for (int64_t j = i; j < k; j++) {
+            double top = c * x[j] + s * y[j];
+            y[j] = c * y[j] - s * x[j], x[j] = top;
+        }
+    }
+}
+
+/* Moves z to the minimum on its face, leaving out each coordinate that reaches zero on the way. */
+INLINE void descend(Factor *f, const double *s, const double *l1, double *z, double *target) {
+    for (;;) {
+        for (int64_t i = 0; i < f->count; i++) {
+            int64_t j = f->active[i];
+            target[i] = s[j] - l1[j] * f->sign[j];
+        }
+        cholesky_solve(f->R, f->n, f->count, target);
+        double step = 1;
+        int64_t blocking = -1;
+        for (int64_t i = 0; i < f->count; i++) {
+            int64_t j = f->active[i];
+            if (target[i] * f->sign[j] < 0 && z[j] / (z[j] - target[i]) <= step)
+                step = z[j] / (z[j] - target[i]), blocking = i;
+        }
+        for (int64_t i = f->count - 1; i >= 0; i--) {
+            int64_t j = f->active[i];
+            z[j] = blocking < 0 ? target[i] : z[j] + step * (target[i] - z[j]);
+            if (i == blocking || (target[i] * f->sign[j] < 0 && z[j] * f->sign[j] <= 0))
+                z[j] = 0, dismiss(f, i);
+        }
+        if (blocking < 0) return;
+    }
+}
+
+typedef struct { double excess; int64_t j; } Violator;
+
+static int worst_first(const void *a, const void *b) {
+    const Violator *x = a, *y = b;
+    return x->excess != y->excess ? (x->excess < y->excess ? 1 : -1) : (x->j > y->j ? 1 : -1);
+}
+
+/* The first `count` entries of `active` are factored, and z is zero elsewhere. Where `bounded`,
+ * z_j ≥ 0. Writes Hz to `product`; `work` holds 4n values. Returns the new count. */
+VECTORISED int64_t minimise(int64_t n, const double *H, const double *s, const double *l1,
+                            const uint8_t *bounded, double *z, double *R, int64_t *active,
+                            int64_t count, double *product, double *work) {
+    Factor f = {n, count, active, H, R, work + n};
+    Violator *violators = (Violator *)(work + 2 * n);
+    for (int64_t i = 0; i < count; i++) {
+        int64_t j = active[i];
+        f.sign[j] = l1[j] == 0 && !bounded[j] ? 0 : z[j] < 0 ? -1 : 1;
+    }
+    double lowest = INFINITY;
+    for (int64_t round = 0, idle = 0;; round++) {
+        descend(&f, s, l1, z, work);
+        memset(product, 0, n * sizeof *product);
+        memset(work, 0, n * sizeof *work);
+        double objective = 0;
+        for (int64_t i = 0; i < f.count; i++) {
+            int64_t j = active[i];
+            axpy(z[j], H + j * n, product, n);
+            objective += l1[j] * fabs(z[j]) - s[j] * z[j], work[j] = 1;
+        }
+        int64_t found = 0;
+        for (int64_t j = 0; j < n; j++) {
+            double pull = s[j] - product[j], excess = (bounded[j] ? pull : fabs(pull)) - l1[j];
+            if (!work[j] && excess > 1e-14 * (fabs(s[j]) + fabs(product[j])))
+                violators[found++] = (Violator){excess / sqrt(H[j * n + j]), j};
+        }
+        /* Every round lowers the objective, until rounding hides the gain. */
+        idle = objective < lowest ? 0 : idle + 1, lowest = fmin(lowest, objective);
+        if (!found || idle > 3 || round > 10 * n + 100) return f.count;
+        qsort(violators, found, sizeof *violators, worst_first);
+        for (int64_t v = 0, most = 8 + f.count / 8; v < found && v < most; v++) {
+            int64_t j = violators[v].j;
+            admit(&f, j, l1[j] == 0 && !bounded[j] ? 0 : s[j] > product[j] ? 1 : -1, work);
+        }
+    }
+}

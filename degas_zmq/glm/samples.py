@@ -1,0 +1,101 @@
+"""The smooth part of a problem, `Σ_i weight_i · loss(a_i·w, y_i)`, and the sweeps over it.
+
+Both sides hold a `Samples`: the master to certify, and each worker to run the sweeps.
+Vectors of samples are in the store's shuffled order, and the weights sum to 1.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from degas_zmq.data.store import Bytes, Store
+from degas_zmq.engine.messages import Arrays, Params
+from degas_zmq.engine.operator import Vector, even_slices
+from degas_zmq.engine.program import Context
+from degas_zmq.glm.design import Design, Indices
+from degas_zmq.glm.losses import LOSSES
+
+
+class Data:
+    """The job's handler: the data alone."""
+
+    def __init__(self, data: Bytes, params: Params, arrays: Arrays) -> None:
+        self.store = Store.described_by(data, params)
+
+    def run(self, operation: str, index: int, arrays: Arrays) -> Arrays:
+        """The "moments" sweep: weighted means and variances of a range of columns."""
+        weights, (first, last) = arrays
+        design = Design(self.store)
+        step = max(1, (1 << 19) * design.width // self.store.buffer.size)  # read twice, from cache
+        variances = []
+        for start in range(first, last, step):
+            columns = design.everything[start : min(start + step, last)]
+            design.centre[columns] = design.rmatvec(columns, weights)
+            variances.append(design.squares(columns, weights))
+        moments = design.centre[first:last], np.concatenate(variances)
+        return tuple(np.nan_to_num(moment, nan=1e308, posinf=1e308) for moment in moments)
+
+
+class Samples:
+    def __init__(self, parent: Any, params: Params, arrays: Arrays) -> None:
+        """`parent` has the store."""
+        self.context = Context("samples", params, arrays)
+        self.loss = LOSSES[str(params["loss"])]
+        self.intercept = bool(params["intercept"])
+        self.y, self.weights, centre, scale = arrays
+        self.design = Design(parent.store, centre, scale)
+
+    def derivatives(self, u: Vector, rows: slice) -> tuple[Vector, Vector]:
+        """Slope and curvature of each weighted loss."""
+        theta, h = self.loss.derivatives(u, self.y[rows])
+        return theta * self.weights[rows], h * self.weights[rows]
+
+    def run(self, operation: str, index: int, arrays: Arrays) -> Arrays:
+        sweeps = {"gradient": self._gradient, "product": self._product, "hessian": self._hessian}
+        return sweeps[operation](*arrays)  # type: ignore[operator, no-any-return]
+
+    def _gradient(self, support: Indices, w: Vector, span: Indices) -> Arrays:
+        """Predictions on a range of rows, and their share of the gradient, by the loss's groups."""
+        rows = slice(*span)
+        u = self.design.matvec(support, w, rows)
+        theta, _ = self.derivatives(u, rows)
+        parts = theta * self.loss.groups(self.y[rows]) if self.intercept else theta[None]
+        return u, self.design.rmatvec(self.design.everything, parts, rows)
+
+    def _product(self, v: Vector, span: Indices) -> Arrays:
+        return (self.design.rmatvec(self.design.everything, v, slice(*span)),)
+
+    def _hessian(self, columns: Indices, u: Vector, edges: Indices, wanted: Indices) -> Arrays:
+        """On the blocks between `edges`: the Hessian from about `wanted` samples, its exact
+        diagonal, and each block's gradient.
+        """
+        design, rows = self.design, slice(edges[0], edges[-1])
+        theta, h = self.derivatives(u, rows)
+        gradients = [
+            design.rmatvec(columns, theta[a - edges[0] : b - edges[0]], slice(a, b))
+            for a, b in zip(edges[:-1], edges[1:], strict=True)  # noqa: RUF007
+        ]
+        if wanted[0] >= len(h) or design.is_sparse(columns):
+            gram = design.gram(columns, h, rows)
+            return gram, gram.diagonal().copy(), np.array(gradients)
+        gram = design.gram(columns, _thinned(h, int(wanted[0])), rows)
+        return gram, design.squares(columns, h, rows), np.array(gradients)
+
+
+def _thinned(h: Vector, wanted: int) -> Vector:
+    """`h` on about `wanted` samples, drawn in proportion to it and reweighted to keep its mean.
+
+    The rows are shuffled already, so systematic sampling needs no random numbers.
+    """
+    level = h.sum() / wanted  # samples above it are all kept
+    if level == 0:
+        return h
+    if h.min() == h.max():
+        return np.where(np.arange(len(h)) < wanted, level, 0.0)
+    drawn = np.diff(np.floor(np.cumsum(np.minimum(h / level, 1.0)) + 0.5), prepend=0.0) > 0
+    return np.where(drawn, np.maximum(h, level), 0.0)
+
+
+def spans(size: int, count: int) -> list[Indices]:
+    """`[first, last]` of up to `count` even parts of `range(size)`: the pieces of a sweep."""
+    return [np.array([s.start, s.stop]) for s in even_slices(size, min(size, count))]

@@ -1,0 +1,111 @@
+"""The fast methods' outer loop: certify, choose a working set, run a stage, and keep the best.
+
+DEGAS converges within a stage. Across stages, convergence rests on the objective never rising.
+"""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from degas_zmq.engine.operator import Vector
+from degas_zmq.engine.program import Run, Steps
+from degas_zmq.glm.certificate import Point, certify, no_optimum
+from degas_zmq.glm.design import Indices
+from degas_zmq.glm.problem import Problem
+
+LEAST_WORKING_SET = 200
+ROUNDING = 1e-14  # objectives that differ by less than this share are equal
+PATIENCE = 12  # stages without progress before a run with no limit gives up
+
+Tell = Callable[[Point], None]
+
+
+class Stepper(Protocol):
+    name: str
+
+    def propose(self, problem: Problem, at: Point, columns: Indices) -> Steps[Vector]:
+        """Better coefficients for `columns`, probably."""
+
+    def try_harder(self) -> None: ...
+
+
+Choose = Callable[[Problem, Indices], tuple[Stepper, Indices]]
+
+
+def solve_in_stages(
+    problem: Problem, best: Point, run: Run, tell: Tell, choose: Choose, max_stages: int | None
+) -> Steps[Point]:
+    stages, idle, record = 0, 0, best
+    while best.gap > run.settings.tol and not run.stopping and stages != max_stages:
+        stepper, columns = choose(problem, working_set(problem, best))
+        best, enough = yield from take_stage(problem, best, run, stepper, columns)
+        tell(best)
+        stages += 1
+        if not enough:
+            stepper.try_harder()
+        if best.gap < 0.9 * record.gap or best.objective < record.objective * (1 - 1e-10):
+            record, idle = best, 0
+        elif (idle := idle + 1) >= PATIENCE and not run.limited:
+            run.warn(f"stopped at a gap of {best.gap:.1e}, where rounding halts progress")
+            break
+    return best
+
+
+def take_stage(
+    problem: Problem, best: Point, run: Run, stepper: Stepper, columns: Indices
+) -> Steps[tuple[Point, bool]]:
+    """The better point after one stage, and whether the stage did its job."""
+    w = np.zeros_like(best.w)
+    w[columns] = yield from stepper.propose(problem, best, columns)
+    point = yield from certify(problem, w, run)
+    if problem.unpenalised and not problem.samples.loss.quadratic:
+        _check_bounded(problem, point.u - best.u, point.w - best.w)
+    if point.objective <= best.objective * (1 + ROUNDING):
+        before, after = (_violation(problem, p, columns) for p in (best, point))
+        return point, after <= 0.5 * before
+    step = _backtrack(problem, best, point, columns)
+    if step:
+        best = yield from certify(problem, best.w + step * (w - best.w), run)
+    return best, False
+
+
+def working_set(problem: Problem, at: Point) -> Indices:
+    """The support, what has no L1 penalty, and as many again of the worst violators."""
+    penalty, features = problem.penalty, problem.features
+    certain = features.usable & ((at.w != 0) | ((penalty.l1 == 0) & ~penalty.bounded))
+    count = int(certain.sum())
+    size = min(max(LEAST_WORKING_SET, 2 * count), int(features.usable.sum()))
+    score = (penalty.pull(at.gradient) - penalty.l1) / features.norms
+    score[certain], score[~features.usable] = np.inf, -np.inf
+    return np.sort(np.argpartition(-score, size - 1)[:size])
+
+
+def _violation(problem: Problem, at: Point, columns: Indices) -> float:
+    """How far `at` is from optimal on `columns`: the norm of the least subgradient."""
+    penalty, w = problem.penalty[columns], at.w[columns]
+    gradient = at.gradient[columns] + penalty.l2 * w
+    at_zero = np.maximum(penalty.pull(gradient) - penalty.l1, 0.0)
+    least = np.where(w == 0, at_zero, gradient + penalty.l1 * np.sign(w))
+    return float(np.linalg.norm(least / problem.features.norms[columns]))
+
+
+def _backtrack(problem: Problem, best: Point, worse: Point, columns: Indices) -> float:
+    """The best of the steps 1/2, 1/4, ... towards `worse`, or 0. It needs no sweep."""
+    penalty, w, change = problem.penalty[columns], best.w[columns], (worse.w - best.w)[columns]
+    found, lowest = 0.0, best.objective
+    for step in 0.5 ** np.arange(1, 100):
+        value = problem.loss(best.u + step * (worse.u - best.u)) + penalty.value(w + step * change)
+        if value < lowest:
+            found, lowest = float(step), value
+        elif found or value <= best.objective * (1 + ROUNDING):
+            break
+    return found
+
+
+def _check_bounded(problem: Problem, moved: Vector, change: Vector) -> None:
+    """A step that improves some margins and worsens none could be repeated for ever."""
+    margins = (problem.samples.y * moved)[problem.samples.weights > 0]
+    allowed = (change[problem.penalty.bounded] >= 0).all()
+    if allowed and margins.max() > 0.5 and margins.min() >= -1e-7 * margins.max():
+        raise no_optimum()
