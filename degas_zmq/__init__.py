@@ -9,11 +9,21 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from degas_zmq.api.solve import Result as Result
+    from degas_zmq.api.solve import fixed_point as fixed_point
+    from degas_zmq.api.solve import fixed_point_async as fixed_point_async
+    from degas_zmq.api.solve import solve as solve
+    from degas_zmq.api.solve import solve_async as solve_async
     from degas_zmq.engine.operator import Operator as Operator
     from degas_zmq.errors import InputError as InputError
     from degas_zmq.errors import RunError as RunError
 
 _HOMES = {
+    "fixed_point": "api.solve",
+    "fixed_point_async": "api.solve",
+    "solve": "api.solve",
+    "solve_async": "api.solve",
+    "Result": "api.solve",
     "Operator": "engine.operator",
     "InputError": "errors",
     "RunError": "errors",

@@ -1,0 +1,3 @@
+from degas_zmq.cli import main
+
+main()

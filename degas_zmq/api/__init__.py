@@ -1,0 +1,1 @@
+"""Joins a problem to a transport."""

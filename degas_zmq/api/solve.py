@@ -1,0 +1,161 @@
+"""`fixed_point`, `solve` and their async twins."""
+
+import asyncio
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
+from typing import Any
+
+import msgspec
+import numpy as np
+from numpy.typing import ArrayLike
+
+from degas_zmq.api.calls import conclude, run_blocking
+from degas_zmq.api.crew import Crew, MpiCrew, local_crew, serve_rank
+from degas_zmq.api.work import checked_operator, operator_work, pickled_operator
+from degas_zmq.engine.master import Master
+from degas_zmq.engine.operator import Blocks, FunctionOperator, Operator, Vector
+from degas_zmq.engine.program import Progress, Run
+from degas_zmq.engine.rules import make_rule
+from degas_zmq.engine.settings import Settings, validate
+from degas_zmq.errors import RunError
+from degas_zmq.transports.threads import usable_cores
+
+Callback = Callable[[Progress], object]
+DEFAULT_BLOCKS = 20
+
+
+@dataclass(frozen=True)
+class Result:
+    """The end of a run. `status` is "converged" only if `residual` is at most `tol`.
+
+    Otherwise it is "limit", or "interrupted" if the callback stopped the run.
+    """
+
+    x: Vector  # the iterate
+    solution: Vector  # the operator's `solution(x)`
+    status: str
+    residual: float  # ‖x − T(x)‖, relative to that of x0
+    updates: int
+    seconds: float
+    max_delay: int
+    mean_delay: float
+    delays: list[int]  # delays[τ] updates were applied with delay τ
+    worker_updates: list[int]
+
+    @property
+    def criterion(self) -> str:
+        return "residual"
+
+
+def solve(operator: Operator, *, callback: Callback | None = None, **options: Any) -> Result:
+    """Find a fixed point of `operator`.
+
+    `options` are the run settings: `workers` (default: one per core; 0 runs in this process),
+    `tol`, `max_updates`, `max_seconds`, `algorithm`, `relaxation`, `max_delay`, `seed`,
+    `transport`, and the rest of the command line's. `callback(progress)` is called after each
+    measurement of the residual, on another thread, and stops the run by returning True.
+    With `transport="mpi"` every rank makes the same call and gets the same result.
+    """
+    settings = _settings(operator, options)
+    if settings.transport == "mpi":
+        return _solve_mpi(operator, settings, callback)
+    with _started(operator, settings, callback) as (crew, master):
+        run_blocking(crew, master)
+    return _result(operator, master)
+
+
+async def solve_async(
+    operator: Operator, *, callback: Callback | None = None, **options: Any
+) -> Result:
+    """`solve`, with the master on the running event loop. Cancelling it ends the workers."""
+    settings = _settings(operator, options)
+    if settings.transport == "mpi":
+        return await asyncio.to_thread(_solve_mpi, operator, settings, callback)
+    with _started(operator, settings, callback) as (crew, master):
+        await crew.serve(master, lambda now: None)
+    return _result(operator, master)
+
+
+def fixed_point(
+    function: Callable[[Vector, slice], ArrayLike],
+    x0: ArrayLike,
+    blocks: Blocks = DEFAULT_BLOCKS,
+    **options: Any,
+) -> Result:
+    """Find x with `function(x, block) == x[block]` for every block, a slice.
+
+    `blocks` is their number, their lengths or the slices. `options` are those of `solve`.
+    """
+    return solve(FunctionOperator(function, x0, blocks), **options)
+
+
+async def fixed_point_async(
+    function: Callable[[Vector, slice], ArrayLike],
+    x0: ArrayLike,
+    blocks: Blocks = DEFAULT_BLOCKS,
+    **options: Any,
+) -> Result:
+    """`fixed_point`, with the master on the running event loop."""
+    return await solve_async(FunctionOperator(function, x0, blocks), **options)
+
+
+def _settings(operator: Operator, options: dict[str, Any]) -> Settings:
+    settings = validate(Settings, options)
+    blocks = len(checked_operator(operator).blocks)
+    make_rule(settings.algorithm, blocks, settings.relaxation, settings.max_delay)  # fails early
+    return settings
+
+
+@contextmanager
+def _started(
+    operator: Operator, settings: Settings, callback: Callback | None
+) -> Iterator[tuple[Crew, Master]]:
+    workers = usable_cores() if settings.workers is None else settings.workers
+    source = pickled_operator(operator) if workers else lambda: operator
+    with local_crew(settings, workers, source) as crew:
+        yield crew, crew.new_master(operator_work(operator), Run(settings, callback=callback))
+
+
+def _result(operator: Operator, master: Master) -> Result:
+    conclude(master)
+    run, record = master.run, master.record
+    x = operator.x0.copy() if run.latest is None else run.latest.state["x"]
+    stopped = run.cancelled and master.status != "converged"
+    return Result(
+        x=x,
+        solution=np.asarray(operator.solution(x)),
+        status="interrupted" if stopped else str(master.status),
+        residual=1.0 if run.latest is None else run.latest.gap,
+        updates=record.updates,
+        seconds=record.seconds,
+        max_delay=record.max_delay,
+        mean_delay=record.mean_delay,
+        delays=[record.delays[delay] for delay in range(record.max_delay + 1)],
+        worker_updates=[worker.updates for worker in record.workers.values()],
+    )
+
+
+def _solve_mpi(operator: Operator, settings: Settings, callback: Callback | None) -> Result:
+    from degas_zmq.transports.mpi import World
+
+    world = World()
+    if world.rank:
+        word = msgspec.msgpack.decode(serve_rank(world, lambda: operator))
+        if isinstance(word, str):
+            raise RunError(word)
+        x = np.frombuffer(word.pop("x")).copy()
+        return Result(x=x, solution=np.asarray(operator.solution(x)), **word)
+    try:
+        crew = MpiCrew(world)
+        master = crew.new_master(operator_work(operator), Run(settings, callback=callback))
+        run_blocking(crew, master)
+        result = _result(operator, master)
+    except BaseException as error:
+        with world.aborting():
+            if world.part(msgspec.msgpack.encode(f"rank 0: {error}"), seconds=5.0) is None:
+                raise
+        raise
+    shared = {f.name: getattr(result, f.name) for f in fields(result) if f.name != "solution"}
+    world.part(msgspec.msgpack.encode({**shared, "x": result.x.tobytes()}))
+    return result

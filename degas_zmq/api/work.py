@@ -1,0 +1,114 @@
+"""The two kinds of job, an operator or a regression: as a master's work, and as a worker's."""
+
+import os
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from degas_zmq.engine.fixed_point import OperatorHandler, find_fixed_point
+from degas_zmq.engine.master import Work
+from degas_zmq.engine.messages import Arrays, Job, Params
+from degas_zmq.engine.operator import Operator
+from degas_zmq.engine.program import Handler
+from degas_zmq.engine.worker import Storage, Worker
+from degas_zmq.errors import InputError
+from degas_zmq.glm.methods import build_handler
+from degas_zmq.transports.storage import fingerprint
+
+OperatorSource = Callable[[], Operator]
+
+
+def operator_work(operator: Operator, name: str = "") -> Work:
+    job = Job("operator", {"name": name, "shape": _shape(operator)})
+    return Work(job, partial(find_fixed_point, operator))
+
+
+def make_worker(storage: Storage, operator: OperatorSource | None = None) -> Worker:
+    node = os.environ.get("SLURMD_NODENAME") or os.uname().nodename
+    return Worker(Builder(operator), storage, node, os.getpid())
+
+
+@dataclass(frozen=True)
+class Builder:
+    """Builds a worker's handlers. The master names a kind; it never sends code."""
+
+    operator: OperatorSource | None = None
+
+    def __call__(self, kind: str, parent: Any, params: Params, arrays: Arrays) -> Handler:
+        if kind != "operator":
+            return build_handler(kind, parent, params, arrays)
+        remedy = f"start the worker with --operator {params['name'] or 'MODULE:FACTORY'}"
+        if self.operator is None:
+            raise InputError(f"the master runs a custom operator; {remedy}")
+        operator = self.operator()
+        if _shape(operator) != params["shape"]:
+            raise InputError(f"its operator has other blocks than the master's; {remedy}")
+        return OperatorHandler(operator)
+
+
+def import_operator(name: str) -> Operator:
+    """The operator that `MODULE:FACTORY` makes. MODULE may be in the working folder, or a file."""
+    module, _, factory = name.rpartition(":")
+    if not module or not factory:
+        raise InputError(f"--operator is {name!r}; give MODULE:FACTORY, such as my_problem:make")
+    folder = Path.cwd()
+    if module.endswith(".py"):
+        folder, module = Path(module).absolute().parent, Path(module).stem
+    if str(folder) not in sys.path:
+        sys.path.insert(0, str(folder))
+    try:
+        made = getattr(import_module(module), factory)
+        operator = made if isinstance(made, Operator) else made()
+    except Exception as error:
+        raise InputError(
+            f"cannot load --operator {name}: {type(error).__name__}: {error}; it must name a "
+            "function that takes no argument, in a module on the path or in the working folder"
+        ) from error
+    return checked_operator(operator)
+
+
+def checked_operator(operator: object) -> Operator:
+    if not isinstance(operator, Operator):
+        raise InputError(f"got a {type(operator).__name__}; give a degas_zmq.Operator")
+    if not hasattr(operator, "blocks") or not hasattr(operator, "x0"):
+        raise InputError("the operator has no blocks; call super().__init__(x0, blocks)")
+    return operator
+
+
+def pickled_operator(operator: Operator) -> OperatorSource:
+    """`operator` by value, for processes that the caller starts."""
+    import pickle
+
+    import cloudpickle
+
+    makers = (type(operator), getattr(operator, "function", None))
+    names = {getattr(maker, "__module__", None) for maker in makers}
+    unreachable = [sys.modules[n] for n in names if n in sys.modules and not _importable(n)]
+    for module in unreachable:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return partial(pickle.loads, cloudpickle.dumps(operator))
+    except Exception as error:
+        raise InputError(
+            f"the operator cannot be copied to the workers ({error}); keep locks, files and "
+            "sockets out of it, or pass workers=0"
+        ) from error
+    finally:
+        for module in unreachable:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def _importable(name: str) -> bool:
+    """Whether a new interpreter would find the module; one loaded from a file's path it won't."""
+    top = name.partition(".")[0]
+    return top == "__main__" or any(finder.find_spec(top, None) for finder in sys.meta_path)
+
+
+def _shape(operator: Operator) -> str:
+    return fingerprint(np.array([block.stop for block in operator.blocks]).view(np.uint8))

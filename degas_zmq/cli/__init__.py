@@ -1,0 +1,56 @@
+"""The `degas-zmq` command. A subcommand is the `command` of the module of its name."""
+
+import gc
+import sys
+import time
+from importlib import import_module
+
+import click
+
+from degas_zmq import __version__
+from degas_zmq.errors import InputError, RunError
+from degas_zmq.transports.threads import set_threads
+
+LAUNCHED_AT = time.monotonic()
+COMMANDS = ("solve", "master", "worker", "rates", "simulate", "figures")
+
+
+class _LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        command: click.Command = import_module(f"{__name__}.{cmd_name}").command
+        return command
+
+
+@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="degas-zmq")
+def group() -> None:
+    """Certified Lasso and logistic models, and fixed points, by asynchronous block updates."""
+
+
+def report(error: BaseException) -> int:
+    """Print an error that the user can act on. Returns its exit status."""
+    click.echo(f"error: {error}", err=True)
+    return 2 if isinstance(error, InputError) else 1
+
+
+def main() -> None:
+    set_threads(1)  # before NumPy loads; each worker then takes its share of the cores
+    gc.set_threshold(50_000)  # imports make many objects and no garbage
+    try:
+        status = group.main(prog_name="degas-zmq", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        status = 2
+    except click.ClickException as error:
+        status = report(InputError(f"{error.format_message()} See --help."))
+    except (InputError, RunError) as error:
+        status = report(error)
+    except click.Abort:
+        status = 130
+    gc.freeze()  # the collections at exit would take longer than a small run
+    sys.exit(status if isinstance(status, int) else 0)

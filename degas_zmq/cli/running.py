@@ -1,0 +1,63 @@
+"""What `solve` and `master` share: run, tell the user, and choose the exit status."""
+
+import signal
+import traceback
+
+import click
+
+from degas_zmq.api.crew import Crew, MpiCrew, serve_rank
+from degas_zmq.cli import LAUNCHED_AT, report
+from degas_zmq.cli.display import Terminal, summary
+from degas_zmq.errors import InputError, RunError
+from degas_zmq.runs.config import Config
+from degas_zmq.runs.driver import execute, make_crew, operator_source
+from degas_zmq.runs.files import to_json
+from degas_zmq.runs.monitor import SIGNALS, Interrupted
+
+PARTING_SECONDS = 5.0  # a rank that is still in a task after this long is aborted
+
+
+def run(config: Config, *, master_only: bool) -> int:
+    if config.settings.transport == "mpi":
+        return _run_rank(config)
+    with make_crew(config, master_only=master_only) as crew:
+        return _run_master(config, crew)
+
+
+def _run_master(config: Config, crew: Crew) -> int:
+    try:
+        with Terminal() as terminal:
+            ending = execute(config, crew, terminal, LAUNCHED_AT)
+    except Interrupted as interruption:
+        click.echo("interrupted before the run began", err=True)
+        return 128 + interruption.number
+    result, error = ending.result, ending.error
+    if config.run.json:
+        click.echo(to_json(result), nl=False)
+    elif error is None:
+        click.echo(summary(result, ending.folder.path))
+    if error is not None:
+        if not isinstance(error, InputError | RunError):
+            traceback.print_exception(error)
+        return report(error)
+    return {"converged": 0, "limit": 3}.get(result.status, 128 + ending.signal)
+
+
+def _run_rank(config: Config) -> int:
+    from degas_zmq.transports.mpi import World
+
+    world = World()
+    if world.rank:
+        for number in SIGNALS:  # rank 0 gets them too, saves, and dismisses the others
+            signal.signal(number, signal.SIG_IGN)
+        serve_rank(world, operator_source(config.model.operator))
+        return 0
+    status = 1
+    with world.aborting():
+        try:
+            status = _run_master(config, MpiCrew(world))
+        except (InputError, RunError) as error:
+            status = report(error)
+        if world.part(seconds=PARTING_SECONDS) is None:
+            world.abort(status)
+    return status

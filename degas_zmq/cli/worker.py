@@ -1,0 +1,70 @@
+import signal
+from functools import partial
+from pathlib import Path
+
+import click
+
+from degas_zmq.cli import report
+from degas_zmq.errors import InputError, RunError
+from degas_zmq.transports.threads import usable_cores
+
+
+@click.command("worker")
+@click.argument("connect", metavar="RUN/connect.json", type=click.Path(path_type=Path))
+@click.option("--operator", metavar="MODULE:FACTORY", help="The master's custom operator.")
+@click.option("--workers", metavar="N", type=click.IntRange(1), help="Start N supervised workers.")
+@click.option("--per-core", is_flag=True, help="Start one for each core that this process may use.")
+@click.option(
+    "--wait-seconds",
+    metavar="S",
+    type=click.FloatRange(0, min_open=True),
+    default=120.0,
+    help="How long to wait for the file to appear, or for a lost master. Default: 120.",
+)
+def command(
+    connect: Path, operator: str | None, workers: int | None, per_core: bool, wait_seconds: float
+) -> int:
+    """Serve a master until its run ends.
+
+    A worker may start before its master or join in mid-run, and follows a resumed master.
+    """
+    if workers and per_core:
+        raise InputError("--workers and --per-core both set the number of workers; give one")
+    connect = connect / "connect.json" if connect.is_dir() else connect
+    signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # a scheduler's warning is for the master
+    serve = partial(_serve, connect, operator, wait_seconds)
+    if not (workers or per_core):
+        return serve(None)
+    return _supervise(serve, workers or usable_cores())
+
+
+def _serve(connect: Path, operator: str | None, wait_seconds: float, spool: int | None) -> int:
+    from degas_zmq.api.crew import serve_master
+    from degas_zmq.api.work import import_operator
+    from degas_zmq.transports.nursery import GAVE_UP
+    from degas_zmq.transports.storage import FileStorage
+
+    source = None if operator is None else partial(import_operator, operator)
+    try:
+        serve_master(connect, FileStorage(spool=spool), source, wait_seconds)
+    except (InputError, RunError) as error:
+        status = report(error)
+        return status if spool is None else GAVE_UP
+    return 0
+
+
+def _supervise(serve: partial[int], count: int) -> int:
+    """The workers share one spool, so a node that must fetch the data does so once."""
+    from degas_zmq.transports.nursery import Nursery
+    from degas_zmq.transports.storage import new_spool
+
+    spool = new_spool()
+    nursery = Nursery(count, fork=True, preload="degas_zmq.api.crew")
+    statuses: list[int] = []
+    try:
+        nursery.start(partial(serve, spool))
+        while len(statuses) < count and not nursery.gone:
+            statuses += [exit.status for exit in nursery.exits(wait=True) if not exit.restarted]
+    finally:
+        nursery.close()
+    return 0 if 0 in statuses else 1

@@ -1,0 +1,119 @@
+"""The state to resume from. The one before the last is kept too, in case the last is damaged."""
+
+import os
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from degas_zmq.engine.program import State
+from degas_zmq.engine.record import Point, Record
+from degas_zmq.errors import InputError
+from degas_zmq.runs.files import Damaged, read_arrays, sync_folder, write_arrays
+from degas_zmq.runs.folder import RunFolder
+
+FORMAT = 1
+Identity = dict[str, Any]  # JSON values
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    problem: Identity  # a resumed run must have the same
+    splitting: Identity  # what the raw iterate means; with another, the best model is the start
+    state: State
+    updates: int
+    seconds: float
+    delays: dict[int, int]
+    trace: list[Point]
+
+    @classmethod
+    def of(
+        cls, problem: Identity, splitting: Identity, state: State, record: Record
+    ) -> "Checkpoint":
+        """Copies what the running master goes on changing."""
+        progress = (record.updates, record.seconds, dict(record.delays), list(record.trace))
+        return cls(problem, splitting, state, *progress)
+
+    def record(self) -> Record:
+        return Record(
+            updates=self.updates,
+            seconds=self.seconds,
+            resumed_at=self.updates,
+            delays=Counter(self.delays),
+            trace=list(self.trace),
+        )
+
+    def state_for(self, problem: Identity, splitting: Identity) -> State:
+        for key in {**problem, **self.problem}:
+            if problem.get(key) != self.problem.get(key):
+                values = f" ({self.problem.get(key)}, now {problem.get(key)})"
+                raise InputError(
+                    f"cannot resume: the checkpoint is of another problem, with different {key}"
+                    f"{'' if len(values) > 60 else values}; restore that, or give another --out"
+                )
+        if splitting == self.splitting:
+            return self.state
+        return {name: array for name, array in self.state.items() if name != "iterate"}
+
+
+def save_checkpoint(folder: RunFolder, checkpoint: Checkpoint) -> None:
+    arrays = {
+        "format": FORMAT,
+        "identity": msgspec.json.encode([checkpoint.problem, checkpoint.splitting]).decode(),
+        "updates": checkpoint.updates,
+        "seconds": checkpoint.seconds,
+        "delays": np.array(sorted(checkpoint.delays.items()), np.int64).reshape(-1, 2),
+        "trace": np.array(checkpoint.trace, np.float64).reshape(-1, 4),
+        **{f"state_{name}": array for name, array in checkpoint.state.items()},
+    }
+    link = folder.path / ".checkpoint.link"
+    with suppress(OSError):  # no checkpoint yet, or no hard links
+        link.unlink(missing_ok=True)
+        os.link(folder.checkpoint, link)
+    try:
+        write_arrays(folder.checkpoint, arrays)
+        with suppress(OSError):
+            link.replace(folder.earlier_checkpoint)
+    finally:
+        with suppress(OSError):
+            link.unlink(missing_ok=True)
+    sync_folder(folder.path)
+
+
+def load_checkpoint(folder: RunFolder, warn: Callable[[str], None]) -> Checkpoint | None:
+    """The newest sound checkpoint, or None if there is none at all."""
+    damage: Damaged | None = None
+    for path in (folder.checkpoint, folder.earlier_checkpoint):
+        if not path.exists():
+            continue
+        try:
+            checkpoint = _decode(read_arrays(path, FORMAT))
+        except Damaged as error:
+            damage = damage or error
+        except (KeyError, ValueError, TypeError) as error:
+            if isinstance(error, InputError):
+                raise
+            damage = damage or Damaged(f"{path} is incomplete; run again with --overwrite")
+        else:
+            if damage is not None:
+                warn(f"{folder.checkpoint} is truncated or damaged; using {path.name} instead")
+                folder.checkpoint.unlink()  # or the next save would keep it as the earlier one
+            return checkpoint
+    if damage is not None:
+        raise damage
+    return None
+
+
+def _decode(arrays: State) -> Checkpoint:
+    problem, splitting = msgspec.json.decode(str(arrays["identity"]))
+    trace = [
+        Point(seconds, int(updates), None if np.isnan(objective) else objective, gap)
+        for seconds, updates, objective, gap in arrays["trace"].tolist()
+    ]
+    state = {name[6:]: array for name, array in arrays.items() if name.startswith("state_")}
+    progress = (int(arrays["updates"]), float(arrays["seconds"]), dict(arrays["delays"].tolist()))
+    return Checkpoint(problem, splitting, state, *progress, trace)

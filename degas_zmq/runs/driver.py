@@ -1,0 +1,148 @@
+"""One run, from its configuration to the files in its folder."""
+
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+
+from msgspec import structs
+
+from degas_zmq.api.crew import Crew, InlineCrew, ZmqCrew
+from degas_zmq.api.work import OperatorSource, import_operator
+from degas_zmq.engine.master import Master
+from degas_zmq.engine.program import Run
+from degas_zmq.errors import InputError, RunError
+from degas_zmq.runs.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+from degas_zmq.runs.config import Config
+from degas_zmq.runs.files import replacing, write_json
+from degas_zmq.runs.folder import RunFolder
+from degas_zmq.runs.monitor import Display, Monitor, Signals
+from degas_zmq.runs.regression import RegressionSubject
+from degas_zmq.runs.result import RunResult, describe_run, load_result, save_tables
+from degas_zmq.runs.subjects import OperatorSubject, Subject
+from degas_zmq.transports.threads import usable_cores
+
+
+@dataclass(frozen=True)
+class Ending:
+    folder: RunFolder
+    result: RunResult
+    error: BaseException | None = None
+    signal: int = 0
+
+
+def operator_source(name: str | None) -> OperatorSource | None:
+    return None if name is None else partial(import_operator, name)
+
+
+def make_crew(config: Config, *, master_only: bool) -> Crew:
+    """This forks, so it comes before any thread, lock or data."""
+    workers, run = config.settings.workers, config.run
+    if workers is None:
+        workers = 0 if master_only else usable_cores()
+    operator = operator_source(config.model.operator)
+    if workers == 0 and not master_only and run.bind is None:
+        return InlineCrew(operator)
+    crew = ZmqCrew(workers, operator, bind=run.bind, advertise=run.advertise, fork=True)
+    crew.is_open |= master_only
+    return crew
+
+
+def execute(config: Config, crew: Crew, display: Display, launched_at: float) -> Ending:
+    """Call from the main thread. Bad input raises before the folder is changed."""
+    folder, signals = RunFolder.named(config.run.out), Signals()
+    with ExitStack() as stack:
+        stack.enter_context(signals.caught())
+        stack.enter_context(folder.held())
+        checkpoint = _earlier_work(config, folder, display)
+        name = config.model.operator
+        subject: Subject = OperatorSubject(config, name) if name else RegressionSubject(config)
+        for note in subject.notes:
+            display.note(note)
+        work = stack.enter_context(subject.work(crew, folder))
+        run = Run(config.settings)
+        if checkpoint is not None:
+            run.restored = checkpoint.state_for(subject.problem, subject.splitting)
+            if (result := _converged_result(folder, config)) is not None:
+                display.note(f"{folder.path} has converged already")
+                return Ending(folder, result)
+        signals.deferred = True
+        _prepare(folder, subject.config, fresh=checkpoint is None)
+        master = crew.new_master(work, run, None if checkpoint is None else checkpoint.record())
+        monitor = Monitor(
+            master,
+            folder,
+            display,
+            signals,
+            describe=partial(describe_run, master, crew.transport, launched_at),
+            checkpoint=partial(_checkpoint, subject, master),
+            checkpoint_seconds=config.run.checkpoint_seconds,
+        )
+        with _published(crew, folder, master):
+            try:
+                crew.run(master, monitor)
+            finally:
+                monitor.close()
+            result = _save(folder, subject, master, monitor.describe(time.monotonic()))
+        return Ending(folder, result, master.error, signals.number)
+
+
+def _earlier_work(config: Config, folder: RunFolder, display: Display) -> Checkpoint | None:
+    checkpoint = load_checkpoint(folder, display.warn) if config.run.resume else None
+    if checkpoint is None and folder.holds_work and not config.run.overwrite:
+        remedy = "it has no checkpoint; give" if config.run.resume else "give --resume,"
+        raise InputError(
+            f"{folder.path} already holds a run; {remedy} --overwrite or another --out"
+        )
+    return checkpoint
+
+
+def _converged_result(folder: RunFolder, config: Config) -> RunResult | None:
+    with suppress(InputError):
+        result = load_result(folder)
+        if result.status == "converged" and (result.gap or 0.0) <= config.settings.tol:
+            return result if folder.model.exists() else None
+    return None
+
+
+def _prepare(folder: RunFolder, config: Config, *, fresh: bool) -> None:
+    if fresh:
+        folder.clear()
+    with replacing(folder.config, sync=False) as file:
+        file.write(config.to_toml().encode(errors="replace"))
+    folder.result.unlink(missing_ok=True)
+
+
+@contextmanager
+def _published(crew: Crew, folder: RunFolder, master: Master) -> Iterator[None]:
+    """Tell workers where the master is, and afterwards that they need not wait for another."""
+    connection = crew.connection
+    if connection is not None:
+        write_json(folder.connect, connection, sync=False, mode=0o600)
+    try:
+        yield
+    finally:
+        if connection is not None and master.status != "interrupted":
+            with suppress(RunError):
+                ended = structs.replace(connection, ended=True)
+                write_json(folder.connect, ended, sync=False, mode=0o600)
+
+
+def _checkpoint(subject: Subject, master: Master) -> Checkpoint | None:
+    state = master.state()
+    if state is None:
+        return None
+    return Checkpoint.of(subject.problem, subject.splitting, state, master.record)
+
+
+def _save(folder: RunFolder, subject: Subject, master: Master, result: RunResult) -> RunResult:
+    """The checkpoint first, since all else can be made from it, and `result.json` last."""
+    checkpoint = _checkpoint(subject, master)
+    if checkpoint is not None and not isinstance(master.error, InputError):
+        save_checkpoint(folder, checkpoint)
+        result = structs.replace(result, **subject.save(folder, checkpoint.state))
+    save_tables(folder, master.record)
+    write_json(folder.result, result)
+    folder.status.unlink(missing_ok=True)
+    return result

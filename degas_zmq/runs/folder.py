@@ -1,0 +1,91 @@
+"""The run folder: the one owner of its file names, and the lock that gives it one master."""
+
+import errno
+import fcntl
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from degas_zmq.errors import InputError
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.config = path / "config.toml"
+        self.result = path / "result.json"
+        self.model = path / "model.npz"
+        self.coefficients = path / "coefficients.csv"
+        self.checkpoint = path / "checkpoint.npz"
+        self.earlier_checkpoint = path / "checkpoint.previous.npz"
+        self.trace = path / "trace.csv"
+        self.delays = path / "delays.csv"
+        self.timeline = path / "timeline.csv"
+        self.status = path / "status.json"
+        self.connect = path / "connect.json"
+        self.data = path / "data.bin"  # while the run lasts, for workers on other machines
+        self._files = [file for name, file in vars(self).items() if name != "path"]
+        self._lock = path / ".lock"
+
+    @classmethod
+    def named(cls, out: str | None) -> "RunFolder":
+        fresh = f"runs/{time.strftime('%Y%m%d-%H%M%S')}-{os.urandom(2).hex()}"
+        return cls(Path(out or fresh).expanduser())
+
+    @property
+    def holds_work(self) -> bool:
+        """Whether starting afresh here would lose something."""
+        return any(f.exists() for f in (self.model, self.checkpoint, self.earlier_checkpoint))
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Be the folder's only master. Folders made here and still unused are removed again."""
+        made = [folder for folder in (self.path, *self.path.parents) if not os.path.lexists(folder)]
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            descriptor = os.open(self._lock, os.O_RDWR | os.O_CREAT, 0o666)
+        except OSError as error:
+            raise InputError(
+                f"cannot write to {self.path}: {error.strerror}; give another folder with --out"
+            ) from None
+        try:
+            # Several tries, because `status` takes the lock for an instant.
+            if not any(_try_lock(descriptor, fcntl.LOCK_EX, 0.05) for _ in range(10)):
+                made = []
+                raise InputError(f"another master is running in {self.path}; give another --out")
+            yield
+        finally:
+            if made and not any(file.exists() for file in self._files):
+                with suppress(OSError):
+                    self._lock.unlink()
+                    for folder in made:
+                        folder.rmdir()
+            os.close(descriptor)
+
+    def is_held(self) -> bool:
+        try:
+            descriptor = os.open(self._lock, os.O_RDONLY)
+        except OSError:
+            return False
+        try:
+            return not _try_lock(descriptor, fcntl.LOCK_SH, 0.0)
+        finally:
+            os.close(descriptor)
+
+    def clear(self) -> None:
+        """Remove an earlier run's files, and nothing else."""
+        for file in self._files:
+            if file not in (self.data, self.connect):  # the new run's already, or about to be
+                file.unlink(missing_ok=True)
+
+
+def _try_lock(descriptor: int, kind: int, pause: float) -> bool:
+    try:
+        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
+    except OSError as error:
+        if error.errno in (errno.EAGAIN, errno.EACCES):
+            time.sleep(pause)
+            return False
+    return True  # also on a file system without locks, which must not stop a run

@@ -1,0 +1,16 @@
+"""The version check that every stored file goes through."""
+
+from pathlib import Path
+
+from degas_zmq.errors import InputError
+
+
+def check_format(found: object, newest: int, path: Path) -> int:
+    if type(found) is not int or found < 1:
+        raise InputError(f"{path} has no valid format version; give a file that degas-zmq wrote")
+    if found > newest:
+        raise InputError(
+            f"{path} has format {found}, from a newer degas-zmq (this one reads up to {newest}); "
+            "upgrade degas-zmq"
+        )
+    return found

@@ -1,0 +1,120 @@
+"""What happens beside a running master: signals, checkpoints, `status.json`, progress.
+
+The event loop only takes copies. The writing is done on a thread, one job at a time.
+"""
+
+import signal
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Protocol
+
+from degas_zmq.engine.master import Master
+from degas_zmq.engine.record import Point
+from degas_zmq.errors import RunError
+from degas_zmq.runs.checkpoint import Checkpoint, save_checkpoint
+from degas_zmq.runs.files import write_json
+from degas_zmq.runs.folder import RunFolder
+from degas_zmq.runs.result import RunResult, save_trace
+
+SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+STATUS_SECONDS = 0.5
+
+
+class Display(Protocol):
+    def note(self, text: str) -> None: ...
+
+    def warn(self, text: str) -> None: ...
+
+    def progress(self, status: RunResult) -> None: ...
+
+
+class Interrupted(BaseException):
+    """A signal that came before there was anything to save."""
+
+    def __init__(self, number: int) -> None:
+        self.number = number
+
+
+class Signals:
+    def __init__(self) -> None:
+        self.number = 0  # the first one caught
+        self.deferred = False  # whether a monitor will act on it
+
+    @contextmanager
+    def caught(self) -> Iterator[None]:
+        earlier = {number: signal.signal(number, self._catch) for number in SIGNALS}
+        try:
+            yield
+        finally:
+            for number, handler in earlier.items():
+                signal.signal(number, handler or signal.SIG_DFL)
+
+    def _catch(self, number: int, frame: object) -> None:
+        first, self.number = not self.number, self.number or number
+        if first and not self.deferred:
+            raise Interrupted(number)
+
+
+class Monitor:
+    """The `watch` of a crew."""
+
+    def __init__(
+        self,
+        master: Master,
+        folder: RunFolder,
+        display: Display,
+        signals: Signals,
+        *,
+        describe: Callable[[float], RunResult],
+        checkpoint: Callable[[], Checkpoint | None],
+        checkpoint_seconds: float,
+    ) -> None:
+        self.master, self.folder, self.display, self.signals = master, folder, display, signals
+        self.describe, self.checkpoint = describe, checkpoint
+        self.checkpoint_seconds = checkpoint_seconds
+        self.executor = ThreadPoolExecutor(1, "degas-files")
+        self.writing: Future[None] | None = None
+        self.status_at = 0.0
+        self.checkpoint_at: float | None = None
+        self.warned = 0
+        self.traced: Point | None = None
+
+    def __call__(self, now: float) -> None:
+        if self.signals.number:
+            return self.master.finish("interrupted", now)
+        self._pass_warnings()
+        if self.writing is not None and not self.writing.done():
+            return None
+        if self.writing is not None:
+            self.writing.result()
+        self.checkpoint_at = self.checkpoint_at or now + self.checkpoint_seconds
+        checkpoint = self.checkpoint() if now >= self.checkpoint_at else None
+        if checkpoint is not None:
+            self.checkpoint_at = now + self.checkpoint_seconds
+        if checkpoint is not None or now >= self.status_at:
+            self.status_at = now + STATUS_SECONDS
+            trace = list(self.master.record.trace)
+            self.writing = self.executor.submit(self._write, checkpoint, self.describe(now), trace)
+        return None
+
+    def close(self) -> None:
+        self.executor.shutdown()
+        self._pass_warnings()
+
+    def _pass_warnings(self) -> None:
+        for text in self.master.run.warnings[self.warned :]:
+            self.warned += 1
+            self.display.warn(text)
+
+    def _write(self, checkpoint: Checkpoint | None, status: RunResult, trace: list[Point]) -> None:
+        try:
+            if checkpoint is not None:
+                save_checkpoint(self.folder, checkpoint)
+            write_json(self.folder.status, status, sync=False)
+            if trace and trace[-1] is not self.traced:
+                self.traced = trace[-1]
+                save_trace(self.folder, trace)
+        except RunError as error:  # the run goes on: there may be room again by its end
+            self.master.run.warn(str(error))
+        self.display.progress(status)

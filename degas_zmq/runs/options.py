@@ -1,0 +1,53 @@
+"""The options of `solve` and `master` beyond reading data and the engine's settings."""
+
+from typing import Annotated, Literal
+
+from msgspec import Struct
+
+from degas_zmq.engine.settings import NonNegative, Positive, PositiveCount, doc
+
+MethodName = Literal[
+    "auto", "rows", "columns", "bcd", "admm", "extended-admm", "extended-admm-printed"
+]
+
+
+class ModelOptions(Struct, kw_only=True, frozen=True):
+    problem: Annotated[
+        Literal["lasso", "logistic"] | None,
+        doc("", "The loss. Default: logistic for two labels or text labels, else lasso."),
+    ] = None
+    positive: Annotated[
+        list[str] | None, doc("A,B,...", "These labels become +1, and the rest -1.")
+    ] = None
+    l1: Annotated[NonNegative | None, doc("X", "The L1 penalty.")] = None
+    l1_frac: Annotated[
+        NonNegative | None,
+        doc("X", "The L1 penalty as a share of the smallest that gives w = 0. Default: 0.01."),
+    ] = None
+    l2: Annotated[NonNegative, doc("X", "The squared L2 penalty.")] = 0.0
+    no_intercept: Annotated[bool, doc("", "Fit no intercept.")] = False
+    standardize: Annotated[
+        bool, doc("", "Penalise features at unit variance. Coefficients keep the data's units.")
+    ] = False
+    operator: Annotated[
+        str | None, doc("MODULE:FACTORY", "Solve a custom operator instead of a regression.")
+    ] = None
+    method: Annotated[MethodName, doc("", "How a regression is split into blocks.")] = "auto"
+    blocks: Annotated[
+        PositiveCount | None, doc("N", "The number of blocks. Default: the method's choice.")
+    ] = None
+
+
+class RunOptions(Struct, kw_only=True, frozen=True):
+    out: Annotated[str | None, doc("RUN", "The run folder. Default: a new one under runs/.")] = None
+    resume: Annotated[bool, doc("", "Go on from the folder's checkpoint, if it has one.")] = False
+    overwrite: Annotated[bool, doc("", "Replace the run that the folder holds.")] = False
+    checkpoint_seconds: Annotated[Positive, doc("S", "The time between checkpoints.")] = 30.0
+    bind: Annotated[
+        str | None,
+        doc("ADDRESS", "Listen on HOST[:PORT], encrypted; '*' is every interface. Or ipc://PATH."),
+    ] = None
+    advertise: Annotated[
+        str | None, doc("HOST", "The address that workers are told, if not the bound one.")
+    ] = None
+    json: Annotated[bool, doc("", "Print result.json alone on standard output.")] = False

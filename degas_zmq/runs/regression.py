@@ -1,0 +1,136 @@
+"""A regression on a file, as the subject of a run."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xxhash
+from msgspec import structs
+
+from degas_zmq.api.crew import Crew
+from degas_zmq.api.regression import regression_work
+from degas_zmq.data.dataset import Dataset
+from degas_zmq.data.read import read
+from degas_zmq.engine.master import Work
+from degas_zmq.engine.messages import File
+from degas_zmq.engine.program import State
+from degas_zmq.glm.fits import Fits
+from degas_zmq.glm.plan import Plan
+from degas_zmq.runs.checkpoint import Identity
+from degas_zmq.runs.config import Config
+from degas_zmq.runs.folder import RunFolder
+from degas_zmq.runs.labels import Targets, make_targets
+from degas_zmq.runs.model import SavedModel, numbered_names, save_model
+from degas_zmq.runs.options import ModelOptions
+from degas_zmq.transports.storage import describe
+
+DEFAULT_L1_FRAC = 0.01
+
+
+class RegressionSubject:
+    def __init__(self, config: Config) -> None:
+        options = config.model
+        self.dataset = dataset = read(config.read)
+        assert dataset.targets is not None
+        self.targets = make_targets(dataset.targets, options.problem, options.positive)
+        self.notes = list(dataset.notes)
+        if options.problem is None:
+            self.notes.append(f"took the problem for {self.targets.problem}; --problem overrides")
+        self.config = replace(config, model=structs.replace(options, problem=self.targets.problem))
+        self.plan = make_plan(options, dataset, self.targets)
+        self.problem = _identity(self.plan)
+        self.splitting: Identity = {"method": options.method, "blocks": options.blocks}
+
+    @contextmanager
+    def work(self, crew: Crew, folder: RunFolder) -> Iterator[Work]:
+        path = folder.data if crew.spans_machines else None
+        seed, sources = self.config.settings.seed, self._sources() if crew.is_open else []
+        with regression_work(self.dataset.features, self.plan, crew, seed, path, sources) as work:
+            assert work.job.data is not None
+            # The fingerprint is of the shuffled rows, so the seed is part of the problem.
+            self.problem = {"seed": seed, "data": work.job.data.fingerprint, **self.problem}
+            self.dataset = replace(self.dataset, features=np.empty((0, 0)))  # frees the file's copy
+            yield work
+
+    def save(self, folder: RunFolder, state: State) -> dict[str, Any]:
+        fits, schema = Fits.from_state(state), self.dataset.schema
+        chosen = len(fits.l1) - 1
+        models = fits.coefficients(chosen)
+        models = models[0] if len(models) == 1 else models
+        names = self.dataset.feature_names
+        model = SavedModel(
+            problem=self.targets.problem,
+            coef=models[..., :-1],
+            intercept=models[..., -1],
+            feature_names=(
+                np.array(names) if names else numbered_names(schema.index_base or 0, schema.width)
+            ),
+            classes=self.targets.classes,
+            positive=self.config.model.positive or [],
+            schema=schema,
+            l1=float(fits.l1[chosen]),
+            l2=float(fits.l2[chosen]),
+        )
+        save_model(folder, model)
+        return {
+            "problem": model.problem,
+            "l1": model.l1,
+            "l2": model.l2,
+            "objective": _finite(fits.table("objective")[0, :, chosen].sum()),
+            "gap": _finite(fits.table("gap")[0, :, chosen].max()),
+            "nonzeros": int(np.count_nonzero(model.coef)),
+            "method": fits.method,
+        }
+
+    def _sources(self) -> list[File]:
+        names = (self.config.read.data, self.config.read.labels)
+        files = (describe(str(Path(name).expanduser().absolute())) for name in names if name)
+        return [file for file in files if file is not None]
+
+
+def make_plan(options: ModelOptions, dataset: Dataset, targets: Targets) -> Plan:
+    share = DEFAULT_L1_FRAC if options.l1_frac is None else options.l1_frac
+    return Plan(
+        loss=targets.problem,
+        targets=targets.vectors,
+        l1=[share if options.l1 is None else options.l1],
+        l2=[options.l2],
+        relative=options.l1 is None,
+        weights=dataset.weights,
+        intercept=not options.no_intercept,
+        standardize=options.standardize,
+        unit=dataset.scale,
+        method=options.method,
+        blocks=options.blocks,
+    )
+
+
+def _identity(plan: Plan) -> Identity:
+    """All that decides the optimum, but for the features."""
+    return {
+        "problem": plan.loss,
+        "targets": _digest(*plan.targets),
+        "weights": _digest(plan.weights),
+        "folds": _digest(*(fold.test for fold in plan.folds)),
+        "factors": _digest(plan.factors),
+        "l1_frac" if plan.relative else "l1": list(plan.l1),
+        "l2": list(plan.l2),
+        "intercept": plan.intercept,
+        "standardize": plan.standardize,
+        "nonnegative": plan.nonnegative,
+        "unit": plan.unit,
+    }
+
+
+def _digest(*arrays: Any) -> str:
+    digest = xxhash.xxh3_128()
+    for array in arrays:
+        digest.update(b"" if array is None else np.ascontiguousarray(array, np.float64).data)
+    return digest.hexdigest()
+
+
+def _finite(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None

@@ -1,0 +1,101 @@
+"""`result.json`, and the tables of how the run went."""
+
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+from degas_zmq.engine.master import Master
+from degas_zmq.engine.record import Point, Record, Span
+from degas_zmq.runs.files import Damaged, read_json, write_csv
+from degas_zmq.runs.folder import RunFolder
+
+FORMAT = 1  # of result.json, status.json, trace.csv, delays.csv and timeline.csv
+
+
+class WorkerResult(Struct, kw_only=True):
+    number: int  # as in timeline.csv
+    node: str
+    pid: int
+    updates: int
+    tasks: int
+    straggler: bool
+    health: str  # live, slow or lost
+
+
+class RunResult(Struct, kw_only=True):
+    """Also the form of `status.json`, where `status` is "running"."""
+
+    format: int = FORMAT
+    status: str
+    objective: float | None = None
+    gap: float | None = None  # in the measure that `criterion` names
+    criterion: str = "gap"
+    nonzeros: int | None = None
+    problem: str = ""
+    l1: float | None = None
+    l2: float | None = None
+    updates: int
+    stages: int
+    seconds: float
+    startup_seconds: float
+    method: str = ""
+    algorithm: str
+    transport: str
+    max_delay: int
+    mean_delay: float
+    resumed_at: int
+    dropped: int
+    refused: int
+    workers: list[WorkerResult]
+    warnings: list[str]
+    error: str | None
+
+
+def describe_run(master: Master, transport: str, launched_at: float, now: float) -> RunResult:
+    """All that the engine knows. The problem adds the rest."""
+    record, report = master.record, master.run.latest
+    fields = WorkerResult.__struct_fields__
+    return RunResult(
+        status=master.status or "running",
+        objective=None if report is None else report.objective,
+        gap=None if report is None else report.gap,
+        criterion="gap" if report is None else report.criterion,
+        updates=record.updates,
+        stages=record.stages,
+        seconds=record.seconds,
+        startup_seconds=(now if master.started_at is None else master.started_at) - launched_at,
+        algorithm=master.settings.algorithm,
+        transport=transport,
+        max_delay=record.max_delay,
+        mean_delay=record.mean_delay,
+        resumed_at=record.resumed_at,
+        dropped=record.dropped,
+        refused=record.refused,
+        workers=[
+            WorkerResult(**{name: getattr(worker, name) for name in fields})
+            for worker in record.workers.values()
+        ],
+        warnings=list(master.run.warnings),
+        error=None if master.error is None else str(master.error),
+    )
+
+
+def load_result(folder: RunFolder, *, live: bool = False) -> RunResult:
+    path = folder.status if live else folder.result
+    values: dict[str, Any] = read_json(path, FORMAT)
+    try:
+        return msgspec.convert(values, RunResult)
+    except msgspec.ValidationError as error:
+        raise Damaged(f"{path} is not a run's result ({error}); restore it") from None
+
+
+def save_trace(folder: RunFolder, trace: list[Point]) -> None:
+    write_csv(folder.trace, Point._fields, trace, FORMAT)
+
+
+def save_tables(folder: RunFolder, record: Record) -> None:
+    save_trace(folder, record.trace)
+    write_csv(folder.delays, ("delay", "count"), sorted(record.delays.items()), FORMAT)
+    spans = ((*span[:4], f"{span.start:.6f}", f"{span.end:.6f}") for span in record.spans)
+    write_csv(folder.timeline, Span._fields, spans, FORMAT)

@@ -1,0 +1,100 @@
+"""Running the real command, and an oracle that shares no code with the product."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from scipy.special import expit, xlogy
+
+COMMAND = [sys.executable, "-m", "degas_zmq"]
+
+
+def degas(*arguments, timeout=150, **options):
+    """Run `degas-zmq` to its end."""
+    command = [*COMMAND, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+
+
+def result_of(folder):
+    return json.loads((folder / "result.json").read_text())
+
+
+def wait_for(condition, seconds=60):
+    """The first true value of `condition()`. A missing file counts as false."""
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        try:
+            if value := condition():
+                return value
+        except FileNotFoundError:
+            pass
+        time.sleep(0.02)
+    raise AssertionError(f"still false after {seconds} s: {condition}")
+
+
+def require(available, what):
+    """Skip for lack of `what`, unless every test must run."""
+    if not available:
+        (pytest.fail if os.environ.get("DEGAS_TEST_EVERYTHING") else pytest.skip)(f"needs {what}")
+
+
+def make_problem(problem, samples=400, features=30, seed=0):
+    """Correlated features, and targets from a sparse model with an intercept."""
+    random = np.random.default_rng(seed)
+    X = random.normal(size=(samples, features)) + 0.5 * random.normal(size=(samples, 1))
+    u = X @ (random.normal(size=features) * (random.random(features) < 0.3)) + 0.7
+    y = u + random.normal(size=samples)
+    return X, y if problem == "lasso" else np.where(y > 0, 1.0, -1.0)
+
+
+def objective(problem, X, y, w, b, l1, l2=0.0, weights=None):
+    u = X @ w + b
+    losses = (u - y) ** 2 / 2 if problem == "lasso" else np.logaddexp(0, -y * u)
+    return np.average(losses, weights=weights) + np.sum(l1 * np.abs(w)) + np.sum(l2 * w**2) / 2
+
+
+def null_objective(problem, y, intercept=True, weights=None):
+    mean = np.average(y, weights=weights) if intercept else 0.0
+    b = mean if problem == "lasso" else np.log((1 + mean) / (1 - mean))
+    return objective(problem, np.zeros((len(y), 1)), y, np.zeros(1), b, 0.0, weights=weights)
+
+
+def duality_gap(problem, X, y, w, b, l1, l2=0.0, intercept=True):
+    """Primal less dual objective, over the null objective."""
+    u = X @ w + b
+    theta = u - y if problem == "lasso" else -y * expit(-y * u)
+    if intercept and problem == "lasso":
+        theta = theta - theta.mean()
+    elif intercept:
+        up, down = -theta[y > 0].sum(), theta[y < 0].sum()
+        theta = theta * np.where(y > 0, min(1, down / up), min(1, up / down))
+
+    def dual(theta):
+        if problem == "lasso":
+            return -np.mean(theta**2 / 2 + theta * y)
+        p = -y * theta
+        return -np.mean(xlogy(p, p) + xlogy(1 - p, 1 - p))
+
+    g = np.abs(X.T @ theta) / len(y)
+    best = dual(theta * min(1, l1 / g.max()))
+    if l2:
+        best = max(best, dual(theta) - np.sum(np.maximum(g - l1, 0) ** 2) / (2 * l2))
+    return (objective(problem, X, y, w, b, l1, l2) - best) / null_objective(problem, y, intercept)
+
+
+def sklearn_optimum(problem, X, y, l1, l2=0.0, intercept=True):
+    """scikit-learn's coefficients, intercept and objective."""
+    from sklearn.linear_model import ElasticNet, LogisticRegression
+
+    shared = {"l1_ratio": l1 / (l1 + l2), "fit_intercept": intercept, "max_iter": 200_000}
+    if problem == "lasso":
+        model = ElasticNet(alpha=l1 + l2, tol=1e-12, **shared)
+    else:
+        model = LogisticRegression(C=1 / (len(y) * (l1 + l2)), solver="saga", tol=1e-10, **shared)
+    model.fit(X, y)
+    w, b = model.coef_.ravel(), float(np.ravel(model.intercept_)[0])
+    return w, b, objective(problem, X, y, w, b, l1, l2)
