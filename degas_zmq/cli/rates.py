@@ -85,7 +85,7 @@ def _lines(report: dict[str, Any]) -> list[str]:
         return [*lines, f"Delays: at most {report['max_delay']}, mean {report['mean_delay']:.4g}."]
     p, beta = report["order"], report["beta"]
     order = f"k^-{p:.6g}" if beta == 1 else f"exp(-{p:.6g} k^{1 - beta:g})"
-    return [*lines, f"DEGAS under these growing delays (Theorem 4): O({order})."]
+    return [*lines, f"DEGAS under these growing delays (Theorem 5): O({order})."]
 
 
 def _updates(rate: float) -> str:

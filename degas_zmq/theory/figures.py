@@ -102,7 +102,7 @@ def simulation_figure(
     if operator:
         if isinstance(delays, Growing):
             axes.plot(
-                operator.growing_bound(delays, means.size - 1), "k:", label="DEGAS, Theorem 4"
+                operator.growing_bound(delays, means.size - 1), "k:", label="DEGAS, Theorem 5"
             )
         else:
             by_model = operator.distribution_rate(delays) ** k

@@ -66,7 +66,7 @@ class Contraction:
         return rho - self.centralized_rate - self.modulus**2 / self.blocks * growth
 
     def growing_order(self, delays: Growing) -> float:
-        """The p from the proof of Theorem 4: V(k) = O(exp(−p·k^(1−β))), or O(k^−p) if β = 1."""
+        """The p from the proof of Theorem 5: V(k) = O(exp(−p·k^(1−β))), or O(k^−p) if β = 1."""
         if delays.beta == 1:
             return self._decay / -math.log1p(-delays.eta)
         return self._decay / float(delays.eta * (1 - delays.eta) ** -delays.beta + delays.gamma + 1)
