@@ -8,6 +8,7 @@ import time
 
 import numpy as np
 import pytest
+from scipy import optimize
 from scipy.special import expit, xlogy
 
 COMMAND = [sys.executable, "-m", "degas_zmq"]
@@ -98,3 +99,27 @@ def sklearn_optimum(problem, X, y, l1, l2=0.0, intercept=True):
     model.fit(X, y)
     w, b = model.coef_.ravel(), float(np.ravel(model.intercept_)[0])
     return w, b, objective(problem, X, y, w, b, l1, l2)
+
+
+def lbfgs_optimum(
+    problem, X, y, l1, l2=0.0, intercept=True, nonnegative=False, weights=None, factors=1.0
+):
+    """The optimal objective, with w split into its positive and negative parts."""
+    d = X.shape[1]
+    share = np.full(len(y), 1 / len(y)) if weights is None else weights / weights.sum()
+
+    def value_and_gradient(v):
+        w, b = v[:d] - v[d:-1], v[-1]
+        u = X @ w + b
+        theta = share * (u - y if problem == "lasso" else -y * expit(-y * u))
+        g = X.T @ theta + l2 * factors * w
+        value = objective(problem, X, y, w, b, 0.0, l2 * factors, weights)
+        value += np.sum(l1 * factors * (v[:d] + v[d:-1]))
+        return value, np.concatenate([g + l1 * factors, l1 * factors - g, [theta.sum()]])
+
+    bounds = [(0, None)] * d + [(0, 0 if nonnegative else None)] * d
+    bounds.append((None, None) if intercept else (0, 0))
+    tight = {"ftol": 0, "gtol": 1e-11, "maxiter": 20_000}
+    return optimize.minimize(
+        value_and_gradient, np.zeros(2 * d + 1), jac=True, bounds=bounds, options=tight
+    ).fun

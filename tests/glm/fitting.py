@@ -1,0 +1,26 @@
+from types import SimpleNamespace
+
+import numpy as np
+
+from degas_zmq.api.regression import fit_plan
+from degas_zmq.data.arrays import as_matrix
+from degas_zmq.engine.settings import Settings
+from degas_zmq.glm.plan import Plan
+
+
+def fit(problem, X, y, l1, l2=0.0, workers=0, settings=None, **plan):
+    """One model, by default in this process."""
+    plan = Plan(loss=problem, targets=[np.asarray(y, float)], l1=[l1], l2=[l2], **plan)
+    fits, record = fit_plan(as_matrix(X), plan, Settings(**settings or {}), workers)
+    (model,) = fits.coefficients(0)
+    return SimpleNamespace(
+        w=model[:-1],
+        b=model[-1],
+        objective=fits.models[0].objective,
+        gap=fits.models[0].gap,
+        stages=fits.models[0].stages,
+        criterion=fits.criterion,
+        method=fits.method,
+        l1=fits.l1[0],
+        record=record,
+    )
