@@ -94,6 +94,12 @@ class Config:
             "--l1 and --l1-frac both set the L1 penalty; give one": (
                 model.l1 is not None and model.l1_frac is not None
             ),
+            "--path chooses its own L1 penalties; leave out --l1 and --l1-frac": (
+                model.path and (model.l1 is not None or model.l1_frac is not None)
+            ),
+            "--path-ratio needs a path; give --path N": model.path_ratio and not model.on_path,
+            "--cv-rule needs folds; give --cv K": model.cv_rule and not model.cv,
+            "a path starts from w = 0; leave out --warm-start": model.warm_start and model.on_path,
             "--resume and --overwrite exclude each other; give one": run.resume and run.overwrite,
             "--resume needs the run's folder; give --out RUN": run.resume and run.out is None,
             "--advertise needs a TCP endpoint; give --bind '*' as well": (
@@ -105,6 +111,11 @@ class Config:
                 settings.algorithm == "arock" and settings.max_delay is None
             ),
         }
+        for option in options_of(ModelOptions) if model.operator else []:
+            if option.name not in ("operator", "blocks", "method"):
+                flag = option.name.replace("_", "-")
+                message = f"--{flag} is for regressions; leave it out, or --operator"
+                conflicts[message] = getattr(model, option.name) != option.default
         for message, holds in conflicts.items():
             if holds:
                 raise InputError(message)
@@ -128,9 +139,11 @@ def load_config(path: Path | None, flags: Mapping[str, Any]) -> Config:
 def merged(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """`overrides` win, also over a key that says the same thing in another way."""
     result = dict(values)
-    for rivals in ({"l1", "l1_frac"}, {"resume", "overwrite"}):
+    for rivals in ({"l1", "l1_frac", "path"}, {"resume", "overwrite"}):
         if rivals & overrides.keys():
             result = {k: v for k, v in result.items() if k not in rivals}
+    if overrides.keys() & {"l1", "l1_frac"}:
+        result.pop("path_ratio", None)
     return {**result, **overrides}
 
 
@@ -176,6 +189,10 @@ def _suggestion(name: str, known: Mapping[str, Option]) -> str:
 
 
 def _from_file(option: Option, value: Any, path: Path) -> Any:
+    if "=X" in option.metavar and isinstance(value, dict):  # a table of names and numbers
+        value = [f"{name}={number}" for name, number in value.items()]
+    if option.name == "penalty_factors" and isinstance(value, list):
+        return ",".join(map(str, value))
     if "list[str]" in str(option.annotation):
         items = value if isinstance(value, list) else str(value).split(",")
         return [str(item).strip() for item in items]

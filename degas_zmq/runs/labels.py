@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from degas_zmq.data.dataset import Dataset
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 
@@ -17,6 +18,13 @@ class Targets:
     problem: str
     vectors: list[Vector]  # one, or one per class against the rest
     classes: NDArray[Any]  # the negative then the positive label; or all; or none, for values
+
+    @property
+    def codes(self) -> NDArray[np.int64]:
+        """Each sample's place in `classes`, or 0 for values."""
+        if len(self.classes) > 2:
+            return np.asarray(np.argmax(self.vectors, axis=0), np.int64)
+        return ((self.vectors[0] > 0) & (len(self.classes) > 0)).astype(np.int64)
 
 
 def make_targets(labels: NDArray[Any], problem: str | None, positive: list[str] | None) -> Targets:
@@ -34,7 +42,8 @@ def make_targets(labels: NDArray[Any], problem: str | None, positive: list[str] 
     if problem is None and not text and len(classes) != 2:
         return make_targets(labels, "lasso", None)
     if len(classes) == 1:
-        raise InputError(f"all targets are of one class, {classes[0]}; logistic needs two")
+        only = spelled(classes.tolist()[0])
+        raise InputError(f"all targets are of one class, {only}; logistic needs two")
     if len(classes) > 2 and not text and (classes != np.round(classes)).any():
         raise InputError("the targets are continuous; give --problem lasso, or --positive")
     if len(classes) > MAX_CLASSES:
@@ -53,13 +62,70 @@ def matches(labels: NDArray[Any], name: str) -> NDArray[np.bool_]:
         return np.zeros(len(labels), np.bool_)
 
 
+def spelled(label: object) -> str:
+    """A label as files have it: 1 rather than 1.0, and true rather than True."""
+    if isinstance(label, float) and label.is_integer():
+        return str(int(label))
+    return str(label).lower() if isinstance(label, bool) else str(label)
+
+
+def named_numbers(items: list[str], flag: str) -> dict[str, float]:
+    """`NAME=X` for each item, where X is 0 or more. A name may hold `=` itself."""
+    numbers = {}
+    for item in items:
+        name, _, text = item.rpartition("=")
+        try:
+            number = float(text)
+        except ValueError:
+            number = np.nan
+        if not (name.strip() and 0 <= number < np.inf):
+            raise InputError(f"{flag} has {item!r}; give NAME=X, with a number X of 0 or more")
+        numbers[name.strip()] = number
+    return numbers
+
+
+def balanced(codes: NDArray[np.int64], weights: Vector) -> Vector:
+    """`weights` scaled so that all classes have the same total, and the sum stays."""
+    totals = np.bincount(codes, weights)
+    share = totals.sum() / np.count_nonzero(totals)
+    scaled: Vector = weights * share / np.where(totals > 0, totals, 1.0)[codes]
+    return scaled
+
+
+def sample_weights(targets: Targets, dataset: Dataset, by_class: list[str] | None) -> Vector | None:
+    """The file's weights, times those that `--class-weight` gives to the labels."""
+    weights, labels = dataset.weights, dataset.targets
+    assert labels is not None
+    if by_class is not None:
+        if not len(targets.classes):
+            raise InputError("--class-weight needs classes; give --problem logistic, or --positive")
+        weights = np.ones(len(labels)) if weights is None else weights
+        if by_class == ["balanced"]:
+            weights = balanced(targets.codes, weights)
+        else:
+            for name, factor in named_numbers(by_class, "--class-weight").items():
+                weights = np.where(_having(labels, name, "--class-weight"), factor, 1.0) * weights
+    if weights is not None and len(targets.classes):
+        totals = np.bincount(targets.codes, weights)
+        if not totals.all():
+            label = spelled(targets.classes.tolist()[totals.argmin()])
+            raise InputError(f"class {label} has no weight; give it some, or remove its samples")
+    return weights
+
+
+def _having(labels: NDArray[Any], name: str, flag: str) -> NDArray[np.bool_]:
+    found = matches(labels, name)
+    if not found.any():
+        classes = np.unique(labels)
+        some = ", ".join(map(spelled, classes[:12].tolist())) + (", ..." * (len(classes) > 12))
+        raise InputError(f"{flag} names {name!r}, which no sample has; choose from {some}")
+    return found
+
+
 def _binary(labels: NDArray[Any], classes: NDArray[Any], problem: str, names: list[str]) -> Targets:
     chosen = np.zeros(len(labels), np.bool_)
     for name in names:
-        if not (found := matches(labels, name)).any():
-            some = ", ".join(map(str, classes[:12].tolist())) + (", ..." * (len(classes) > 12))
-            raise InputError(f"--positive names {name!r}, which no sample has; choose from {some}")
-        chosen |= found
+        chosen |= _having(labels, name, "--positive")
     if chosen.all() or not chosen.any():
         raise InputError("--positive leaves one class; name some of the labels, but not all")
     own = len(classes) == 2

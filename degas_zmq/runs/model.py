@@ -1,16 +1,19 @@
 """`model.npz`, and the table of its coefficients."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from degas_zmq.data.dataset import Schema
+from degas_zmq.data.dataset import Dataset, Schema
 from degas_zmq.engine.operator import Vector
-from degas_zmq.runs.files import write_arrays, write_csv
+from degas_zmq.errors import InputError
+from degas_zmq.runs.files import Damaged, read_arrays, write_arrays, write_csv
 from degas_zmq.runs.folder import RunFolder
+from degas_zmq.runs.labels import spelled
 
 FORMAT = 1
 LISTED_ZEROS = 1_000  # with more features than this, the table leaves out the zeros
@@ -40,8 +43,52 @@ def save_model(folder: RunFolder, model: SavedModel) -> None:
     rows = [["(intercept)", *np.atleast_1d(model.intercept).tolist()]]
     names, values = model.feature_names[listed].tolist(), coef.T[listed].tolist()
     rows += [[name, *row] for name, row in zip(names, values, strict=True)]
-    columns = ["coefficient"] if len(coef) == 1 else [f"class {c}" for c in model.classes.tolist()]
+    classes = [f"class {spelled(label)}" for label in model.classes.tolist()]
+    columns = ["coefficient"] if len(coef) == 1 else classes
     write_csv(folder.coefficients, ["feature", *columns], rows, FORMAT)
+
+
+def load_model(run: Path) -> SavedModel:
+    """The model of the folder `run`, or of the file itself."""
+    path = run if run.is_file() else RunFolder(run).model
+    arrays = read_arrays(path, FORMAT)
+    if str(arrays.get("problem")) == "operator":
+        raise InputError(f"{path} holds the solution of an operator; give a regression's run")
+    try:
+        model = SavedModel(
+            problem=str(arrays["problem"]),
+            coef=arrays["coef"].astype(np.float64),
+            intercept=arrays["intercept"].astype(np.float64),
+            feature_names=arrays["feature_names"],
+            classes=arrays["classes"],
+            positive=arrays["positive"].tolist(),
+            schema=msgspec.json.decode(str(arrays["schema"]), type=Schema),
+            l1=float(arrays["l1"]),
+            l2=float(arrays["l2"]),
+        )
+        if _is_consistent(model):
+            return model
+    except (KeyError, TypeError, ValueError, msgspec.DecodeError):
+        pass
+    raise Damaged(f"{path} is not a complete model; give the folder of a finished run")
+
+
+def _is_consistent(model: SavedModel) -> bool:
+    classes, width = len(model.classes), model.schema.width
+    rows = (classes,) if classes > 2 else ()
+    return (
+        (classes >= 2 if model.problem == "logistic" else model.problem == "lasso")
+        and (model.coef.shape, model.intercept.shape) == ((*rows, width), rows)
+        and model.feature_names.shape == (width,)
+        and bool(np.isfinite(model.coef).all() and np.isfinite(model.intercept).all())
+    )
+
+
+def feature_names(dataset: Dataset) -> NDArray[np.str_]:
+    """The file's own names, or else its own numbering."""
+    if dataset.feature_names:
+        return np.array(dataset.feature_names)
+    return numbered_names(dataset.schema.index_base or 0, dataset.schema.width)
 
 
 def numbered_names(first: int, count: int) -> NDArray[np.str_]:

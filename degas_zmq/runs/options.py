@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from degas_zmq.engine.settings import NonNegative, Positive, PositiveCount, doc
 
@@ -29,6 +29,35 @@ class ModelOptions(Struct, kw_only=True, frozen=True):
     standardize: Annotated[
         bool, doc("", "Penalise features at unit variance. Coefficients keep the data's units.")
     ] = False
+    nonnegative: Annotated[bool, doc("", "Allow no negative coefficient.")] = False
+    class_weight: Annotated[
+        list[str] | None,
+        doc("balanced|A=X,...", "Weigh the classes equally, or the samples of label A by X."),
+    ] = None
+    penalty_factors: Annotated[
+        str | None,
+        doc(
+            "NAME=X,...|FILE",
+            "Multiply a feature's penalties by X; 0 frees it. A file has one X per feature.",
+        ),
+    ] = None
+    warm_start: Annotated[str | None, doc("RUN", "Start from another run's model.")] = None
+    path: Annotated[
+        PositiveCount | None,
+        doc("N", "Fit N models, with l1 log-spaced down from the smallest that gives w = 0."),
+    ] = None
+    path_ratio: Annotated[
+        Annotated[float, Meta(gt=0, lt=1)] | None,
+        doc("X", "The path's last l1 as a share of its first. Default: 0.001."),
+    ] = None
+    cv: Annotated[
+        Annotated[int, Meta(ge=2)] | None,
+        doc("K", "Choose l1 on the path (of 100, unless given) by K-fold cross-validation."),
+    ] = None
+    cv_rule: Annotated[
+        Literal["min", "1se"] | None,
+        doc("", "Take the least error (default), or the largest l1 within a standard error of it."),
+    ] = None
     operator: Annotated[
         str | None, doc("MODULE:FACTORY", "Solve a custom operator instead of a regression.")
     ] = None
@@ -36,6 +65,12 @@ class ModelOptions(Struct, kw_only=True, frozen=True):
     blocks: Annotated[
         PositiveCount | None, doc("N", "The number of blocks. Default: the method's choice.")
     ] = None
+
+    @property
+    def on_path(self) -> bool:
+        """`--cv` implies a path, unless it is to score one given penalty."""
+        fixed = self.l1 is not None or self.l1_frac is not None
+        return self.path is not None or (self.cv is not None and not fixed)
 
 
 class RunOptions(Struct, kw_only=True, frozen=True):

@@ -22,8 +22,8 @@ from degas_zmq.glm.plan import Plan
 from degas_zmq.runs.checkpoint import Identity
 from degas_zmq.runs.config import Config
 from degas_zmq.runs.folder import RunFolder
-from degas_zmq.runs.labels import Targets, make_targets
-from degas_zmq.runs.model import SavedModel, numbered_names, save_model
+from degas_zmq.runs.labels import Targets, make_targets, sample_weights
+from degas_zmq.runs.model import SavedModel, feature_names, save_model
 from degas_zmq.runs.options import ModelOptions
 from degas_zmq.transports.storage import describe
 
@@ -40,8 +40,8 @@ class RegressionSubject:
         if options.problem is None:
             self.notes.append(f"took the problem for {self.targets.problem}; --problem overrides")
         self.config = replace(config, model=structs.replace(options, problem=self.targets.problem))
-        self.plan = make_plan(options, dataset, self.targets)
-        self.problem = _identity(self.plan)
+        self.plan = make_plan(config, dataset, self.targets, self.notes)
+        self.problem = _identity(self.plan, options)
         self.splitting: Identity = {"method": options.method, "blocks": options.blocks}
 
     @contextmanager
@@ -56,21 +56,25 @@ class RegressionSubject:
             yield work
 
     def save(self, folder: RunFolder, state: State) -> dict[str, Any]:
-        fits, schema = Fits.from_state(state), self.dataset.schema
-        chosen = len(fits.l1) - 1
+        fits, options = Fits.from_state(state), self.config.model
+        names, chosen = feature_names(self.dataset), 0
+        if options.on_path or options.cv:
+            from degas_zmq.runs.path import save_path
+
+            chosen = save_path(folder, fits, self.plan, self.config, names, self.targets.classes)
+        else:
+            for name in ("path.npz", "path.csv", "path.svg", "cv.svg"):
+                (folder.path / name).unlink(missing_ok=True)
         models = fits.coefficients(chosen)
         models = models[0] if len(models) == 1 else models
-        names = self.dataset.feature_names
         model = SavedModel(
             problem=self.targets.problem,
             coef=models[..., :-1],
             intercept=models[..., -1],
-            feature_names=(
-                np.array(names) if names else numbered_names(schema.index_base or 0, schema.width)
-            ),
+            feature_names=names,
             classes=self.targets.classes,
-            positive=self.config.model.positive or [],
-            schema=schema,
+            positive=options.positive or [],
+            schema=self.dataset.schema,
             l1=float(fits.l1[chosen]),
             l2=float(fits.l2[chosen]),
         )
@@ -80,7 +84,7 @@ class RegressionSubject:
             "l1": model.l1,
             "l2": model.l2,
             "objective": _finite(fits.table("objective")[0, :, chosen].sum()),
-            "gap": _finite(fits.table("gap")[0, :, chosen].max()),
+            "gap": _finite(fits.table("gap").max()),  # on a path, it bounds every model's
             "nonzeros": int(np.count_nonzero(model.coef)),
             "method": fits.method,
         }
@@ -91,33 +95,48 @@ class RegressionSubject:
         return [file for file in files if file is not None]
 
 
-def make_plan(options: ModelOptions, dataset: Dataset, targets: Targets) -> Plan:
+def make_plan(config: Config, dataset: Dataset, targets: Targets, notes: list[str]) -> Plan:
+    options = config.model
     share = DEFAULT_L1_FRAC if options.l1_frac is None else options.l1_frac
-    return Plan(
+    plan = Plan(
         loss=targets.problem,
         targets=targets.vectors,
         l1=[share if options.l1 is None else options.l1],
         l2=[options.l2],
         relative=options.l1 is None,
-        weights=dataset.weights,
+        weights=sample_weights(targets, dataset, options.class_weight),
         intercept=not options.no_intercept,
         standardize=options.standardize,
+        nonnegative=options.nonnegative,
         unit=dataset.scale,
         method=options.method,
         blocks=options.blocks,
     )
+    if options.penalty_factors is not None or options.warm_start is not None:
+        from degas_zmq.runs.features import with_feature_options
+
+        plan = with_feature_options(plan, config, dataset, targets, notes)
+    if options.on_path or options.cv:
+        from degas_zmq.runs.path import with_path
+
+        plan = with_path(plan, config, targets, notes)
+    return plan
 
 
-def _identity(plan: Plan) -> Identity:
+def _identity(plan: Plan, options: ModelOptions) -> Identity:
     """All that decides the optimum, but for the features."""
+    penalties: Identity = {"l1_frac" if plan.relative else "l1": list(plan.l1), "l2": [options.l2]}
+    if options.on_path:  # by its ends, since the last bits between them depend on the platform
+        penalties = {"path": len(plan.l1), "path_ratio": plan.l1[-1], "l2": [options.l2]}
+    if options.cv:
+        penalties |= {"cv": options.cv, "cv_rule": options.cv_rule or "min"}
     return {
         "problem": plan.loss,
+        **penalties,
         "targets": _digest(*plan.targets),
         "weights": _digest(plan.weights),
         "folds": _digest(*(fold.test for fold in plan.folds)),
         "factors": _digest(plan.factors),
-        "l1_frac" if plan.relative else "l1": list(plan.l1),
-        "l2": list(plan.l2),
         "intercept": plan.intercept,
         "standardize": plan.standardize,
         "nonnegative": plan.nonnegative,

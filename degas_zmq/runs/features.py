@@ -1,0 +1,87 @@
+"""Options that have a value for each feature: penalty factors and a warm start."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from degas_zmq.data import formats, names
+from degas_zmq.data.arrays import real
+from degas_zmq.data.dataset import Dataset
+from degas_zmq.data.options import ReadOptions
+from degas_zmq.data.source import Source
+from degas_zmq.engine.operator import Vector
+from degas_zmq.errors import InputError
+from degas_zmq.glm.plan import Plan
+from degas_zmq.runs.config import Config
+from degas_zmq.runs.labels import Targets, named_numbers, spelled
+from degas_zmq.runs.model import SavedModel, feature_names, load_model
+
+FLAG = "--penalty-factors"
+
+
+def with_feature_options(
+    plan: Plan, config: Config, dataset: Dataset, targets: Targets, notes: list[str]
+) -> Plan:
+    options = config.model
+    if options.penalty_factors is not None:
+        plan = replace(plan, factors=penalty_factors(options.penalty_factors, dataset))
+    if options.warm_start is not None:
+        try:
+            earlier = load_model(Path(options.warm_start).expanduser())
+        except InputError:
+            if config.run.resume:  # a checkpoint must not depend on another folder
+                notes.append(f"went on without --warm-start: {options.warm_start} has no model")
+                return plan
+            raise
+        plan = replace(plan, start=warm_start(earlier, dataset, targets, notes))
+    return plan
+
+
+def penalty_factors(given: str, dataset: Dataset) -> Vector:
+    """From a file, or from `NAME=X,...`, where a text column stands for all of its levels."""
+    if "=" not in given or os.path.isfile(given):  # noqa: PTH113 (pathlib raises on a long list)
+        return _read_factors(given, dataset.schema.width)
+    features = feature_names(dataset).tolist()
+    owners = [c.name for c in dataset.schema.columns or [] for _ in range(c.width)] or features
+    factors = np.ones(len(features))
+    for name, factor in named_numbers(given.split(","), FLAG).items():
+        named = [name in pair for pair in zip(features, owners, strict=True)]
+        if not any(named):
+            listing = names.listing(dict.fromkeys(owners))
+            raise InputError(f"{FLAG} names {name!r}, which is no feature; choose from {listing}")
+        factors[named] = factor
+    return factors
+
+
+def _read_factors(name: str, width: int) -> Vector:
+    if not Path(name).expanduser().exists():
+        raise InputError(f"{FLAG} {name} is not a file; check the path, or give NAME=X,...")
+    source = Source(name, ReadOptions())
+    reader = getattr(formats.find(source), "read_vector", None)
+    factors = real(reader(source, width) if reader else [], name).astype(np.float64).ravel()
+    if len(factors) != width or not (np.isfinite(factors) & (factors >= 0)).all():
+        raise InputError(
+            f"{name} has {names.counted(len(factors), 'value')}; give a number of 0 or more for "
+            f"each of the {width:,} features, in the order of coefficients.csv"
+        )
+    return factors
+
+
+def warm_start(earlier: SavedModel, dataset: Dataset, targets: Targets, notes: list[str]) -> Vector:
+    """A row per target, with the intercept last. Features are matched by name."""
+    before, now = ([spelled(c) for c in x.classes.tolist()] for x in (earlier, targets))
+    if (earlier.problem, before) != (targets.problem, now):
+        raise InputError(
+            "--warm-start names a run with another problem or other classes; give a run like this"
+        )
+    features = feature_names(dataset)
+    shared, here, there = np.intersect1d(features, earlier.feature_names, return_indices=True)
+    if not len(shared):
+        raise InputError("--warm-start names a run with none of these features; give another run")
+    if len(shared) < len(features):
+        notes.append(f"--warm-start has {len(shared):,} of {len(features):,} features; the rest: 0")
+    start = np.zeros((len(targets.vectors), len(features) + 1))
+    start[:, here], start[:, -1] = earlier.coef[..., there], earlier.intercept
+    return start
