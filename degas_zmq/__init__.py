@@ -17,6 +17,12 @@ if TYPE_CHECKING:
     from degas_zmq.engine.operator import Operator as Operator
     from degas_zmq.errors import InputError as InputError
     from degas_zmq.errors import RunError as RunError
+    from degas_zmq.estimators.classifiers import LogisticRegression as LogisticRegression
+    from degas_zmq.estimators.classifiers import LogisticRegressionCV as LogisticRegressionCV
+    from degas_zmq.estimators.regressors import ElasticNet as ElasticNet
+    from degas_zmq.estimators.regressors import ElasticNetCV as ElasticNetCV
+    from degas_zmq.estimators.regressors import Lasso as Lasso
+    from degas_zmq.estimators.regressors import LassoCV as LassoCV
 
 _HOMES = {
     "fixed_point": "api.solve",
@@ -25,6 +31,12 @@ _HOMES = {
     "solve_async": "api.solve",
     "Result": "api.solve",
     "Operator": "engine.operator",
+    "Lasso": "estimators.regressors",
+    "ElasticNet": "estimators.regressors",
+    "LogisticRegression": "estimators.classifiers",
+    "LassoCV": "estimators.regressors",
+    "ElasticNetCV": "estimators.regressors",
+    "LogisticRegressionCV": "estimators.classifiers",
     "InputError": "errors",
     "RunError": "errors",
 }

@@ -71,8 +71,8 @@ def save_path(
     return chosen
 
 
-def model_on_path(run: Path, model: SavedModel, index: int) -> tuple[SavedModel, float]:
-    """The model at `index` of the path that `model` was chosen from, and its gap."""
+def model_on_path(run: Path, model: SavedModel, index: int) -> SavedModel:
+    """The model at `index` of the path that `model` was chosen from."""
     file = (run.parent if run.is_file() else run) / "path.npz"
     if not file.exists():
         raise InputError(f"{run} has no path; leave out --path-index, or solve with --path")
@@ -86,13 +86,13 @@ def model_on_path(run: Path, model: SavedModel, index: int) -> tuple[SavedModel,
             entries = slice(*path["indptr"][number : number + 2])
             row[path["indices"][entries]] = path["values"][entries]
         intercept = path["intercept"][index].reshape(model.intercept.shape)
-        l1, l2, gap = (float(path[name][index]) for name in ("l1", "l2", "gap"))
+        l1, l2 = float(path["l1"][index]), float(path["l2"][index])
     except InputError:
         raise
     except (KeyError, IndexError, TypeError, ValueError):
         raise Damaged(f"{file} is not the path of this model; solve again") from None
     coef = coef.reshape(model.coef.shape)
-    return replace(model, coef=coef, intercept=intercept, l1=l1, l2=l2), gap
+    return replace(model, coef=coef, intercept=intercept, l1=l1, l2=l2)
 
 
 def _arrays(fits: Fits) -> Arrays:

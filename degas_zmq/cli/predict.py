@@ -1,0 +1,108 @@
+"""`degas-zmq predict`: a run's model on another file."""
+
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from degas_zmq.cli.flags import flags, given
+from degas_zmq.data.options import ReadOptions
+from degas_zmq.engine.settings import validate
+from degas_zmq.errors import InputError, RunError
+from degas_zmq.runs.config import options_of
+
+if TYPE_CHECKING:
+    from degas_zmq.runs.model import SavedModel
+    from degas_zmq.runs.prediction import Prediction
+
+SETTLED = ("keep", "categorical", "max_features", "max_levels")  # by the training file
+PATH = click.Path(path_type=Path)
+
+
+@click.command("predict", params=flags(o for o in options_of(ReadOptions) if o.name not in SETTLED))
+@click.argument("run", type=PATH)
+@click.option("--probabilities", is_flag=True, help="Add a column with each class's probability.")
+@click.option(
+    "--values", is_flag=True, help="Add the values of the linear model behind the labels."
+)
+@click.option("--path-index", type=int, metavar="K", help="Use the model in this row of path.csv.")
+@click.option("--out", type=PATH, metavar="FILE", help="Write the table here instead.")
+@click.option("--json", is_flag=True, help="Print the score alone on standard output.")
+def command(run: Path, /, **options: Any) -> int:
+    """Predict values or labels with the model of the folder RUN.
+
+    The data is read as the training file was, with columns matched by name. A CSV table with a row
+    for each sample goes to standard output. If the data has targets, the score goes to standard
+    error.
+    """
+    typed = {k: v for k, v in given(options).items() if k in ReadOptions.__struct_fields__}
+    reading = validate(ReadOptions, typed)
+    from degas_zmq.data.read import read
+    from degas_zmq.runs.files import to_json
+    from degas_zmq.runs.prediction import Prediction
+
+    _check_out(options["out"], run, reading)
+    model = _model(run, options["path_index"])
+    dataset = read(reading, model.schema)
+    prediction, notes = Prediction.of(model, dataset), list(dataset.notes)
+    columns = prediction.columns(probabilities=options["probabilities"], values=options["values"])
+    score = {"samples": len(prediction.values), **prediction.score(notes)}
+    if model.positive and model.classes.tolist() == [-1, 1]:
+        notes.append(f"1 stands for {', '.join(model.positive)}, and -1 for every other label")
+    for note in notes:
+        click.echo(f"note: {note}", err=True)
+    if options["out"] is not None:
+        _save(options["out"], prediction, columns)
+    elif not options["json"]:
+        prediction.write(sys.stdout, columns)
+        sys.stdout.flush()  # inside the command, where click handles a closed pipe
+    if options["json"]:
+        click.echo(to_json(score), nl=False)
+    else:
+        parts = (
+            f"{k} {v:{'.6g' if isinstance(v, float) else ','}}"
+            for k, v in score.items()
+            if v is not None
+        )
+        click.echo(", ".join(parts).replace("_", " "), err=True)
+    return 0
+
+
+def _model(run: Path, index: int | None) -> "SavedModel":
+    from degas_zmq.runs.folder import RunFolder
+    from degas_zmq.runs.model import load_model
+    from degas_zmq.runs.result import load_result
+
+    model = load_model(run)
+    with suppress(InputError):  # the model needs no other file
+        if (status := load_result(RunFolder(run)).status) != "converged":
+            click.echo(f"warning: {run} has not converged ({status}); --resume goes on", err=True)
+    if index is None:
+        return model
+    from degas_zmq.runs.path import model_on_path
+
+    return model_on_path(run, model, index)
+
+
+def _check_out(out: Path | None, run: Path, reading: ReadOptions) -> None:
+    from degas_zmq.runs.folder import RunFolder
+
+    inputs = [reading.data, reading.labels, reading.weights, *vars(RunFolder(run)).values()]
+    for name in filter(None, inputs if out else []):
+        with suppress(OSError):
+            if Path(name).expanduser().samefile(str(out)):
+                raise InputError(f"--out would overwrite {name}; give another file")
+
+
+def _save(out: Path, prediction: "Prediction", columns: dict[str, list[Any]]) -> None:
+    try:
+        file = out.open("w", encoding="utf-8", newline="")
+    except OSError as error:
+        raise InputError(f"cannot write {out}: {error.strerror}; give another --out") from None
+    try:
+        with file:
+            prediction.write(file, columns)
+    except OSError as error:
+        raise RunError(f"cannot write {out}: {error.strerror}; free some space") from None

@@ -1,0 +1,1 @@
+"""Estimators for scikit-learn. Each turns its parameters into a plan for the one solver."""

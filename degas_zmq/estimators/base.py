@@ -1,0 +1,167 @@
+"""What the estimators share: checked input, one call of the solver, and the linear model.
+
+They are dataclasses, which writes the constructors that scikit-learn asks for: keywords stored
+as given, and checked only by `fit`.
+"""
+
+import multiprocessing
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_array, check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from degas_zmq.api.regression import fit_plan
+from degas_zmq.data.arrays import as_matrix
+from degas_zmq.data.dataset import Csr, Matrix
+from degas_zmq.engine.operator import Vector
+from degas_zmq.engine.settings import Settings
+from degas_zmq.errors import InputError
+from degas_zmq.glm.fits import Fits
+from degas_zmq.glm.plan import Fold, Plan
+from degas_zmq.transports.threads import usable_cores
+
+SMALL_VALUES = 20_000_000  # with fewer stored values, starting workers costs more than they save
+SPARSE = ("csr", "csc", "coo")
+Splits = list[tuple[Any, Any]]
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class LinearModel(BaseEstimator):  # type: ignore[misc]
+    fit_intercept: bool = True
+    positive: bool = False
+    standardize: bool = False
+    penalty_factors: ArrayLike | None = None
+    tol: float = 1e-6
+    max_iter: int = 1000
+    workers: int | None = None
+    random_state: Any = None
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _checked(
+        self, X: Any, y: Any, sample_weight: Any, **checks: Any
+    ) -> tuple[Any, Any, Vector]:
+        """The data, in its own type unless that is not numeric, and a weight for each sample."""
+        X, y = validate_data(self, X, y, accept_sparse=SPARSE, **checks)
+        if sample_weight is None:
+            return X, y, np.ones(len(y))
+        weights = non_negative(sample_weight, len(y), "sample_weight", "sample")
+        if not weights.any():
+            raise InputError("sample_weight is zero for every sample; give some a non-zero weight")
+        return X, y, weights
+
+    def _solve(self, X: Any, plan: Plan) -> Fits:
+        """Carry out `plan` with the parameters that all estimators have."""
+        matrix, factors = as_matrix(X), self.penalty_factors
+        plan = replace(
+            plan,
+            intercept=switch(self.fit_intercept, "fit_intercept"),
+            standardize=switch(self.standardize, "standardize"),
+            nonnegative=switch(self.positive, "positive"),
+            max_stages=count(self.max_iter, "max_iter", 1),
+        )
+        if factors is not None:
+            factors = non_negative(factors, X.shape[1], "penalty_factors", "feature")
+            plan = replace(plan, factors=factors)
+        settings = Settings(tol=number(self.tol, "tol"), seed=self._seed())
+        workers = default_workers(matrix) if self.workers is None else self.workers
+        fits, _ = fit_plan(matrix, plan, settings, count(workers, "workers", 0))
+        if not (worst := fits.table("gap").max()) <= settings.tol:
+            warnings.warn(
+                f"{type(self).__name__} did not converge: its {fits.criterion} is {worst:.1e} and "
+                f"tol is {settings.tol:.1e}; raise max_iter or tol",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        return fits
+
+    def _seed(self) -> int:
+        """No `random_state` is seed 0: a fit repeats, and leaves NumPy's global state alone."""
+        if self.random_state is None:
+            return 0
+        return int(check_random_state(self.random_state).randint(2**31 - 1))
+
+    def _earlier(self, warm_start: bool, models: int, features: int) -> Vector | None:
+        """The last fit's models as a start, if they are wanted and have the right shape."""
+        if not (switch(warm_start, "warm_start") and hasattr(self, "coef_")):
+            return None
+        coef = np.atleast_2d(self.coef_)
+        if coef.shape != (models, features):
+            return None
+        return np.column_stack([coef, np.broadcast_to(self.intercept_, models)])
+
+    def _values(self, X: Any) -> Vector:
+        check_is_fitted(self, "coef_")
+        X = validate_data(self, X, accept_sparse=SPARSE, reset=False)
+        return np.asarray(X @ self.coef_.T + self.intercept_)
+
+
+def default_workers(matrix: Matrix) -> int:
+    """None for small data, or inside a pool such as `GridSearchCV`'s, which has the cores."""
+    values = matrix.values.size if isinstance(matrix, Csr) else matrix.size
+    pooled = multiprocessing.current_process().name != "MainProcess"
+    return 0 if values < SMALL_VALUES or pooled or usable_cores() == 1 else usable_cores()
+
+
+def make_folds(splits: Splits, train_weights: Vector, test_weights: Vector) -> list[Fold]:
+    """Folds as weights, so that the data is not copied. An index may repeat, as in a bootstrap."""
+    rows = np.arange(len(train_weights))
+    folds = [
+        Fold(
+            train=train_weights * np.bincount(rows[train], minlength=len(rows)),
+            test=test_weights * np.bincount(rows[test], minlength=len(rows)),
+        )
+        for train, test in splits
+    ]
+    if not folds or not all(fold.train.any() and fold.test.any() for fold in folds):
+        raise InputError("cv has no split, or one with no weight on a side; give other splits")
+    return folds
+
+
+def number(value: Any, name: str, most: float = np.inf) -> float:
+    if not (isinstance(value, Real) and 0 <= float(value) <= most and float(value) < np.inf):
+        bounds = "of 0 or more" if most == np.inf else f"from 0 to {most:g}"
+        raise InputError(f"{name} is {value!r}; give a number {bounds}")
+    return float(value)
+
+
+def numbers(values: Any, name: str, most: float = np.inf) -> Vector:
+    """One number or several."""
+    items: Sequence[Any] = np.ravel(np.asarray(values, object)).tolist()
+    if not items:
+        raise InputError(f"{name} is empty; give at least one number")
+    return np.array([number(item, name, most) for item in items])
+
+
+def count(value: Any, name: str, least: int) -> int:
+    if not (isinstance(value, Integral) and int(value) >= least):
+        raise InputError(f"{name} is {value!r}; give a whole number of {least} or more")
+    return int(value)
+
+
+def switch(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} is {value!r}; give True or False")
+    return bool(value)
+
+
+def non_negative(values: Any, length: int, name: str, each: str) -> Vector:
+    """A number for each of `length` things, or one for them all."""
+    values = np.full(length, values) if isinstance(values, Real) else values
+    vector: Vector = check_array(values, ensure_2d=False, dtype=np.float64, input_name=name)
+    if vector.shape != (length,):
+        raise InputError(f"{name} has shape {vector.shape}; give ({length},), one for each {each}")
+    if (vector < 0).any():
+        raise InputError(f"{name} has negative values; give 0 or more for each {each}")
+    return vector
