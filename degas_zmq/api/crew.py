@@ -19,13 +19,13 @@ from degas_zmq.engine.record import Record
 from degas_zmq.engine.settings import Settings
 from degas_zmq.errors import InputError
 from degas_zmq.transports.addresses import Connection, parse_bind
-from degas_zmq.transports.dealer import Dealer
+from degas_zmq.transports.dealer import Abandon, Dealer
 from degas_zmq.transports.inline import run_inline
 from degas_zmq.transports.nursery import GAVE_UP, RESTARTS, Nursery, private_folder
 from degas_zmq.transports.serving import Watch, serve
 from degas_zmq.transports.storage import FileStorage, HeldStorage
 from degas_zmq.transports.working import work
-from degas_zmq.transports.zeromq import Router
+from degas_zmq.transports.zeromq import Router, is_listening
 
 if TYPE_CHECKING:
     from degas_zmq.transports.mpi import World
@@ -105,7 +105,9 @@ class ZmqCrew(Crew):
         endpoint = None if bind is None else parse_bind(bind)
         self.size = max(workers, 1)
         self.nursery = Nursery(workers, fork=fork, preload=__name__) if workers else None
-        self.folder = self.nursery.folder if self.nursery else private_folder()
+        self.folder = self.nursery.folder if self.nursery else None
+        if self.folder is None and endpoint is None:
+            self.folder = private_folder()
         try:
             self.router = Router(endpoint or f"ipc://{self.folder}/master", advertise)
         except BaseException:
@@ -132,7 +134,8 @@ class ZmqCrew(Crew):
     def _close_nursery(self) -> None:
         if self.nursery is not None:
             self.nursery.close()
-        rmtree(self.folder, ignore_errors=True)
+        if self.folder is not None:
+            rmtree(self.folder, ignore_errors=True)
 
     def _check_workers(self, master: Master, now: float) -> None:
         if self.nursery is None or self.nursery.gone:
@@ -140,13 +143,22 @@ class ZmqCrew(Crew):
         for pid, status, restarted in self.nursery.exits():
             for peer in [p for p in master.roster.peers.values() if p.record.pid == pid]:
                 master.lose(peer.name, now)
-            how = f"of {signal.Signals(-status).name}" if status < 0 else f"with status {status}"
+            how = f"of {_signal_name(-status)}" if status < 0 else f"with status {status}"
             if restarted:
                 master.run.warn(f"a local worker died {how}, and was restarted")
             elif status not in (0, GAVE_UP):
                 master.worker_failed(f"a local worker died {how}, after {RESTARTS} restarts", now)
         if self.nursery.gone:
-            master.run.warn("the local workers' supervisor died, and took them along")
+            self._replace_supervisor(self.nursery, master, now)
+
+    def _replace_supervisor(self, nursery: Nursery, master: Master, now: float) -> None:
+        """Its workers died with it. Any other that is taken for lost here is soon heard again."""
+        for name in list(master.roster.peers):
+            master.lose(name, now)
+        if nursery.revive():
+            master.run.warn("the local workers' supervisor died, and was restarted with them")
+        else:
+            master.worker_failed("the local workers' supervisor died, and took them along", now)
 
 
 class MpiCrew(Crew):
@@ -181,14 +193,19 @@ def serve_rank(world: "World", operator: OperatorSource | None) -> bytes:
 
 
 def serve_master(
-    source: Connection | Path, storage: FileStorage, operator: OperatorSource | None, wait: float
-) -> None:
-    """Be a ZeroMQ worker until the run ends."""
-    dealer = Dealer(source, wait)
+    source: Connection | Path,
+    storage: FileStorage,
+    operator: OperatorSource | None,
+    wait: float,
+    abandon: Abandon | None = None,
+) -> str | None:
+    """Be a ZeroMQ worker until the run ends. Returns the run's status, if the master told it."""
+    dealer, worker = Dealer(source, wait, abandon), make_worker(storage, operator)
     try:
-        work(make_worker(storage, operator), dealer)
+        work(worker, dealer)
     finally:
         dealer.close()
+    return worker.stopped
 
 
 def local_crew(settings: Settings, workers: int, operator: OperatorSource | None = None) -> Crew:
@@ -198,9 +215,22 @@ def local_crew(settings: Settings, workers: int, operator: OperatorSource | None
     return ZmqCrew(workers, operator) if workers else InlineCrew(operator)
 
 
+def remove_abandoned(connection: Connection) -> None:
+    """Remove the private folder of a master that was killed with no supervisor to do it."""
+    path = Path(connection.endpoint.removeprefix("ipc://"))
+    ours = path.name == "master" and path.parent.name.startswith("degas-zmq-")
+    if ours and path.is_socket() and not is_listening(path):
+        path.unlink()
+        path.parent.rmdir()
+
+
 def _local_worker(connection: Connection, operator: OperatorSource | None) -> int:
     try:
         serve_master(connection, FileStorage(trusted=True), operator, float("inf"))
     except InputError:  # the master has been told
         return GAVE_UP
     return 0
+
+
+def _signal_name(number: int) -> str:
+    return next((known.name for known in signal.Signals if known == number), f"signal {number}")

@@ -2,6 +2,7 @@
 
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
@@ -12,8 +13,11 @@ from degas_zmq.runs.result import RunResult
 if TYPE_CHECKING:
     from rich.live import Live
 
+    from degas_zmq.runs.status import Sighting
+
 QUIET_SECONDS = 0.4  # a shorter run shows only its summary
 LOG_SECONDS = 10.0  # between lines, when standard error is not a terminal
+LISTED_LOST = 10
 
 
 class Terminal:
@@ -27,7 +31,8 @@ class Terminal:
 
     def __exit__(self, *exception: object) -> None:
         if self.live is not None:
-            self.live.stop()
+            with suppress(OSError):
+                self.live.stop()
 
     def note(self, text: str) -> None:
         self._print(f"note: {text}")
@@ -52,13 +57,15 @@ class Terminal:
             console = Console(stderr=True, markup=False, highlight=False)
             self.live = Live(console=console, auto_refresh=False, transient=True)
             self.live.start()
-        self.live.update(line, refresh=True)
+        with suppress(OSError):  # the terminal has closed
+            self.live.update(line, refresh=True)
 
     def _print(self, text: str) -> None:
-        if self.live is None:
-            click.echo(text, err=True)
-        else:
-            self.live.console.print(text)
+        with suppress(OSError):  # a log on a full disk, or a closed pipe, must not end a run
+            if self.live is None:
+                click.echo(text, err=True)
+            else:
+                self.live.console.print(text)
 
 
 def progress_line(status: RunResult, rate: float) -> str:
@@ -90,6 +97,56 @@ def summary(result: RunResult, folder: Path) -> str:
     ]
     times = f"{result.seconds:.2f} s, after {result.startup_seconds:.2f} s of start-up"
     return "\n".join([f"{headline} in {times}", *(f"  {k:<10} {v}" for k, v in rows if v)])
+
+
+def status_report(sighting: "Sighting", folder: Path) -> str:
+    """What `degas-zmq status` prints."""
+    state, result = sighting.state, sighting.result
+    quiet = "" if sighting.age_seconds is None else f" for {sighting.age_seconds:,.0f} s"
+    meaning = {
+        "starting": "the master is loading its data",
+        "unresponsive": f"a master holds the folder, but has written nothing{quiet}",
+        "dead": f"no master has been heard{quiet}, and the run did not end",
+        "limit": "stopped before converging",
+    }.get(state)
+    lines = [f"{folder}: {state}" + (f" ({meaning})" if meaning else "")]
+    rows = [] if result is None else _figures(result)
+    if state in ("dead", "interrupted", "limit", "failed"):
+        resume = f"degas-zmq solve --resume --out {folder}"
+        rows.append(("resume", resume if sighting.resumable else "no checkpoint; start it again"))
+    lines += [f"  {key:<10} {value}" for key, value in rows if value]
+    if result is not None and result.workers:
+        lines += ["", *_worker_table(result, current=state == "running")]
+    return "\n".join(lines)
+
+
+def _figures(result: RunResult) -> list[tuple[str, str]]:
+    rate = result.updates / result.seconds if result.seconds else 0.0
+    resumed = f", resumed at {result.resumed_at:,}" if result.resumed_at else ""
+    return [
+        ("problem", _problem(result)),
+        ("objective", "" if result.objective is None else f"{result.objective:.10g}"),
+        (result.criterion, "not measured yet" if result.gap is None else f"{result.gap:.2e}"),
+        ("updates", f"{result.updates:,} in {result.seconds:.1f} s{resumed}"),
+        ("rate", f"{rate:,.1f} updates/s"),
+        ("delays", f"mean {result.mean_delay:.1f}, largest {result.max_delay}"),
+        ("messages", f"{result.refused:,} refused, {result.dropped:,} late or repeated"),
+        *(("warning", text) for text in result.warnings),
+        ("error", (result.error or "").partition("\n")[0]),
+    ]
+
+
+def _worker_table(result: RunResult, *, current: bool) -> list[str]:
+    """Of the lost workers, which a long run piles up, only the latest are listed."""
+    lost = [worker.number for worker in result.workers if worker.health == "lost"]
+    hidden = set(lost[:-LISTED_LOST])
+    width = max(4, *(len(worker.node) for worker in result.workers))
+    row = f"  {{:>6}}  {{:<{width}}}  {{:>8}}  {{:>10}}  {{:>10}}  {{}}".format
+    lines = [row("worker", "node", "pid", "updates", "tasks", "health" if current else "last seen")]
+    for w in result.workers:
+        if w.number not in hidden:
+            lines.append(row(w.number, w.node, w.pid, f"{w.updates:,}", f"{w.tasks:,}", w.health))
+    return lines + ([f"  and {counted(len(hidden), 'worker')} lost earlier"] if hidden else [])
 
 
 def counted(count: int, noun: str) -> str:

@@ -1,4 +1,6 @@
+import os
 import signal
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -30,7 +32,8 @@ def command(
     """
     if workers and per_core:
         raise InputError("--workers and --per-core both set the number of workers; give one")
-    connect = connect / "connect.json" if connect.is_dir() else connect
+    if connect.is_dir() or (connect.suffix != ".json" and not connect.exists()):
+        connect /= "connect.json"
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # a scheduler's warning is for the master
     serve = partial(_serve, connect, operator, wait_seconds)
     if not (workers or per_core):
@@ -41,15 +44,30 @@ def command(
 def _serve(connect: Path, operator: str | None, wait_seconds: float, spool: int | None) -> int:
     from degas_zmq.api.crew import serve_master
     from degas_zmq.api.work import import_operator
-    from degas_zmq.transports.nursery import GAVE_UP
     from degas_zmq.transports.storage import FileStorage
 
     source = None if operator is None else partial(import_operator, operator)
+    leave = partial(_leave, supervised=spool is not None)
     try:
-        serve_master(connect, FileStorage(spool=spool), source, wait_seconds)
+        ending = serve_master(
+            connect, FileStorage(spool=spool), source, wait_seconds, lambda e: os._exit(leave(e))
+        )
     except (InputError, RunError) as error:
-        status = report(error)
-        return status if spool is None else GAVE_UP
+        return leave(error)
+    return leave(ending)
+
+
+def _leave(reason: Exception | str | None, *, supervised: bool) -> int:
+    """Say why this worker ends. Returns its exit status."""
+    from degas_zmq.transports.nursery import GAVE_UP
+
+    if isinstance(reason, Exception):
+        status = 1
+        with suppress(OSError):
+            status = report(reason)
+        return GAVE_UP if supervised else status
+    with suppress(OSError):
+        click.echo(f"the run has ended{f': {reason}' if reason else ''}", err=True)
     return 0
 
 

@@ -5,10 +5,12 @@ Invariants:
 - An update that is redone reads the iterate afresh, and its first copy is cancelled at that
   moment, not before. So a worker that was only slow loses nothing unless another stepped in.
 - A non-finite result is never applied.
+- A refused task goes to another worker if there is one. Until then the first gets no new update,
+  so a broken worker cannot make `redo` grow, however fast it is.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
@@ -34,7 +36,8 @@ class Flight:
     sent_at: float
     read_at: int = 0
     stale: Vector | None = None
-    spoiled_by: bytes | None = None  # the worker whose result for it was not finite
+    refused_from: bytes | None = None  # the worker whose result for it was refused
+    spoiled: bool = False  # whether a result for it was not finite
 
     def __str__(self) -> str:
         if isinstance(self.owner, Schedule):
@@ -80,6 +83,8 @@ class Dispatch:
             if self.pieces is not None and (piece := self._draw_piece(peer, now)) is not None:
                 self._send(peer, Flight(self.pieces, piece, now))
             elif self.schedule is not None and (room := self.max_updates - self.record.updates) > 0:
+                if self.redo:  # what `_redo` left is this worker's, and waits for another
+                    continue
                 block = self.schedule.draw(len(self.roster.peers), room)
                 if block is not None:
                     self._send(peer, Flight(self.schedule, block, now))
@@ -95,7 +100,7 @@ class Dispatch:
         if isinstance(owner, Schedule):
             block = owner.blocks[index]
             if len(arrays) != 1 or arrays[0].shape != (block.stop - block.start,):
-                self._refuse(task, flight)
+                self._refuse(worker, task, flight)
             elif self._sound(worker, task, flight, arrays) and (
                 self.record.updates < self.max_updates
             ):
@@ -103,7 +108,7 @@ class Dispatch:
         elif index in owner.results:
             self.record.dropped += 1
         elif tuple(a.size for a in arrays) != owner.sweep.sizes[index]:
-            self._refuse(task, flight)
+            self._refuse(worker, task, flight)
         elif self._sound(worker, task, flight, arrays):
             owner.deliver(index, arrays, now - flight.sent_at)
         return -1
@@ -111,40 +116,38 @@ class Dispatch:
     def _sound(self, worker: bytes, task: int, flight: Flight, arrays: Arrays) -> bool:
         for array in arrays:
             if array.dtype != FLOAT64:
-                self._refuse(task, flight)
+                self._refuse(worker, task, flight)
                 return False
             # One dot product is the quickest test; it may overflow on large finite values.
             if not math.isfinite(np.vdot(array, array)) and not np.isfinite(array).all():
-                if flight.spoiled_by is not None:
-                    raise RunError(
-                        f"the operator gave NaN or infinity for {flight}, twice; "
-                        "check its arithmetic, or lower its step if it diverges"
-                    )
-                flight.spoiled_by = worker
-                self._refuse(task, flight)
+                if flight.spoiled:
+                    raise _not_finite(flight, arrays)
+                flight.spoiled = True
+                self._refuse(worker, task, flight)
                 return False
         return True
 
-    def _refuse(self, task: int, flight: Flight) -> None:
+    def _refuse(self, worker: bytes, task: int, flight: Flight) -> None:
         self.record.refused += 1
+        flight.refused_from = worker
         self.redo[task] = flight
 
     def _draw_piece(self, peer: Peer, now: float) -> int | None:
         assert self.pieces is not None
-        if peer.slow and self.pieces.waiting:
+        if peer.slow and self.pieces.waiting and self.roster.has_faster(peer, now):
             return None
         return self.pieces.draw(now)
 
     def _redo(self, peer: Peer, now: float) -> bool:
         for task, old in list(self.redo.items()):
-            if old.spoiled_by == peer.name and len(self.roster.peers) > 1:
+            if old.refused_from == peer.name and len(self.roster.peers) > 1:
                 continue
             del self.redo[task]
             if isinstance(old.owner, Schedule):
                 self.pending.pop(task, None)
             elif old.index in old.owner.results:
                 continue
-            self._send(peer, Flight(old.owner, old.index, now, spoiled_by=old.spoiled_by))
+            self._send(peer, replace(old, sent_at=now))
             return True
         return False
 
@@ -183,3 +186,11 @@ class Dispatch:
             message = Define(self.session, context.id, parent, context.kind, context.params)
             self.outbox.append((peer.name, message, context.arrays))
         return context.id
+
+
+def _not_finite(flight: Flight, arrays: Arrays) -> RunError:
+    blame = flight.owner.sweep.blame if isinstance(flight.owner, Pieces) else None
+    return RunError(
+        f"the operator gave NaN or infinity for {blame(arrays) if blame else flight}, twice; "
+        "check its arithmetic, or lower its step if it diverges"
+    )

@@ -31,10 +31,10 @@ class OperatorHandler:
                 raise RunError(f"block {i} raised {type(error).__name__}: {error}") from error
             largest = float(np.abs(moved).max())
             if not math.isfinite(largest):
-                return (np.array([0.0, i]),)
+                return (np.array([math.nan, i]),)
             if largest:
                 norm = math.hypot(norm, largest * float(np.linalg.norm(moved / largest)))
-        return (np.array([norm, -1.0]),)  # the norm, and the block that is not finite, if any
+        return (np.array([norm, last - 1]),)  # the norm, and the last block that went into it
 
     def _apply(self, i: int, inputs: Arrays) -> Vector:
         # Copies, so that the operator may write to its arguments.
@@ -74,13 +74,9 @@ def _residual(operator: Operator, x: Vector, run: Run) -> Steps[float]:
     summary, blocks = operator.summarize(x), len(operator.blocks)
     spans = even_slices(blocks, min(blocks, run.workers))
     pieces: list[Arrays] = [(x, summary, np.array([s.start, s.stop])) for s in spans]
-    for _ in range(2):  # like an update, a non-finite result gets a second try
-        results = yield Sweep(None, "residual", pieces, [(2,)] * len(pieces))
-        spoiled = max(int(result[1]) for (result,) in results)
-        if spoiled < 0:
-            return math.hypot(*(result[0] for (result,) in results))
-        pieces = pieces[1:] + pieces[:1]
-    raise RunError(
-        f"the operator gave NaN or infinity for block {spoiled}, twice; "
-        "check its arithmetic, or lower its step if it diverges"
-    )
+    results = yield Sweep(None, "residual", pieces, [(2,)] * len(pieces), _last_block)
+    return math.hypot(*(result[0] for (result,) in results))
+
+
+def _last_block(arrays: Arrays) -> str:
+    return f"block {arrays[0][1]:.0f}"

@@ -89,10 +89,8 @@ class Master:
     def tick(self, now: float) -> None:
         if self.status is not None:
             return None
+        self._lose_the_silent(now)
         self._tick_at = now + self.beat_seconds / 4
-        for peer in list(self.roster.peers.values()):
-            if now - peer.heard_at > self.settings.worker_timeout:
-                self.lose(peer.name, now)
         if not self.roster.peers and now >= self._give_up_at:
             waited = f"no worker for {self.settings.wait_seconds:g} s; start one, then resume"
             return self.finish("failed", now, RunError(self._worker_error or waited))
@@ -181,9 +179,21 @@ class Master:
         if self.run.latest is None:
             return self.run.restored
         schedule = self.dispatch.schedule
-        if schedule is None or not schedule.stage.resumable:
-            return self.run.latest.state
-        return {**self.run.latest.state, "iterate": schedule.stage.x.copy()}
+        if schedule is not None and schedule.stage.resumable:
+            return {**self.run.latest.state, "iterate": schedule.stage.x.copy()}
+        if not self.record.stages and "iterate" in (restored := self.run.restored or {}):
+            return {**self.run.latest.state, "iterate": restored["iterate"]}  # not yet taken up
+        return self.run.latest.state
+
+    def _lose_the_silent(self, now: float) -> None:
+        """Time in which the master itself stood still is not held against the workers."""
+        overdue = now - self._tick_at
+        absence = overdue if overdue > self.beat_seconds else 0.0
+        self._give_up_at += absence
+        for peer in list(self.roster.peers.values()):
+            peer.heard_at = min(peer.heard_at + absence, now)
+            if now - peer.heard_at > self.settings.worker_timeout:
+                self.lose(peer.name, now)
 
     # Messages
 

@@ -16,6 +16,7 @@ from degas_zmq.engine.operator import Operator, Vector
 from degas_zmq.engine.settings import Settings
 
 State = dict[str, NDArray[Any]]
+MAX_WARNINGS = 100
 
 
 @dataclass(eq=False)
@@ -80,13 +81,15 @@ class Updates:
 class Sweep:
     """Run `operation` on every piece. The reply is a list with the arrays of each.
 
-    `sizes[p]` has the number of elements in each array that piece `p` must return.
+    `sizes[p]` has the number of elements in each array that piece `p` must return. `blame`
+    says where a result that is not finite went wrong, for the error message.
     """
 
     context: Context | None
     operation: str
     pieces: list[Arrays]
     sizes: list[tuple[int, ...]]
+    blame: Callable[[Arrays], str] | None = None
 
 
 T = TypeVar("T")
@@ -143,7 +146,7 @@ class Run:
                 self.stopping = self.cancelled = True
 
     def warn(self, text: str) -> None:
-        if text not in self.warnings:
+        if text not in self.warnings and len(self.warnings) < MAX_WARNINGS:
             self.warnings.append(text)
 
 

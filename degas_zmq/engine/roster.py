@@ -3,10 +3,11 @@
 from dataclasses import dataclass, field
 
 from degas_zmq.engine.record import Record, WorkerRecord
+from degas_zmq.engine.sweep import UNKNOWN_SECONDS
 
 UNKNOWN_TASK = -1  # held by a worker that came back busy
 SLOW_PACE = 2.0  # times the median worker's
-NOISE_SECONDS = 0.01  # differences below this are the scheduler's, not the worker's
+NOISE_SECONDS = 0.005  # differences below this are the scheduler's, not the worker's
 
 
 @dataclass(slots=True, eq=False)
@@ -66,11 +67,19 @@ class Roster:
             return 1
         median = sorted(paces.values())[(len(paces) - 1) // 2]
         for peer, pace in paces.items():
-            peer.slow = pace > SLOW_PACE * max(median, 1.0)
+            peer.slow = pace > SLOW_PACE * max(median, 0.75)
             peer.record.health = "slow" if peer.slow else "live"
         return sum(not peer.slow for peer in paces)
 
+    def has_faster(self, slow: Peer, now: float) -> bool:
+        """Whether a worker is worth waiting for: one that kept pace may have frozen since."""
+        return any(
+            not peer.slow and peer.task != UNKNOWN_TASK and self._pace(peer, now) <= slow.pace
+            for peer in self.peers.values()
+        )
+
     def _pace(self, peer: Peer, now: float) -> float:
-        if peer.task <= 0 or peer.operation not in self.usual:
+        if peer.task <= 0:
             return peer.pace
-        return max(peer.pace, (now - peer.sent_at) / (self.usual[peer.operation] + NOISE_SECONDS))
+        usual = self.usual.get(peer.operation, UNKNOWN_SECONDS)
+        return max(peer.pace, (now - peer.sent_at) / (usual + NOISE_SECONDS))

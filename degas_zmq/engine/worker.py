@@ -45,8 +45,8 @@ class Worker:
         """What to send at the start, and after every `beat_seconds` without a message."""
         if self._job is None:
             return [(m.Hello(0), ())]
-        if not self._handlers:
-            return self._load()
+        if not self._handlers:  # while a sibling fetches the data, Hello shows that a master lives
+            return self._load() or [(m.Hello(0), ())]
         return [(m.Beat(self.session, idle=True), ())]
 
     def busy(self) -> m.Packet:

@@ -13,7 +13,7 @@ import numpy as np
 from degas_zmq.engine.program import State
 from degas_zmq.engine.record import Point, Record
 from degas_zmq.errors import InputError
-from degas_zmq.runs.files import Damaged, read_arrays, sync_folder, write_arrays
+from degas_zmq.runs.files import Damaged, read_arrays, sync_path, write_arrays
 from degas_zmq.runs.folder import RunFolder
 
 FORMAT = 1
@@ -81,7 +81,8 @@ def save_checkpoint(folder: RunFolder, checkpoint: Checkpoint) -> None:
     finally:
         with suppress(OSError):
             link.unlink(missing_ok=True)
-    sync_folder(folder.path)
+    sync_path(folder.config)  # a bare --resume needs it, and start-up did not wait for the disk
+    sync_path(folder.path)
 
 
 def load_checkpoint(folder: RunFolder, warn: Callable[[str], None]) -> Checkpoint | None:
@@ -101,7 +102,8 @@ def load_checkpoint(folder: RunFolder, warn: Callable[[str], None]) -> Checkpoin
         else:
             if damage is not None:
                 warn(f"{folder.checkpoint} is truncated or damaged; using {path.name} instead")
-                folder.checkpoint.unlink()  # or the next save would keep it as the earlier one
+                with suppress(OSError):  # or the next save would keep it as the earlier one
+                    folder.checkpoint.replace(folder.damaged_checkpoint)
             return checkpoint
     if damage is not None:
         raise damage

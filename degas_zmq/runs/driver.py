@@ -8,7 +8,7 @@ from functools import partial
 
 from msgspec import structs
 
-from degas_zmq.api.crew import Crew, InlineCrew, ZmqCrew
+from degas_zmq.api.crew import Crew, InlineCrew, ZmqCrew, remove_abandoned
 from degas_zmq.api.work import OperatorSource, import_operator
 from degas_zmq.engine.master import Master
 from degas_zmq.engine.program import Run
@@ -21,6 +21,7 @@ from degas_zmq.runs.monitor import Display, Monitor, Signals
 from degas_zmq.runs.regression import RegressionSubject
 from degas_zmq.runs.result import RunResult, describe_run, load_result, save_tables
 from degas_zmq.runs.subjects import OperatorSubject, Subject
+from degas_zmq.transports.addresses import read_connection
 from degas_zmq.transports.threads import usable_cores
 
 
@@ -56,6 +57,7 @@ def execute(config: Config, crew: Crew, display: Display, launched_at: float) ->
         stack.enter_context(signals.caught())
         stack.enter_context(folder.held())
         checkpoint = _earlier_work(config, folder, display)
+        stack.enter_context(_succeeding(folder))
         name = config.model.operator
         subject: Subject = OperatorSubject(config, name) if name else RegressionSubject(config)
         for note in subject.notes:
@@ -109,9 +111,31 @@ def _converged_result(folder: RunFolder, config: Config) -> RunResult | None:
 def _prepare(folder: RunFolder, config: Config, *, fresh: bool) -> None:
     if fresh:
         folder.clear()
-    with replacing(folder.config, sync=False) as file:
+    with replacing(folder.config, sync=not fresh) as file:
         file.write(config.to_toml().encode(errors="replace"))
     folder.result.unlink(missing_ok=True)
+
+
+@contextmanager
+def _succeeding(folder: RunFolder) -> Iterator[None]:
+    """Clear up after the folder's last master.
+
+    Its word that the run has ended is withdrawn while this one loads the data, or workers that
+    start meanwhile would leave. It is put back if this one never publishes its own.
+    """
+    last = None
+    with suppress(InputError, OSError):
+        last = read_connection(folder.connect)
+        if last is not None and last.ended:
+            folder.connect.unlink()
+        elif last is not None:
+            remove_abandoned(last)
+    try:
+        yield
+    finally:
+        if last is not None and last.ended and not folder.connect.exists():
+            with suppress(RunError):
+                write_json(folder.connect, last, sync=False, mode=0o600)
 
 
 @contextmanager

@@ -41,10 +41,10 @@ def replacing(path: Path, *, sync: bool = True, mode: int = 0o666) -> Iterator[I
             draft.unlink(missing_ok=True)
 
 
-def sync_folder(folder: Path) -> None:
-    """Make the renames in `folder` survive a power cut, on file systems that can."""
+def sync_path(path: Path) -> None:
+    """Make a file, or the renames in a folder, survive a power cut, on file systems that can."""
     with suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
+        descriptor = os.open(path, os.O_RDONLY)
         try:
             os.fsync(descriptor)
         finally:
@@ -116,6 +116,8 @@ def _reading(path: Path) -> Iterator[None]:
         yield
     except (FileNotFoundError, PermissionError, NotADirectoryError, IsADirectoryError) as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the run folder") from None
+    except MemoryError:  # says nothing about the file
+        raise RunError(f"not enough memory to read {path}; free some") from None
     except Exception as error:  # NumPy and zipfile raise a dozen types for a damaged file
         raise Damaged(
             f"{path} is truncated or damaged ({type(error).__name__}); restore it, or run again "

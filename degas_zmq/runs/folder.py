@@ -20,6 +20,7 @@ class RunFolder:
         self.coefficients = path / "coefficients.csv"
         self.checkpoint = path / "checkpoint.npz"
         self.earlier_checkpoint = path / "checkpoint.previous.npz"
+        self.damaged_checkpoint = path / "checkpoint.damaged.npz"
         self.trace = path / "trace.csv"
         self.delays = path / "delays.csv"
         self.timeline = path / "timeline.csv"
@@ -27,7 +28,7 @@ class RunFolder:
         self.connect = path / "connect.json"
         self.data = path / "data.bin"  # while the run lasts, for workers on other machines
         self._files = [file for name, file in vars(self).items() if name != "path"]
-        self._lock = path / ".lock"
+        self.lock = path / ".lock"
 
     @classmethod
     def named(cls, out: str | None) -> "RunFolder":
@@ -45,7 +46,9 @@ class RunFolder:
         made = [folder for folder in (self.path, *self.path.parents) if not os.path.lexists(folder)]
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            descriptor = os.open(self._lock, os.O_RDWR | os.O_CREAT, 0o666)
+            if not os.access(self.path, os.W_OK):  # an earlier run's lock file may still open
+                raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+            descriptor = os.open(self.lock, os.O_RDWR | os.O_CREAT, 0o666)
         except OSError as error:
             raise InputError(
                 f"cannot write to {self.path}: {error.strerror}; give another folder with --out"
@@ -55,18 +58,20 @@ class RunFolder:
             if not any(_try_lock(descriptor, fcntl.LOCK_EX, 0.05) for _ in range(10)):
                 made = []
                 raise InputError(f"another master is running in {self.path}; give another --out")
+            with suppress(OSError):
+                os.utime(descriptor)  # files older than this are an earlier master's
             yield
         finally:
             if made and not any(file.exists() for file in self._files):
                 with suppress(OSError):
-                    self._lock.unlink()
+                    self.lock.unlink()
                     for folder in made:
                         folder.rmdir()
             os.close(descriptor)
 
     def is_held(self) -> bool:
         try:
-            descriptor = os.open(self._lock, os.O_RDONLY)
+            descriptor = os.open(self.lock, os.O_RDONLY)
         except OSError:
             return False
         try:

@@ -4,6 +4,7 @@ The event loop only takes copies. The writing is done on a thread, one job at a 
 """
 
 import signal
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -17,7 +18,8 @@ from degas_zmq.runs.files import write_json
 from degas_zmq.runs.folder import RunFolder
 from degas_zmq.runs.result import RunResult, save_trace
 
-SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGHUP)
+INSIST_SECONDS = 2.0  # launchers repeat a signal at once; a user who repeats it later means it
 STATUS_SECONDS = 0.5
 
 
@@ -39,11 +41,14 @@ class Interrupted(BaseException):
 class Signals:
     def __init__(self) -> None:
         self.number = 0  # the first one caught
+        self.caught_at = 0.0
         self.deferred = False  # whether a monitor will act on it
 
     @contextmanager
     def caught(self) -> Iterator[None]:
-        earlier = {number: signal.signal(number, self._catch) for number in SIGNALS}
+        nohup = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
+        wanted = [number for number in SIGNALS if number != signal.SIGHUP or not nohup]
+        earlier = {number: signal.signal(number, self._catch) for number in wanted}
         try:
             yield
         finally:
@@ -51,9 +56,13 @@ class Signals:
                 signal.signal(number, handler or signal.SIG_DFL)
 
     def _catch(self, number: int, frame: object) -> None:
-        first, self.number = not self.number, self.number or number
-        if first and not self.deferred:
-            raise Interrupted(number)
+        if not self.number:
+            self.number, self.caught_at = number, time.monotonic()
+            if not self.deferred:
+                raise Interrupted(number)
+        elif number == signal.SIGINT and time.monotonic() > self.caught_at + INSIST_SECONDS:
+            signal.signal(number, signal.SIG_DFL)  # safe: every file is replaced whole
+            signal.raise_signal(number)
 
 
 class Monitor:

@@ -3,6 +3,8 @@
 import math
 import os
 import time
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import zmq
@@ -12,14 +14,30 @@ from degas_zmq.transports import wire
 from degas_zmq.transports.addresses import Connection, read_connection
 from degas_zmq.transports.zeromq import PULSE_SUFFIX, QUEUE_MESSAGES, receive_frames, send_frames
 
+LOOK_SECONDS = 0.05  # between looks for a file that is not there yet
 TRY_SECONDS = 3.0  # on one address, before the next; longer with each round
 STALE_SECONDS = 5.0  # a file that said "ended" from the start may be about to be replaced
+PULSE_GAP_SECONDS = 2.0  # twice the longest beat; any more was not spent waiting for the master
+
+Abandon = Callable[[Exception | None], None]
 
 
 class Dealer:
-    """`source` is the master's connection, or the file that holds it, now or soon."""
+    """`source` is the master's connection, or the file that holds it, now or soon.
 
-    def __init__(self, source: Connection | Path, wait_seconds: float = math.inf) -> None:
+    A task cannot be interrupted. If the run ends or the master is given up in the middle of one,
+    `abandon` is called on another thread, with the error if there is one, to end the process.
+    """
+
+    def __init__(
+        self,
+        source: Connection | Path,
+        wait_seconds: float = math.inf,
+        abandon: Abandon | None = None,
+    ) -> None:
+        self.abandon = abandon
+        self.pulsed_at = 0.0
+        self.unanswered = 0.0  # seconds of pulses
         self.source = source
         self.wait_seconds = wait_seconds
         self.name = os.urandom(8).hex().encode()
@@ -41,10 +59,21 @@ class Dealer:
         if self.pulse_socket is None:
             self.pulse_socket = self._open(self.name + PULSE_SUFFIX)
         _offer(self.pulse_socket, frames)
+        before, self.pulsed_at = self.pulsed_at, time.monotonic()
+        self.unanswered += min(self.pulsed_at - before, PULSE_GAP_SECONDS) if before else 0.0
+        with suppress(zmq.Again):
+            while receive_frames(self.pulse_socket, zmq.NOBLOCK):
+                self.unanswered, self.move_on_at = 0.0, math.inf
+        if self.abandon is not None and self.unanswered:
+            try:
+                if self.silent(self.unanswered):
+                    self.abandon(None)
+            except (InputError, RunError) as error:
+                self.abandon(error)
 
     def receive(self, seconds: float) -> wire.Frames | None:
         if self.socket is None:
-            time.sleep(0.05)
+            self._await_file(seconds)
             return None
         if seconds != self.timeout:
             self.timeout, self.socket.rcvtimeo = seconds, math.ceil(seconds * 1000)
@@ -52,12 +81,11 @@ class Dealer:
             frames = receive_frames(self.socket)
         except zmq.Again:
             return None
-        self.move_on_at = math.inf
+        self.move_on_at, self.pulsed_at, self.unanswered = math.inf, 0.0, 0.0
         return frames
 
     def silent(self, seconds: float) -> bool:
-        source = self.source
-        latest = read_connection(source) if isinstance(source, Path) else source
+        latest = self._latest()
         if latest is not None and latest.ended:
             return self.connection is not None or seconds >= min(STALE_SECONDS, self.wait_seconds)
         if seconds >= self.wait_seconds:
@@ -71,6 +99,22 @@ class Dealer:
 
     def close(self) -> None:
         self.context.destroy(linger=200)
+
+    def _await_file(self, seconds: float) -> None:
+        for _ in range(math.ceil(seconds / LOOK_SECONDS)):
+            time.sleep(LOOK_SECONDS)
+            if (latest := self._latest()) is not None and not latest.ended:
+                return
+
+    def _latest(self) -> Connection | None:
+        if not isinstance(self.source, Path):
+            return self.source
+        try:
+            return read_connection(self.source)
+        except InputError:
+            if self.connection is None:
+                raise
+            return self.connection  # a shared file system fails now and then; the socket need not
 
     def _connect(self, connection: Connection) -> None:
         for sock in (self.socket, self.pulse_socket):

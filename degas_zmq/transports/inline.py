@@ -7,6 +7,7 @@ from collections.abc import Callable
 from degas_zmq.engine.master import Master
 from degas_zmq.engine.messages import Task
 from degas_zmq.engine.worker import Worker, pause_after
+from degas_zmq.errors import RunError
 
 NAME = b"inline"
 WATCH_SECONDS = 0.1
@@ -36,4 +37,4 @@ def run_inline(master: Master, worker: Worker, watch: Callable[[float], None]) -
                 time.sleep(max(pause_after(message, time.perf_counter() - start), 0.0))
         master.outbox.clear()
         if worker.error is not None:
-            raise RuntimeError(worker.error)
+            raise RunError(worker.error)

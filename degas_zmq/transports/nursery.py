@@ -28,6 +28,7 @@ from degas_zmq.transports.threads import set_threads, thread_variables, usable_c
 RESTARTS = 5  # per worker
 GAVE_UP = 70  # the exit status of a worker that has said why, and is not restarted
 _PR_SET_PDEATHSIG = 1
+_DISMISSAL = b"."  # a socket that closes without it means that the parent died
 
 
 class Exit(NamedTuple):
@@ -47,21 +48,33 @@ class Nursery:
     Without, it is a new interpreter that imports `preload` while it waits for the order.
     """
 
+    socket: socket.socket
+    unread: bytes
+
     def __init__(self, count: int, *, fork: bool, preload: str) -> None:
         self.count = count
         self.folder = private_folder()
-        self.unread = b""
-        self.gone = False
-        self.socket, theirs = socket.socketpair()
-        with theirs:
-            arguments = (theirs.fileno(), count, str(self.folder), preload)
-            self._wait = self._fork(arguments) if fork else self._spawn(arguments)
+        self.preload = preload
+        self.stdout = 2 if fork else None  # a command keeps standard output to itself
+        self.revivals = 0
+        self.order = b""
+        self._open(fork=fork)
 
     def start(self, target: Callable[[], int]) -> None:
         """Run `target`, which returns an exit status, in each worker."""
         order = pickle.dumps(target)
-        with suppress(OSError):  # a supervisor that is gone shows in `exits`
-            self.socket.sendall(len(order).to_bytes(8) + order)
+        self.order = len(order).to_bytes(8) + order
+        self._tell(self.order)
+
+    def revive(self) -> bool:
+        """Replace a supervisor that is `gone`, and its workers. False after too many."""
+        if self.revivals >= RESTARTS or not self.folder.exists():
+            return False
+        self.revivals += 1
+        self._reap()
+        self._open(fork=False)
+        self._tell(self.order)
+        return True
 
     def exits(self, *, wait: bool = False) -> list[Exit]:
         """The workers that have ended since the last call."""
@@ -78,19 +91,37 @@ class Nursery:
     def dismiss(self) -> None:
         """Start ending the workers, without waiting."""
         with suppress(OSError):
+            self.socket.send(_DISMISSAL, socket.MSG_DONTWAIT)
+        with suppress(OSError):
             self.socket.shutdown(socket.SHUT_RDWR)
 
     def close(self) -> None:
         self.dismiss()
-        self.socket.close()
-        with suppress(ChildProcessError):  # the caller ignores SIGCHLD
-            self._wait()
+        self._reap()
         shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _open(self, *, fork: bool) -> None:
+        self.unread = b""
+        self.gone = False
+        self.socket, theirs = socket.socketpair()
+        with theirs:
+            arguments = (theirs.fileno(), self.count, str(self.folder), self.preload)
+            self._wait = self._fork(arguments) if fork else self._spawn(arguments)
+
+    def _tell(self, order: bytes) -> None:
+        with suppress(OSError):  # a supervisor that is gone shows in `exits`
+            self.socket.sendall(order)
+
+    def _reap(self) -> None:
+        self.socket.close()
+        with suppress(ChildProcessError, ProcessLookupError):  # the caller ignores SIGCHLD
+            os.kill(self.pid, signal.SIGCONT)  # a stopped supervisor would never end
+            self._wait()
 
     def _fork(self, arguments: tuple[int, int, str, str]) -> Callable[[], object]:
         sys.stdout.flush()
         sys.stderr.flush()
-        pid = os.fork()
+        pid = self.pid = os.fork()
         if pid == 0:
             self.socket.close()
             os.setsid()
@@ -106,10 +137,12 @@ class Nursery:
         process = subprocess.Popen(
             [sys.executable, "-c", code],
             stdin=subprocess.DEVNULL,
+            stdout=self.stdout,
             pass_fds=[arguments[0]],
             env={**os.environ, **thread_variables(1)},
             start_new_session=True,
         )
+        self.pid = process.pid
         return process.wait
 
 
@@ -121,11 +154,8 @@ def supervise(descriptor: int, count: int, folder: str, preload: str) -> NoRetur
             signal.signal(number, signal.SIG_IGN)
         parent = socket.socket(fileno=descriptor)
         import_module(preload)
-        with parent.makefile("rb") as stream:
-            size = int.from_bytes(stream.read(8))
-            order = stream.read(size)
-        if size and len(order) == size:
-            _tend(parent, pickle.loads(order), count, children)
+        size = int.from_bytes(_read(parent, 8))
+        _tend(parent, pickle.loads(_read(parent, size)), count, children)
     except ConnectionError:
         pass
     except BaseException:
@@ -137,7 +167,17 @@ def supervise(descriptor: int, count: int, folder: str, preload: str) -> NoRetur
         shutil.rmtree(folder, ignore_errors=True)
         for pid in children:
             os.waitpid(pid, 0)
+        os.killpg(os.getpid(), signal.SIGKILL)  # itself, and whatever an operator has started
         os._exit(0)
+
+
+def _read(parent: socket.socket, size: int) -> bytearray:
+    received = bytearray()
+    while len(received) < size:
+        if not (part := parent.recv(min(size - len(received), 1 << 20))):
+            raise ConnectionResetError
+        received += part
+    return received
 
 
 def _tend(
@@ -157,7 +197,10 @@ def _tend(
     while os.getppid() == starter:
         ready = dict(waiting.poll(1000))
         if parent.fileno() in ready:
-            return
+            with suppress(ConnectionError):
+                if parent.recv(1) == _DISMISSAL:
+                    return
+            break
         if ready:
             alarm.recv(4096)
         while children and (ended := os.waitpid(-1, os.WNOHANG))[0]:
@@ -166,6 +209,8 @@ def _tend(
             if again:
                 children[_fork_worker(parent, target, threads)] = restarts + 1
             parent.sendall(json.dumps(Exit(ended[0], status, again)).encode() + b"\n")
+    with suppress(OSError):
+        os.write(2, b"degas-zmq: ending the local workers: the process that started them is gone\n")
 
 
 def _fork_worker(parent: socket.socket, target: Callable[[], int], threads: int) -> int:

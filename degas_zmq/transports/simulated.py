@@ -8,7 +8,7 @@ from functools import partial
 from itertools import count
 from random import Random
 
-from degas_zmq.engine.master import Master
+from degas_zmq.engine.master import Master, Outcome
 from degas_zmq.engine.messages import Packet, Task
 from degas_zmq.engine.worker import Worker, pause_after
 from degas_zmq.transports import wire
@@ -33,13 +33,18 @@ class Node:
     speed: float = 1.0
     alive: bool = True
     cut_off_until: float = 0.0
+    frozen_until: float = 0.0  # as by SIGSTOP: its messages wait
     busy: bool = False
     heard_at: float = 0.0
     inbox: list[wire.Frames] = field(default_factory=list)
 
 
 class Simulator:
-    """Schedule faults with `at`: set a node's `alive` or `cut_off_until`, or call `set_master`."""
+    """Schedule faults with `at`: set a node's `alive`, `cut_off_until` or `frozen_until`, or call
+    `set_master`. Messages go on arriving during the `think_seconds` of each step of the method.
+    """
+
+    think_seconds = 0.0
 
     def __init__(self, seed: int = 0, network: Network | None = None) -> None:
         self.random = Random(seed)
@@ -103,10 +108,18 @@ class Simulator:
             master.outbox.clear()
             if (step := master.take_step()) is None:
                 break
-            master.resume(step(), self.now)
+            if self.think_seconds:
+                self.at(self.now + self.think_seconds, partial(self._resume, master, step()))
+            else:
+                master.resume(step(), self.now)
         if master.wake_at < self._tick_at:
             self._tick_at = master.wake_at
             self.at(self._tick_at, partial(self._tick, self._tick_at))
+
+    def _resume(self, master: Master, outcome: Outcome) -> None:
+        if master is self.master:
+            master.resume(outcome, self.now)
+            self._after_master()
 
     def _tick(self, due: float) -> None:
         if due == self._tick_at:
@@ -116,8 +129,11 @@ class Simulator:
                 self._after_master()
 
     def _deliver(self, node: Node, frames: wire.Frames) -> None:
-        node.inbox.append(frames)
-        self._work(node)
+        if self.now < node.frozen_until:
+            self.at(node.frozen_until, partial(self._deliver, node, frames))
+        elif self.now >= node.cut_off_until:
+            node.inbox.append(frames)
+            self._work(node)
 
     def _work(self, node: Node) -> None:
         while node.alive and node.inbox and not node.busy:
@@ -133,6 +149,9 @@ class Simulator:
                 self._reply(node, node.worker.receive(*packet))
 
     def _finish(self, node: Node, replies: list[Packet]) -> None:
+        if self.now < node.frozen_until:
+            self.at(node.frozen_until, partial(self._finish, node, replies))
+            return
         node.busy, node.heard_at = False, self.now
         self._reply(node, replies)
         self._work(node)
@@ -144,6 +163,6 @@ class Simulator:
     def _beat(self, node: Node) -> None:
         worker = node.worker
         if node.alive and worker.stopped is None:
-            if self.now - node.heard_at >= worker.beat_seconds:
+            if self.now >= max(node.heard_at + worker.beat_seconds, node.frozen_until):
                 self._reply(node, [worker.busy()] if node.busy else worker.idle())
             self.at(self.now + worker.beat_seconds, partial(self._beat, node))

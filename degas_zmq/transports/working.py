@@ -38,7 +38,7 @@ def work(worker: Worker, line: Line) -> None:
 
 
 def _loop(worker: Worker, line: Line, pulse: "_Pulse") -> None:
-    heard_at = time.monotonic()
+    silence = 0.0  # in waits, not by the clock: time spent stopped is not the master's absence
     replies = worker.idle()
     while True:
         for message, arrays in replies:
@@ -47,14 +47,11 @@ def _loop(worker: Worker, line: Line, pulse: "_Pulse") -> None:
             return
         frames = line.receive(worker.beat_seconds)
         if frames is not None:
-            replies = _handle(worker, frames, pulse)
-            heard_at = time.monotonic()
-        elif line.silent(time.monotonic() - heard_at):
+            replies, silence = _handle(worker, frames, pulse), 0.0
+        elif line.silent(silence := silence + worker.beat_seconds):
             return
         else:
             replies = worker.idle()
-            if not replies:  # it waits for a sibling that fetches the data, not for the master
-                heard_at = time.monotonic()
 
 
 def _handle(worker: Worker, frames: wire.Frames, pulse: "_Pulse") -> list[Packet]:

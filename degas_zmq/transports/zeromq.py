@@ -2,8 +2,10 @@
 
 import asyncio
 import socket
+import struct
 from collections.abc import Callable
 from hmac import compare_digest
+from pathlib import Path
 from typing import Any
 
 import zmq
@@ -14,6 +16,7 @@ from degas_zmq.transports.addresses import Connection, Keys, advertised
 
 QUEUE_MESSAGES = 64  # per worker and direction; a worker has one task at a time
 PULSE_SUFFIX = b"+"  # marks the second socket, on which a busy worker sends its beats
+HANDSHAKE_SECONDS = 10
 
 # Plain integers and the backend's own methods: pyzmq's enums and wrappers cost more than a send.
 _NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
@@ -50,11 +53,11 @@ class Router:
         sock.backlog = 1024
         sock.ipv6 = "[" in endpoint
         self.gate: zmq.Socket[bytes] | None = None
+        self.failures: zmq.Socket[bytes] | None = None  # an event for each failed handshake
         self.loop: asyncio.AbstractEventLoop | None = None
         self.keys = self._secure() if endpoint.startswith("tcp://") else None
         try:
-            _refuse_live_path(endpoint)
-            sock.bind(endpoint)
+            self._bind(endpoint)
         except (zmq.ZMQError, OSError) as error:
             self.close()
             cause = (error.strerror or "").split(" (addr")[0].lower()
@@ -68,12 +71,15 @@ class Router:
     def start(self, wake: Callable[[], None], refuse: Callable[[], None]) -> None:
         self.loop = asyncio.get_running_loop()
         self.loop.add_reader(self.socket.fileno(), wake)
-        if self.gate is not None:
-            self.loop.add_reader(self.gate.fileno(), self._admit, refuse)
-            self._admit(refuse)
+        if self.gate is not None and self.failures is not None:
+            self.loop.add_reader(self.gate.fileno(), self._admit)
+            self.loop.add_reader(self.failures.fileno(), self._count, refuse)
+            # Until now nobody answered the gate, so handshakes timed out through no fault.
+            self._count(refuse, but=zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL)
+            self._admit()
 
     def stop(self) -> None:
-        for sock in (self.socket, self.gate):
+        for sock in (self.socket, self.gate, self.failures):
             if self.loop is not None and sock is not None:
                 self.loop.remove_reader(sock.fileno())
 
@@ -81,7 +87,10 @@ class Router:
         if not _get(self.socket, _EVENTS) & _POLLIN:
             return None
         frames = receive_frames(self.socket)
-        return frames[0].removesuffix(PULSE_SUFFIX), frames[1:]
+        name = frames[0].removesuffix(PULSE_SUFFIX)
+        if name != frames[0]:
+            self.send(frames[0], [b""])  # tells a busy worker that its master lives
+        return name, frames[1:]
 
     def send(self, name: bytes, frames: wire.Frames) -> bool:
         try:
@@ -93,7 +102,19 @@ class Router:
         return True
 
     def close(self) -> None:
+        if self.failures is not None:  # an event with no reader would block libzmq's thread
+            self.socket.monitor(None, 0)  # type: ignore[arg-type, unused-ignore]
+            self.failures = None
         self.context.destroy(linger=200)
+
+    def _bind(self, endpoint: str) -> None:
+        """ZeroMQ would silently replace whatever is at an ipc:// path. That path has no key."""
+        path = Path(endpoint[6:]) if endpoint.startswith("ipc://") else None
+        if path is not None and path.exists() and (not path.is_socket() or is_listening(path)):
+            raise OSError(0, "Address already in use")
+        self.socket.bind(endpoint)
+        if path is not None:
+            path.chmod(0o600)
 
     def _secure(self) -> Keys:
         server_public, server_secret = zmq.curve_keypair()
@@ -102,9 +123,19 @@ class Router:
         # CURVE alone admits anyone who knows the server's public key; this socket checks theirs.
         self.gate = self.context.socket(zmq.REP)
         self.gate.bind("inproc://zeromq.zap.01")
+        self.socket.handshake_ivl = HANDSHAKE_SECONDS * 1000
+        self.socket.monitor(
+            "inproc://failures",
+            zmq.EVENT_HANDSHAKE_FAILED_AUTH
+            | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+            | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL,
+        )
+        self.failures = self.context.socket(zmq.PAIR)
+        self.failures.rcvhwm = 0  # a full queue would block libzmq's thread too
+        self.failures.connect("inproc://failures")
         return Keys(*(key.decode() for key in (server_public, *zmq.curve_keypair())))
 
-    def _admit(self, refuse: Callable[[], None]) -> None:
+    def _admit(self) -> None:
         """Answer libzmq's authentication requests (ZAP, RFC 27)."""
         from zmq.utils import z85
 
@@ -113,14 +144,16 @@ class Router:
         while _get(self.gate, _EVENTS) & _POLLIN:
             version, request, *_, mechanism, key = self.gate.recv_multipart()
             admitted = mechanism == b"CURVE" and compare_digest(key, expected)
-            if not admitted:
-                refuse()
             self.gate.send_multipart([version, request, b"200" if admitted else b"400", *[b""] * 3])
 
+    def _count(self, refuse: Callable[[], None], but: int = 0) -> None:
+        assert self.failures is not None
+        while _get(self.failures, _EVENTS) & _POLLIN:
+            (event,) = struct.unpack_from("=H", self.failures.recv_multipart()[0])
+            if event != but:
+                refuse()
 
-def _refuse_live_path(endpoint: str) -> None:
-    """ZeroMQ would silently take over an ipc:// path that is in use."""
-    if endpoint.startswith("ipc://"):
-        with socket.socket(socket.AF_UNIX) as probe:
-            if probe.connect_ex(endpoint[6:]) == 0:
-                raise OSError(0, "Address already in use")
+
+def is_listening(path: Path) -> bool:
+    with socket.socket(socket.AF_UNIX) as probe:
+        return probe.connect_ex(str(path)) == 0
