@@ -12,7 +12,11 @@ from degas_zmq.errors import InputError, RunError
 from degas_zmq.transports.threads import set_threads
 
 LAUNCHED_AT = time.monotonic()
-COMMANDS = ("solve", "master", "worker", "predict", "status", "rates", "simulate", "figures")
+COMMANDS = (
+    *("solve", "master", "worker", "predict", "status"),
+    *("experiment", "report", "submit"),
+    *("rates", "simulate", "figures"),
+)
 
 
 class _LazyGroup(click.Group):

@@ -1,6 +1,7 @@
 """What `solve` and `master` share: run, tell the user, and choose the exit status."""
 
 import signal
+import time
 import traceback
 
 import click
@@ -9,22 +10,31 @@ from degas_zmq.api.crew import Crew, MpiCrew, serve_rank
 from degas_zmq.cli import LAUNCHED_AT, report
 from degas_zmq.cli.display import Terminal, summary
 from degas_zmq.errors import InputError, RunError
+from degas_zmq.experiments.datasets import require_data
 from degas_zmq.runs.config import Config
 from degas_zmq.runs.driver import execute, make_crew, operator_source
 from degas_zmq.runs.files import to_json
 from degas_zmq.runs.monitor import SIGNALS, Interrupted
+from degas_zmq.transports.mpi import World, launched_ranks
 
 PARTING_SECONDS = 5.0  # a rank that is still in a task after this long is aborted
+LAST_OUT_SECONDS = 0.3
 
 
 def run(config: Config, *, master_only: bool) -> int:
     if config.settings.transport == "mpi":
         return _run_rank(config)
+    if (ranks := launched_ranks()) > 1:
+        click.echo(
+            f"warning: each of the {ranks} ranks makes a run of its own; give --transport mpi",
+            err=True,
+        )
     with make_crew(config, master_only=master_only) as crew:
         return _run_master(config, crew)
 
 
 def _run_master(config: Config, crew: Crew) -> int:
+    require_data(config)
     try:
         with Terminal() as terminal:
             ending = execute(config, crew, terminal, LAUNCHED_AT)
@@ -44,9 +54,7 @@ def _run_master(config: Config, crew: Crew) -> int:
 
 
 def _run_rank(config: Config) -> int:
-    from degas_zmq.transports.mpi import World
-
-    world = World()
+    world = World(config.settings.wait_seconds)
     if world.rank:
         for number in SIGNALS:  # rank 0 gets them too, saves, and dismisses the others
             signal.signal(number, signal.SIG_IGN)
@@ -60,4 +68,7 @@ def _run_rank(config: Config) -> int:
             status = report(error)
         if world.part(seconds=PARTING_SECONDS) is None:
             world.abort(status)
+    if status:  # srun kills the ranks that outlast a non-zero exit, and reports theirs instead
+        world.mpi.Finalize()
+        time.sleep(LAST_OUT_SECONDS)
     return status

@@ -15,6 +15,7 @@ from degas_zmq.errors import InputError
 
 FORMAT = 1
 WILDCARDS = ("*", "0.0.0.0", "[::]")
+_HOST_PORT = re.compile(r"(?:tcp://)?(\[[0-9a-fA-F:]+\]|[\w.-]+|\*)(?::([0-9]{1,5}))?")
 _SIOCGIFADDR = 0x8915
 
 
@@ -58,14 +59,14 @@ def parse_bind(address: str) -> str:
     """A ZeroMQ endpoint from `[tcp://]HOST[:PORT]` or `ipc://PATH`. No port means a free one."""
     if address.startswith("ipc://"):
         return f"ipc://{Path(address[6:]).absolute()}"
-    match = re.fullmatch(r"(?:tcp://)?(\[[0-9a-fA-F:]+\]|[\w.*-]+)(?::(\d+|\*))?", address)
-    if match is None or (match[2] not in (None, "*") and int(match[2]) > 65535):
+    match = _HOST_PORT.fullmatch(address.removesuffix(":*"))
+    if match is None or int(match[2] or 0) > 65535:
         raise InputError(f"cannot bind to {address!r}; give HOST, HOST:PORT or ipc://PATH")
-    host, port = match[1], match[2] if match[2] not in (None, "0") else "*"
+    host, port = match[1], int(match[2] or 0) or "*"
     if host not in WILDCARDS and not host.startswith("[") and host not in _interfaces():
         try:
             host = socket.gethostbyname(host)
-        except OSError:
+        except (OSError, UnicodeError):
             raise InputError(f"cannot resolve {host!r}; bind to an address, or to '*'") from None
     return f"tcp://{host}:{port}"
 
@@ -76,10 +77,13 @@ def advertised(bound: str, advertise: str | None) -> list[str]:
         return [bound]
     host, port = bound[6:].rsplit(":", 1)
     if advertise is not None:
-        name = advertise.removeprefix("tcp://")
-        return [
-            f"tcp://{name}" if re.fullmatch(r"(\[.*\]|[^:]*):\d+", name) else f"tcp://{name}:{port}"
-        ]
+        match = _HOST_PORT.fullmatch(advertise)
+        if match is None or match[1] in WILDCARDS or not 0 < int(match[2] or port) < 65536:
+            raise InputError(
+                f"cannot advertise {advertise!r}; give the HOST or HOST:PORT at which workers "
+                "reach this machine, with an IPv6 address in brackets"
+            )
+        return [f"tcp://{match[1]}:{match[2] or port}"]
     hosts = _own_addresses() if host in WILDCARDS else [host]
     return [f"tcp://{host}:{port}" for host in hosts]
 

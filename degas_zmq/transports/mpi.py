@@ -11,9 +11,10 @@ import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
+from degas_zmq.engine.messages import Failure
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.transports import wire
 
@@ -33,6 +34,14 @@ def load_mpi() -> Any:
             "MPI module or run `pip install mpich`"
         ) from None
     return MPI
+
+
+def launched_ranks() -> int:
+    """The size of the MPI job that this process is the first of, without loading MPI; else 0."""
+    for rank, size in ("PMI_RANK", "PMI_SIZE"), ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"):
+        if os.environ.get(rank) == "0" and os.environ.get(size, "").isdecimal():
+            return int(os.environ[size])
+    return 0
 
 
 def pack(frames: wire.Frames) -> bytes:
@@ -68,7 +77,7 @@ def _rest(quiet_seconds: float) -> None:
 class World:
     """A private copy of COMM_WORLD. Every rank makes one, and closes it with `part`."""
 
-    def __init__(self) -> None:
+    def __init__(self, wait_seconds: float = 120.0) -> None:
         self.mpi = load_mpi()
         self.size: int = self.mpi.COMM_WORLD.Get_size()
         if self.size < 2:
@@ -76,11 +85,26 @@ class World:
                 "the MPI world has one rank, and a master needs workers; launch with "
                 "`mpiexec -n 4 ...` or `srun --mpi=pmi2 ...`"
             )
-        self.comm = self.mpi.COMM_WORLD.Dup()
+        self.comm = self._meet(wait_seconds)
         self.rank: int = self.comm.Get_rank()
         self.status = self.mpi.Status()
         self.sending: list[tuple[Any, bytes]] = []
         self.farewells: dict[int, bytearray] = {}  # by rank
+
+    def _meet(self, seconds: float) -> Any:
+        """A rank that raised on its way here sits in MPI's exit handler, and will never come."""
+        comm, request = self.mpi.COMM_WORLD.Idup()
+        start = time.monotonic()
+        while not request.Test():
+            if (waited := time.monotonic() - start) > seconds:
+                print(
+                    f"error: not every MPI rank reached the solver within {seconds:g} s; make the "
+                    "same call on all of them, or raise wait_seconds",
+                    file=sys.stderr,
+                )
+                self.abort(1)
+            _rest(waited)
+        return comm
 
     def post(self, rank: int, buffer: bytes, tag: int = PACKET) -> None:
         request = self.comm.Isend(buffer, rank, tag)
@@ -142,6 +166,7 @@ class MpiLink:
         self.world = world
         self.handle: asyncio.Handle | None = None
         self.active_at = 0.0
+        self.last_words: dict[int, wire.Frames] = {}  # by rank: its last message without arrays
 
     def start(self, wake: Callable[[], None], refuse: Callable[[], None]) -> None:
         loop = asyncio.get_running_loop()
@@ -161,12 +186,27 @@ class MpiLink:
 
     def receive(self) -> tuple[bytes, wire.Frames] | None:
         received = self.world.poll()
-        return None if received is None else (b"%d" % received[0], unpack(received[1]))
+        if self.world.farewells:
+            raise RunError(self._why_it_left(next(iter(self.world.farewells))))
+        if received is None:
+            return None
+        rank, frames = received[0], unpack(received[1])
+        if len(frames) == 1:
+            self.last_words[rank] = frames
+        return b"%d" % rank, frames
 
     def send(self, name: bytes, frames: wire.Frames) -> bool:
         self.active_at = time.monotonic()
         self.world.post(int(name), pack(frames))
         return True
+
+    def _why_it_left(self, rank: int) -> str:
+        """No rank can be replaced, and the job holds its core: better to fail than to limp on."""
+        with suppress(wire.Malformed):
+            message, _ = wire.decode(self.last_words.get(rank, []))
+            if isinstance(message, Failure):
+                return f"rank {rank}: {message.cause}"
+        return f"rank {rank} left before the run ended; see its message above"
 
 
 class MpiLine:

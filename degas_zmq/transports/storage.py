@@ -95,10 +95,14 @@ class FileStorage:
         if self.file is None or offset != self.received or offset + chunk.nbytes > self.file.size:
             return False
         assert self.spool is not None
-        if os.pwrite(self.spool, chunk.data, _STAMP_BYTES + offset) != chunk.nbytes:
-            raise InputError("no room for the data in the temporary folder; set TMPDIR")
-        self.received += chunk.nbytes
-        return True
+        with suppress(OSError):
+            if os.pwrite(self.spool, chunk.data, _STAMP_BYTES + offset) == chunk.nbytes:
+                self.received += chunk.nbytes
+                return True
+        raise InputError(
+            f"no room for the data ({self.file.size / 1e6:,.0f} MB) in {tempfile.gettempdir()}; "
+            "set TMPDIR to a larger folder"
+        )
 
     def _look(self, job: Job, file: File) -> NDArray[np.uint8] | None:
         for source in [] if self.trusted else job.sources:

@@ -1,0 +1,41 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+from degas_zmq.cli.flags import flags, given
+from degas_zmq.experiments.slurm.options import SlurmOptions
+from degas_zmq.runs.config import options_of
+
+
+def _flags() -> list[click.Parameter]:
+    options = options_of(SlurmOptions)
+    repeated = [
+        click.Option(
+            [f"--{o.name}"], multiple=True, metavar=o.metavar, help=f"{o.help} Repeatable."
+        )
+        for o in options
+        if o.default == ()
+    ]
+    return [*flags(option for option in options if option.default != ()), *repeated]
+
+
+@click.command("submit", params=_flags())
+@click.argument("config", type=click.Path(path_type=Path))
+@click.option("--out", metavar="FOLDER", help="Default: runs/CONFIG-JOBID. Work in it is resumed.")
+@click.option("--dry-run", is_flag=True, help="Print the script, and submit nothing.")
+def command(config: Path, out: str | None, dry_run: bool, **options: Any) -> None:
+    """Submit the run or the grid in CONFIG to Slurm.
+
+    Prints the job's id. The job saves before its time limit, requeues itself and resumes. Each
+    option but the last two is also a key of a [slurm] table in CONFIG; a flag wins over the file.
+    """
+    from degas_zmq.experiments.slurm.submission import make_submission
+
+    submission = make_submission(config, given(options), out)
+    if dry_run:
+        click.echo(submission.job.text, nl=False)
+        return
+    number = submission.send()
+    click.echo(f"submitted job {number}; its results go to {submission.folder(number)}", err=True)
+    click.echo(number)

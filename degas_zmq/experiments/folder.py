@@ -1,0 +1,66 @@
+"""An experiment's folder: a run folder for each trial, a list of them, and the report."""
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import msgspec
+from msgspec import Struct
+
+from degas_zmq.errors import InputError
+from degas_zmq.runs.files import Damaged, read_json, write_json
+from degas_zmq.runs.folder import RunFolder
+
+FORMAT = 1  # of experiment.json and summary.csv
+
+
+class Manifest(Struct, kw_only=True):
+    format: int = FORMAT
+    title: str
+    runs: dict[str, str]  # the role of each, by name
+
+
+class ExperimentFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.manifest = path / "experiment.json"
+        self.summary = path / "summary.csv"
+        self.report = path / "report.html"
+
+    def run(self, name: str) -> RunFolder:
+        return RunFolder(self.path / name)
+
+    def request(self, name: str) -> Path:
+        """What the experiment asked of a run, which is compared before the run is reused."""
+        return self.path / name / "request.toml"
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """The jobs of an array take turns at the shared files, where the file system has locks."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            descriptor = os.open(self.path / ".report.lock", os.O_RDWR | os.O_CREAT, 0o666)
+        except OSError as error:
+            raise InputError(
+                f"cannot write to {self.path}: {error.strerror}; give another folder with --out"
+            ) from None
+        try:
+            with suppress(OSError):
+                fcntl.lockf(descriptor, fcntl.LOCK_EX)
+            yield
+        finally:
+            os.close(descriptor)
+
+    def save_manifest(self, manifest: Manifest) -> None:
+        with self.writing():
+            write_json(self.manifest, manifest, sync=False)
+
+    def load_manifest(self) -> Manifest:
+        try:
+            return msgspec.convert(read_json(self.manifest, FORMAT), Manifest)
+        except msgspec.ValidationError as error:
+            raise Damaged(
+                f"{self.manifest} is damaged ({error}); run the experiment again to restore it"
+            ) from None

@@ -1,0 +1,201 @@
+"""A configuration's [grid] table as a list of runs.
+
+Each key of the table is an option with the values to try, and the runs are their product. Each of
+its `cases` is such a table again, laid over the first; the grid is then the union of the cases.
+"""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import product
+from math import prod
+from pathlib import Path
+from typing import Any
+
+from degas_zmq.engine.settings import Settings
+from degas_zmq.errors import InputError
+from degas_zmq.runs.config import ACTIONS, Config, merged, read_toml
+from degas_zmq.runs.options import ModelOptions
+
+PROTOCOLS = ("theoretical", "tuned")
+USUAL_AXES = ("method", "algorithm", "relaxation", "straggler", "seed")
+AXES = {"protocol", *ModelOptions.__struct_fields__, *Settings.__struct_fields__} - {
+    "operator",
+    "positive",
+}
+TUNED_RELAXATIONS = (0.5, 1.0, 2.0, 4.0)
+PILOT_UPDATES = 2_000
+REFERENCE_TOL = 1e-9
+MAX_RUNS = 10_000
+
+Values = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One run. `name` is its folder within the experiment's."""
+
+    name: str
+    values: Values
+    role: str  # a protocol, or "pilot" or "reference"
+    pilot: str | None = None  # the run whose largest delay is this one's bound
+
+    def config(self, **settled: Any) -> Config:
+        unmeasured = {"max_delay": 0} if self.pilot else {}
+        return Config.from_values({**self.values, **unmeasured, **settled})
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The runs of a series differ in algorithm and relaxation alone, and go in order on the same
+    machines, so that their times compare and a pilot precedes the runs that need it.
+    """
+
+    title: str
+    series: list[list[Trial]]
+
+    @property
+    def trials(self) -> list[Trial]:
+        return [trial for series in self.series for trial in series]
+
+    def shard(self, number: int, count: int) -> list[Trial]:
+        return [trial for series in self.series[number - 1 :: count] for trial in series]
+
+
+def load_grid(path: Path, flags: Mapping[str, Any]) -> Grid:
+    """Every run is checked before any starts. A flag fixes its option throughout the grid."""
+    values, tables = read_toml(path)
+    if "grid" not in tables:
+        raise InputError(
+            f'{path} has no [grid] table; add one, as in algorithm = ["degas", "sync"], or run '
+            "it with `degas-zmq solve`"
+        )
+    table = dict(tables["grid"])
+    cases, reference = table.pop("cases", [{}]), table.pop("reference", False)
+    if not (cases and isinstance(cases, list) and all(isinstance(c, dict) for c in cases)):
+        raise InputError(f"{path}: cases must be a list of tables; write each as [[grid.cases]]")
+    if not isinstance(reference, bool):
+        raise InputError(f"{path}: reference is {reference!r}; give true or false")
+    base, flags = without(values, *ACTIONS), _absolute(flags)
+    trials: dict[str, Trial] = {}
+    for case in cases:
+        for point in _points(path, {**_axes(path, table), **_axes(path, case)}, base, flags):
+            trial = _trial(base, point, flags)
+            trials.setdefault(trial.name, trial)
+    series = [_with_pilots(group) for group in _series(list(trials.values()))]
+    return Grid(path.stem, series + (_references(list(trials.values())) if reference else []))
+
+
+def problem_of(values: Mapping[str, Any]) -> Values:
+    """The options that decide the optimum."""
+    ways = {"method", "blocks", "checkpoint_seconds", "bind", "advertise", *ACTIONS}
+    return without(values, *ways, *Settings.__struct_fields__)
+
+
+def without(values: Mapping[str, Any], *keys: str) -> Values:
+    return {k: v for k, v in values.items() if k not in keys}
+
+
+def spelled(value: Any) -> str:
+    """The shortest text that tells numbers apart: 2 and 2.0 are both "2"."""
+    if isinstance(value, list):
+        return ",".join(value)
+    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+def _absolute(flags: Mapping[str, Any]) -> Values:
+    """Files as a stored configuration names them, so that the two compare."""
+    paths = {k: Path(flags[k]).expanduser() for k in ("data", "labels", "weights") if k in flags}
+    return {**flags, **{k: os.path.normpath(p.absolute()) for k, p in paths.items() if p.exists()}}
+
+
+def _axes(path: Path, table: Mapping[str, Any]) -> dict[str, list[Any]]:
+    axes = {}
+    for key, value in table.items():
+        name = key.replace("-", "_")
+        if name not in AXES:
+            raise InputError(
+                f"{path}: [grid] cannot vary {key!r}; put fixed options above the table, and "
+                f"vary protocol, {', '.join(USUAL_AXES)} or another setting of the solver"
+            )
+        if value == []:
+            raise InputError(f"{path}: [grid] has no value for {key}; give one, or leave it out")
+        axes[name] = value if isinstance(value, list) else [value]
+    return axes
+
+
+def _points(
+    path: Path, axes: dict[str, list[Any]], base: Values, flags: Mapping[str, Any]
+) -> Iterator[Values]:
+    if (count := prod(map(len, axes.values()))) > MAX_RUNS:
+        raise InputError(f"{path} has a grid of {count:,} runs; keep it within {MAX_RUNS:,}")
+    for protocol in axes.get("protocol", PROTOCOLS[:1]):
+        if protocol not in PROTOCOLS:
+            raise InputError(f"{path}: protocol is {protocol!r}; choose {' or '.join(PROTOCOLS)}")
+        own = {**axes, "protocol": [protocol]}
+        if protocol == "tuned" and "relaxation" not in base:
+            own.setdefault("relaxation", list(TUNED_RELAXATIONS))
+        for choice in product(*own.values()):
+            yield {k: flags.get(k, v) for k, v in zip(own, choice, strict=True)}
+
+
+def _trial(base: Values, point: Values, flags: Mapping[str, Any]) -> Trial:
+    protocol, point = point["protocol"], without(point, "protocol")
+    values = merged(merged(base, point), flags)
+    if values.get("algorithm") != "arock":
+        values.pop("max_delay", None)
+    elif protocol == "tuned":  # the relaxation is then ARock's whole step
+        values["max_delay"] = 0
+    checked = Config.from_values({"max_delay": 0, **values}).values()
+    checked = checked if "max_delay" in values else without(checked, "max_delay")
+    extra = sorted(
+        point.keys() & checked.keys() - set(USUAL_AXES), key=lambda k: (k != "problem", k)
+    )
+    words = [_word(key, checked[key]) for key in (*extra, *USUAL_AXES)]
+    name = "_".join(["tuned"] * (protocol == "tuned") + words)
+    return Trial(name, without(checked, *ACTIONS), protocol)
+
+
+def _word(key: str, value: Any) -> str:
+    return value if isinstance(value, str) else f"{key.replace('_', '-')}={spelled(value)}"
+
+
+def _series(trials: list[Trial]) -> list[list[Trial]]:
+    groups: dict[str, list[Trial]] = {}
+    for trial in trials:
+        shared = without(trial.values, "algorithm", "relaxation", "max_delay")
+        groups.setdefault(repr((trial.role, shared)), []).append(trial)
+    return list(groups.values())
+
+
+def _with_pilots(series: list[Trial]) -> list[Trial]:
+    """DEGAS meets the same delays as ARock, so the series' own DEGAS run serves as the pilot."""
+    unbounded = [
+        t for t in series if t.values["algorithm"] == "arock" and "max_delay" not in t.values
+    ]
+    if not unbounded:
+        return series
+    others = [trial for trial in series if trial not in unbounded]
+    candidates = [trial for trial in others if trial.values["algorithm"] == "degas"]
+    if candidates:
+        pilot = min(candidates, key=lambda trial: trial.values["relaxation"])
+    else:
+        first = unbounded[0]
+        updates = min(first.values.get("max_updates", PILOT_UPDATES), PILOT_UPDATES)
+        values = {**first.values, "algorithm": "degas", "relaxation": 1.0, "max_updates": updates}
+        pilot = Trial(f"pilots/{first.name}", values, "pilot")
+        others.append(pilot)
+    return others + [Trial(t.name, t.values, t.role, pilot.name) for t in unbounded]
+
+
+def _references(trials: list[Trial]) -> list[list[Trial]]:
+    """A run of the fast method on each problem, whose optimum the errors are measured from."""
+    references: dict[str, list[Trial]] = {}
+    for trial in trials:
+        problem = problem_of(trial.values)
+        if "operator" in problem:
+            raise InputError("an operator has no objective; leave out reference = true")
+        machines = {k: v for k, v in trial.values.items() if k in ("workers", "transport")}
+        values = {**problem, **machines, "tol": REFERENCE_TOL}
+        references.setdefault(repr(problem), [Trial(f"optima/{trial.name}", values, "reference")])
+    return list(references.values())

@@ -1,0 +1,95 @@
+"""Carrying out one run of a grid: in this process, under mpiexec, or on a Slurm allocation."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from importlib import import_module
+from pathlib import Path
+
+from degas_zmq.errors import InputError
+from degas_zmq.experiments.slurm.script import step_script
+from degas_zmq.experiments.slurm.submission import bind_flags, commands_folder
+from degas_zmq.runs.config import Config
+from degas_zmq.runs.driver import execute, make_crew
+from degas_zmq.runs.monitor import SIGNALS, Display, Interrupted
+from degas_zmq.transports.threads import usable_cores
+
+# Takes the run's configuration and the file that holds it. Raises `Interrupted` after a signal.
+Launcher = Callable[[Config, Path], None]
+Displays = Callable[[], AbstractContextManager[Display]]
+
+
+def launch_here(displays: Displays, config: Config, request: Path) -> None:
+    """Over ZeroMQ the master is this process, so a grid pays for its imports only once."""
+    if config.settings.transport == "mpi":
+        return _launch_mpiexec(config, request)
+    import_module("degas_zmq.glm.paper")  # before the fork, or the first run's clock would pay
+    with make_crew(config, master_only=False) as crew, displays() as display:
+        ending = execute(config, crew, display, time.monotonic())
+    if ending.signal:
+        raise Interrupted(ending.signal)
+    if isinstance(ending.error, InputError):
+        raise ending.error
+    return None
+
+
+def launch_srun(config: Config, request: Path) -> None:
+    """On the tasks of the allocation that this process is in, as the templates do it."""
+    if "SLURM_JOB_ID" not in os.environ or "SLURM_NTASKS" not in os.environ:
+        raise InputError(
+            "--srun needs a Slurm allocation with --ntasks; use `degas-zmq submit`, or salloc"
+        )
+    available = int(os.environ["SLURM_NTASKS"])
+    tasks = (config.settings.workers or max(available - 1, 1)) + 1
+    if tasks > available:
+        raise InputError(
+            f"a run needs {tasks} tasks, for its workers and a master, and the job has "
+            f"{available}; raise sbatch's --ntasks, or lower workers"
+        )
+    path = os.pathsep.join(filter(None, [commands_folder(), os.environ.get("PATH")]))
+    script = step_script(config.settings.transport)
+    _run_command(
+        ["bash", "-c", script, "degas-zmq", str(request), str(request.parent), *bind_flags(config)],
+        {"PATH": path, "SLURM_NTASKS": str(tasks), "SLURM_NPROCS": str(tasks)},
+    )
+
+
+def _launch_mpiexec(config: Config, request: Path) -> None:
+    mpiexec = shutil.which("mpiexec") or shutil.which("mpiexec", path=commands_folder())
+    if mpiexec is None:
+        raise InputError("cannot find mpiexec; load your site's MPI module, or `pip install mpich`")
+    ranks = (config.settings.workers or usable_cores()) + 1
+    solve = ["-m", "degas_zmq", "solve", str(request), "--out", str(request.parent), "--resume"]
+    _run_command([mpiexec, "-n", str(ranks), sys.executable, *solve], {})
+
+
+def _run_command(command: list[str], variables: Mapping[str, str]) -> None:
+    """A signal is passed on as USR1, the one that srun and mpiexec forward without killing."""
+    caught: list[int] = []
+    process = subprocess.Popen(
+        command,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        env={**os.environ, **variables},
+    )
+
+    def forward(number: int, frame: object) -> None:
+        caught.append(number)
+        process.send_signal(signal.SIGUSR1)
+
+    heeded = [number for number in SIGNALS if signal.getsignal(number) != signal.SIG_IGN]  # nohup
+    earlier = {number: signal.signal(number, forward) for number in heeded}
+    try:
+        status = process.wait()
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
+    if caught:
+        raise Interrupted(caught[0])
+    if status == 2:
+        raise InputError("a run refused its input; mend what its message above names")

@@ -1,0 +1,184 @@
+"""Runs read back from their folders, and arranged for comparison."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import fmean
+
+import numpy as np
+from numpy.typing import NDArray
+
+from degas_zmq.errors import InputError
+from degas_zmq.experiments.folder import ExperimentFolder
+from degas_zmq.experiments.grid import PROTOCOLS, Values, problem_of, spelled, without
+from degas_zmq.runs.config import ACTIONS, Config, read_toml
+from degas_zmq.runs.files import Damaged, read_csv
+from degas_zmq.runs.folder import RunFolder
+from degas_zmq.runs.result import FORMAT, RunResult, load_result
+
+Column = NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    name: str
+    folder: RunFolder
+    role: str  # as in the grid; empty for a run that is no part of one
+    values: Values  # its configuration
+    result: RunResult
+
+    def table(self, path: Path, *names: str) -> list[Column]:
+        """Numeric columns of one of the run's tables. Empty if a live run has yet to write it."""
+        rows = read_csv(path, FORMAT) if path.exists() else []
+        try:
+            return [np.array([float(row[name] or "nan") for row in rows]) for name in names]
+        except (KeyError, ValueError):
+            raise Damaged(f"{path} is not as the run wrote it; restore it, or remove it") from None
+
+    @property
+    def rate(self) -> float:
+        """Updates per second."""
+        return self.result.updates / self.result.seconds if self.result.seconds else 0.0
+
+
+@dataclass(frozen=True)
+class Section:
+    """Runs of one problem under one protocol."""
+
+    runs: list[Outcome]
+    optimum: float | None  # from a reference run
+
+    @property
+    def tuned(self) -> bool:
+        return self.runs[0].role == "tuned"
+
+    @property
+    def measure(self) -> str:
+        if self.optimum is not None:
+            return "objective − optimum"
+        criteria = dict.fromkeys(run.result.criterion for run in self.runs)
+        return " or ".join("duality gap" if name == "gap" else name for name in criteria)
+
+    def curve(self, run: Outcome) -> list[Column]:
+        """Seconds, updates and the error at each certificate."""
+        column = "gap" if self.optimum is None else "objective"
+        seconds, updates, values = run.table(run.folder.trace, "seconds", "updates", column)
+        return [seconds, updates, values - (self.optimum or 0.0)]
+
+    def searches(self) -> list[list[list[Outcome]]]:
+        """For each thing that was tuned, its runs by relaxation, in rising order."""
+        rising = sorted(self.runs, key=lambda run: run.values["relaxation"])
+        things = grouped(rising, lambda run: without(run.values, "relaxation", "seed"))
+        things.sort(key=lambda runs: min(map(self.runs.index, runs)))
+        return [grouped(runs, lambda run: run.values["relaxation"]) for runs in things]
+
+    @property
+    def shown(self) -> list[Outcome]:
+        """All the runs, or of tuned ones those at the best relaxation."""
+        if not self.tuned:
+            return self.runs
+        return [run for search in self.searches() for run in min(search, key=_shortfall)]
+
+
+@dataclass(frozen=True)
+class Collection:
+    title: str
+    sections: list[Section]
+    missing: int  # runs of a grid that have not begun
+
+    @property
+    def runs(self) -> list[Outcome]:
+        return [run for section in self.sections for run in section.runs]
+
+
+def collect(paths: Sequence[Path]) -> Collection:
+    """Each path is a run's folder, an experiment's, or a folder of runs."""
+    entries = {run.path.resolve(): (name, run, role) for p in paths for name, run, role in _list(p)}
+    begun = [entry for entry in entries.values() if _has_begun(entry[1])]
+    outcomes = [_load(*entry) for entry in begun]
+    optima = {
+        repr(problem_of(run.values)): run.result.objective
+        for run in outcomes
+        if run.role == "reference" and run.result.status == "converged"
+    }
+    compared = [run for run in outcomes if run.role in ("", *PROTOCOLS)]
+    sections = [
+        Section(runs, optima.get(repr(problem_of(runs[0].values))))
+        for runs in grouped(compared, lambda run: (run.role, problem_of(run.values)))
+    ]
+    return Collection(_title(paths), sections, len(entries) - len(begun))
+
+
+def status_of(result: RunResult) -> str:
+    """To a grid, divergence is a finding and not a fault."""
+    diverged = result.status == "failed" and "diverges" in (result.error or "")
+    return "diverged" if diverged else result.status
+
+
+def is_final(result: RunResult | None) -> bool:
+    return result is not None and status_of(result) in ("converged", "limit", "diverged")
+
+
+def grouped(runs: Iterable[Outcome], key: Callable[[Outcome], object]) -> list[list[Outcome]]:
+    groups: dict[str, list[Outcome]] = {}
+    for run in runs:
+        groups.setdefault(repr(key(run)), []).append(run)
+    return list(groups.values())
+
+
+def varying(runs: Sequence[Outcome]) -> list[str]:
+    """The options in which the runs differ."""
+    keys = dict.fromkeys(key for run in runs for key in run.values)
+    return [key for key in keys if len({spelled(run.values.get(key)) for run in runs}) > 1]
+
+
+def _shortfall(seeds: list[Outcome]) -> tuple[int, float]:
+    """Fewest updates to converge, else the lowest end. The paper compares by updates."""
+    results = [run.result for run in seeds]
+    if all(result.status == "converged" for result in results):
+        return 0, fmean(result.updates for result in results)
+    if any(result.status not in ("converged", "limit") for result in results):
+        return 2, math.inf
+    return 1, fmean(_last_error(run) for run in seeds)
+
+
+def _last_error(run: Outcome) -> float:
+    """From the trace, since the result holds the best point of a run that may be blowing up."""
+    (errors,) = run.table(run.folder.trace, "gap" if run.result.objective is None else "objective")
+    return float(errors[-1]) if errors.size else math.inf
+
+
+def _list(path: Path) -> list[tuple[str, RunFolder, str]]:
+    experiment = ExperimentFolder(path)
+    if experiment.manifest.is_file():
+        roles = experiment.load_manifest().runs
+        return [(name, experiment.run(name), role) for name, role in roles.items()]
+    if _has_begun(RunFolder(path)):
+        return [(str(path), RunFolder(path), "")]
+    inside = [RunFolder(config.parent) for config in sorted(path.glob("*/config.toml"))]
+    if not any(map(_has_begun, inside)):
+        raise InputError(f"{path} holds no run; give the --out folder of a run or an experiment")
+    return [(str(run.path), run, "") for run in inside]
+
+
+def _has_begun(run: RunFolder) -> bool:
+    return run.config.is_file() and (run.result.exists() or run.status.exists())
+
+
+def _load(name: str, run: RunFolder, role: str) -> Outcome:
+    values = Config.from_values(read_toml(run.config)[0]).values()
+    result = load_result(run, live=not run.result.exists())
+    # `workers` counts local ones alone: a master on Slurm has none, and MPI ignores it.
+    asked = values.get("min_workers") or values.get("workers")
+    workers = asked if asked and result.transport != "mpi" else len(result.workers)
+    settled = {"workers": workers, "transport": result.transport}
+    plumbing = ("min_workers", "bind", "advertise", "checkpoint_seconds", *ACTIONS)
+    return Outcome(name, run, role, {**without(values, *plumbing), **settled}, result)
+
+
+def _title(paths: Sequence[Path]) -> str:
+    first = ExperimentFolder(paths[0])
+    if len(paths) > 1:
+        return "Runs compared"
+    return first.load_manifest().title if first.manifest.is_file() else paths[0].resolve().name

@@ -1,0 +1,83 @@
+"""Working through a grid: skip what is finished, resume what was cut short, run the rest."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from degas_zmq.errors import InputError
+from degas_zmq.experiments.folder import ExperimentFolder, Manifest
+from degas_zmq.experiments.grid import Grid, Trial, spelled
+from degas_zmq.experiments.launchers import Launcher
+from degas_zmq.experiments.outcomes import is_final, status_of
+from degas_zmq.runs.config import ACTIONS, Config, read_toml
+from degas_zmq.runs.files import replacing
+from degas_zmq.runs.result import RunResult, load_result
+
+
+@dataclass(frozen=True)
+class Runner:
+    folder: ExperimentFolder
+    launch: Launcher
+    say: Callable[[str], None]
+    overwrite: bool = False  # whether runs made with other settings are replaced, or refused
+
+    def run(self, grid: Grid, trials: list[Trial]) -> list[str]:
+        """Carry out `trials`, a part of `grid`. Returns the names of those that failed."""
+        stale = [trial for trial in trials if self._is_stale(trial)]
+        roles = {trial.name: trial.role for trial in grid.trials}
+        self.folder.save_manifest(Manifest(title=grid.title, runs=roles))
+        for trial in stale:
+            with (run := self.folder.run(trial.name)).held():
+                run.clear()
+            self.folder.request(trial.name).unlink()
+        failed = []
+        for number, trial in enumerate(trials, 1):
+            result, note = self._result(trial.name), " (earlier)"
+            if not is_final(result):
+                result, note = self._carry_out(trial), ""
+            self.say(f"[{number}/{len(trials)}] {trial.name}: {_describe(result)}{note}")
+            if not is_final(result):
+                failed.append(trial.name)
+        return failed
+
+    def _carry_out(self, trial: Trial) -> RunResult | None:
+        run, request = self.folder.run(trial.name), self.folder.request(trial.name)
+        bound = {}
+        if trial.pilot is not None:
+            pilot = self._result(trial.pilot)
+            if pilot is None or not is_final(pilot):
+                return None
+            bound = {"max_delay": pilot.max_delay}
+        config = trial.config(**bound, out=str(run.path), resume=True)
+        run.path.mkdir(parents=True, exist_ok=True)
+        with run.held(), replacing(request, sync=False) as file:
+            file.write(config.to_toml().encode(errors="replace"))
+        self.launch(config, request)
+        return self._result(trial.name)
+
+    def _result(self, name: str) -> RunResult | None:
+        run = self.folder.run(name)
+        return load_result(run) if run.result.exists() else None
+
+    def _is_stale(self, trial: Trial) -> bool:
+        """Whether the folder holds this run with other settings, which must not pass for these."""
+        run, request = self.folder.run(trial.name), self.folder.request(trial.name)
+        if not request.exists() or not (run.holds_work or run.result.exists()):
+            return False
+        before, now = Config.from_values(read_toml(request)[0]).values(), trial.config().values()
+        ignored = {*ACTIONS, "checkpoint_seconds", *(["max_delay"] if trial.pilot else [])}
+        changed = [k for k in {**before, **now} if k not in ignored and before.get(k) != now.get(k)]
+        if changed and not self.overwrite:
+            key = changed[0]
+            raise InputError(
+                f"{run.path} was run with {key} = {spelled(before.get(key))}, not "
+                f"{spelled(now.get(key))}; give another --out, or --overwrite to run it again"
+            )
+        return bool(changed)
+
+
+def _describe(result: RunResult | None) -> str:
+    if result is None:
+        return "failed with no result"
+    if not is_final(result):
+        return f"{result.status}: {result.error or 'it was stopped'}"
+    return f"{status_of(result)} after {result.updates:,} updates in {result.seconds:.2f} s"

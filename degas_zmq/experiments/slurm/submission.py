@@ -1,0 +1,136 @@
+"""A configuration as a Slurm job, checked on the login node before it waits in a queue."""
+
+import re
+import shlex
+import subprocess
+import sysconfig
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from msgspec.structs import replace
+
+from degas_zmq.engine.settings import validate
+from degas_zmq.errors import InputError, RunError
+from degas_zmq.experiments.datasets import require_data
+from degas_zmq.experiments.grid import load_grid
+from degas_zmq.experiments.slurm.options import SlurmOptions
+from degas_zmq.experiments.slurm.script import DEFAULT_TASKS, Job, Kind, assignment, default_out
+from degas_zmq.runs.config import Config, load_config, read_toml
+
+MAX_JOBS = 16
+SBATCH_SECONDS = 60.0
+
+
+@dataclass(frozen=True)
+class Submission:
+    job: Job
+    config: Config  # of the run, or of a grid's first
+    out: str | None
+
+    def send(self) -> str:
+        """Returns the job's id."""
+        require_data(self.config, elsewhere=True)
+        return _sbatch(self.job.text)
+
+    def folder(self, number: str) -> str:
+        return self.out or default_out(self.job.kind, self.job.name, number)
+
+
+def make_submission(path: Path, flags: Mapping[str, Any], out: str | None) -> Submission:
+    """Flags win over the file's [slurm] table."""
+    values, tables = read_toml(path)
+    options = _options({**tables.get("slurm", {}), **flags})
+    pinned = {} if options.transport is None else {"transport": options.transport}
+    kind: Kind
+    if "grid" in tables:
+        grid = load_grid(path, pinned)
+        kind, configs = "grid", [trial.config() for trial in grid.trials]
+        options = replace(options, jobs=options.jobs or min(len(grid.series), MAX_JOBS))
+    else:
+        configs = [load_config(path, pinned)]
+        kind = configs[0].settings.transport
+    options = replace(options, tasks=_tasks(options, configs, exact=kind == "grid"))
+    name, out = re.sub(r"[^\w.-]", "_", path.stem, flags=re.ASCII), out or values.get("out")
+    preamble = [
+        *_environment(options),
+        assignment("config", str(path.absolute())),
+        assignment("out", str(Path(out).expanduser().absolute()))
+        if out
+        else f"out={default_out(kind, name)}",
+    ]
+    overrides = bind_flags(configs[0]) if kind == "zmq" else []
+    if kind == "grid" and options.transport:
+        overrides = ["--transport", options.transport]
+    if overrides:
+        preamble.append(f'set -- "$config" "$out" {shlex.join(overrides)}')
+    return Submission(Job(kind, name, options, preamble), configs[0], out)
+
+
+def commands_folder() -> str | None:
+    """Where this installation's `degas-zmq` is: a job must find it with no environment active."""
+    folder = Path(sysconfig.get_path("scripts"))
+    return str(folder) if (folder / "degas-zmq").exists() else None
+
+
+def bind_flags(config: Config) -> list[str]:
+    """A script listens on every interface, unless the configuration names one."""
+    return [] if config.run.bind is None else ["--bind", config.run.bind]
+
+
+def _options(values: Mapping[str, Any]) -> SlurmOptions:
+    several = {k: [v] for k, v in values.items() if k in ("setup", "sbatch") and isinstance(v, str)}
+    return validate(SlurmOptions, {**values, **several})
+
+
+def _tasks(options: SlurmOptions, configs: list[Config], *, exact: bool) -> int:
+    """A single run takes whatever the job has. A grid's runs need their stated workers."""
+    workers = max(config.settings.workers or 0 for config in configs)
+    tasks = options.tasks or max(workers + 1 if workers else DEFAULT_TASKS, options.nodes or 1)
+    if exact and tasks <= workers:
+        raise InputError(f"{workers} workers and a master need {workers + 1} tasks; raise --tasks")
+    if tasks < (options.nodes or 1):
+        raise InputError(f"{tasks} tasks cannot fill {options.nodes} nodes; lower --nodes")
+    return tasks
+
+
+def _environment(options: SlurmOptions) -> list[str]:
+    lines = []
+    if folder := commands_folder():
+        lines.append(f'PATH={shlex.quote(folder)}:"$PATH"')
+    if options.mpi:
+        lines.append(f"export {assignment('SLURM_MPI_TYPE', options.mpi)}")
+    if options.setup:
+        lines += ["set -e", *options.setup, "set +e"]
+    return lines
+
+
+def _sbatch(script: str) -> str:
+    try:
+        done = subprocess.run(
+            ["sbatch", "--parsable"],
+            input=script,
+            capture_output=True,
+            text=True,
+            errors="surrogateescape",
+            timeout=SBATCH_SECONDS,
+        )
+    except OSError as error:
+        raise InputError(
+            f"cannot run sbatch ({error.strerror}); submit from a login node with Slurm on the "
+            "path, or print the script with --dry-run"
+        ) from None
+    except subprocess.TimeoutExpired:
+        raise RunError(
+            f"sbatch did not answer within {SBATCH_SECONDS:g} s; see whether `squeue --me` lists "
+            "the job before you submit it again"
+        ) from None
+    accepted = re.search(r"^(\d+)(;.*)?$", done.stdout, re.MULTILINE)
+    if done.returncode or accepted is None:
+        reason = " ".join(re.sub(r"sbatch: (error: |fatal: )?", "", done.stderr).split())
+        raise InputError(
+            f"sbatch refused the job ({reason or 'it gave no reason'}); check --account, "
+            "--partition and the resources against `sinfo`; --dry-run prints the script"
+        )
+    return accepted[1]
