@@ -3,7 +3,7 @@
 Models are numbered by fold, then target, then penalty. Fold 0 is the whole data.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from degas_zmq.glm.design import Indices
 COLUMNS = ("objective", "gap", "score", "stages")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Model:
     """`values` at `indices`, in the data's own units. The last index is the intercept's."""
 
@@ -40,6 +40,7 @@ class Fits:
     models: list[Model]  # those that have been started
     method: str = ""
     criterion: str = "gap"
+    _packed: tuple[list[Model], State] | None = field(default=None, init=False, repr=False)
 
     def table(self, column: str) -> Vector:
         """One of COLUMNS for every model, with NaN for those never started."""
@@ -57,17 +58,32 @@ class Fits:
         return rows
 
     def to_state(self) -> State:
-        models = self.models
         return {
             "shape": np.array([*self.shape, self.width]),
             "l1": self.l1,
             "l2": self.l2,
             "names": np.array([self.method, self.criterion]),
-            "ends": np.cumsum([len(model.indices) for model in models]),
+            **self._pack(),
+        }
+
+    def _pack(self) -> State:
+        """Every stage reports, and changes only the last model, so earlier ones are reused."""
+        earlier, old = self._packed or ([], {})
+        kept = (
+            len(earlier) - 1 if earlier and self.models[: len(earlier) - 1] == earlier[:-1] else 0
+        )
+        models, end = self.models[kept:], old["ends"][kept - 1] if kept else 0
+        new = {
+            "ends": end + np.cumsum([len(model.indices) for model in models]),
             "indices": np.concatenate([model.indices for model in models]),
             "values": np.concatenate([model.values for model in models]),
             "table": np.array([[getattr(model, name) for name in COLUMNS] for model in models]),
         }
+        if kept:
+            lengths = {"ends": kept, "indices": end, "values": end, "table": kept}
+            new = {name: np.concatenate([old[name][:n], new[name]]) for name, n in lengths.items()}
+        self._packed = list(self.models), new
+        return new
 
     @classmethod
     def from_state(cls, state: State) -> "Fits":
