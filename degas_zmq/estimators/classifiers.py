@@ -66,7 +66,6 @@ class _Classifier(ClassifierMixin, LinearModel):  # type: ignore[misc]
             l1=np.outer(ratios, strengths).ravel().tolist(),
             l2=np.outer(1 - ratios, strengths).ravel().tolist(),
             weights=weights,
-            polish=True,
         )
 
     def _by_class(self, codes: Codes, weights: Vector) -> Vector:
@@ -106,7 +105,7 @@ class LogisticRegression(_Classifier):
         X, labels, weights = self._checked(X, y, sample_weight)
         plan = self._plan(self._encode(labels), weights, Cs, np.array([ratio]))
         start = self._earlier(self.warm_start, len(plan.targets), X.shape[1])
-        fits = self._solve(X, replace(plan, start=start))
+        fits = self._solve(X, replace(plan, start=start, polish=True))
         self._keep(fits, 0)
         self.n_iter_ = _iterations(fits)[0]
         return self
