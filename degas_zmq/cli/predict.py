@@ -30,7 +30,7 @@ PATH = click.Path(path_type=Path)
 @click.option("--path-index", type=int, metavar="K", help="Use the model in this row of path.csv.")
 @click.option("--out", type=PATH, metavar="FILE", help="Write the table here instead.")
 @click.option("--json", is_flag=True, help="Print the score alone on standard output.")
-def command(run: Path, /, **options: Any) -> int:
+def command(run: Path, **options: Any) -> int:
     """Predict values or labels with the model of the folder RUN.
 
     The data is read as the training file was, with columns matched by name. A CSV table with a row
