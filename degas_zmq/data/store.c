@@ -2,6 +2,7 @@
 
 #include <stdint.h>
 #include <string.h>
+#include <sys/mman.h>
 #ifdef __SSE2__
 #include <emmintrin.h>
 #endif
@@ -40,13 +41,21 @@ static inline __attribute__((always_inline)) void turn(const uint8_t *const *row
             memcpy(out + j * step + i * size, rows[i] + j * size, size);
 }
 
+/* Has the kernel provide all these pages at once, which is quicker than a fault for each. */
+static void populate(uintptr_t start, int64_t size) {
+#ifdef MADV_POPULATE_WRITE
+    madvise((void *)(start & ~(uintptr_t)4095), size + (start & 4095), MADV_POPULATE_WRITE);
+#endif
+}
+
 /* out[j][i] = source[order[i]][j] for i < count, j < width. Steps are in bytes, `size` is that of
  * a value, and the values of a source row are adjacent. */
 void transpose(const uint8_t *source, int64_t row_step, const int64_t *order, int64_t count,
                int64_t width, int64_t size, uint8_t *out, int64_t step) {
-    const int64_t band = 128; /* columns at a time: their pages stay in the TLB */
+    const int64_t band = 512 / size; /* columns at a time: their pages stay in the TLB */
     for (int64_t first = 0; first < width; first += band) {
         int64_t last = first + band < width ? first + band : width;
+        if (count * size > step / 2) populate((uintptr_t)(out + first * step), (last - first - 1) * step);
         for (int64_t top = 0; top < count; top += TILE) {
             const uint8_t *rows[TILE];
             int64_t height = count - top < TILE ? count - top : TILE;

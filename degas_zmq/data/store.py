@@ -87,14 +87,13 @@ def fill(store: Store, matrix: Matrix, order: NDArray[np.int64], threads: int = 
         store.rows[-samples:], store.values[-samples:] = np.arange(samples), 1.0
         return
     store.values[-1, :samples] = 1
-    threads = min(threads, 1 + matrix.size // CHUNK_VALUES)
-    edges = [features * t // threads for t in range(threads + 1)]
-    _in_parallel(
-        lambda t: _fill_dense(
-            store.values[edges[t] : edges[t + 1]], matrix[:, edges[t] : edges[t + 1]], order
-        ),
-        threads,
-    )
+    threads = min(threads, 1 + matrix.size // CHUNK_VALUES, features)
+
+    def fill_share(thread: int) -> None:
+        own = slice(features * thread // threads, features * (thread + 1) // threads)
+        _fill_dense(store.values[own], matrix[:, own], order)
+
+    _in_parallel(fill_share, threads)
 
 
 @contextmanager

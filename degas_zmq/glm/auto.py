@@ -14,6 +14,7 @@ from degas_zmq.glm.staged import Stepper, Tell, solve_in_stages, take_stage, wor
 
 MAX_HESSIAN_WIDTH = 4_000
 CHEAP_FLOPS = 2e8  # an exact Hessian that takes a few milliseconds
+SHARED_ENTRIES = 2_000_000  # per worker: with more, sparse rows are worth sharing out
 POLISH_STEPS = 6
 
 
@@ -51,26 +52,29 @@ class Auto:
         return stepper, columns
 
     def _best_for(self, problem: Problem, columns: Indices) -> Stepper:
-        design, size = problem.samples.design, len(columns)
+        plan, design, size = self.plan, problem.samples.design, len(columns)
         entries = int(design.entries(columns).sum())
-        # Factoring the Hessian against a hundred passes of coordinate descent, and more of them
-        # once it has proved slow, as it is on correlated columns.
-        passes = 100 * 4**self.columns.effort
-        if size > MAX_HESSIAN_WIDTH or size**3 > max(CHEAP_FLOPS, 10 * passes * entries):
+        plain = plan.blocks is None and self.run.settings.algorithm == "degas"
+        repeated = plan.is_path or bool(plan.folds)
+        if plain and (plan.alone or repeated) and _newton_flops(size, entries) <= CHEAP_FLOPS:
+            return self.newton
+        # Coordinate descent gets the first try where a Hessian is dear, or where blocks of sparse
+        # rows would be unlike each other. Each stage that it fails makes a Hessian look cheaper.
+        patience = 4**self.columns.effort
+        if size > MAX_HESSIAN_WIDTH or size**3 > max(CHEAP_FLOPS, 1000 * patience * entries):
             return self.columns
-        if self.plan.blocks is None and self.run.settings.algorithm == "degas":
-            if self.plan.is_path and problem.samples.loss.quadratic:
-                return self.newton
-            if self.plan.alone and entries * size <= CHEAP_FLOPS:
-                return self.newton
-        return self.rows
+        if design.is_sparse(columns) and entries * patience < SHARED_ENTRIES * self.run.workers:
+            return self.columns
+        return (
+            self.newton if plain and plan.is_path and problem.samples.loss.quadratic else self.rows
+        )
 
     def _polish(self, problem: Problem, best: Point) -> Steps[Point]:
         """Newton steps to the limit of float64, where they are cheap."""
         for _ in range(POLISH_STEPS if problem.features.usable.any() else 0):
             columns = working_set(problem, best)
-            size = len(columns)
-            if size * max(size**2, problem.samples.design.entries(columns).sum()) > CHEAP_FLOPS:
+            entries = int(problem.samples.design.entries(columns).sum())
+            if _newton_flops(len(columns), entries) > CHEAP_FLOPS:
                 break
             point, _ = yield from take_stage(problem, best, self.run, self.newton, columns)
             if point.gap > self.run.settings.tol:
@@ -79,3 +83,7 @@ class Auto:
             if moved <= 1e-10 * np.abs(best.u).max():
                 break
         return best
+
+
+def _newton_flops(size: int, entries: int) -> int:
+    return size * max(size**2, entries)

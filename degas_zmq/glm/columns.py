@@ -24,6 +24,7 @@ PASSES = 12  # of coordinate descent per update
 LONE_PASSES = 200  # the same when one block holds everything
 LEAST_CURVATURE = 1e-6  # of a sample, as a share of the loss's greatest
 ENTRIES_PER_BLOCK = 4_000_000  # with fewer, splitting costs more passes than it saves time
+SHARE = 1e-4  # an update ends when a pass gains this share of what its first gained
 MAX_EFFORT = 4
 
 
@@ -66,13 +67,15 @@ class ColumnsStage:
         own = slice(index, None, self.blocks)
         design, columns = self.design, self.columns[own]
         if index not in self.descents:
-            if self.intercept:
-                means = design.rmatvec(columns, self.h / self.h.sum())
-                design.centre[columns] = means / design.scale[columns]
-            self.descents[index] = Descent(design, columns, self.sigma * self.h, self.penalty[own])
-        slope = design.rmatvec(columns, self.theta + self.h * moved)
-        w = self.descents[index].minimise(slope, w, self.passes, self.share)
-        return (np.append(w, design.matvec(columns, w - self.start[own])),)
+            self.descents[index] = Descent(
+                design, columns, self.sigma * self.h, self.penalty[own], intercept=self.intercept
+            )
+        descent, residual = self.descents[index], self.theta + self.h * moved
+        means = descent.means * self.intercept
+        slope = design.rmatvec(columns, residual) - means * residual.sum()
+        w = descent.minimise(slope, w, self.passes, self.share)
+        change = w - self.start[own]
+        return (np.append(w, design.matvec(columns, change) - inner(means, change)),)
 
 
 class Columns:
@@ -111,7 +114,7 @@ class Columns:
         m = self._block_count(samples.design, columns)
         sigma = min(max(self.caution * min(self.run.workers, m) / 2, 1.0), m)
         passes = (PASSES if m > 1 else LONE_PASSES) * 2**self.effort
-        share = 1e-4 / 10**self.effort
+        share = SHARE / 10**self.effort
         params: Params = {"blocks": m, "passes": passes, "sigma": sigma, "share": share}
         arrays = (columns, start, theta, h, *penalty.arrays())
         operator = ColumnsOperator([start[i::m] for i in range(m)], len(h))

@@ -1,4 +1,10 @@
-"""A weighted Lasso on some columns, by coordinate descent with Anderson extrapolation."""
+"""A weighted Lasso on some columns, by coordinate descent with Anderson extrapolation.
+
+Columns that are not centred all share one direction, their mean, and that alone makes coordinate
+descent several times slower. So the quadratic is split as `‖centred part‖²/2 + t²/2`, where t is
+the shift of the predictions' mean. An intercept absorbs t, and the term goes. Without one, a pass
+sees only the share ε of it, and a multiplier, updated between passes, supplies the rest.
+"""
 
 import numpy as np
 
@@ -7,29 +13,47 @@ from degas_zmq.glm.design import Design, Indices
 from degas_zmq.glm.penalty import Penalty
 from degas_zmq.native import function
 
-MEMORY = 5  # passes between extrapolations
+MEMORY = 4  # passes between extrapolations
+MEAN_WEIGHT = 5.0  # the eigenvalue that the mean direction keeps, for columns of unit norm
 
 
 class Descent:
-    """min `slopeᵀδ + ½ Σ h (Aδ)² + penalty(start + δ)`, for a `design` whose centres are zero or
-    the h-weighted means. Inside, coefficients are in the data's stored units.
+    """min `slopeᵀδ + ½ Σ h (Aδ)² + penalty(start + δ)`, over an intercept too if there is one.
+
+    `design` is not centred. Inside, columns have unit norm in the weights h.
     """
 
-    def __init__(self, design: Design, columns: Indices, h: Vector, penalty: Penalty) -> None:
-        self.design, self.columns, self.h = design, np.ascontiguousarray(columns), h
-        self.scale = scale = design.scale[columns]
-        self.penalty = Penalty(penalty.l1 / scale, penalty.l2 / scale**2, penalty.bounded)
-        curvature = np.maximum(design.squares(columns, h) / scale**2, 1e-280)
-        self.centre = design.centre[columns]
-        fields = (scale, curvature, self.centre, *self.penalty.arrays())
-        self.table = np.column_stack(fields)  # `Coordinate` in descent.c; the slope comes first
-        self._pass = function("glm", "descend_once", "ppppippp:d")
+    def __init__(
+        self, design: Design, columns: Indices, h: Vector, penalty: Penalty, *, intercept: bool
+    ) -> None:
+        self.design, self.columns, self.root = design, np.ascontiguousarray(columns), np.sqrt(h)
+        self.intercept, self.mass = intercept, float(h.sum())
+        self.means = design.rmatvec(columns, h / self.mass)
+        centred = design.shifted(columns, self.means).squares(columns, h)
+        whole = centred + self.mass * self.means**2
+        self.norms = norms = np.sqrt(np.maximum(centred if intercept else whole, 1e-280))
+        self.centred = np.maximum(centred, 1e-280) / norms**2
+        self.mean = self.means * self.mass**0.5 / norms
+        self.penalty = Penalty(penalty.l1 / norms, penalty.l2 / norms**2, penalty.bounded)
+        fields = (norms, norms, design.scale[columns] / norms, self.mean, *self.penalty.arrays())
+        self.table = np.column_stack(fields)  # `minimise` fills in the first two
+        self._pack()
+        self._pass = function("glm", "descend_once", "ppidpp:d")
+        self.epsilon = 0.0 if intercept else MEAN_WEIGHT / max(self.mean @ self.mean, MEAN_WEIGHT)
 
     def minimise(self, slope: Vector, start: Vector, passes: int, share: float) -> Vector:
         """At most `passes`; fewer once one gains under `share` of what the first gained."""
-        self.table[:, 0] = slope = slope / self.scale
-        start = start * self.scale
-        w, e = start.copy(), np.zeros(len(self.h))
+        self.table[:, 0] = slope / self.norms
+        origin = start * self.norms
+        w, e = self._iterate(origin, passes, share)
+        if 0 < self.epsilon < 1 and self._value(w, e, origin) > self.penalty.value(origin):
+            self.epsilon = 1.0  # plain coordinate descent, which cannot rise
+            w, _ = self._iterate(origin, passes, share)
+        return np.where(w == origin, start, w / self.norms)
+
+    def _iterate(self, origin: Vector, passes: int, share: float) -> tuple[Vector, Vector]:
+        self.table[:, 1] = self.centred + self.epsilon * self.mean**2
+        w, e = origin.copy(), np.zeros(len(self.root) + 2)
         everything = np.arange(len(w))
         first = self._descend(everything, w, e)
         for _ in range(passes // (MEMORY + 1)):
@@ -39,19 +63,20 @@ class Descent:
             for k in range(1, MEMORY + 1):
                 self._descend(support, w, e)
                 ws[k], es[k] = w[support], e
-            w, e = self._extrapolated(support, ws, es, w, start)
+            w, e = self._extrapolated(support, ws, es, w, origin)
             if self._descend(everything, w, e) <= share * first:
                 break
-        return w / self.scale
+        return w, e
 
     def _descend(self, order: Indices, w: Vector, e: Vector) -> float:
-        handle = self.design.handle
-        return float(self._pass(handle, self.columns, self.table, order, len(order), self.h, w, e))
+        gain: float = self._pass(self.handle, order, len(order), self.epsilon - 1, w, e)
+        e[-1] = (1 - self.epsilon) * (e[-1] + self.epsilon * e[-2])
+        return gain
 
     def _extrapolated(
-        self, support: Indices, ws: Vector, es: Vector, w: Vector, start: Vector
+        self, support: Indices, ws: Vector, es: Vector, w: Vector, origin: Vector
     ) -> tuple[Vector, Vector]:
-        steps = np.diff(ws, axis=0) * np.sqrt(self.table[support, 1])
+        steps = np.diff(ws, axis=0)
         products = steps @ steps.T
         products[np.diag_indices(MEMORY)] += 1e-12 * products.trace() + 1e-300
         mix = np.linalg.solve(products, np.ones(MEMORY))
@@ -59,17 +84,24 @@ class Descent:
         leap = w.copy()
         leap[support] = mix @ ws[1:]
         e = mix @ es[1:]
-        crossed = np.flatnonzero(leap * w <= 0)
-        crossed = crossed[leap[crossed] != 0]
+        crossed = np.flatnonzero((leap * w <= 0) & (leap != 0))  # these stop at zero
         if crossed.size:
-            back = -leap[crossed]
-            moved = self.design.matvec(self.columns[crossed], back / self.scale[crossed])
-            e += self.h * (moved + back @ self.centre[crossed])
+            back = leap[crossed] / self.norms[crossed]
+            e[:-2] -= self.root * self.design.matvec(self.columns[crossed], back)
+            e[-2] -= self.mean[crossed] @ leap[crossed]
             leap[crossed] = 0.0
-        better = self._value(leap, e, start) < self._value(w, es[-1], start)
+        better = self._value(leap, e, origin) < self._value(w, es[-1], origin)
         return (leap, e) if better else (w, es[-1].copy())
 
-    def _value(self, w: Vector, e: Vector, start: Vector) -> float:
-        centred = e - (self.centre @ (w - start)) * self.h
-        square = centred @ (centred / np.maximum(self.h, 1e-300))
-        return float(self.table[:, 0] @ (w - start) + square / 2 + self.penalty.value(w))
+    def _value(self, w: Vector, e: Vector, origin: Vector) -> float:
+        moved = e[:-2] - self.root * (e[-2] / self.mass**0.5) if self.intercept else e[:-2]
+        return float(self.table[:, 0] @ (w - origin) + moved @ moved / 2 + self.penalty.value(w))
+
+    def _pack(self) -> None:
+        sparse = self.design.store.sparse
+        starts = np.append(0, np.cumsum(self.design.entries(self.columns) * sparse))
+        self.packed = (starts, np.empty(starts[-1], np.int32), np.empty(starts[-1], np.float32))
+        arrays = (self.design.handle, self.columns, self.table, self.root, *self.packed)
+        self.handle = np.array([array.ctypes.data for array in arrays], np.uint64)
+        if sparse:
+            function("glm", "pack_columns", "pi:v")(self.handle, len(self.columns))

@@ -2,18 +2,16 @@
 
 #include "kernels.h"
 
-#define GROUP 4    /* dense columns per pass over a vector */
-#define STRIP 2048 /* dense rows per pass: the vector's part stays in the first-level cache */
-
 INLINE void add_group(int kind, const Matrix *a, const int64_t *group, const double *w,
                       int64_t first, int64_t n, double *restrict out) {
-    const void *c0 = column(kind, a, group[0], first), *c1 = column(kind, a, group[1], first),
-               *c2 = column(kind, a, group[2], first), *c3 = column(kind, a, group[3], first);
+    const void *at[GROUP];
+    for (int g = 0; g < GROUP; g++) at[g] = column(kind, a, group[g], first);
     const double w0 = w[0], w1 = w[1], w2 = w[2], w3 = w[3];
+    const int64_t done = kind == UINT8 ? bytes_add(at, w, n, out) : 0;
 #pragma omp simd
-    for (int64_t i = 0; i < n; i++)
-        out[i] += w0 * value(kind, c0, i) + w1 * value(kind, c1, i) + w2 * value(kind, c2, i) +
-                  w3 * value(kind, c3, i);
+    for (int64_t i = done; i < n; i++)
+        out[i] += w0 * value(kind, at[0], i) + w1 * value(kind, at[1], i) +
+                  w2 * value(kind, at[2], i) + w3 * value(kind, at[3], i);
 }
 
 INLINE void dense_matvec(int kind, const Matrix *a, const int64_t *columns, int64_t count,
@@ -47,13 +45,14 @@ INLINE void dense_rmatvec(int kind, const Matrix *a, const int64_t *columns, int
         for (int g = 0; g < GROUP; g++) at[g] = column(kind, a, columns[c + g < count ? c + g : c], first);
         for (int64_t r = 0; r < vectors; r++) {
             const double *x = v + r * n;
-            double s0 = 0, s1 = 0, s2 = 0, s3 = 0;
+            double sums[GROUP] = {0}, s0 = 0, s1 = 0, s2 = 0, s3 = 0;
+            const int64_t done = kind == UINT8 ? bytes_dot(at, x, n, sums) : 0;
 #pragma omp simd reduction(+ : s0, s1, s2, s3)
-            for (int64_t i = 0; i < n; i++) {
+            for (int64_t i = done; i < n; i++) {
                 s0 += x[i] * value(kind, at[0], i), s1 += x[i] * value(kind, at[1], i);
                 s2 += x[i] * value(kind, at[2], i), s3 += x[i] * value(kind, at[3], i);
             }
-            const double sums[GROUP] = {s0, s1, s2, s3};
+            sums[0] += s0, sums[1] += s1, sums[2] += s2, sums[3] += s3;
             for (int g = 0; g < GROUP && c + g < count; g++) out[r * count + c + g] = sums[g];
         }
     }
@@ -80,8 +79,9 @@ INLINE double dense_squares(int kind, const Matrix *a, int64_t j, double centre,
                             int64_t first, int64_t n) {
     const void *x = column(kind, a, j, first);
     double sum = 0;
+    const int64_t done = kind == UINT8 ? bytes_squares(x, centre, h, n, &sum) : 0;
 #pragma omp simd reduction(+ : sum)
-    for (int64_t i = 0; i < n; i++) {
+    for (int64_t i = done; i < n; i++) {
         double centred = value(kind, x, i) - centre;
         sum += h[i] * centred * centred;
     }
@@ -111,28 +111,59 @@ VECTORISED void squares(const Matrix *a, const int64_t *columns, int64_t count, 
 }
 
 INLINE void dense_gather(int kind, const Matrix *a, int64_t j, double centre, const int64_t *picked,
-                         const double *root, int64_t n, double *restrict out) {
+                         int64_t n, double *restrict line) {
     const void *x = column(kind, a, j, picked[0]);
     if (picked[n - 1] - picked[0] == n - 1)
-        for (int64_t i = 0; i < n; i++) out[i] = root[i] * (value(kind, x, i) - centre);
+        for (int64_t i = 0; i < n; i++) line[i] = value(kind, x, i) - centre;
     else
-        for (int64_t i = 0; i < n; i++) out[i] = root[i] * (value(kind, x, picked[i] - picked[0]) - centre);
+        for (int64_t i = 0; i < n; i++) line[i] = value(kind, x, picked[i] - picked[0]) - centre;
 }
 
-/* out[c][i] = root_i (A[picked_i][c] − centre_c), for n > 0 ascending rows `picked` */
-VECTORISED void gather(const Matrix *a, const int64_t *columns, int64_t count, const double *centre,
-                       const int64_t *picked, const double *root, int64_t n, double *out) {
+INLINE void sparse_gather(const Matrix *a, int64_t j, double centre, const int64_t *picked, int64_t n,
+                          double *restrict line) {
     const double *values = a->values;
-    for (int64_t c = 0; c < count; c++, out += n) {
-        if (a->kind != SPARSE) {
-            BY_KIND(a->kind, dense_gather, a, columns[c], centre[c], picked, root, n, out);
-            continue;
+    int64_t at = seek(a, j, picked[0]), end = a->starts[j + 1];
+    for (int64_t i = 0; i < n; i++) {
+        while (at < end && a->rows[at] < picked[i]) at++;
+        line[i] = (at < end && a->rows[at] == picked[i] ? values[at] : 0) - centre;
+    }
+}
+
+/* out[c][i] = unit_c root_i (A[picked_i][c] − centre_c), for n > 0 ascending rows `picked`.
+ * `out` is float32 if `narrow`, else float64. `line` is room for n values. */
+VECTORISED void gather(const Matrix *a, const int64_t *columns, int64_t count, const double *centre,
+                       const double *unit, const int64_t *picked, const double *root, int64_t n,
+                       double *restrict line, int64_t narrow, void *restrict out) {
+    for (int64_t c = 0; c < count; c++) {
+        if (a->kind == SPARSE) sparse_gather(a, columns[c], centre[c], picked, n, line);
+        else BY_KIND(a->kind, dense_gather, a, columns[c], centre[c], picked, n, line);
+        const double u = unit[c];
+        if (narrow) for (int64_t i = 0; i < n; i++) ((float *)out)[c * n + i] = (float)(u * root[i] * line[i]);
+        else for (int64_t i = 0; i < n; i++) ((double *)out)[c * n + i] = u * root[i] * line[i];
+    }
+}
+
+INLINE void sum_bytes(const uint8_t *x, int64_t n, int64_t *sum, int64_t *sum_of_squares) {
+    for (int64_t top = 0; top < n; top += 1 << 15) { /* few enough for 32-bit sums */
+        int32_t s = 0, q = 0;
+        for (int64_t i = top, end = n < top + (1 << 15) ? n : top + (1 << 15); i < end; i++) {
+            int16_t v = x[i];
+            s += v, q += v * v;
         }
-        int64_t at = seek(a, columns[c], picked[0]), end = a->starts[columns[c] + 1];
-        for (int64_t i = 0; i < n; i++) {
-            while (at < end && a->rows[at] < picked[i]) at++;
-            out[i] = root[i] * ((at < end && a->rows[at] == picked[i] ? values[at] : 0) - centre[c]);
-        }
+        *sum += s, *sum_of_squares += q;
+    }
+}
+
+/* Unweighted means and variances of the 8-bit columns [first, last), in one pass of integers. */
+VECTORISED void byte_moments(const Matrix *a, int64_t first, int64_t last, double *mean, double *variance) {
+    const int64_t n = a->samples;
+    for (int64_t j = first; j < last; j++) {
+        int64_t sum = 0, sum_of_squares = 0;
+        sum_bytes(column(UINT8, a, j, 0), n, &sum, &sum_of_squares);
+        const int64_t whole = sum / n; /* taken out first, so that nothing cancels */
+        const double rest = (double)(sum % n) / n;
+        mean[j - first] = whole + rest;
+        variance[j - first] = (double)(sum_of_squares - 2 * whole * sum + n * whole * whole) / n - rest * rest;
     }
 }
 

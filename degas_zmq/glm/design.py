@@ -13,7 +13,7 @@ from degas_zmq.native import function
 
 Indices = NDArray[np.int64]
 ALL = slice(None)
-GRAM_VALUES = 1 << 19  # gathered at a time for BLAS
+GRAM_VALUES = 1 << 20  # gathered at a time for BLAS
 DENSE_SHARE = 0.15  # sparse columns fuller than this go through BLAS too
 
 
@@ -35,6 +35,12 @@ class Design:
         self.handle = np.array(layout + pointers, np.uint64)  # `Matrix` in kernels.h
         self._matvec = function("glm", "matvec", "ppipiip:v")
         self._rmatvec = function("glm", "rmatvec", "ppipiiip:v")
+
+    def shifted(self, columns: Indices, means: Vector) -> "Design":
+        """The same with `means` taken from `columns`."""
+        centre = self.centre.copy()
+        centre[columns] += means / self.scale[columns]
+        return Design(self.store, centre, self.scale)
 
     def matvec(self, columns: Indices, w: Vector, rows: slice = ALL) -> Vector:
         """`A[rows, columns] @ w`. Zeros of `w` cost nothing."""
@@ -63,21 +69,29 @@ class Design:
         )
         return out * self.scale[columns] ** 2
 
-    def gram(self, columns: Indices, h: Vector, rows: slice = ALL) -> Vector:
-        """`Aᵀ diag(h) A` on `rows` and `columns`, for `h ≥ 0`. Zeros of `h` cost nothing."""
+    def gram(
+        self, columns: Indices, h: Vector, rows: slice = ALL, norms: Vector | None = None
+    ) -> Vector:
+        """`Aᵀ diag(h) A` on `rows` and `columns`, for `h ≥ 0`. Zeros of `h` cost nothing.
+
+        Given the columns' rough `norms` in h, which keep it in range, BLAS works in float32.
+        """
         first, last, h = self._aligned(h, rows)
-        scale = self.scale[columns]
+        columns, scale = _plain(columns), self.scale[columns]
         if self.is_sparse(columns):
-            return self._sparse_gram(_plain(columns), h, first, last) * np.outer(scale, scale)
+            return self._sparse_gram(columns, h, first, last) * np.outer(scale, scale)
         used = np.flatnonzero(h)
-        height = max(GRAM_VALUES // max(len(columns), 1), 1024)
-        total = np.zeros((len(columns), len(columns)))
+        count, height = len(columns), max(GRAM_VALUES // max(len(columns), 1), 1024)
+        room = np.empty(count * min(height, len(used)), np.float64 if norms is None else np.float32)
+        fixed = (columns, count, self.centre[columns], scale if norms is None else scale / norms)
+        gather, total = function("glm", "gather", "ppippppipip:v"), np.zeros((count, count))
         for top in range(0, len(used), height):
             picked = used[top : top + height]
-            part = self._gather(_plain(columns), picked + first, np.sqrt(h[picked]))
+            part = room[: count * len(picked)].reshape(count, len(picked))
+            chosen = (picked + first, np.sqrt(h[picked]), len(picked), np.empty(len(picked)))
+            gather(self.handle, *fixed, *chosen, norms is not None, part)
             total += part @ part.T
-        total *= np.outer(scale, scale)
-        return total
+        return total if norms is None else total * np.outer(norms, norms)
 
     def entries(self, columns: Indices) -> Indices:
         """The number of values stored for each column."""
@@ -93,13 +107,6 @@ class Design:
         if v.shape[-1] != last - first:
             raise ValueError(f"{v.shape[-1]} values for {last - first} rows")
         return first, last, np.ascontiguousarray(v, np.float64)
-
-    def _gather(self, columns: Indices, picked: Indices, root: Vector) -> Vector:
-        out = np.empty((len(columns), len(picked)))
-        function("glm", "gather", "ppipppip:v")(
-            self.handle, columns, len(columns), self.centre[columns], picked, root, len(picked), out
-        )
-        return out
 
     def _sparse_gram(self, columns: Indices, h: Vector, first: int, last: int) -> Vector:
         count = len(columns)

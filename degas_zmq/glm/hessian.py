@@ -10,6 +10,7 @@ from degas_zmq.glm.certificate import Point
 from degas_zmq.glm.design import Indices
 from degas_zmq.glm.problem import Problem
 
+FLOAT32_ERROR = 1e-6  # of an entry, relative to the diagonal
 MAX_RESULT_VALUES = 1 << 24  # of all pieces together: each returns a whole matrix
 
 
@@ -18,9 +19,19 @@ def block_edges(samples: int, blocks: int) -> Indices:
 
 
 def estimate_hessian(
-    problem: Problem, at: Point, columns: Indices, blocks: int, wanted: float, run: Run
+    problem: Problem,
+    at: Point,
+    columns: Indices,
+    blocks: int,
+    wanted: float,
+    run: Run,
+    *,
+    rough: bool = False,
 ) -> Steps[tuple[Vector, Vector]]:
-    """The loss's Hessian from about `wanted` samples, and its gradient on each block of rows."""
+    """The loss's Hessian from about `wanted` samples, and its gradient on each block of rows.
+
+    A `rough` one is summed in float32 where it is sampled, and damped to cover that rounding.
+    """
     samples, size = problem.samples, len(columns)
     total = samples.design.samples
     edges = block_edges(total, blocks)
@@ -29,7 +40,7 @@ def estimate_hessian(
     pieces, sizes = [], []
     for part in even_slices(blocks, count):
         own = edges[part.start : part.stop + 1]
-        share = np.array([math.ceil(min(wanted / total, 1.0) * (own[-1] - own[0]))])
+        share = np.array([math.ceil(min(wanted / total, 1.0) * (own[-1] - own[0])), rough])
         pieces.append((columns, at.u[own[0] : own[-1]], own, share))
         sizes.append((size * size, size, size * (len(own) - 1)))
     results = yield Sweep(samples.context, "hessian", list(pieces), list(sizes))
@@ -39,7 +50,8 @@ def estimate_hessian(
     # A sample misses rare columns, and a logistic curvature can underflow.
     exact = np.sum([result[1] for result in results], axis=0)
     least = np.maximum(exact / 2, 1e-30 * problem.features.norms[columns] ** 2)
-    H[np.diag_indices(size)] = np.maximum(H.diagonal(), least)
+    rounding = FLOAT32_ERROR * math.sqrt(size) * (rough and wanted < total)
+    H[np.diag_indices(size)] = np.maximum(H.diagonal() * (1 + rounding), least)
     return H, np.concatenate([result[2] for result in results])
 
 

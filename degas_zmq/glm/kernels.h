@@ -16,6 +16,14 @@
 #define VECTORISED
 #endif
 
+#define GROUP 4 /* dense columns per pass over a vector */
+
+/* From bytes.c. Each does as many of the n values as suit it, perhaps none, and returns how many:
+ * out += Σ_g w[g] x[g];  sums[g] += x[g]·v;  sum += Σ h (x − centre)². */
+int64_t bytes_add(const void *const *x, const double *w, int64_t n, double *out);
+int64_t bytes_dot(const void *const *x, const double *v, int64_t n, double *sums);
+int64_t bytes_squares(const void *x, double centre, const double *h, int64_t n, double *sum);
+
 enum { UINT8, FLOAT32, FLOAT64, SPARSE }; /* KINDS in data/store.py */
 
 typedef struct { /* `Design.handle` */

@@ -138,7 +138,9 @@ class Rows:
         samples, size = problem.samples, len(columns)
         m = self._block_count(samples.design.samples, size)
         wanted = SAMPLES_PER_FEATURE * size * 4**self.effort
-        H, gradients = yield from estimate_hessian(problem, at, columns, m, wanted, self.run)
+        H, gradients = yield from estimate_hessian(
+            problem, at, columns, m, wanted, self.run, rough=not self.effort
+        )
         z, penalty = at.w[columns], problem.penalty[columns]
         H = regularised(H, penalty.l2, DAMPING / 10**self.effort)
         relaxation = RELAXATION if m > 1 else 1.0

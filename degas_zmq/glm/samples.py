@@ -14,6 +14,7 @@ from degas_zmq.engine.operator import Vector, even_slices
 from degas_zmq.engine.program import Context
 from degas_zmq.glm.design import Design, Indices
 from degas_zmq.glm.losses import LOSSES
+from degas_zmq.native import function
 
 
 class Data:
@@ -26,6 +27,10 @@ class Data:
         """The "moments" sweep: weighted means and variances of a range of columns."""
         weights, (first, last) = arrays
         design = Design(self.store)
+        if self.store.layout.kind == "uint8" and weights.min() == weights.max():
+            mean, variance = np.empty((2, last - first))
+            function("glm", "byte_moments", "piipp:v")(design.handle, first, last, mean, variance)
+            return mean, variance
         step = max(1, (1 << 19) * design.width // self.store.buffer.size)  # read twice, from cache
         variances = []
         for start in range(first, last, step):
@@ -66,8 +71,8 @@ class Samples:
         return (self.design.rmatvec(self.design.everything, v, slice(*span)),)
 
     def _hessian(self, columns: Indices, u: Vector, edges: Indices, wanted: Indices) -> Arrays:
-        """On the blocks between `edges`: the Hessian from about `wanted` samples, its exact
-        diagonal, and each block's gradient.
+        """On the blocks between `edges`: the Hessian from about `wanted[0]` samples (in float32
+        if `wanted[1]`), its exact diagonal, and each block's gradient.
         """
         design, rows = self.design, slice(edges[0], edges[-1])
         theta, h = self.derivatives(u, rows)
@@ -78,8 +83,10 @@ class Samples:
         if wanted[0] >= len(h) or design.is_sparse(columns):
             gram = design.gram(columns, h, rows)
             return gram, gram.diagonal().copy(), np.array(gradients)
-        gram = design.gram(columns, _thinned(h, int(wanted[0])), rows)
-        return gram, design.squares(columns, h, rows), np.array(gradients)
+        diagonal = design.squares(columns, h, rows)
+        norms = np.sqrt(np.maximum(diagonal, 1e-200)) if wanted[1] else None
+        gram = design.gram(columns, _thinned(h, int(wanted[0])), rows, norms)
+        return gram, diagonal, np.array(gradients)
 
 
 def _thinned(h: Vector, wanted: int) -> Vector:

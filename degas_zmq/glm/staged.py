@@ -15,6 +15,7 @@ from degas_zmq.glm.design import Indices
 from degas_zmq.glm.problem import Problem
 
 LEAST_WORKING_SET = 200
+GROWTH = 4  # of the working set, after a stage that used nearly all of it
 ROUNDING = 1e-14  # objectives that differ by less than this share are equal
 PATIENCE = 12  # stages without progress before a run with no limit gives up
 
@@ -36,12 +37,13 @@ Choose = Callable[[Problem, Indices], tuple[Stepper, Indices]]
 def solve_in_stages(
     problem: Problem, best: Point, run: Run, tell: Tell, choose: Choose, max_stages: int | None
 ) -> Steps[Point]:
-    stages, idle, record = 0, 0, best
+    stages, idle, record, growth = 0, 0, best, 1
     while best.gap > run.settings.tol and not run.stopping and stages != max_stages:
-        stepper, columns = choose(problem, working_set(problem, best))
+        stepper, columns = choose(problem, working_set(problem, best, growth))
         best, enough = yield from take_stage(problem, best, run, stepper, columns)
         tell(best)
         stages += 1
+        growth = GROWTH if np.count_nonzero(best.w) > 0.7 * len(columns) else 1
         if not enough:
             stepper.try_harder()
         if best.gap < 0.9 * record.gap or best.objective < record.objective * (1 - 1e-10):
@@ -70,15 +72,22 @@ def take_stage(
     return best, False
 
 
-def working_set(problem: Problem, at: Point) -> Indices:
-    """The support, what has no L1 penalty, and as many again of the worst violators."""
+def working_set(problem: Problem, at: Point, growth: int = 1) -> Indices:
+    """The support, what has no L1 penalty, and the worst violators: up to `growth` times as many.
+
+    Near the optimum there are few, and only some near misses come along.
+    """
     penalty, features = problem.penalty, problem.features
     certain = features.usable & ((at.w != 0) | ((penalty.l1 == 0) & ~penalty.bounded))
-    count = int(certain.sum())
-    size = min(max(LEAST_WORKING_SET, 2 * count), int(features.usable.sum()))
     score = (penalty.pull(at.gradient) - penalty.l1) / features.norms
-    score[certain], score[~features.usable] = np.inf, -np.inf
-    return np.sort(np.argpartition(-score, size - 1)[:size])
+    others = features.usable & ~certain
+    count, violators = np.count_nonzero(certain), np.count_nonzero(others & (score > 0))
+    room = max(LEAST_WORKING_SET - count, growth * count)
+    added = min(room, 2 * violators + count // 8 + 16, np.count_nonzero(others))
+    candidates = np.flatnonzero(others & (score > 0) if violators >= added else others)
+    if added:
+        certain[candidates[np.argpartition(-score[candidates], added - 1)[:added]]] = True
+    return np.flatnonzero(certain)
 
 
 def _violation(problem: Problem, at: Point, columns: Indices) -> float:
