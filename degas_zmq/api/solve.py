@@ -139,7 +139,7 @@ def _result(operator: Operator, master: Master) -> Result:
 def _solve_mpi(operator: Operator, settings: Settings, callback: Callback | None) -> Result:
     from degas_zmq.transports.mpi import World
 
-    world = World()
+    world = World(settings.wait_seconds)
     if world.rank:
         word = msgspec.msgpack.decode(serve_rank(world, lambda: operator))
         if isinstance(word, str):
