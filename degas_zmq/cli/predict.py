@@ -89,7 +89,8 @@ def _model(run: Path, index: int | None) -> "SavedModel":
 def _check_out(out: Path | None, run: Path, reading: ReadOptions) -> None:
     from degas_zmq.runs.folder import RunFolder
 
-    inputs = [reading.data, reading.labels, reading.weights, *vars(RunFolder(run)).values()]
+    stored = [file for file in vars(RunFolder(run)).values() if isinstance(file, Path)]
+    inputs: list[Path | str | None] = [reading.data, reading.labels, reading.weights, *stored]
     for name in filter(None, inputs if out else []):
         with suppress(OSError):
             if Path(name).expanduser().samefile(str(out)):

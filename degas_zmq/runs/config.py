@@ -153,13 +153,15 @@ def read_toml(path: Path) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
     check_format(raw.pop("format", FORMAT), FORMAT, path)
     tables = {name: raw.pop(name) for name in TABLES if isinstance(raw.get(name), dict)}
     known = {option.name: option for option in all_options()}
-    values = {}
+    values: dict[str, Any] = {}
     for key, value in raw.items():
         name = key.replace("-", "_")
         if name == "intercept" and isinstance(value, bool):
             name, value = "no_intercept", not value
         if name not in known:
             raise InputError(f"{path}: unknown key {key!r}; {_suggestion(name, known)}")
+        if name in values:
+            raise InputError(f"{path} sets {name} twice, in two spellings; remove {key!r}")
         values[name] = _from_file(known[name], value, path)
     return values, tables
 
@@ -171,14 +173,20 @@ def _parse(path: Path) -> dict[str, Any]:
     try:
         content = path.read_bytes()
         wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = content.decode("utf-16" if wide else "utf-8-sig")
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        text = re.sub("\r\n?", "\n", content.decode("utf-16" if wide else "utf-8-sig"))
+        return tomllib.loads(text)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
-    except UnicodeError:
-        raise InputError(f"{path} is not UTF-8 text; give a TOML file, saved as UTF-8") from None
+    except UnicodeDecodeError as error:
+        line = 1 + content.count(b"\n", 0, error.start)
+        raise InputError(
+            f"{path}, line {line}: not UTF-8 text; give a TOML file, saved as UTF-8"
+        ) from None
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}; data goes after --data") from None
+        place = re.search(r"at line (\d+)", str(error))
+        shown = f" in {text.split(chr(10))[int(place[1]) - 1][:60]!r}" if place else ""
+        remedy = "write key = value" if path.suffix == ".toml" else "data goes after --data"
+        raise InputError(f"{path} is not valid TOML: {error}{shown}; {remedy}") from None
 
 
 def _suggestion(name: str, known: Mapping[str, Option]) -> str:

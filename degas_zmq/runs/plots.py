@@ -75,10 +75,7 @@ class _Chart:
         self.text(-(TOP + BOTTOM) / 2, 18, label, style='transform="rotate(-90)"')
 
     def _horizontal_axes(self) -> None:
-        low, high = float(self.axis.l1[-1]), float(self.axis.l1[0])
-        first, last = math.ceil(math.log10(low)), math.floor(math.log10(high))
-        powers = np.array([10.0**k for k in range(first, last + 1)])
-        ticks = powers[:: 1 + len(powers) // 10] if len(powers) > 1 else _ticks(low, high)
+        ticks = _log_ticks(float(self.axis.l1[-1]), float(self.axis.l1[0]))
         for tick, x in zip(ticks, self.axis.x(ticks), strict=True):
             self.line([x, x], [TOP, BOTTOM], 'stroke="#e8e8e8"')
             self.text(x, BOTTOM + 18, f"{tick:.6g}")
@@ -119,6 +116,14 @@ def _ticks(low: float, high: float) -> Vector:
     power = 10.0 ** math.floor(math.log10((high - low) / 7))
     step = next(m * power for m in (1, 2, 5, 10, 20) if (high - low) / (m * power) <= 7)
     return np.arange(math.ceil(low / step), math.floor(high / step) + 1, dtype=np.float64) * step
+
+
+def _log_ticks(low: float, high: float) -> Vector:
+    """Powers of ten, with 2 and 5 between them on a short axis."""
+    decades = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+    multiples = (1,) if high / low > 300 else (1, 2, 5)
+    ticks = [tick for k in decades for m in multiples if low <= (tick := m * 10.0**k) <= high]
+    return np.array(ticks[:: 1 + len(ticks) // 11]) if len(ticks) > 1 else _ticks(low, high)
 
 
 def _plain(text: str) -> str:
