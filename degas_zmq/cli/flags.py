@@ -1,6 +1,6 @@
 """Flags generated from the option structs, so that each is declared once."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any, Literal, get_args, get_origin
 
 import click
@@ -30,7 +30,7 @@ def given(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _flag(option: Option) -> click.Option:
-    names, kind = [f"--{option.name.replace('_', '-')}"], next(_kinds(option.annotation))
+    names, kind = [f"--{option.name.replace('_', '-')}"], kind_of(option.annotation)
     if kind is bool:
         return click.Option(names, is_flag=True, help=option.help)
     text = option.help if option.default is None else f"{option.help} Default: {option.default}."
@@ -40,9 +40,8 @@ def _flag(option: Option) -> click.Option:
     return click.Option(names, type=convert, metavar=option.metavar, help=text)
 
 
-def _kinds(annotation: Any) -> Iterator[Any]:
-    """The types inside `Annotated` and unions."""
+def kind_of(annotation: Any) -> Any:
+    """The type inside `Annotated` and `| None`."""
     if get_origin(annotation) in (None, Literal, list):
-        yield annotation
-    else:
-        yield from _kinds(get_args(annotation)[0])
+        return annotation
+    return kind_of(get_args(annotation)[0])
