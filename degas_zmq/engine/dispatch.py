@@ -76,18 +76,20 @@ class Dispatch:
             self.redo[task] = self.pending[task]
 
     def hand_out(self, now: float) -> None:
-        """Give every idle worker a task, as far as there are any."""
-        for peer in list(self.roster.idle.values()):
+        """Give every idle worker a task, as far as there are any. The last to finish goes first,
+        since it has the contexts already.
+        """
+        for peer in [*reversed(self.roster.idle.values())]:
             if self.redo and self._redo(peer, now):
                 continue
             if self.pieces is not None and (piece := self._draw_piece(peer, now)) is not None:
                 self._send(peer, Flight(self.pieces, piece, now))
-            elif self.schedule is not None and (room := self.max_updates - self.record.updates) > 0:
-                if self.redo:  # what `_redo` left is this worker's, and waits for another
-                    continue
-                block = self.schedule.draw(len(self.roster.peers), room)
-                if block is not None:
-                    self._send(peer, Flight(self.schedule, block, now))
+            elif self.redo:  # what `_redo` left is this worker's, and waits for another
+                continue
+            elif self.schedule is not None and (block := self._draw_block()) is not None:
+                self._send(peer, Flight(self.schedule, block, now))
+            elif not peer.slow:
+                break
 
     def accept(self, worker: bytes, task: int, arrays: Arrays, now: float) -> int:
         """Use a result if it is awaited and sound. Returns its delay if an update, else -1."""
@@ -131,6 +133,13 @@ class Dispatch:
         self.record.refused += 1
         flight.refused_from = worker
         self.redo[task] = flight
+
+    def _draw_block(self) -> int | None:
+        assert self.schedule is not None
+        room, width = self.max_updates - self.record.updates, self.schedule.stage.width
+        if room <= 0 or len(self.pending) >= width:
+            return None
+        return self.schedule.draw(min(len(self.roster.peers), width), room)
 
     def _draw_piece(self, peer: Peer, now: float) -> int | None:
         assert self.pieces is not None

@@ -47,6 +47,7 @@ class Stage:
     """A stretch of DEGAS on one fixed operator, from `x` (default: the operator's `x0`).
 
     Checkpoints hold the live iterate of a `resumable` stage, as the state's "iterate".
+    At most `width` tasks are out at once, where more would only repeat each other.
     """
 
     def __init__(
@@ -56,12 +57,14 @@ class Stage:
         x: Vector | None = None,
         *,
         resumable: bool = False,
+        width: int = 2**62,
     ) -> None:
         self.context = context
         self.operator = operator
         self.x = (operator.x0 if x is None else x).copy()
         self.summary = operator.summarize(self.x).copy()
         self.resumable = resumable
+        self.width = width
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ class Auto:
         return self.used[-1] if self.used else self.plan.method.replace("auto", "rows")
 
     def solve(self, problem: Problem, start: Point, tell: Tell) -> Steps[Point]:
-        self.rows.effort = self.columns.effort = 0
+        self.rows.effort, self.rows.last, self.columns.effort = 0, None, 0
         run, most = self.run, self.plan.max_stages
         best = yield from solve_in_stages(problem, start, run, tell, self._choose, most)
         if self.plan.polish and best.gap <= run.settings.tol:

@@ -5,15 +5,17 @@ the rounding of two large objectives. docs/methods.md has the dual points.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Run, Steps, Sweep
 from degas_zmq.errors import InputError
-from degas_zmq.glm.design import inner
+from degas_zmq.glm.design import Indices, inner
 from degas_zmq.glm.problem import Problem
-from degas_zmq.glm.samples import Samples, spans
+from degas_zmq.glm.samples import Samples
+from degas_zmq.glm.sharing import spans, useful_workers
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,9 @@ class Evaluation:
     """What a sweep finds at `w`. It does not depend on the penalty."""
 
     w: Vector
+    support: Indices
     u: Vector  # the predictions
+    loss: float
     parts: Vector  # the loss's gradient, a row per group of samples
 
 
@@ -42,60 +46,65 @@ def certify(problem: Problem, w: Vector, run: Run) -> Steps[Point]:
 
 
 def evaluate(samples: Samples, w: Vector, run: Run) -> Steps[Evaluation]:
-    design, support = samples.design, np.flatnonzero(w)
+    design, support = samples.design, np.flatnonzero(w != 0)
     groups = len(samples.loss.groups(samples.y[:1])) if samples.intercept else 1
     rows = spans(design.samples, _pieces(samples, run))
-    sizes = [(int(last - first), groups * design.width) for first, last in rows]
+    sizes = [(int(last - first), groups * design.width, 1) for first, last in rows]
     pieces = [(support, w[support], span) for span in rows]
     results = yield Sweep(samples.context, "gradient", list(pieces), list(sizes))
-    parts = sum((part for _, part in results[1:]), results[0][1])
-    return Evaluation(w, np.concatenate([u for u, _ in results]), parts)
+    u, parts, losses = zip(*results, strict=True)
+    return Evaluation(
+        w, support, np.concatenate(u), float(np.sum(losses)), sum(parts[1:], parts[0])
+    )
 
 
 def judge(problem: Problem, at: Evaluation, run: Run) -> Steps[Point]:
     """Only unpenalised features, beside penalised ones, cost a further sweep."""
     samples, usable = problem.samples, problem.features.usable
-    gradient = at.parts.sum(axis=0) * usable
-    support = np.flatnonzero(at.w)
-    objective = problem.loss(at.u) + problem.penalty[support].value(at.w[support])
+    gradient = sum(at.parts[1:], at.parts[0]) * usable
+    objective = at.loss + problem.penalty[at.support].value(at.w[at.support])
+    point = partial(Point, at.w, at.support, at.u, at.loss, at.parts, gradient, objective)
     if problem.unpenalised:
-        error = _gradient_size(problem, at, gradient)
-        return Point(at.w, at.u, at.parts, gradient, objective, error, "gradient")
-    theta, h = samples.loss.derivatives(at.u, samples.y)
-    product = gradient
+        return point(_gradient_size(problem, at, gradient), "gradient")
+    theta, product = None, gradient
     if problem.free[:-1].any():
+        theta, h = samples.loss.derivatives(at.u, samples.y)
         theta = _made_orthogonal(problem, at.w, gradient, theta, h)
         product = (yield from _product(samples, samples.weights * theta, run)) * usable
     elif samples.intercept:
+        theta, _ = samples.loss.derivatives(at.u, samples.y)
         theta, factors = samples.loss.balance(theta, samples.y, samples.weights)
         product = np.einsum("g,gj", factors, at.parts) * usable
         product[-1] = 0.0
     # Zero is always a dual point, so the gap is at most the objective.
     gap = min(objective, abs(_gap(problem, at, theta, product)))
-    relative = gap / problem.null_objective if problem.null_objective else float(gap > 0)
-    return Point(at.w, at.u, at.parts, gradient, objective, relative, "gap")
+    return point(gap / problem.null_objective if problem.null_objective else float(gap > 0), "gap")
 
 
-def _gap(problem: Problem, at: Evaluation, theta: Vector, product: Vector) -> float:
-    """The better of two dual points: θ scaled into the L1 ball, and, given L2, θ as it is."""
-    samples, penalty = problem.samples, problem.penalty
-    support = np.flatnonzero(at.w)
+def _gap(problem: Problem, at: Evaluation, theta: Vector | None, product: Vector) -> float:
+    """The better of two dual points: given L2, θ as it is, and θ scaled into the L1 ball.
+
+    `theta` is None where it is the loss's own slope. `product` is the design's product with it.
+    """
+    samples, penalty, w = problem.samples, problem.penalty, at.w[at.support]
     pull = penalty.pull(product)
     over = np.flatnonzero(pull > penalty.l1)
     over = over[~problem.free[over]]  # there θ is orthogonal to the column, but for rounding
     l1, l2, pull = penalty.l1[over], penalty.l2[over], pull[over]
-    value, slope = penalty[support].value(at.w[support]), inner(product[support], at.w[support])
+    value, slope = penalty[at.support].value(w), inner(product[at.support], w)
 
-    def at_scale(s: float) -> float:
-        return (
-            inner(samples.weights, samples.loss.slack(at.u, samples.y, s * theta))
-            + value
-            + s * slope
-        )
+    def slack(s: float) -> float:
+        if theta is None and s == 1:
+            return 0.0
+        dual = samples.loss.derivatives(at.u, samples.y)[0] if theta is None else theta
+        return samples.loss.slack(at.u, samples.y, samples.weights, s * dual, at.loss)
 
-    gap = at_scale(float((l1 / pull).min(initial=1.0)))
+    gap = np.inf
     if over.size and l2.all():
-        gap = min(gap, at_scale(1.0) + float(((pull - l1) ** 2 / (2 * l2)).sum()))
+        gap = slack(1.0) + value + slope + float(((pull - l1) ** 2 / (2 * l2)).sum())
+    s = float((l1 / pull).min(initial=1.0))
+    if value + s * slope < gap:  # else the slack, which is never negative, need not be summed
+        gap = min(gap, slack(s) + value + s * slope)
     return gap if gap == gap else np.inf
 
 
@@ -141,7 +150,7 @@ def _product(samples: Samples, v: Vector, run: Run) -> Steps[Vector]:
 def _pieces(samples: Samples, run: Run) -> int:
     """A piece costs a value per column whatever its rows, so wide data gets fewer."""
     store = samples.design.store
-    return max(1, min(run.workers, store.values.size // (4 * store.layout.width)))
+    return max(1, min(useful_workers(store, run), store.values.size // (4 * store.layout.width)))
 
 
 def _gradient_size(problem: Problem, at: Evaluation, gradient: Vector) -> float:

@@ -18,11 +18,12 @@ from degas_zmq.glm.design import ALL, Design, Indices, inner
 from degas_zmq.glm.penalty import Penalty
 from degas_zmq.glm.problem import Problem
 from degas_zmq.glm.samples import Samples
+from degas_zmq.glm.sharing import LEAST_WIDTH
 
 EPOCHS = 6
 PASSES = 12  # of coordinate descent per update
 LONE_PASSES = 200  # the same when one block holds everything
-LEAST_CURVATURE = 1e-6  # of a sample, as a share of the loss's greatest
+LEAST_CURVATURE = 1e-12  # of a sample, as a share of the loss's greatest
 ENTRIES_PER_BLOCK = 4_000_000  # with fewer, splitting costs more passes than it saves time
 SHARE = 1e-4  # an update ends when a pass gains this share of what its first gained
 MAX_EFFORT = 4
@@ -118,7 +119,9 @@ class Columns:
         params: Params = {"blocks": m, "passes": passes, "sigma": sigma, "share": share}
         arrays = (columns, start, theta, h, *penalty.arrays())
         operator = ColumnsOperator([start[i::m] for i in range(m)], len(h))
-        stage = Stage(Context("columns", params, arrays, samples.context), operator)
+        stage = Stage(
+            Context("columns", params, arrays, samples.context), operator, width=max(m, LEAST_WIDTH)
+        )
         x = yield Updates(stage, EPOCHS * m * 2**self.effort if m > 1 else 1)
         w = np.empty(len(columns))
         for i, block in enumerate(operator.blocks):

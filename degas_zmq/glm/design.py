@@ -4,6 +4,8 @@ Centring and scaling are never carried out on the data, so sparse data stays spa
 bytes. The last column is the intercept's. `columns` are int64 indices; `rows` is a slice.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -82,7 +84,8 @@ class Design:
             return self._sparse_gram(columns, h, first, last) * np.outer(scale, scale)
         used = np.flatnonzero(h)
         count, height = len(columns), max(GRAM_VALUES // max(len(columns), 1), 1024)
-        room = np.empty(count * min(height, len(used)), np.float64 if norms is None else np.float32)
+        kind = np.float64 if norms is None else np.float32
+        room: NDArray[Any] = np.empty(count * min(height, len(used)), kind)
         fixed = (columns, count, self.centre[columns], scale if norms is None else scale / norms)
         gather, total = function("glm", "gather", "ppippppipip:v"), np.zeros((count, count))
         for top in range(0, len(used), height):

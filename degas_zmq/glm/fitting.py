@@ -127,10 +127,9 @@ class _Fitting:
         samples, told, stages = problem.samples, [start], 0
 
         def keep(point: Point) -> None:
-            model = problem.features.to_user(point.w)
-            indices = np.flatnonzero(model)
+            indices, values = problem.features.to_user(point.w, point.support)
             score = inner(test, samples.loss.value(point.u, samples.y)) if self.plan.folds else 0.0
-            kept = Model(indices, model[indices], point.objective, point.gap, score, stages)
+            kept = Model(indices, values, point.objective, point.gap, score, stages)
             self.fits.models[number : number + 1] = [kept]
             self.fits.criterion, told[0] = point.criterion, point
             self._report(kept)

@@ -9,6 +9,7 @@ from degas_zmq.engine.program import Run, Steps, Sweep
 from degas_zmq.glm.certificate import Point
 from degas_zmq.glm.design import Indices
 from degas_zmq.glm.problem import Problem
+from degas_zmq.glm.sharing import useful_workers
 
 FLOAT32_ERROR = 1e-6  # of an entry, relative to the diagonal
 MAX_RESULT_VALUES = 1 << 24  # of all pieces together: each returns a whole matrix
@@ -35,7 +36,9 @@ def estimate_hessian(
     samples, size = problem.samples, len(columns)
     total = samples.design.samples
     edges = block_edges(total, blocks)
-    count = max(1, min(blocks, run.workers, MAX_RESULT_VALUES // size**2))
+    count = max(
+        1, min(blocks, useful_workers(samples.design.store, run), MAX_RESULT_VALUES // size**2)
+    )
     count = math.ceil(blocks / math.ceil(blocks / count))  # fewer pieces that take no longer
     pieces, sizes = [], []
     for part in even_slices(blocks, count):

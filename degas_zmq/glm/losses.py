@@ -21,8 +21,11 @@ class Loss(ABC):
         """The slope θ and the curvature h."""
 
     @abstractmethod
-    def slack(self, u: Vector, y: Vector, theta: Vector) -> Vector:
-        """`loss(u) + loss*(θ) − θu`: never negative, and infinite outside the dual's domain."""
+    def slack(self, u: Vector, y: Vector, weights: Vector, theta: Vector, loss: float) -> float:
+        """The mean of `loss(u) + loss*(θ) − θu`, given the mean `loss`.
+
+        It is never negative, and infinite outside the dual's domain.
+        """
 
     @abstractmethod
     def best_constant(self, y: Vector, weights: Vector) -> float:
@@ -48,8 +51,8 @@ class Squared(Loss):
     def derivatives(self, u: Vector, y: Vector) -> tuple[Vector, Vector]:
         return u - y, np.ones(len(u))
 
-    def slack(self, u: Vector, y: Vector, theta: Vector) -> Vector:
-        return 0.5 * (u - y - theta) ** 2
+    def slack(self, u: Vector, y: Vector, weights: Vector, theta: Vector, loss: float) -> float:
+        return 0.5 * inner(weights, (u - y - theta) ** 2)
 
     def best_constant(self, y: Vector, weights: Vector) -> float:
         anchor = float(y[weights.argmax()])  # exact when all targets are equal
@@ -76,13 +79,12 @@ class Logistic(Loss):
         wrong = 1.0 / (1.0 + odds)
         return -y * wrong, wrong * (odds * wrong)
 
-    def slack(self, u: Vector, y: Vector, theta: Vector) -> Vector:
+    def slack(self, u: Vector, y: Vector, weights: Vector, theta: Vector, loss: float) -> float:
         p = -y * theta
         if p.min() < 0 or p.max() > 1:
-            return np.full(len(u), np.inf)
+            return np.inf
         entropy = p * np.log(np.maximum(p, 1e-300)) + (1 - p) * np.log1p(-np.minimum(p, 1 - 1e-16))
-        slack: Vector = self.value(u, y) + entropy - theta * u
-        return slack
+        return loss + inner(weights, entropy - theta * u)
 
     def best_constant(self, y: Vector, weights: Vector) -> float:
         positive, negative = np.maximum(np.einsum("gi,i", self.groups(y), weights), 1e-300)

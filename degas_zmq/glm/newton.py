@@ -56,12 +56,11 @@ class Newton:
 
     def widen(self, problem: Problem, columns: Indices) -> Indices:
         """The working set to use in place of `columns`, if more come at no cost."""
-        samples, usable = problem.samples, np.flatnonzero(problem.features.usable)
-        if not samples.loss.quadratic:
-            return columns
-        if self.path and len(usable) <= min(WHOLE_GRAM_WIDTH, samples.design.samples):
-            return usable
-        return columns
+        samples, usable = problem.samples, problem.features.usable
+        narrow = np.count_nonzero(usable) <= min(WHOLE_GRAM_WIDTH, samples.design.samples)
+        return (
+            np.flatnonzero(usable) if self.path and samples.loss.quadratic and narrow else columns
+        )
 
     def propose(self, problem: Problem, at: Point, columns: Indices) -> Steps[Vector]:
         samples = problem.samples

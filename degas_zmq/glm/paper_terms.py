@@ -14,7 +14,8 @@ from degas_zmq.engine.program import Context, Run, Steps, Sweep
 from degas_zmq.glm.design import ALL, Design, Indices
 from degas_zmq.glm.penalty import Penalty
 from degas_zmq.glm.problem import Problem
-from degas_zmq.glm.samples import Samples, spans
+from degas_zmq.glm.samples import Samples
+from degas_zmq.glm.sharing import spans
 from degas_zmq.operators import Prox, Smooth
 from degas_zmq.operators.newton import Product, newton_prox
 from degas_zmq.operators.spectrum import Lanczos, eigenvalue_bound

@@ -10,9 +10,10 @@ from degas_zmq.data.store import Store
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Run, Steps, Sweep
 from degas_zmq.errors import InputError
-from degas_zmq.glm.design import inner
+from degas_zmq.glm.design import Indices, inner
 from degas_zmq.glm.penalty import Penalty
-from degas_zmq.glm.samples import Samples, spans
+from degas_zmq.glm.samples import Samples
+from degas_zmq.glm.sharing import spans, useful_workers
 
 CONSTANT = 1e-12  # a column whose deviation is below this share of its mean is constant
 LARGEST = 1e30  # a column's root mean square; beyond it, curvatures leave float64's range
@@ -32,10 +33,12 @@ class Features:
     norms: Vector  # root mean square of each column of the design
     usable: NDArray[np.bool_]  # the others are zero, or constant beside an intercept
 
-    def to_user(self, w: Vector) -> Vector:
-        """Coefficients in the data's own units, then the intercept."""
-        stored = w * self.scale
-        return np.append(stored[:-1] / self.unit, w[-1] - inner(stored, self.centre))
+    def to_user(self, w: Vector, support: Indices) -> tuple[Indices, Vector]:
+        """The non-zero coefficients in the data's own units, and the intercept, with indices."""
+        features = support[support < len(w) - 1]
+        stored = w[features] * self.scale[features]
+        values = np.append(stored / self.unit, w[-1] - inner(stored, self.centre[features]))
+        return np.append(features, len(w) - 1)[values != 0], values[values != 0]
 
     def from_user(self, model: Vector) -> Vector:
         w = np.where(self.usable, model * self.unit / self.scale, 0.0)
@@ -47,12 +50,12 @@ def measure_features(
     store: Store, weights: Vector, run: Run, *, intercept: bool, standardize: bool, unit: float
 ) -> Steps[Features]:
     """One sweep for the columns' moments. With an intercept, the columns are centred."""
-    parts = spans(store.layout.width, run.workers)
+    parts = spans(store.layout.width, useful_workers(store, run))
     sizes = [(int(last - first),) * 2 for first, last in parts]
     results = yield Sweep(None, "moments", [(weights, part) for part in parts], list(sizes))
     mean, variance = (np.concatenate(moment) for moment in zip(*results, strict=True))
     deviation = np.sqrt(variance)
-    size = np.hypot(mean, deviation)
+    size = np.sqrt(mean**2 + variance)
     if size.max() > LARGEST:
         raise InputError(
             f"column {size.argmax()} (counting from 0) has values beyond {LARGEST:g}; "
@@ -95,7 +98,7 @@ class Problem:
         """The usable coordinates without a penalty, the intercept among them."""
         return self.features.usable & ~np.logical_or(self.penalty.l1, self.penalty.l2)
 
-    @property
+    @cached_property
     def unpenalised(self) -> bool:
         return bool(self.free[:-1].any() and (self.free == self.features.usable).all())
 

@@ -24,11 +24,14 @@ from degas_zmq.glm.penalty import Penalty
 from degas_zmq.glm.problem import Problem
 from degas_zmq.glm.quadratic import Quadratic, factor_solve, upper_factor
 from degas_zmq.glm.samples import Samples
+from degas_zmq.glm.sharing import LEAST_WIDTH, useful_workers
 
 RELAXATION = 1.6  # λ
 SAMPLES_PER_FEATURE = 20  # for H
+FREE_FLOPS = 1e8  # more samples are taken while H costs under this: about a millisecond
 EPOCHS = 3
 DAMPING = 1e-6
+LEAST_BLOCKS = 8
 MAX_EFFORT = 4
 
 
@@ -130,14 +133,15 @@ class Rows:
         self.run = run
         self.blocks = blocks
         self.effort = 0
+        self.last: tuple[Point, float] | None = None  # where the last stage began, and its epochs
 
     def try_harder(self) -> None:
         self.effort = min(self.effort + 1, MAX_EFFORT)
 
     def propose(self, problem: Problem, at: Point, columns: Indices) -> Steps[Vector]:
         samples, size = problem.samples, len(columns)
-        m = self._block_count(samples.design.samples, size)
-        wanted = SAMPLES_PER_FEATURE * size * 4**self.effort
+        m = self._block_count(samples, size)
+        wanted = max(SAMPLES_PER_FEATURE * size, FREE_FLOPS / size**2) * 4**self.effort
         H, gradients = yield from estimate_hessian(
             problem, at, columns, m, wanted, self.run, rough=not self.effort
         )
@@ -149,12 +153,28 @@ class Rows:
         context = Context("rows", params, (columns, H, z, *penalty.arrays()), samples.context)
         s = (np.einsum("ij,j", H, z) - penalty.l2 * z) / m - gradients
         operator = RowsOperator(s, relaxation)
-        x = yield Updates(Stage(context, operator), EPOCHS * m * 2**self.effort)
+        # Delays slow DEGAS by the factor 1 + τ/m, and τ is about the other tasks in flight.
+        width = max(m, LEAST_WIDTH)
+        count = math.ceil(self._epochs(at) * (m + min(self.run.workers, m) - 1))
+        x = yield Updates(Stage(context, operator, width=width), count)
         [(proposal,)] = yield Sweep(context, "minimise", [(operator.summarize(x),)], [(size,)])
         return np.asarray(proposal)
 
-    def _block_count(self, samples: int, size: int) -> int:
-        """Several per worker, while each has enough samples for its Hessian to resemble M."""
+    def _epochs(self, at: Point) -> float:
+        """Once the support stands, enough to finish at the last stage's rate: it saves sweeps."""
+        epochs, tol = EPOCHS * 2.0**self.effort, max(self.run.settings.tol, 1e-16)
+        if self.last is not None:
+            before, spent = self.last
+            changes = len(np.setxor1d(before.support, at.support, assume_unique=True))
+            if changes <= len(at.support) // 50 and tol < at.gap < before.gap / 4:
+                needed = spent * math.log(at.gap / tol) / math.log(before.gap / at.gap)
+                epochs = min(max(needed, EPOCHS), 4 * epochs)
+        self.last = at, epochs
+        return epochs
+
+    def _block_count(self, samples: Samples, size: int) -> int:
+        """Two per worker, while each has enough samples for its Hessian to resemble M."""
         if self.blocks is not None:
-            return min(self.blocks, samples)
-        return max(1, min(max(4 * self.run.workers, 8), samples // (4 * size)))
+            return min(self.blocks, samples.design.samples)
+        wanted = max(2 * useful_workers(samples.design.store, self.run), LEAST_BLOCKS)
+        return max(1, min(wanted, samples.design.samples // (4 * size)))

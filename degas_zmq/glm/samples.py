@@ -10,9 +10,9 @@ import numpy as np
 
 from degas_zmq.data.store import Bytes, Store
 from degas_zmq.engine.messages import Arrays, Params
-from degas_zmq.engine.operator import Vector, even_slices
+from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Context
-from degas_zmq.glm.design import Design, Indices
+from degas_zmq.glm.design import Design, Indices, inner
 from degas_zmq.glm.losses import LOSSES
 from degas_zmq.native import function
 
@@ -60,12 +60,13 @@ class Samples:
         return sweeps[operation](*arrays)  # type: ignore[operator, no-any-return]
 
     def _gradient(self, support: Indices, w: Vector, span: Indices) -> Arrays:
-        """Predictions on a range of rows, and their share of the gradient, by the loss's groups."""
+        """Predictions on some rows, and their share of the gradient, by groups, and of the loss."""
         rows = slice(*span)
         u = self.design.matvec(support, w, rows)
         theta, _ = self.derivatives(u, rows)
         parts = theta * self.loss.groups(self.y[rows]) if self.intercept else theta[None]
-        return u, self.design.rmatvec(self.design.everything, parts, rows)
+        loss = inner(self.weights[rows], self.loss.value(u, self.y[rows]))
+        return u, self.design.rmatvec(self.design.everything, parts, rows), np.array([loss])
 
     def _product(self, v: Vector, span: Indices) -> Arrays:
         return (self.design.rmatvec(self.design.everything, v, slice(*span)),)
@@ -101,8 +102,3 @@ def _thinned(h: Vector, wanted: int) -> Vector:
         return np.where(np.arange(len(h)) < wanted, level, 0.0)
     drawn = np.diff(np.floor(np.cumsum(np.minimum(h / level, 1.0)) + 0.5), prepend=0.0) > 0
     return np.where(drawn, np.maximum(h, level), 0.0)
-
-
-def spans(size: int, count: int) -> list[Indices]:
-    """`[first, last]` of up to `count` even parts of `range(size)`: the pieces of a sweep."""
-    return [np.array([s.start, s.stop]) for s in even_slices(size, min(size, count))]

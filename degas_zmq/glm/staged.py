@@ -16,6 +16,7 @@ from degas_zmq.glm.problem import Problem
 
 LEAST_WORKING_SET = 200
 GROWTH = 4  # of the working set, after a stage that used nearly all of it
+NEAR_MISS = 0.5  # a pull of this share of the penalty
 ROUNDING = 1e-14  # objectives that differ by less than this share are equal
 PATIENCE = 12  # stages without progress before a run with no limit gives up
 
@@ -43,13 +44,16 @@ def solve_in_stages(
         best, enough = yield from take_stage(problem, best, run, stepper, columns)
         tell(best)
         stages += 1
-        growth = GROWTH if np.count_nonzero(best.w) > 0.7 * len(columns) else 1
+        growth = GROWTH if len(best.support) > 0.7 * len(columns) else 1
         if not enough:
             stepper.try_harder()
         if best.gap < 0.9 * record.gap or best.objective < record.objective * (1 - 1e-10):
             record, idle = best, 0
         elif (idle := idle + 1) >= PATIENCE and not run.limited:
-            run.warn(f"stopped at a gap of {best.gap:.1e}, where rounding halts progress")
+            run.warn(
+                f"stopped at a gap of {best.gap:.1e} after {idle} stages without progress: "
+                "rounding, or the method, allows no less on this data"
+            )
             break
     return best
 
@@ -58,6 +62,8 @@ def take_stage(
     problem: Problem, best: Point, run: Run, stepper: Stepper, columns: Indices
 ) -> Steps[tuple[Point, bool]]:
     """The better point after one stage, and whether the stage did its job."""
+    if not columns.size:  # zero is optimal, and only rounding keeps the gap open
+        return best, False
     w = np.zeros_like(best.w)
     w[columns] = yield from stepper.propose(problem, best, columns)
     point = yield from certify(problem, w, run)
@@ -78,16 +84,18 @@ def working_set(problem: Problem, at: Point, growth: int = 1) -> Indices:
     Near the optimum there are few, and only some near misses come along.
     """
     penalty, features = problem.penalty, problem.features
-    certain = features.usable & ((at.w != 0) | ((penalty.l1 == 0) & ~penalty.bounded))
-    score = (penalty.pull(at.gradient) - penalty.l1) / features.norms
-    others = features.usable & ~certain
-    count, violators = np.count_nonzero(certain), np.count_nonzero(others & (score > 0))
+    chosen = features.usable & ((at.w != 0) | ((penalty.l1 == 0) & ~penalty.bounded))
+    others, pull = features.usable & ~chosen, penalty.pull(at.gradient)
+    count, candidates = np.count_nonzero(chosen), np.flatnonzero(others & (pull > penalty.l1))
     room = max(LEAST_WORKING_SET - count, growth * count)
-    added = min(room, 2 * violators + count // 8 + 16, np.count_nonzero(others))
-    candidates = np.flatnonzero(others & (score > 0) if violators >= added else others)
-    if added:
-        certain[candidates[np.argpartition(-score[candidates], added - 1)[:added]]] = True
-    return np.flatnonzero(certain)
+    added = min(room, 2 * len(candidates) + count // 8 + 16)
+    if len(candidates) < added:
+        candidates = np.flatnonzero(others & (pull > NEAR_MISS * penalty.l1))
+    if len(candidates) > added:
+        score = (penalty.l1[candidates] - pull[candidates]) / features.norms[candidates]
+        candidates = candidates[np.argpartition(score, added)[:added]]
+    chosen[candidates] = True
+    return np.flatnonzero(chosen)
 
 
 def _violation(problem: Problem, at: Point, columns: Indices) -> float:
