@@ -1,5 +1,9 @@
 """Builds the compiled loops. Everything else is in pyproject.toml."""
 
+import os
+import shutil
+import sys
+import sysconfig
 from pathlib import Path
 
 from setuptools import Extension, setup
@@ -19,4 +23,13 @@ def library(package: str) -> Extension:
     )
 
 
-setup(ext_modules=[e for e in map(library, ["data", "glm"]) if e.sources])
+def compiler_packages() -> list[str]:
+    """On a machine without a C compiler, the build installs one that comes as a Python package."""
+    if "CC" in os.environ or shutil.which((sysconfig.get_config_var("CC") or "cc").split()[0]):
+        return []
+    os.environ["CC"] = f'"{sys.executable}" -m ziglang cc'
+    os.environ["LDSHARED"] = f"{os.environ['CC']} -shared"
+    return ["ziglang>=0.13"]
+
+
+setup(ext_modules=[library("data"), library("glm")], setup_requires=compiler_packages())
