@@ -36,7 +36,7 @@ def group() -> None:
     """Certified Lasso and logistic models, and fixed points, by asynchronous block updates."""
 
 
-def report(error: BaseException) -> int:
+def report_error(error: BaseException) -> int:
     """Print an error that the user can act on. Returns its exit status."""
     click.echo(f"error: {error}", err=True)
     return 2 if isinstance(error, InputError) else 1
@@ -51,9 +51,9 @@ def main() -> None:
         error.show()
         status = 2
     except click.ClickException as error:
-        status = report(InputError(f"{error.format_message()} See --help."))
+        status = report_error(InputError(f"{error.format_message()} See --help."))
     except (InputError, RunError) as error:
-        status = report(error)
+        status = report_error(error)
     except click.Abort:
         status = 130
     gc.freeze()  # the collections at exit would take longer than a small run

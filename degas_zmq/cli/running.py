@@ -7,7 +7,7 @@ import traceback
 import click
 
 from degas_zmq.api.crew import Crew, MpiCrew, serve_rank
-from degas_zmq.cli import LAUNCHED_AT, report
+from degas_zmq.cli import LAUNCHED_AT, report_error
 from degas_zmq.cli.display import Terminal, summary
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.experiments.datasets import require_data
@@ -49,7 +49,7 @@ def _run_master(config: Config, crew: Crew) -> int:
     if error is not None:
         if not isinstance(error, InputError | RunError):
             traceback.print_exception(error)
-        return report(error)
+        return report_error(error)
     return {"converged": 0, "limit": 3}.get(result.status, 128 + ending.signal)
 
 
@@ -65,7 +65,7 @@ def _run_rank(config: Config) -> int:
         try:
             status = _run_master(config, MpiCrew(world))
         except (InputError, RunError) as error:
-            status = report(error)
+            status = report_error(error)
         if world.part(seconds=PARTING_SECONDS) is None:
             world.abort(status)
     if status:  # srun kills the ranks that outlast a non-zero exit, and reports theirs instead

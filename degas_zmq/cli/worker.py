@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from degas_zmq.cli import report
+from degas_zmq.cli import report_error
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.transports.threads import usable_cores
 
@@ -64,7 +64,7 @@ def _leave(reason: Exception | str | None, *, supervised: bool) -> int:
     if isinstance(reason, Exception):
         status = 1
         with suppress(OSError):
-            status = report(reason)
+            status = report_error(reason)
         return GAVE_UP if supervised else status
     with suppress(OSError):
         click.echo(f"the run has ended{f': {reason}' if reason else ''}", err=True)
