@@ -89,6 +89,7 @@ def summary(result: RunResult, folder: Path) -> str:
         ("problem", _problem(result)),
         ("objective", "" if result.objective is None else f"{result.objective:.10g}"),
         (result.criterion, "" if result.gap is None else f"{result.gap:.2e}"),
+        ("path", _path(result)),
         ("non-zeros", "" if result.nonzeros is None else f"{result.nonzeros:,}"),
         ("updates", f"{result.updates:,} by {counted(len(result.workers), 'worker')}"),
         ("method", ", ".join(filter(None, [result.method, result.algorithm, result.transport]))),
@@ -151,6 +152,13 @@ def _worker_table(result: RunResult, *, current: bool) -> list[str]:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _path(result: RunResult) -> str:
+    if result.path is None or result.path_index is None:
+        return ""
+    chosen = f"penalty {result.path_index + 1} of {result.path}"
+    return chosen + ("" if result.cv_error is None else f", cross-validated {result.cv_error:.4g}")
 
 
 def _problem(result: RunResult) -> str:

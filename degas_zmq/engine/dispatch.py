@@ -22,7 +22,7 @@ from degas_zmq.engine.record import Record
 from degas_zmq.engine.roster import Peer, Roster
 from degas_zmq.engine.schedule import Schedule
 from degas_zmq.engine.settings import Settings
-from degas_zmq.engine.sweep import Pieces
+from degas_zmq.engine.sweep import UNKNOWN_SECONDS, Pieces, late_at
 from degas_zmq.errors import RunError
 
 Outbox = list[tuple[bytes, Message, Arrays]]
@@ -86,7 +86,7 @@ class Dispatch:
                 self._send(peer, Flight(self.pieces, piece, now))
             elif self.redo:  # what `_redo` left is this worker's, and waits for another
                 continue
-            elif self.schedule is not None and (block := self._draw_block()) is not None:
+            elif self.schedule is not None and (block := self._draw_block(now)) is not None:
                 self._send(peer, Flight(self.schedule, block, now))
             elif not peer.slow:
                 break
@@ -134,12 +134,18 @@ class Dispatch:
         flight.refused_from = worker
         self.redo[task] = flight
 
-    def _draw_block(self) -> int | None:
+    def _draw_block(self, now: float) -> int | None:
         assert self.schedule is not None
         room, width = self.max_updates - self.record.updates, self.schedule.stage.width
-        if room <= 0 or len(self.pending) >= width:
+        if room <= 0 or (len(self.pending) >= width and not self._overdue(width, now)):
             return None
         return self.schedule.draw(min(len(self.roster.peers), width), room)
+
+    def _overdue(self, width: int, now: float) -> bool:
+        """Whether even the latest task is late. A narrow stage then widens: no worker holds it."""
+        usual = max(self.roster.usual.get(UPDATE, 0.0), UNKNOWN_SECONDS)
+        latest = next(reversed(self.pending.values()))
+        return now >= late_at(latest.sent_at, usual, len(self.pending) - width + 1)
 
     def _draw_piece(self, peer: Peer, now: float) -> int | None:
         assert self.pieces is not None

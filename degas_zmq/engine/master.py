@@ -73,7 +73,7 @@ class Master:
 
     def receive(self, name: bytes, message: m.Message, arrays: m.Arrays, now: float) -> None:
         if self.status is not None:
-            if isinstance(message, m.Hello | m.Ready | m.Beat):
+            if self.status != "interrupted" and isinstance(message, m.Hello | m.Ready | m.Beat):
                 self._send(name, m.Stop(self.session, self.status))
             return
         try:

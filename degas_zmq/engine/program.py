@@ -47,7 +47,7 @@ class Stage:
     """A stretch of DEGAS on one fixed operator, from `x` (default: the operator's `x0`).
 
     Checkpoints hold the live iterate of a `resumable` stage, as the state's "iterate".
-    At most `width` tasks are out at once, where more would only repeat each other.
+    At most `width` tasks are out at once, unless they are late: more would repeat each other.
     """
 
     def __init__(

@@ -75,6 +75,7 @@ def _expected(annotation: Any, error: Exception) -> str:
 
     info = inspect.type_info(annotation)
     info = info.type if isinstance(info, inspect.Metadata) else info
+    info = info.types[0] if isinstance(info, inspect.UnionType) else info
     if isinstance(info, inspect.LiteralType):
         return f"choose from {', '.join(map(str, info.values))}"
     return str(error).replace("`", "").replace("Expected", "expected")

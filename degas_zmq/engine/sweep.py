@@ -41,4 +41,9 @@ class Pieces:
 
     def _late_at(self, piece: int) -> float:
         since, copies = self.out[piece]
-        return since + (PATIENCE * self.usual + SLACK_SECONDS) * 2.0 ** min(copies - 1, 30)
+        return late_at(since, self.usual, copies)
+
+
+def late_at(since: float, usual_seconds: float, copies: int) -> float:
+    """When work is due for another copy, if the last of `copies` was handed out at `since`."""
+    return since + (PATIENCE * usual_seconds + SLACK_SECONDS) * 2.0 ** min(copies - 1, 30)

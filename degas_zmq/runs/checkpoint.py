@@ -68,6 +68,7 @@ def save_checkpoint(folder: RunFolder, checkpoint: Checkpoint) -> None:
         "seconds": checkpoint.seconds,
         "delays": np.array(sorted(checkpoint.delays.items()), np.int64).reshape(-1, 2),
         "trace": np.array(checkpoint.trace, np.float64).reshape(-1, 4),
+        "contents": np.array(list(checkpoint.state)),  # no CRC covers a zip's own list of members
         **{f"state_{name}": array for name, array in checkpoint.state.items()},
     }
     link = folder.path / ".checkpoint.link"
@@ -116,6 +117,6 @@ def _decode(arrays: State) -> Checkpoint:
         Point(seconds, int(updates), None if np.isnan(objective) else objective, gap)
         for seconds, updates, objective, gap in arrays["trace"].tolist()
     ]
-    state = {name[6:]: array for name, array in arrays.items() if name.startswith("state_")}
+    state = {name: arrays[f"state_{name}"] for name in arrays["contents"].tolist()}
     progress = (int(arrays["updates"]), float(arrays["seconds"]), dict(arrays["delays"].tolist()))
     return Checkpoint(problem, splitting, state, *progress, trace)

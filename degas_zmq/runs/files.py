@@ -13,11 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from degas_zmq.errors import InputError, RunError
+from degas_zmq.runs.formats import Damaged as Damaged
 from degas_zmq.runs.formats import check_format
-
-
-class Damaged(InputError):
-    """A stored file that cannot be decoded."""
 
 
 @contextmanager

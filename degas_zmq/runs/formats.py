@@ -5,9 +5,13 @@ from pathlib import Path
 from degas_zmq.errors import InputError
 
 
+class Damaged(InputError):
+    """A stored file that cannot be decoded."""
+
+
 def check_format(found: object, newest: int, path: Path) -> int:
     if type(found) is not int or found < 1:
-        raise InputError(f"{path} has no valid format version; give a file that degas-zmq wrote")
+        raise Damaged(f"{path} has no valid format version; give a file that degas-zmq wrote")
     if found > newest:
         raise InputError(
             f"{path} has format {found}, from a newer degas-zmq (this one reads up to {newest}); "

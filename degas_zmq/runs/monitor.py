@@ -117,13 +117,20 @@ class Monitor:
             self.display.warn(text)
 
     def _write(self, checkpoint: Checkpoint | None, status: RunResult, trace: list[Point]) -> None:
-        try:
-            if checkpoint is not None:
+        if checkpoint is not None:
+            with self._tolerating():
                 save_checkpoint(self.folder, checkpoint)
+        with self._tolerating():
             write_json(self.folder.status, status, sync=False)
             if trace and trace[-1] is not self.traced:
                 self.traced = trace[-1]
                 save_trace(self.folder, trace)
-        except RunError as error:  # the run goes on: there may be room again by its end
-            self.master.run.warn(str(error))
         self.display.progress(status)
+
+    @contextmanager
+    def _tolerating(self) -> Iterator[None]:
+        """A write that fails does not end the run: there may be room again by its end."""
+        try:
+            yield
+        except RunError as error:
+            self.master.run.warn(str(error))

@@ -35,6 +35,9 @@ class RunResult(Struct, kw_only=True):
     problem: str = ""
     l1: float | None = None
     l2: float | None = None
+    path: int | None = None  # the number of penalties, if there are several
+    path_index: int | None = None  # the one whose model is in model.npz
+    cv_error: float | None = None
     updates: int
     stages: int
     seconds: float

@@ -132,6 +132,7 @@ class Dealer:
         assert self.connection is not None
         sock = self.context.socket(zmq.DEALER)
         sock.routing_id = name
+        sock.linger = 200  # now, not at closing: a refused connection keeps the value that it saw
         sock.sndhwm = sock.rcvhwm = QUEUE_MESSAGES
         sock.maxmsgsize = wire.MAX_FRAME_BYTES
         sock.ipv6 = "[" in self.endpoint

@@ -1,0 +1,44 @@
+"""Run the master and workers under seeded schedules of faults, in virtual time.
+
+python -m benchmarks.fault_schedules               10,000 seeds
+python -m benchmarks.fault_schedules --seed 1234   replay one, with its traceback
+"""
+
+import sys
+import time
+from collections import Counter
+
+import click
+
+from tests.faults.schedules import Trial
+
+
+@click.command(help=__doc__)
+@click.option("--seeds", default=10_000, help="How many seeds to run.")
+@click.option("--first", default=0, help="The first of them.")
+@click.option("--seed", type=int, help="Replay this seed alone.")
+def main(seeds, first, seed):
+    if seed is not None:
+        trial = Trial(seed)
+        try:
+            trial.play()
+        finally:
+            print(f"seed {seed}: {trial}; {trial.now:.2f} virtual s, {trial.digest.hexdigest()}")
+        return
+    start, faults, messages, failures = time.monotonic(), Counter(), 0, 0
+    for number in range(first, first + seeds):
+        trial = Trial(number)
+        try:
+            trial.play()
+        except Exception as error:
+            failures += 1
+            print(f"seed {number}: {error} ({trial})", flush=True)
+        faults += trial.landed
+        messages += len(trial.history)
+    print(f"{seeds - failures:,} of {seeds:,} seeds passed in {time.monotonic() - start:.0f} s")
+    print(f"{messages:,} messages to masters; faults: {dict(faults.most_common())}")
+    sys.exit(bool(failures))
+
+
+if __name__ == "__main__":
+    main()

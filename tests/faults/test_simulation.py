@@ -1,0 +1,119 @@
+"""Seeded fault schedules. `python -m benchmarks.fault_schedules --seed N` replays one."""
+
+import subprocess
+import sys
+from collections import Counter
+from pathlib import Path
+
+import pytest
+
+from degas_zmq.engine import messages as m
+from degas_zmq.engine.dispatch import Dispatch
+from degas_zmq.engine.master import Master
+from degas_zmq.engine.schedule import Schedule
+from degas_zmq.engine.sweep import Pieces
+from degas_zmq.engine.worker import Worker
+from tests.faults import schedules
+from tests.faults.schedules import ALGORITHMS, FAULTS, SUBJECTS, Trial, Violation
+
+
+def test_500_schedules_all_reach_the_optimum():
+    faults, kinds = Counter(), set()
+    for seed in range(500):
+        trial = Trial(seed)
+        try:
+            trial.play()
+        except Exception as error:
+            error.add_note(f"replay: python -m benchmarks.fault_schedules --seed {seed} ({trial})")
+            raise
+        faults += trial.landed
+        kinds.add((trial.subject, trial.algorithm))
+    assert all(faults[fault] > 100 for fault in FAULTS), faults
+    assert kinds == {(subject, rule) for subject in SUBJECTS for rule in ALGORITHMS}
+
+
+def test_a_seed_replays_to_the_byte_also_in_another_process():
+    digests = [Trial(seed).play().digest.hexdigest() for seed in [*range(12), *range(12)]]
+    assert digests[:12] == digests[12:] and len(set(digests)) == 12
+    command = [sys.executable, "-m", "benchmarks.fault_schedules", "--seed", "3"]
+    assert digests[3] in subprocess.check_output(command, cwd=Path(__file__).parents[2], text=True)
+
+
+def keeps_answered_tasks(accept, self, worker, task, arrays, now):
+    flight = self.pending.get(task)
+    delay = accept(self, worker, task, arrays, now)
+    if delay >= 0:
+        self.pending.clear() if len(self.pending) > 6 else self.pending.update({task: flight})
+    return delay
+
+
+def ignores_the_session(receive, self, name, message, arrays, now):
+    if isinstance(message, m.Result):
+        message.session = self.session
+    receive(self, name, message, arrays, now)
+
+
+def adopts_an_earlier_stage(send, self, peer, flight):
+    send(self, peer, flight)
+    for task in range(peer.task - 6, peer.task):
+        if isinstance(flight.owner, Schedule) and not flight.owner.stage.resumable:
+            self.pending.setdefault(task, flight) if len(self.pending) < 8 else None
+
+
+def applies_twice(apply, self, *arguments, **options):
+    for _ in range(2):
+        apply(self, *arguments, **options)
+
+
+def skips_the_summary_when_late(apply, self, i, stale, computed, delay):
+    summary = self.stage.summary.copy()
+    apply(self, i, stale, computed, delay)
+    if delay > 10:
+        self.stage.summary[:] = summary
+
+
+def understates_delays(deliver, self, i, read_at, stale, computed):
+    return deliver(self, i, max(read_at, self.record.updates - 3), stale, computed)
+
+
+def fills_in_late_pieces(handed_out, self, piece, now):
+    if piece in self.out and self.results:
+        self.results[piece] = tuple(0 * array for array in next(iter(self.results.values())))
+    handed_out(self, piece, now)
+
+
+def never_says_lacking(receive, self, message, arrays):
+    return [] if isinstance(message, m.Alive) else receive(self, message, arrays)
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "fault", "caught_by"),
+    [
+        (Dispatch, "accept", keeps_answered_tasks, "repeated, foreign or non-finite"),
+        (Master, "receive", ignores_the_session, "repeated, foreign or non-finite"),
+        (Dispatch, "_sound", lambda *_: True, "repeated, foreign or non-finite"),
+        (Dispatch, "_send", adopts_an_earlier_stage, "earlier stage"),
+        (Schedule, "_apply", applies_twice, "applied twice"),
+        (Schedule, "_apply", skips_the_summary_when_late, "never ended|limit"),
+        (Schedule, "deliver", understates_delays, "delay was misreported"),
+        (Pieces, "handed_out", fills_in_late_pieces, "from the fixed point|true gap"),
+        (Dispatch, "release", lambda *_: None, "never ended|queues grow"),
+        (Master, "_lose_the_silent", lambda *_: None, "never ended"),
+        (Worker, "receive", never_says_lacking, "never ended"),
+    ],
+    ids=lambda value: getattr(value, "__name__", value),
+)
+def test_a_fault_planted_in_the_engine_is_caught(monkeypatch, owner, name, fault, caught_by):
+    sound = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *args, **options: fault(sound, *args, **options))
+    monkeypatch.setattr(schedules, "DEADLINE", 20.0)
+    for seed in range(500):
+        try:
+            Trial(seed).play()
+        except Violation as violation:
+            if any(words in str(violation) for words in caught_by.split("|")):
+                break
+    else:
+        pytest.fail("500 seeds did not catch it")
+    monkeypatch.setattr(owner, name, sound)
+    Trial(seed).play()  # so the planted fault is what failed that seed
