@@ -27,13 +27,18 @@ while kill -0 "$job" 2>/dev/null && [[ ! -e $out/connect.json ]]; do sleep 0.1; 
 # Task 0 leaves its core to the master. A dead worker does not end the others.
 # shellcheck disable=SC2016
 kill -0 "$job" 2>/dev/null &&
-    srun --quiet --export=ALL --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --mpi=none \
+    exec srun --quiet --export=ALL --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --mpi=none \
         --kill-on-bad-exit=0 --wait=0 sh -c '[ "$SLURM_PROCID" = 0 ] || exec "$@"' - \
         degas-zmq worker "$out/connect.json" --wait-seconds 90 &
+workers=$!
 
 while kill -0 "$job" 2>/dev/null; do wait "$job"; done # a trap cuts a wait short
 wait "$job"
 status=$?
+
+# The workers of a run that has ended leave by themselves. Any others are ended here.
+for _ in {1..100}; do ((status < 128)) && kill -0 "$workers" 2>/dev/null && sleep 0.1; done
+kill "$workers" 2>/dev/null
 if ((warned && status > 128 && SLURM_RESTART_COUNT < 20)); then
     scontrol requeue "$SLURM_JOB_ID"
 fi

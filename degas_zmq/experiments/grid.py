@@ -14,14 +14,13 @@ from typing import Any
 
 from degas_zmq.engine.settings import Settings
 from degas_zmq.errors import InputError
-from degas_zmq.runs.config import ACTIONS, Config, merged, read_toml
-from degas_zmq.runs.options import ModelOptions
+from degas_zmq.runs.config import ACTIONS, Config, all_options, merged, read_toml
 
 PROTOCOLS = ("theoretical", "tuned")
 USUAL_AXES = ("method", "algorithm", "relaxation", "straggler", "seed")
-AXES = {"protocol", *ModelOptions.__struct_fields__, *Settings.__struct_fields__} - {
-    "operator",
-    "positive",
+AXES = {  # numbers and choices alone, since their values go into the names of folders
+    *("protocol", "problem", "l1", "l1_frac", "l2", "no_intercept", "standardize", "nonnegative"),
+    *("method", "blocks", *Settings.__struct_fields__),
 }
 TUNED_RELAXATIONS = (0.5, 1.0, 2.0, 4.0)
 PILOT_UPDATES = 2_000
@@ -105,7 +104,8 @@ def spelled(value: Any) -> str:
 
 def _absolute(flags: Mapping[str, Any]) -> Values:
     """Files as a stored configuration names them, so that the two compare."""
-    paths = {k: Path(flags[k]).expanduser() for k in ("data", "labels", "weights") if k in flags}
+    names = [o.name for o in all_options() if o.metavar.endswith(("FILE", "RUN"))]
+    paths = {name: Path(flags[name]).expanduser() for name in names if name in flags}
     return {**flags, **{k: os.path.normpath(p.absolute()) for k, p in paths.items() if p.exists()}}
 
 

@@ -5,6 +5,7 @@ A packet is one MPI message: the number of frames, their lengths, and the frames
 """
 
 import asyncio
+import faulthandler
 import os
 import struct
 import sys
@@ -12,6 +13,7 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from degas_zmq.engine.messages import Failure
@@ -34,6 +36,25 @@ def load_mpi() -> Any:
             "MPI module or run `pip install mpich`"
         ) from None
     return MPI
+
+
+@contextmanager
+def _starting_under_slurm(seconds: float) -> Iterator[None]:
+    """Guard MPI's start against Slurm's PMI server, which hangs on a line over 1,024 bytes.
+
+    The `mpich` wheel's default network module, UCX, sends such lines now and then; its other one
+    does not. A start that hangs all the same holds the GIL, so only faulthandler can end it.
+    """
+    if not {"SLURM_STEP_ID", "PMI_FD"} <= os.environ.keys():
+        yield
+        return
+    if Path(sys.prefix, "lib/mpich/libfabric.so.1").exists() and "MPI4PY_LIBMPI" not in os.environ:
+        os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
+    faulthandler.dump_traceback_later(seconds + 10, exit=True, file=2)
+    try:
+        yield
+    finally:
+        faulthandler.cancel_dump_traceback_later()
 
 
 def launched_ranks() -> int:
@@ -78,14 +99,10 @@ class World:
     """A private copy of COMM_WORLD. Every rank makes one, and closes it with `part`."""
 
     def __init__(self, wait_seconds: float = 120.0) -> None:
-        self.mpi = load_mpi()
-        self.size: int = self.mpi.COMM_WORLD.Get_size()
-        if self.size < 2:
-            raise InputError(
-                "the MPI world has one rank, and a master needs workers; launch with "
-                "`mpiexec -n 4 ...` or `srun --mpi=pmi2 ...`"
-            )
-        self.comm = self._meet(wait_seconds)
+        with _starting_under_slurm(wait_seconds):
+            self.mpi = load_mpi()
+            self.comm = self._meet(wait_seconds)
+        self.size: int = self.comm.Get_size()
         self.rank: int = self.comm.Get_rank()
         self.status = self.mpi.Status()
         self.sending: list[tuple[Any, bytes]] = []
@@ -93,6 +110,11 @@ class World:
 
     def _meet(self, seconds: float) -> Any:
         """A rank that raised on its way here sits in MPI's exit handler, and will never come."""
+        if self.mpi.COMM_WORLD.Get_size() < 2:
+            raise InputError(
+                "the MPI world has one rank, and a master needs workers; launch with "
+                "`mpiexec -n 4 ...` or `srun --mpi=pmi2 ...`"
+            )
         comm, request = self.mpi.COMM_WORLD.Idup()
         start = time.monotonic()
         while not request.Test():

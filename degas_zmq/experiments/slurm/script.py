@@ -105,7 +105,8 @@ def _template(kind: Kind, name: str, config: str, purpose: str) -> str:
 
 def _launch(kind: Kind) -> str:
     folder = files(__package__)
-    return "\n".join((folder / f"{name}.sh").read_text() for name in ("signals", kind, "wait"))
+    names = ["signals", kind, "wait", *(["dismiss"] if kind == "zmq" else [])]
+    return "\n".join((folder / f"{name}.sh").read_text() for name in names)
 
 
 def _directive(option: str) -> str:
