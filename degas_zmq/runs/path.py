@@ -47,8 +47,8 @@ def save_path(
     config: Config,
     names: NDArray[np.str_],
     classes: NDArray[Any],
-) -> int:
-    """Returns the index of the run's answer: cross-validation's choice, or else the last model."""
+) -> dict[str, Any]:
+    """Returns the result's fields. Its model is cross-validation's choice, or else the last."""
     path = _arrays(fits)
     curve = Curve.of(fits, plan, config.settings.tol) if plan.folds else None
     chosen = None if curve is None else curve.choose(config.model.cv_rule)
@@ -58,22 +58,26 @@ def save_path(
     if curve is not None:
         columns |= {"cv_error": curve.mean, "cv_standard_error": curve.standard_error}
         path["fold_errors"] = curve.errors
-    write_arrays(folder.path / "path.npz", {"format": FORMAT, "chosen": chosen, **path, **columns})
+    write_arrays(folder.path_models, {"format": FORMAT, "chosen": chosen, **path, **columns})
     rows = enumerate(zip(*(column.tolist() for column in columns.values()), strict=True))
     cells = ([k, *(v if v == v else "" for v in row), int(k == chosen)] for k, row in rows)
-    write_csv(folder.path / "path.csv", ["index", *columns, "chosen"], cells, FORMAT)
-    (folder.path / "cv.svg").unlink(missing_ok=True)
+    write_csv(folder.path_table, ["index", *columns, "chosen"], cells, FORMAT)
     if len(fits.l1) > 1:
         axis = plots.Penalties(fits.l1, path["nonzeros"], chosen)
-        _write(folder.path / "path.svg", plots.path_plot(axis, *_lines(path, names, classes)))
+        _write(folder.path_plot, plots.path_plot(axis, *_lines(path, names, classes)))
         if curve is not None:
-            _write(folder.path / "cv.svg", plots.cv_plot(axis, curve))
-    return chosen
+            _write(folder.cv_plot, plots.cv_plot(axis, curve))
+    error = np.nan if curve is None else float(curve.mean[chosen])
+    return {
+        "path": len(fits.l1),
+        "path_index": chosen,
+        "cv_error": None if np.isnan(error) else error,
+    }
 
 
 def model_on_path(run: Path, model: SavedModel, index: int) -> SavedModel:
     """The model at `index` of the path that `model` was chosen from."""
-    file = (run.parent if run.is_file() else run) / "path.npz"
+    file = RunFolder(run.parent if run.is_file() else run).path_models
     if not file.exists():
         raise InputError(f"{run} has no path; leave out --path-index, or solve with --path")
     path = read_arrays(file, FORMAT)

@@ -57,14 +57,12 @@ class RegressionSubject:
 
     def save(self, folder: RunFolder, state: State) -> dict[str, Any]:
         fits, options = Fits.from_state(state), self.config.model
-        names, chosen = feature_names(self.dataset), 0
+        names, of_path = feature_names(self.dataset), {}
         if options.on_path or options.cv:
             from degas_zmq.runs.path import save_path
 
-            chosen = save_path(folder, fits, self.plan, self.config, names, self.targets.classes)
-        else:
-            for name in ("path.npz", "path.csv", "path.svg", "cv.svg"):
-                (folder.path / name).unlink(missing_ok=True)
+            of_path = save_path(folder, fits, self.plan, self.config, names, self.targets.classes)
+        chosen = of_path.get("path_index", 0)
         models = fits.coefficients(chosen)
         models = models[0] if len(models) == 1 else models
         model = SavedModel(
@@ -87,6 +85,7 @@ class RegressionSubject:
             "gap": _finite(fits.table("gap").max()),  # on a path, it bounds every model's
             "nonzeros": int(np.count_nonzero(model.coef)),
             "method": fits.method,
+            **of_path,
         }
 
     def _sources(self) -> list[File]:

@@ -72,6 +72,8 @@ def test_cross_validation_agrees_with_scikit_learn(cli, table):
     with Path("run/path.csv").open() as file:
         [row] = [row for row in csv.DictReader(file) if row["chosen"] == "1"]
     assert float(row["l1"]) == cli.result["l1"] == pytest.approx(peer.alpha_)
+    assert (cli.result["path"], cli.result["path_index"]) == (100, int(row["index"]))
+    assert cli.result["cv_error"] == float(row["cv_error"])
     mean, error = peer.mse_path_.mean(axis=1), peer.mse_path_.std(axis=1, ddof=1) / 2
     np.testing.assert_allclose(path["cv_standard_error"], error, rtol=1e-5)
     cli.solve("data.csv", "--cv", 4, "--cv-rule", "1se")
@@ -109,7 +111,7 @@ def test_folds_are_stratified_and_seeded():
 def test_the_plots_are_sound_and_names_stay_text(cli, table, ratio, constant):
     X, y = make_problem("lasso", 40, 2)
     data = table(X, **{"<b>&\uffffx": 10 * y + X[:, 0]}, y=np.ones(40) if constant else y)
-    cli.solve(data, "--cv", 2, "--path", 6, "--path-ratio", ratio, "--tol", 1e-4)
+    cli.solve(data, "--cv", 2, "--path", 6, "--path-ratio", ratio, "--tol", 1e-6)
     for name in "path", "cv":
         plot = ElementTree.parse(f"run/{name}.svg")
         for line in plot.findall("{*}polyline"):
