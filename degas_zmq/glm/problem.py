@@ -71,6 +71,8 @@ def measure_features(
 
 
 def make_samples(features: Features, loss: str, y: Vector) -> Samples:
+    if np.abs(y).max() > LARGEST:
+        raise InputError(f"the targets have values beyond {LARGEST:g}; correct or rescale them")
     arrays = (y, features.weights, features.centre, features.scale)
     return Samples(features, {"loss": loss, "intercept": features.intercept}, arrays)
 

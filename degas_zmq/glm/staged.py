@@ -18,6 +18,7 @@ LEAST_WORKING_SET = 200
 GROWTH = 4  # of the working set, after a stage that used nearly all of it
 NEAR_MISS = 0.5  # a pull of this share of the penalty
 ROUNDING = 1e-14  # objectives that differ by less than this share are equal
+CANCELLATION = 1e-10  # the same where the gap fell, as large coefficients can blur more digits
 PATIENCE = 12  # stages without progress before a run with no limit gives up
 
 Tell = Callable[[Point], None]
@@ -69,7 +70,8 @@ def take_stage(
     point = yield from certify(problem, w, run)
     if problem.unpenalised and not problem.samples.loss.quadratic:
         _check_bounded(problem, point.u - best.u, point.w - best.w)
-    if point.objective <= best.objective * (1 + ROUNDING):
+    allowance = CANCELLATION if point.gap < best.gap else ROUNDING
+    if point.objective <= best.objective * (1 + allowance):
         before, after = (_violation(problem, p, columns) for p in (best, point))
         return point, after <= 0.5 * before
     step = _backtrack(problem, best, point, columns)

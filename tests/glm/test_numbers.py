@@ -95,6 +95,12 @@ def test_an_absurd_entry_names_its_column(problem, large):
         fit(problem, X, y, 0.01)
 
 
+def test_absurd_targets_are_refused():
+    X, y = make_problem("lasso")
+    with pytest.raises(InputError, match="targets"):
+        fit("lasso", X, 1e200 * y, 0.01)
+
+
 @methods
 @pytest.mark.parametrize("l2", [0.0, 0.1])
 def test_without_l1_it_is_ridge_or_least_squares(method, l2):
