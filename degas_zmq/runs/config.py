@@ -231,7 +231,7 @@ def _expand(text: str, path: Path) -> str:
         if name not in os.environ:
             raise InputError(
                 f"{path} needs the environment variable {name}, for {text}; set it"
-                + (" to the folder of the data sets (docs/data.md)" if name == "DEGAS_DATA" else "")
+                + (" to your data folder, as in docs/clusters.md" if name == "DEGAS_DATA" else "")
             )
         return os.environ[name]
 
