@@ -23,13 +23,14 @@ degas-zmq master "$config" --out "$out" --resume --transport zmq --bind '*' \
     --workers 0 --min-workers $((SLURM_NTASKS - 1)) "${@:3}" &
 job=$!
 while kill -0 "$job" 2>/dev/null && [[ ! -e $out/connect.json ]]; do sleep 0.1; done
+operator=$(sed -n 's/^operator = "\(.*\)"$/\1/p' -- "$out/config.toml" 2>/dev/null)
 
 # Task 0 leaves its core to the master. A dead worker does not end the others.
 # shellcheck disable=SC2016
 kill -0 "$job" 2>/dev/null &&
     exec srun --quiet --export=ALL --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --mpi=none \
         --kill-on-bad-exit=0 --wait=0 sh -c '[ "$SLURM_PROCID" = 0 ] || exec "$@"' - \
-        degas-zmq worker "$out/connect.json" --wait-seconds 90 &
+        degas-zmq worker "$out/connect.json" --wait-seconds 90 ${operator:+"--operator=$operator"} &
 workers=$!
 
 while kill -0 "$job" 2>/dev/null; do wait "$job"; done # a trap cuts a wait short

@@ -197,5 +197,7 @@ def _references(trials: list[Trial]) -> list[list[Trial]]:
             raise InputError("an operator has no objective; leave out reference = true")
         machines = {k: v for k, v in trial.values.items() if k in ("workers", "transport")}
         values = {**problem, **machines, "tol": REFERENCE_TOL}
-        references.setdefault(repr(problem), [Trial(f"optima/{trial.name}", values, "reference")])
+        words = [_word(k, v) for k, v in problem.items() if k in AXES and v is not False]
+        name = f"optima/{'_'.join(words)}"
+        references.setdefault(name, [Trial(name, values, "reference")])
     return list(references.values())

@@ -134,19 +134,19 @@ def varying(runs: Sequence[Outcome]) -> list[str]:
 
 
 def _shortfall(seeds: list[Outcome]) -> tuple[int, float]:
-    """Fewest updates to converge, else the lowest end. The paper compares by updates."""
+    """Fewest updates to converge, else the lowest late error. The paper compares by updates."""
     results = [run.result for run in seeds]
     if all(result.status == "converged" for result in results):
         return 0, fmean(result.updates for result in results)
     if any(result.status not in ("converged", "limit") for result in results):
         return 2, math.inf
-    return 1, fmean(_last_error(run) for run in seeds)
+    return 1, fmean(_late_error(run) for run in seeds)
 
 
-def _last_error(run: Outcome) -> float:
-    """From the trace, since the result holds the best point of a run that may be blowing up."""
+def _late_error(run: Outcome) -> float:
+    """The mean over the last third of the trace: one point could be an unstable run's lucky dip."""
     (errors,) = run.table(run.folder.trace, "gap" if run.result.objective is None else "objective")
-    return float(errors[-1]) if errors.size else math.inf
+    return float(errors[2 * errors.size // 3 :].mean()) if errors.size else math.inf
 
 
 def _list(path: Path) -> list[tuple[str, RunFolder, str]]:

@@ -115,6 +115,7 @@ def draw_errors(axes: Axes, section: Section, lines: list[Line], against: str) -
             axes.yaxis.set_major_locator(MaxNLocator(5))
             axes.yaxis.set_major_formatter("{x:.3g}")
         axes.yaxis.set_minor_formatter(NullFormatter())
+    axes.update_datalim([(0, 1)], updatey=False)  # so that every plot starts at 0
     _finish(axes, against, section.measure)
 
 
@@ -160,13 +161,14 @@ def _draw_timeline(axes: Axes, line: Line, spans: list[Column], width: float) ->
     axes.set(xlabel="seconds", ylabel="worker")
     axes.spines[["top", "right"]].set_visible(False)
     if not starts.size:
+        _mark_empty(axes)
         return
     left = max(float(np.median(starts)) - width / 2, float(starts.min()))
     inside = (ends > left) & (starts < left + width)
     slow = [worker.number for worker in line.runs[0].result.workers if worker.straggler]
     for worker in np.unique(workers):
         own = inside & (workers == worker)
-        colour = STRAGGLER if worker in slow else line.colour
+        colour = STRAGGLER if worker in slow else COLOURS[line.runs[0].values["algorithm"]]
         axes.broken_barh(
             list(zip(starts[own], (ends - starts)[own], strict=True)),
             (worker - 0.4, 0.8),
@@ -179,7 +181,14 @@ def _draw_timeline(axes: Axes, line: Line, spans: list[Column], width: float) ->
     axes.xaxis.set_major_locator(MaxNLocator(5))
 
 
+def _mark_empty(axes: Axes) -> None:
+    axes.set(xticks=[], yticks=[])
+    axes.text(0.5, 0.5, "none recorded", color="grey", ha="center", transform=axes.transAxes)
+
+
 def _finish(axes: Axes, x: str, y: str) -> None:
+    if not axes.lines:
+        _mark_empty(axes)
     axes.set(xlabel=x, ylabel=y)
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)

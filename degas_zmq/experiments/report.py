@@ -111,17 +111,19 @@ def _conditions(section: Section) -> Iterator[str]:
 def _results(section: Section) -> str:
     header = ["run", "straggler", "seed", "status", section.measure, "seconds", "updates"]
     rows = [
-        [_cell(text) for text in (line.label, spelled(straggler), *_figures(section, run))]
-        for straggler, lines in plots.panels(section).items()
+        [_cell(text) for text in _row(section, run, line.label)]
+        for lines in plots.panels(section).values()
         for line in lines
         for run in line.runs
     ]
     return _table([*header, "updates/s", "mean delay", "largest delay"], rows)
 
 
-def _figures(section: Section, run: Outcome) -> list[str]:
+def _row(section: Section, run: Outcome, label: str) -> list[str]:
     result, bound = run.result, run.values.get("max_delay")
     return [
+        label if run.role else f"{label} ({run.name})",
+        spelled(run.values["straggler"]),
         str(run.values["seed"]),
         status_of(result) + (", resumed" if result.resumed_at else ""),
         _error(section, run),
@@ -158,7 +160,8 @@ def _searches(section: Section) -> str:
         rows.append([_cell(labels[best]), *row, _cell("best at an edge" if at_edge else "")])
     return (
         "<p>Updates to converge, or else the last error, for the first seed. The plots show the "
-        "marked relaxation. Where that is at an edge, a wider search may find a better one.</p>"
+        "marked relaxation: the quickest, or else the lowest over the last third of its run. Where "
+        "that is at an edge, a wider search may find a better one.</p>"
     ) + _table(["run", *(f"λ = {spelled(x)}" for x in relaxations), ""], rows)
 
 

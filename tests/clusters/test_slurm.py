@@ -111,6 +111,17 @@ def test_mpi_starts_whatever_the_heap_holds(slurm, tmp_path, lasso):
     lasso.check(tmp_path / "run")
 
 
+def test_workers_are_told_the_custom_operator(slurm, clone):
+    (clone / "halving.py").write_text(
+        "from degas_zmq.engine.operator import FunctionOperator\n"
+        "operator = FunctionOperator(lambda x, block: x[block] / 2, [1.0, 2.0, 3.0], 3)\n"
+    )
+    (clone / "own.toml").write_text('operator = "halving:operator"')
+    job = slurm.sbatch(*SMALL, "slurm/lasso.sh", "own.toml", "run", "--tol", 1e-12, cwd=clone)
+    assert slurm.wait(job) == {"COMPLETED"}, logs(clone)
+    assert result_of(clone / "run")["gap"] <= 1e-12
+
+
 def test_a_rejected_job_gives_slurms_reason(slurm, lasso):
     error = slurm.run("degas-zmq", "submit", lasso.config, "--partition", "nowhere", status=2)
     assert "invalid partition" in error and "sinfo" in error and error.count("\n") == 1
