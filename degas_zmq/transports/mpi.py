@@ -24,9 +24,15 @@ PACKET, FAREWELL = 1, 2  # tags
 EAGER_SECONDS = 0.001  # probe without sleeping for this long after a message
 NAP_SECONDS = 0.0002
 DROWSY_SECONDS = 0.1  # after this long without a message, naps are ten times as long
+START_SECONDS = 10.0  # the least that MPI is given to start
 
 
-def load_mpi() -> Any:
+def load_mpi(wait_seconds: float) -> Any:
+    """MPI's start waits for every rank with the GIL held, so only faulthandler can bound it."""
+    if "mpi4py.MPI" in sys.modules:
+        return sys.modules["mpi4py.MPI"]
+    _suit_slurm()
+    faulthandler.dump_traceback_later(max(wait_seconds, START_SECONDS), exit=True, file=2)
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:  # RuntimeError: mpi4py found no MPI library
@@ -35,26 +41,19 @@ def load_mpi() -> Any:
             f"MPI is not available ({cause}); run `pip install mpi4py`, and load your site's "
             "MPI module or run `pip install mpich`"
         ) from None
+    finally:
+        faulthandler.cancel_dump_traceback_later()
     return MPI
 
 
-@contextmanager
-def _starting_under_slurm(seconds: float) -> Iterator[None]:
-    """Guard MPI's start against Slurm's PMI server, which hangs on a line over 1,024 bytes.
+def _suit_slurm() -> None:
+    """Slurm's PMI server hangs on a line over 1,024 bytes.
 
-    The `mpich` wheel's default network module, UCX, sends such lines now and then; its other one
-    does not. A start that hangs all the same holds the GIL, so only faulthandler can end it.
+    The `mpich` wheel's default network module, UCX, sends one now and then; its other does not.
     """
-    if not {"SLURM_STEP_ID", "PMI_FD"} <= os.environ.keys():
-        yield
-        return
-    if Path(sys.prefix, "lib/mpich/libfabric.so.1").exists() and "MPI4PY_LIBMPI" not in os.environ:
+    wheel = Path(sys.prefix, "lib/mpich").is_dir() and "MPI4PY_LIBMPI" not in os.environ
+    if wheel and {"SLURM_STEP_ID", "PMI_FD"} <= os.environ.keys():
         os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
-    faulthandler.dump_traceback_later(seconds + 10, exit=True, file=2)
-    try:
-        yield
-    finally:
-        faulthandler.cancel_dump_traceback_later()
 
 
 def launched_ranks() -> int:
@@ -99,9 +98,8 @@ class World:
     """A private copy of COMM_WORLD. Every rank makes one, and closes it with `part`."""
 
     def __init__(self, wait_seconds: float = 120.0) -> None:
-        with _starting_under_slurm(wait_seconds):
-            self.mpi = load_mpi()
-            self.comm = self._meet(wait_seconds)
+        self.mpi = load_mpi(wait_seconds)
+        self.comm = self._meet(wait_seconds)
         self.size: int = self.comm.Get_size()
         self.rank: int = self.comm.Get_rank()
         self.status = self.mpi.Status()

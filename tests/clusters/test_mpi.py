@@ -131,6 +131,12 @@ def test_a_rank_that_cannot_start_fails_the_run(tmp_path):
     assert "no licence here" in result_of(tmp_path / "run")["error"]
 
 
+def test_a_rank_that_cannot_read_the_configuration_ends_the_job(tmp_path, lasso):
+    sound = [*SOLVE, lasso.config, "--wait-seconds", 1]
+    done = mpiexec(1, *sound, ":", "-n", 1, *SOLVE, "absent.toml", cwd=tmp_path)
+    assert done.returncode != 0 and "cannot read absent.toml" in done.stderr
+
+
 def test_bad_data_is_reported_once(tmp_path):
     done = mpiexec(3, *SOLVE, "--data", "absent.csv", cwd=tmp_path)
     assert done.returncode == 2 and done.stderr.count("absent.csv does not exist") == 1

@@ -183,6 +183,17 @@ def test_one_job_of_an_array_requeues_alone(slurm, clone, lasso):
     assert [int(row["resumed_at"]) > 0 for row in rows] == [False, True]
 
 
+def test_a_killed_worker_does_not_end_the_job(slurm, clone, lasso):
+    lasso.add('method = "admm"\ntask_seconds = 0.005\nworker_timeout = 2')
+    job = slurm.sbatch(*SMALL, "slurm/lasso.sh", lasso.config, "run", cwd=clone)
+    wait_for(lambda: updates_so_far(clone / "run"))
+    victim = json.loads((clone / "run/status.json").read_text())["workers"][0]["pid"]
+    slurm.run("sh", "-c", f"kill -KILL {victim}")
+    assert slurm.wait(job) == {"COMPLETED"}, logs(clone)
+    assert [worker["health"] for worker in result_of(clone / "run")["workers"]] == ["lost", "live"]
+    lasso.check(clone / "run")
+
+
 def test_a_cancelled_job_saves_and_stays_cancelled(slurm, clone, lasso):
     lasso.add(SLOW)
     job = slurm.sbatch(*SMALL, "slurm/lasso.sh", lasso.config, "run", cwd=clone)
