@@ -60,9 +60,15 @@ def mpi_environment():
     return {**os.environ, "PATH": PATH, "HYDRA_IFACE": "lo"}
 
 
+def with_own_shared_memory(*command):
+    """MPICH leaves files in /dev/shm when it is killed, and names them after Slurm's job id."""
+    own = ["unshare", "--mount", "sh", "-c", 'mount -t tmpfs tmpfs /dev/shm && exec "$@"', "-"]
+    return [*(own if can_unshare() else []), *map(str, command)]
+
+
 def mpiexec(ranks, *command, **options):
     return subprocess.run(
-        ["mpiexec", "-n", str(ranks), *map(str, command)],
+        with_own_shared_memory("mpiexec", "-n", ranks, *command),
         **{**CAPTURE, "env": mpi_environment(), **options},
     )
 
@@ -153,7 +159,7 @@ class Slurm(Host):
         wait_for((folder / "munge.sock").exists)
         self.start("slurmctld", "-D", "-c", **quiet)
         for node in ("n1", "n2"):
-            self.start("slurmd", "-D", "-c", "-N", node, **quiet)
+            self.start(*with_own_shared_memory("slurmd", "-D", "-c", "-N", node), **quiet)
         wait_for(lambda: self.run("sinfo", "-h", "-N", "-o", "%t").split() == ["idle", "idle"])
 
     def sbatch(self, *arguments, cwd):

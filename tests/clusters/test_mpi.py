@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from degas_zmq.transports.mpi import pack, unpack
-from tests.clusters.machines import mpi_environment, mpiexec
+from tests.clusters.machines import mpi_environment, mpiexec, with_own_shared_memory
 from tests.support import COMMAND, degas, result_of, wait_for
 
 SOLVE = [*COMMAND, "solve", "--transport", "mpi"]
@@ -38,7 +38,7 @@ def script(tmp_path, text, ranks=3):
 def running(lasso, run, *flags):
     """A slow job, once it has a checkpoint: the launcher, and the workers' ids."""
     slow = ["--method", "admm", "--task-seconds", "0.05", "--checkpoint-seconds", "0.1", *flags]
-    command = ["mpiexec", "-n", "3", *SOLVE, str(lasso.config), "--out", str(run), *slow]
+    command = with_own_shared_memory("mpiexec", "-n", 3, *SOLVE, lasso.config, "--out", run, *slow)
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     with subprocess.Popen(command, env=mpi_environment(), **quiet) as launcher:
         try:
