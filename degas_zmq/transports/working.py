@@ -9,6 +9,8 @@ from degas_zmq.engine.worker import Worker, pause_after
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.transports import wire
 
+LEAD_SHARE = 0.15  # of the padding, slept before the task
+
 
 class Line(Protocol):
     """A worker's end of a transport."""
@@ -66,6 +68,10 @@ def _handle(worker: Worker, frames: wire.Frames, pulse: "_Pulse") -> list[Packet
     with pulse.idle:
         pulse.task = message.id
     start = time.perf_counter()
+    if message.pad_seconds:
+        # Workers that share a core must all start their clocks before any computes, or the last
+        # of a synchronous round would wait for the others first and be padded afterwards.
+        time.sleep(LEAD_SHARE * message.pad_seconds)
     replies = worker.receive(message, arrays)
     if message.pad_seconds or message.slowdown:
         time.sleep(max(pause_after(message, time.perf_counter() - start), 0.0))
