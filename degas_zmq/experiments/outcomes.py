@@ -143,10 +143,14 @@ def _shortfall(seeds: list[Outcome]) -> tuple[int, float]:
     return 1, fmean(_late_error(run) for run in seeds)
 
 
-def _late_error(run: Outcome) -> float:
-    """The mean over the last third of the trace: one point could be an unstable run's lucky dip."""
-    (errors,) = run.table(run.folder.trace, "gap" if run.result.objective is None else "objective")
+def late_mean(errors: Column) -> float:
+    """Over the last third of a trace: its last point alone is the best that the run has seen."""
     return float(errors[2 * errors.size // 3 :].mean()) if errors.size else math.inf
+
+
+def _late_error(run: Outcome) -> float:
+    (errors,) = run.table(run.folder.trace, "gap" if run.result.objective is None else "objective")
+    return late_mean(errors)
 
 
 def _list(path: Path) -> list[tuple[str, RunFolder, str]]:

@@ -15,7 +15,15 @@ from matplotlib.figure import Figure
 from degas_zmq.experiments import plots
 from degas_zmq.experiments.folder import FORMAT, ExperimentFolder
 from degas_zmq.experiments.grid import spelled
-from degas_zmq.experiments.outcomes import Collection, Outcome, Section, collect, status_of, varying
+from degas_zmq.experiments.outcomes import (
+    Collection,
+    Outcome,
+    Section,
+    collect,
+    late_mean,
+    status_of,
+    varying,
+)
 from degas_zmq.experiments.summary import write_summary
 from degas_zmq.runs.config import all_options
 from degas_zmq.runs.files import replacing
@@ -159,9 +167,9 @@ def _searches(section: Section) -> str:
         row = [cells.get(relaxation, _cell("")) for relaxation in relaxations]
         rows.append([_cell(labels[best]), *row, _cell("best at an edge" if at_edge else "")])
     return (
-        "<p>Updates to converge, or else the last error, for the first seed. The plots show the "
-        "marked relaxation: the quickest, or else the lowest over the last third of its run. Where "
-        "that is at an edge, a wider search may find a better one.</p>"
+        "<p>Updates to converge, or else the mean error over the last third of the run, for the "
+        "first seed. The plots show the marked relaxation. Where that is at an edge, a wider "
+        "search may find a better one.</p>"
     ) + _table(["run", *(f"λ = {spelled(x)}" for x in relaxations), ""], rows)
 
 
@@ -169,7 +177,7 @@ def _attempt(section: Section, run: Outcome) -> str:
     status = status_of(run.result)
     if status == "converged":
         return f"{run.result.updates:,} updates"
-    return _error(section, run) if status == "limit" else status
+    return f"{late_mean(section.curve(run)[2]):.3g}" if status == "limit" else status
 
 
 def _shared(runs: list[Outcome]) -> list[str]:
