@@ -73,5 +73,5 @@ def fit_plan(matrix: Matrix, plan: Plan, settings: Settings, workers: int) -> tu
         run_blocking(crew, master)
     conclude(master)
     if master.run.latest is None:
-        raise RunError("the time limit passed before the first model; raise max_seconds")
+        raise RunError("the limit came before the first model; raise max_seconds or max_updates")
     return Fits.from_state(master.run.latest.state), master.record

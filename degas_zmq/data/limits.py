@@ -5,6 +5,7 @@ import os
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.errors import InputError
 
+FEATURE_BYTES = 400  # what a fit holds for each feature, even an empty one
 FREE_BYTES = 128_000_000  # so much may come out of any compressed file, however small it is
 LARGEST_WIDTH = 2**31 - 1  # indices are 32-bit
 
@@ -36,6 +37,8 @@ def check_width(width: int, name: str, options: ReadOptions) -> None:
             f"{name} has {width:,} features, over the limit of {options.max_features:,}; "
             "if the size is right, raise --max-features"
         )
+    if width > FREE_BYTES // FEATURE_BYTES:
+        check_bytes(FEATURE_BYTES * width, f"{name}, with {width:,} features,", options)
 
 
 def check_sparse_shape(

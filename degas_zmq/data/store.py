@@ -105,7 +105,8 @@ def shared_buffer(size: int, path: Path | None) -> Iterator[tuple[Bytes, str]]:
     """
     with ExitStack() as stack:
         try:
-            if path is None and Path(f"/proc/{os.getpid()}/fd").is_dir():
+            nameless = hasattr(os, "memfd_create") and Path(f"/proc/{os.getpid()}/fd").is_dir()
+            if path is None and nameless:
                 descriptor = os.memfd_create("degas-zmq")
                 name = f"/proc/{os.getpid()}/fd/{descriptor}"
                 stack.callback(os.close, descriptor)

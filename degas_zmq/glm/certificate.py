@@ -17,6 +17,8 @@ from degas_zmq.glm.problem import Problem
 from degas_zmq.glm.samples import Samples
 from degas_zmq.glm.sharing import spans, useful_workers
 
+MAX_FREE = 3_000  # unpenalised features beside penalised ones: each certificate is cubic in them
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -46,13 +48,21 @@ def certify(problem: Problem, w: Vector, run: Run) -> Steps[Point]:
 
 
 def evaluate(samples: Samples, w: Vector, run: Run) -> Steps[Evaluation]:
+    """Tall data is shared out by rows and wide data by columns, which keeps the results small."""
     design, support = samples.design, np.flatnonzero(w != 0)
     groups = len(samples.loss.groups(samples.y[:1])) if samples.intercept else 1
-    rows = spans(design.samples, _pieces(samples, run))
-    sizes = [(int(last - first), groups * design.width, 1) for first, last in rows]
-    pieces = [(support, w[support], span) for span in rows]
+    count, wide = useful_workers(design.store, run), design.width > design.samples
+    rows, columns = (
+        spans(design.samples, 1 if wide else count),
+        spans(design.width, count if wide else 1),
+    )
+    tiles = [(down, across) for down in rows for across in columns]
+    sizes = [(int(b - a), groups * int(d - c), 1) for (a, b), (c, d) in tiles]
+    pieces = [(support, w[support], *tile) for tile in tiles]
     results = yield Sweep(samples.context, "gradient", list(pieces), list(sizes))
     u, parts, losses = zip(*results, strict=True)
+    if wide:
+        return Evaluation(w, support, u[0], float(losses[0][0]), np.hstack(parts))
     return Evaluation(
         w, support, np.concatenate(u), float(np.sum(losses)), sum(parts[1:], parts[0])
     )
@@ -120,6 +130,11 @@ def _made_orthogonal(
         problem.samples.weights,
         problem.penalty.bounded,
     )
+    if np.count_nonzero(problem.free) > MAX_FREE:
+        raise InputError(
+            f"over {MAX_FREE:,} features have a penalty factor of 0, too many to certify; "
+            "give them a small factor instead"
+        )
     chosen = problem.free & ~(bounded & (w == 0) & (gradient > 0))
     while True:
         columns = np.flatnonzero(chosen)
@@ -139,18 +154,10 @@ def _made_orthogonal(
 
 
 def _product(samples: Samples, v: Vector, run: Run) -> Steps[Vector]:
-    rows = spans(samples.design.samples, _pieces(samples, run))
-    pieces = [(v[slice(*span)], span) for span in rows]
-    sizes = [(samples.design.width,)] * len(rows)
-    results = yield Sweep(samples.context, "product", list(pieces), list(sizes))
-    total: Vector = np.sum([part for (part,) in results], axis=0)
-    return total
-
-
-def _pieces(samples: Samples, run: Run) -> int:
-    """A piece costs a value per column whatever its rows, so wide data gets fewer."""
-    store = samples.design.store
-    return max(1, min(useful_workers(store, run), store.values.size // (4 * store.layout.width)))
+    columns = spans(samples.design.width, useful_workers(samples.design.store, run))
+    sizes = [(int(last - first),) for first, last in columns]
+    results = yield Sweep(samples.context, "product", [(v, span) for span in columns], list(sizes))
+    return np.concatenate([part for (part,) in results])
 
 
 def _gradient_size(problem: Problem, at: Evaluation, gradient: Vector) -> float:
@@ -168,5 +175,5 @@ def _gradient_size(problem: Problem, at: Evaluation, gradient: Vector) -> float:
 def no_optimum() -> InputError:
     return InputError(
         "the classes are separable, so without a penalty no optimum exists; "
-        "give a penalty, such as --l2 1e-4"
+        "give a penalty, such as --l2 1e-4, and no penalty factor of 0"
     )

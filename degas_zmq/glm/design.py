@@ -16,6 +16,7 @@ from degas_zmq.native import function
 Indices = NDArray[np.int64]
 ALL = slice(None)
 GRAM_VALUES = 1 << 20  # gathered at a time for BLAS
+BYTE_ROWS = 1 << 10  # 128² times this many is 2²⁴, where float32 stops counting exactly
 DENSE_SHARE = 0.15  # sparse columns fuller than this go through BLAS too
 
 
@@ -58,7 +59,8 @@ class Design:
         out = np.empty((*v.shape[:-1], len(columns)))
         vectors = 1 if v.ndim == 1 else len(v)
         self._rmatvec(self.handle, _plain(columns), len(columns), v, vectors, first, last, out)
-        out -= v.sum(axis=-1, keepdims=True) * self.centre[columns]
+        if (centre := self.centre[columns]).any():
+            out -= v.sum(axis=-1, keepdims=True) * centre
         out *= self.scale[columns]
         return out
 
@@ -83,18 +85,14 @@ class Design:
         if self.is_sparse(columns):
             return self._sparse_gram(columns, h, first, last) * np.outer(scale, scale)
         used = np.flatnonzero(h)
-        count, height = len(columns), max(GRAM_VALUES // max(len(columns), 1), 1024)
-        kind = np.float64 if norms is None else np.float32
-        room: NDArray[Any] = np.empty(count * min(height, len(used)), kind)
-        fixed = (columns, count, self.centre[columns], scale if norms is None else scale / norms)
-        gather, total = function("glm", "gather", "ppippppipip:v"), np.zeros((count, count))
-        for top in range(0, len(used), height):
-            picked = used[top : top + height]
-            part = room[: count * len(picked)].reshape(count, len(picked))
-            chosen = (picked + first, np.sqrt(h[picked]), len(picked), np.empty(len(picked)))
-            gather(self.handle, *fixed, *chosen, norms is not None, part)
-            total += part @ part.T
-        return total if norms is None else total * np.outer(norms, norms)
+        h, centre = h[used], self.centre[columns]
+        if self.store.layout.kind == "uint8" and h.size and h.min() == h.max():
+            return self._byte_gram(columns, used + first) * (float(h[0]) * np.outer(scale, scale))
+        height = max(GRAM_VALUES // max(len(columns), 1), BYTE_ROWS)
+        if norms is None:
+            return self._products(columns, centre, scale, used + first, h, height, np.float64)
+        rough = self._products(columns, centre, scale / norms, used + first, h, height, np.float32)
+        return rough * np.outer(norms, norms)
 
     def entries(self, columns: Indices) -> Indices:
         """The number of values stored for each column."""
@@ -110,6 +108,40 @@ class Design:
         if v.shape[-1] != last - first:
             raise ValueError(f"{v.shape[-1]} values for {last - first} rows")
         return first, last, np.ascontiguousarray(v, np.float64)
+
+    def _products(
+        self,
+        columns: Indices,
+        centre: Vector,
+        unit: Vector,
+        used: Indices,
+        h: Vector,
+        height: int,
+        kind: type,
+    ) -> Vector:
+        """BᵀB for `B = √h (stored − centre) unit` on the rows `used`, `height` rows at a time."""
+        count, gather = len(columns), function("glm", "gather", "ppippppipip:v")
+        room: NDArray[Any] = np.empty(count * min(height, len(used)), kind)
+        total = np.zeros((count, count))
+        for top in range(0, len(used), height):
+            picked, root = used[top : top + height], np.sqrt(h[top : top + height])
+            part = room[: count * len(picked)].reshape(count, len(picked))
+            chosen = (picked, root, len(picked), np.empty(len(picked)))
+            gather(self.handle, columns, count, centre, unit, *chosen, kind is np.float32, part)
+            total += part @ part.T
+        return total
+
+    def _byte_gram(self, columns: Indices, used: Indices) -> Vector:
+        """Unweighted, and exact at float32's speed: bytes less 128 sum without rounding."""
+        middle, ones = np.append(np.full(len(columns), 128.0), 0.0), np.ones(len(columns) + 1)
+        padded = np.append(columns, self.width - 1)  # the column of ones gives the sums
+        raw = self._products(padded, middle, ones, used, np.ones(len(used)), BYTE_ROWS, np.float32)
+        # The whole part of the centre goes first, in integers, so that nothing cancels.
+        offset = np.append(self.centre[columns] - 128, 0.0)
+        for shift in np.round(offset), offset - np.round(offset):
+            moved = np.outer(shift, raw[-1] - len(used) * shift / 2)
+            raw -= moved + moved.T
+        return raw[:-1, :-1]
 
     def _sparse_gram(self, columns: Indices, h: Vector, first: int, last: int) -> Vector:
         count = len(columns)

@@ -8,6 +8,7 @@ import numpy as np
 from degas_zmq.data.store import Store
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Report, Run, Steps
+from degas_zmq.glm.auto import Auto
 from degas_zmq.glm.certificate import Evaluation, Point, evaluate, judge
 from degas_zmq.glm.design import Indices, inner
 from degas_zmq.glm.fits import Fits, Model
@@ -40,12 +41,16 @@ class _Fitting:
         weights = np.ones(len(self.order)) if plan.weights is None else plan.weights
         for number, fold in enumerate([Fold(train=weights, test=weights), *plan.folds]):
             first = number * targets * penalties
-            if self._finished(first, targets * penalties):
+            if self._finished(first, targets * penalties) or (number and self.run.stopping):
                 continue
             features = yield from self._features(fold.train)
-            if number == 0 and self.run.restored is None:
-                yield from self._settle_penalties(features)
+            fresh = number == 0 and self.run.restored is None
+            if fresh and not (yield from self._settle_penalties(features)):
+                return False
             for target in range(targets):
+                # After a limit, every class of a single fit still gets a model and its gap.
+                if self.run.stopping and self.fits.models and (number or penalties > 1):
+                    break
                 if not self._finished(first + target * penalties, penalties):
                     yield from self._fit_path(features, fold, target, first + target * penalties)
         self._report(max(self.fits.models, key=lambda model: model.gap))
@@ -76,14 +81,18 @@ class _Fitting:
     def _penalty(self, l1: float, l2: float) -> Penalty:
         return Penalty(l1 * self.factors, l2 * self.factors, self.bounded)
 
-    def _settle_penalties(self, features: Features) -> Steps[None]:
+    def _settle_penalties(self, features: Features) -> Steps[bool]:
+        """False if a limit came first: penalties from a half-done fit must not be stored."""
         if self.plan.relative:
             largest = 0.0
             for target in reversed(range(len(self.plan.targets))):
-                largest = max(largest, (yield from self._largest_l1(features, target)))
+                largest = np.maximum(largest, (yield from self._largest_l1(features, target)))
+            if np.isnan(largest):
+                return False
             self.fits.l1 *= largest or 1.0  # with no pull at all, any penalty gives w = 0
         if self.plan.l2_per_l1 is not None:
             self.fits.l2 += self.fits.l1 * self.plan.l2_per_l1
+        return True
 
     def _largest_l1(self, features: Features, target: int) -> Steps[float]:
         problem = self._problem(features, target)
@@ -91,8 +100,10 @@ class _Fitting:
         if problem.free[:-1].any():
             alone = problem.only_free()
             start = yield from judge(alone, at, self.run)
-            method = make_method(self.run, replace(self.plan, method="auto", polish=True))
-            at = yield from method.solve(alone, start, lambda point: None)
+            method = Auto(self.run, replace(self.plan, method="auto", polish=True))
+            at = point = yield from method.solve(alone, start, lambda point: None)
+            if self.run.stopping and point.gap > self.run.settings.tol:
+                return math.nan
         self.known = problem, at
         penalised = features.usable & ~problem.free
         pull = problem.penalty.pull(at.parts.sum(axis=0))
@@ -118,6 +129,8 @@ class _Fitting:
             elif at is None:
                 at = yield from evaluate(problem.samples, problem.null_model, run)
             at = yield from self._solve(problem, (yield from judge(problem, at, run)), number, test)
+            if run.stopping:
+                return
 
     def _evaluate(self, problem: Problem, model: Vector) -> Steps[Evaluation]:
         model = np.where(self.bounded, np.maximum(model, 0.0), model)

@@ -6,12 +6,14 @@ import numpy as np
 
 from degas_zmq.engine.operator import Vector, even_slices
 from degas_zmq.engine.program import Run, Steps, Sweep
+from degas_zmq.errors import InputError
 from degas_zmq.glm.certificate import Point
 from degas_zmq.glm.design import Indices
 from degas_zmq.glm.problem import Problem
 from degas_zmq.glm.sharing import useful_workers
 
 FLOAT32_ERROR = 1e-6  # of an entry, relative to the diagonal
+MAX_WIDTH = 16_000  # the matrix fills a message
 MAX_RESULT_VALUES = 1 << 24  # of all pieces together: each returns a whole matrix
 
 
@@ -34,6 +36,10 @@ def estimate_hessian(
     A `rough` one is summed in float32 where it is sampled, and damped to cover that rounding.
     """
     samples, size = problem.samples, len(columns)
+    if size > MAX_WIDTH:
+        raise InputError(
+            f"the working set has {size:,} features, too many for a Hessian; give --method columns"
+        )
     total = samples.design.samples
     edges = block_edges(total, blocks)
     count = max(

@@ -61,7 +61,8 @@ def measure_features(
             f"column {size.argmax()} (counting from 0) has values beyond {LARGEST:g}; "
             "correct them, or rescale the column"
         )
-    varies = deviation > np.maximum(CONSTANT * np.abs(mean), SMALLEST)
+    rounding = max(CONSTANT, len(weights) * np.finfo(float).eps)  # of a mean of that many
+    varies = deviation > np.maximum(rounding * np.abs(mean), SMALLEST)
     usable = varies if intercept else size > SMALLEST
     centre = mean if intercept else np.zeros_like(mean)
     scale = np.where(varies & standardize, 1 / np.where(varies, deviation, 1.0), unit)

@@ -31,7 +31,7 @@ SAMPLES_PER_FEATURE = 20  # for H
 FREE_FLOPS = 1e8  # more samples are taken while H costs under this: about a millisecond
 EPOCHS = 3
 DAMPING = 1e-6
-LEAST_BLOCKS = 8
+LEAST_BLOCKS = 4
 MAX_EFFORT = 4
 
 

@@ -59,17 +59,17 @@ class Samples:
         sweeps = {"gradient": self._gradient, "product": self._product, "hessian": self._hessian}
         return sweeps[operation](*arrays)  # type: ignore[operator, no-any-return]
 
-    def _gradient(self, support: Indices, w: Vector, span: Indices) -> Arrays:
+    def _gradient(self, support: Indices, w: Vector, down: Indices, across: Indices) -> Arrays:
         """Predictions on some rows, and their share of the gradient, by groups, and of the loss."""
-        rows = slice(*span)
+        rows, columns = slice(*down), self.design.everything[slice(*across)]
         u = self.design.matvec(support, w, rows)
         theta, _ = self.derivatives(u, rows)
         parts = theta * self.loss.groups(self.y[rows]) if self.intercept else theta[None]
         loss = inner(self.weights[rows], self.loss.value(u, self.y[rows]))
-        return u, self.design.rmatvec(self.design.everything, parts, rows), np.array([loss])
+        return u, self.design.rmatvec(columns, parts, rows), np.array([loss])
 
     def _product(self, v: Vector, span: Indices) -> Arrays:
-        return (self.design.rmatvec(self.design.everything, v, slice(*span)),)
+        return (self.design.rmatvec(self.design.everything[slice(*span)], v),)
 
     def _hessian(self, columns: Indices, u: Vector, edges: Indices, wanted: Indices) -> Arrays:
         """On the blocks between `edges`: the Hessian from about `wanted[0]` samples (in float32

@@ -40,7 +40,9 @@ def solve_in_stages(
     problem: Problem, best: Point, run: Run, tell: Tell, choose: Choose, max_stages: int | None
 ) -> Steps[Point]:
     stages, idle, record, growth = 0, 0, best, 1
-    while best.gap > run.settings.tol and not run.stopping and stages != max_stages:
+    settings = run.settings
+    while best.gap > settings.tol and not run.stopping and stages != max_stages:
+        updates = run.updates
         stepper, columns = choose(problem, working_set(problem, best, growth))
         best, enough = yield from take_stage(problem, best, run, stepper, columns)
         tell(best)
@@ -48,9 +50,11 @@ def solve_in_stages(
         growth = GROWTH if len(best.support) > 0.7 * len(columns) else 1
         if not enough:
             stepper.try_harder()
+        counting = settings.max_updates is not None and run.updates > updates
+        limited = counting or settings.max_seconds is not None  # a limit will end the run
         if best.gap < 0.9 * record.gap or best.objective < record.objective * (1 - 1e-10):
             record, idle = best, 0
-        elif (idle := idle + 1) >= PATIENCE and not run.limited:
+        elif (idle := idle + 1) >= PATIENCE and not limited:
             run.warn(
                 f"stopped at a gap of {best.gap:.1e} after {idle} stages without progress: "
                 "rounding, or the method, allows no less on this data"

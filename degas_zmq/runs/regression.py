@@ -64,6 +64,11 @@ class RegressionSubject:
             of_path = save_path(folder, fits, self.plan, self.config, names, self.targets.classes)
         chosen = of_path.get("path_index", 0)
         models = fits.coefficients(chosen)
+        gaps = fits.table("gap")
+        missing = np.isnan(gaps[0, :, chosen])  # classes that an interruption came before
+        for row in np.flatnonzero(missing & self.plan.intercept).tolist():
+            positive = np.mean(self.plan.targets[row] > 0)
+            models[row, -1] = np.log(positive / (1 - positive))
         models = models[0] if len(models) == 1 else models
         model = SavedModel(
             problem=self.targets.problem,
@@ -82,7 +87,7 @@ class RegressionSubject:
             "l1": model.l1,
             "l2": model.l2,
             "objective": _finite(fits.table("objective")[0, :, chosen].sum()),
-            "gap": _finite(fits.table("gap").max()),  # on a path, it bounds every model's
+            "gap": None if missing.any() else _finite(np.nanmax(gaps)),  # it bounds every model's
             "nonzeros": int(np.count_nonzero(model.coef)),
             "method": fits.method,
             **of_path,

@@ -45,7 +45,9 @@ def test_products_agree_with_numpy(kind, seed):
         assert design.rmatvec(columns, v, rows) == approx(v @ A, **close)
         assert design.rmatvec(columns, v[1], rows) == approx(v[1] @ A, **close)
         assert design.squares(columns, h, rows) == approx(h @ A**2, **close)
-        np.testing.assert_allclose(design.gram(columns, h, rows), A.T * h @ A, 1e-9, 1e-6)
+        for weights in h, 0.3 * (h > 0):
+            expected = A.T * weights @ A
+            np.testing.assert_allclose(design.gram(columns, weights, rows), expected, 1e-9, 1e-6)
 
 
 def test_a_large_matrix_is_turned_by_several_threads():

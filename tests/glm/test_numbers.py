@@ -37,8 +37,9 @@ def test_nothing_but_zero_columns_gives_the_null_model(problem, intercept):
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
-def test_a_constant_column_is_constant_when_standardised(form):
-    X, y = make_problem("lasso", samples=333)
+@pytest.mark.parametrize("samples", [333, 300_000])
+def test_a_constant_column_is_constant_when_standardised(form, samples):
+    X, y = make_problem("lasso", samples, features=4)
     plain = fit("lasso", X, y, 0.01, standardize=True, settings=TIGHT)
     padded = form(np.column_stack([X, np.full(len(y), 0.1)]))
     model = fit("lasso", padded, y, 0.01, standardize=True, settings=TIGHT)
