@@ -1,5 +1,6 @@
 """Running a whole process for its wall time or its peak memory."""
 
+import compileall
 import json
 import os
 import signal
@@ -13,7 +14,11 @@ from pathlib import Path
 
 import psutil
 
+import degas_zmq
+
 DEGAS = str(Path(sys.executable).with_name("degas-zmq"))
+# The peers' modules were compiled when they were installed; those of a checkout may not be.
+compileall.compile_dir(Path(degas_zmq.__file__).parent, quiet=1)
 
 
 @dataclass(frozen=True)

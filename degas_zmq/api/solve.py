@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from degas_zmq.api.calls import conclude, run_blocking
-from degas_zmq.api.crew import Crew, MpiCrew, local_crew, serve_rank
+from degas_zmq.api.crew import Crew, local_crew
 from degas_zmq.api.work import checked_operator, operator_work, pickled_operator
 from degas_zmq.engine.master import Master
 from degas_zmq.engine.operator import Blocks, FunctionOperator, Operator, Vector
@@ -137,6 +137,7 @@ def _result(operator: Operator, master: Master) -> Result:
 
 
 def _solve_mpi(operator: Operator, settings: Settings, callback: Callback | None) -> Result:
+    from degas_zmq.api.mpi_crew import MpiCrew, serve_rank
     from degas_zmq.transports.mpi import World
 
     world = World(settings.wait_seconds)

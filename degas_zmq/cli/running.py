@@ -1,12 +1,13 @@
 """What `solve` and `master` share: run, tell the user, and choose the exit status."""
 
+import os
 import signal
 import time
 import traceback
 
 import click
 
-from degas_zmq.api.crew import Crew, MpiCrew, serve_rank
+from degas_zmq.api.crew import Crew
 from degas_zmq.cli import LAUNCHED_AT, report_error
 from degas_zmq.cli.display import Terminal, summary
 from degas_zmq.errors import InputError, RunError
@@ -15,7 +16,6 @@ from degas_zmq.runs.config import Config
 from degas_zmq.runs.driver import execute, make_crew, operator_source
 from degas_zmq.runs.files import to_json
 from degas_zmq.runs.monitor import SIGNALS, Interrupted
-from degas_zmq.transports.mpi import World, launched_ranks
 
 PARTING_SECONDS = 5.0  # a rank that is still in a task after this long is aborted
 LAST_OUT_SECONDS = 0.3
@@ -24,7 +24,7 @@ LAST_OUT_SECONDS = 0.3
 def run(config: Config, *, master_only: bool) -> int:
     if config.settings.transport == "mpi":
         return _run_rank(config)
-    if (ranks := launched_ranks()) > 1:
+    if (ranks := _launched_ranks()) > 1:
         click.echo(
             f"warning: each of the {ranks} ranks makes a run of its own; give --transport mpi",
             err=True,
@@ -54,6 +54,9 @@ def _run_master(config: Config, crew: Crew) -> int:
 
 
 def _run_rank(config: Config) -> int:
+    from degas_zmq.api.mpi_crew import MpiCrew, serve_rank
+    from degas_zmq.transports.mpi import World
+
     world = World(config.settings.wait_seconds)
     if world.rank:
         for number in SIGNALS:  # rank 0 gets them too, saves, and dismisses the others
@@ -72,3 +75,11 @@ def _run_rank(config: Config) -> int:
         world.mpi.Finalize()
         time.sleep(LAST_OUT_SECONDS)
     return status
+
+
+def _launched_ranks() -> int:
+    """The size of the MPI job that this process is the first of, without loading MPI; else 0."""
+    for rank, size in ("PMI_RANK", "PMI_SIZE"), ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"):
+        if os.environ.get(rank) == "0" and os.environ.get(size, "").isdecimal():
+            return int(os.environ[size])
+    return 0

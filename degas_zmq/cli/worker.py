@@ -42,8 +42,8 @@ def command(
 
 
 def _serve(connect: Path, operator: str | None, wait_seconds: float, spool: int | None) -> int:
-    from degas_zmq.api.crew import serve_master
     from degas_zmq.api.work import import_operator
+    from degas_zmq.api.zmq_crew import serve_master
     from degas_zmq.transports.storage import FileStorage
 
     source = None if operator is None else partial(import_operator, operator)
@@ -77,7 +77,7 @@ def _supervise(serve: partial[int], count: int) -> int:
     from degas_zmq.transports.storage import new_spool
 
     spool = new_spool()
-    nursery = Nursery(count, fork=True, preload="degas_zmq.api.crew")
+    nursery = Nursery(count, fork=True, preload="degas_zmq.api.zmq_crew")
     statuses: list[int] = []
     try:
         nursery.start(partial(serve, spool))

@@ -30,6 +30,7 @@ GRACE_SECONDS = 5.0  # for the last certificate after max_seconds; for a worker 
 GATE_SECONDS = 30.0  # how long the first worker waits for the rest of min_workers
 
 Outcome = Updates | Sweep | bool | BaseException
+Watch = Callable[[float], None]  # a driver calls it with the time, several times a second
 
 
 @dataclass(frozen=True)

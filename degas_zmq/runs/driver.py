@@ -8,7 +8,7 @@ from functools import partial
 
 from msgspec import structs
 
-from degas_zmq.api.crew import Crew, InlineCrew, ZmqCrew, remove_abandoned
+from degas_zmq.api.crew import Crew, InlineCrew
 from degas_zmq.api.work import OperatorSource, import_operator
 from degas_zmq.engine.master import Master
 from degas_zmq.engine.program import Run
@@ -22,6 +22,7 @@ from degas_zmq.runs.regression import RegressionSubject
 from degas_zmq.runs.result import RunResult, describe_run, load_result, save_tables
 from degas_zmq.runs.subjects import OperatorSubject, Subject
 from degas_zmq.transports.addresses import read_connection
+from degas_zmq.transports.allocator import keep_freed_memory
 from degas_zmq.transports.threads import usable_cores
 
 
@@ -45,6 +46,8 @@ def make_crew(config: Config, *, master_only: bool) -> Crew:
     operator = operator_source(config.model.operator)
     if workers == 0 and not master_only and run.bind is None:
         return InlineCrew(operator)
+    from degas_zmq.api.zmq_crew import ZmqCrew
+
     crew = ZmqCrew(workers, operator, bind=run.bind, advertise=run.advertise, fork=True)
     crew.is_open |= master_only
     return crew
@@ -70,6 +73,7 @@ def execute(config: Config, crew: Crew, display: Display, launched_at: float) ->
                 display.note(f"{folder.path} has converged already")
                 return Ending(folder, result)
         signals.deferred = True
+        keep_freed_memory()  # not before: the readers grow their arrays by remapping
         _prepare(folder, subject.config, fresh=checkpoint is None)
         master = crew.new_master(work, run, None if checkpoint is None else checkpoint.record())
         monitor = Monitor(
@@ -129,6 +133,8 @@ def _succeeding(folder: RunFolder) -> Iterator[None]:
         if last is not None and last.ended:
             folder.connect.unlink()
         elif last is not None:
+            from degas_zmq.api.zmq_crew import remove_abandoned
+
             remove_abandoned(last)
     try:
         yield

@@ -56,14 +56,6 @@ def _suit_slurm() -> None:
         os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
 
 
-def launched_ranks() -> int:
-    """The size of the MPI job that this process is the first of, without loading MPI; else 0."""
-    for rank, size in ("PMI_RANK", "PMI_SIZE"), ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"):
-        if os.environ.get(rank) == "0" and os.environ.get(size, "").isdecimal():
-            return int(os.environ[size])
-    return 0
-
-
 def pack(frames: wire.Frames) -> bytes:
     sizes = [memoryview(frame).nbytes for frame in frames]
     if sum(sizes) > wire.MAX_FRAME_BYTES:

@@ -7,14 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 from time import monotonic
 from typing import Protocol
 
-from degas_zmq.engine.master import Master, Outcome
+from degas_zmq.engine.master import Master, Outcome, Watch
 from degas_zmq.engine.messages import Stop
 from degas_zmq.transports import wire
 
 BATCH = 256  # messages served before the loop's other callbacks get a turn
 WATCH_SECONDS = 0.1
-
-Watch = Callable[[float], None]  # called with the time, several times a second, between messages
 
 
 class Link(Protocol):

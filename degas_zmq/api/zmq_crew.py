@@ -1,0 +1,130 @@
+"""Workers over ZeroMQ: local processes, and any that join."""
+
+import signal
+from functools import partial
+from pathlib import Path
+from shutil import rmtree
+
+from degas_zmq.api.crew import Crew
+from degas_zmq.api.work import OperatorSource, make_worker
+from degas_zmq.engine.master import Master, Watch
+from degas_zmq.errors import InputError
+from degas_zmq.transports.addresses import Connection, parse_bind
+from degas_zmq.transports.allocator import keep_freed_memory
+from degas_zmq.transports.dealer import Abandon, Dealer
+from degas_zmq.transports.nursery import GAVE_UP, RESTARTS, Nursery, private_folder
+from degas_zmq.transports.serving import serve
+from degas_zmq.transports.storage import FileStorage
+from degas_zmq.transports.working import work
+from degas_zmq.transports.zeromq import Router, is_listening
+
+
+class ZmqCrew(Crew):
+    """`workers` local processes, and any that join through `connection`."""
+
+    transport = "zmq"
+
+    def __init__(
+        self,
+        workers: int,
+        operator: OperatorSource | None = None,
+        *,
+        bind: str | None = None,
+        advertise: str | None = None,
+        fork: bool = False,
+    ) -> None:
+        endpoint = None if bind is None else parse_bind(bind)
+        self.size = max(workers, 1)
+        self.nursery = Nursery(workers, fork=fork, preload=__name__) if workers else None
+        self.folder = self.nursery.folder if self.nursery else None
+        if self.folder is None and endpoint is None:
+            self.folder = private_folder()
+        try:
+            self.router = Router(endpoint or f"ipc://{self.folder}/master", advertise)
+        except BaseException:
+            self._close_nursery()
+            raise
+        self.connection = self.router.connection
+        self.is_open = self.spans_machines = self.connection.keys is not None
+        if self.nursery is not None:
+            self.nursery.start(partial(_local_worker, self.router.local_connection, operator))
+
+    async def serve(self, master: Master, watch: Watch) -> None:
+        def watch_both(now: float) -> None:
+            self._check_workers(master, now)
+            watch(now)
+
+        await serve(master, self.router, watch_both)
+        if self.nursery is not None:
+            self.nursery.dismiss()
+
+    def close(self) -> None:
+        self.router.close()
+        self._close_nursery()
+
+    def _close_nursery(self) -> None:
+        if self.nursery is not None:
+            self.nursery.close()
+        if self.folder is not None:
+            rmtree(self.folder, ignore_errors=True)
+
+    def _check_workers(self, master: Master, now: float) -> None:
+        if self.nursery is None or self.nursery.gone:
+            return
+        for pid, status, restarted in self.nursery.exits():
+            for peer in [p for p in master.roster.peers.values() if p.record.pid == pid]:
+                master.lose(peer.name, now)
+            how = f"of {_signal_name(-status)}" if status < 0 else f"with status {status}"
+            if restarted:
+                master.run.warn(f"a local worker died {how}, and was restarted")
+            elif status not in (0, GAVE_UP):
+                master.worker_failed(f"a local worker died {how}, after {RESTARTS} restarts", now)
+        if self.nursery.gone:
+            self._replace_supervisor(self.nursery, master, now)
+
+    def _replace_supervisor(self, nursery: Nursery, master: Master, now: float) -> None:
+        """Its workers died with it. Any other that is taken for lost here is soon heard again."""
+        for name in list(master.roster.peers):
+            master.lose(name, now)
+        if nursery.revive():
+            master.run.warn("the local workers' supervisor died, and was restarted with them")
+        else:
+            master.worker_failed("the local workers' supervisor died, and took them along", now)
+
+
+def serve_master(
+    source: Connection | Path,
+    storage: FileStorage,
+    operator: OperatorSource | None,
+    wait: float,
+    abandon: Abandon | None = None,
+) -> str | None:
+    """Be a ZeroMQ worker until the run ends. Returns the run's status, if the master told it."""
+    keep_freed_memory()
+    dealer, worker = Dealer(source, wait, abandon), make_worker(storage, operator)
+    try:
+        work(worker, dealer)
+    finally:
+        dealer.close()
+    return worker.stopped
+
+
+def remove_abandoned(connection: Connection) -> None:
+    """Remove the private folder of a master that was killed with no supervisor to do it."""
+    path = Path(connection.endpoint.removeprefix("ipc://"))
+    ours = path.name == "master" and path.parent.name.startswith("degas-zmq-")
+    if ours and path.is_socket() and not is_listening(path):
+        path.unlink()
+        path.parent.rmdir()
+
+
+def _local_worker(connection: Connection, operator: OperatorSource | None) -> int:
+    try:
+        serve_master(connection, FileStorage(trusted=True), operator, float("inf"))
+    except InputError:  # the master has been told
+        return GAVE_UP
+    return 0
+
+
+def _signal_name(number: int) -> str:
+    return next((known.name for known in signal.Signals if known == number), f"signal {number}")
