@@ -147,9 +147,9 @@ def compare(name, arguments, earlier, scratch):
         rows[solver] = measure(runners[solver], judge, timeout, arguments.repeats, first)
         fastest = fastest if solver == OURS else min(fastest, median_of(rows[solver]))
         print(line(name, solver, rows[solver]), flush=True)
-    print(
-        f"| {name} | **share of the fastest peer** | | **{median_of(rows[OURS]) / fastest:.3f}** |"
-    )
+    share = median_of(rows[OURS]) / min(fastest, arguments.timeout)
+    bound = "under " if fastest == np.inf else ""
+    print(f"| {name} | **share of the fastest peer** | | **{bound}{share:.3f}** |")
     return rows
 
 

@@ -14,6 +14,7 @@ from degas_zmq.glm.staged import Stepper, Tell, solve_in_stages, take_stage, wor
 
 MAX_HESSIAN_WIDTH = 4_000
 CHEAP_FLOPS = 2e8  # an exact Hessian that takes a few milliseconds
+DOUBT_FLOPS = 1e10
 SHARED_ENTRIES = 2_000_000  # per worker: with more, sparse rows are worth sharing out
 POLISH_STEPS = 6
 
@@ -36,8 +37,10 @@ class Auto:
         self.rows.effort, self.rows.last, self.columns.effort = 0, None, 0
         run, most = self.run, self.plan.max_stages
         best = yield from solve_in_stages(problem, start, run, tell, self._choose, most)
-        if self.plan.polish and best.gap <= run.settings.tol:
-            best = yield from self._polish(problem, best)
+        # A gradient also vanishes where no optimum exists, which exact steps bring to light.
+        doubtful = problem.unpenalised and not problem.samples.loss.quadratic
+        if (self.plan.polish or doubtful) and best.gap <= run.settings.tol:
+            best = yield from self._polish(problem, best, DOUBT_FLOPS if doubtful else CHEAP_FLOPS)
         return best
 
     def _choose(self, problem: Problem, columns: Indices) -> tuple[Stepper, Indices]:
@@ -69,12 +72,12 @@ class Auto:
             self.newton if plain and plan.is_path and problem.samples.loss.quadratic else self.rows
         )
 
-    def _polish(self, problem: Problem, best: Point) -> Steps[Point]:
-        """Newton steps to the limit of float64, where they are cheap."""
+    def _polish(self, problem: Problem, best: Point, flops: float) -> Steps[Point]:
+        """Newton steps to the limit of float64, where one takes at most `flops`."""
         for _ in range(POLISH_STEPS if problem.features.usable.any() else 0):
             columns = working_set(problem, best)
             entries = int(problem.samples.design.entries(columns).sum())
-            if _newton_flops(len(columns), entries) > CHEAP_FLOPS:
+            if _newton_flops(len(columns), entries) > flops:
                 break
             point, _ = yield from take_stage(problem, best, self.run, self.newton, columns)
             if point.gap > self.run.settings.tol:
