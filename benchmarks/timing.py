@@ -48,10 +48,14 @@ def timed(command, timeout=600.0, *, memory=False, env=None):
 
     watcher = threading.Thread(target=watch)
     watcher.start()
-    _, log = process.communicate()
-    seconds = time.perf_counter() - start
-    ended.set()
-    watcher.join()
+    try:
+        _, log = process.communicate()
+        seconds = time.perf_counter() - start
+    finally:
+        ended.set()
+        watcher.join()
+        if process.poll() is None:  # Ctrl-C does not reach its session
+            os.killpg(process.pid, signal.SIGKILL)
     if seconds > timeout:
         return Timing(seconds, peak, f"timed out at {timeout:.0f} s")
     last = (log.decode().strip().splitlines() or [f"status {process.returncode}"])[-1]
