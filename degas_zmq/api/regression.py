@@ -49,14 +49,14 @@ def regression_work(
 ) -> Iterator[Work]:
     """Converts the data once, into `path` if workers on other machines are to map it."""
     layout, order = plan_layout(matrix), shuffled(matrix.shape[0], seed)
-    alone = isinstance(crew, InlineCrew)
+    alone, threads = isinstance(crew, InlineCrew), min(usable_cores(), 8)
     with ExitStack() as stack:
         if alone:
             buffer, name = np.zeros(layout.nbytes, np.uint8), ""
         else:
-            buffer, name = stack.enter_context(shared_buffer(layout.nbytes, path))
+            buffer, name = stack.enter_context(shared_buffer(layout.nbytes, path, threads))
         store = Store(buffer, layout)
-        fill(store, matrix, order, min(usable_cores(), 8))
+        fill(store, matrix, order, threads)
         del matrix
         data = File(name, buffer.size, fingerprint(buffer))
         program = partial(fit, store, order, replace(plan, alone=alone))

@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 from degas_zmq.data.dataset import Csr, Matrix
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.native import function
+from degas_zmq.pages import HUGE, make_huge, map_shared
 
 Bytes = NDArray[np.uint8]
 KINDS = ("uint8", "float32", "float64", "sparse")
@@ -97,7 +98,7 @@ def fill(store: Store, matrix: Matrix, order: NDArray[np.int64], threads: int = 
 
 
 @contextmanager
-def shared_buffer(size: int, path: Path | None) -> Iterator[tuple[Bytes, str]]:
+def shared_buffer(size: int, path: Path | None, threads: int = 1) -> Iterator[tuple[Bytes, str]]:
     """Zeroed memory that other processes can map, and the path by which they do.
 
     It is the file `path`, removed afterwards. Without one it has no name where the system allows,
@@ -113,13 +114,17 @@ def shared_buffer(size: int, path: Path | None) -> Iterator[tuple[Bytes, str]]:
                 os.ftruncate(descriptor, size)
             else:
                 descriptor, name = _named_file(stack, size, path)
-            mapped = mmap.mmap(descriptor, size)
+            buffer = map_shared(descriptor, size, mmap.PROT_READ | mmap.PROT_WRITE)
         except OSError as error:
             raise RunError(
                 f"cannot write the workers' copy of the data ({size / 1e6:,.0f} MB) to "
                 f"{path or 'shared memory'}: {error.strerror}; free some space"
             ) from None
-        yield np.frombuffer(mapped, np.uint8), name
+        if path is None:
+            shares = min(threads, 1 + size // (4 * HUGE))
+            step = -(-size // (shares * HUGE)) * HUGE
+            _in_parallel(lambda share: make_huge(buffer[share * step :][:step]), shares)
+        yield buffer, name
 
 
 def _named_file(stack: ExitStack, size: int, path: Path | None) -> tuple[int, str]:

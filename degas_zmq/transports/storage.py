@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from degas_zmq.engine.messages import File, Job
 from degas_zmq.errors import InputError
+from degas_zmq.pages import map_shared
 
 _STAMP_BYTES = mmap.ALLOCATIONGRANULARITY  # the spool opens with the fingerprint, once complete
 
@@ -24,8 +25,7 @@ def fingerprint(data: NDArray[np.uint8]) -> str:
 def map_file(descriptor: int, size: int, offset: int = 0) -> NDArray[np.uint8]:
     if size == 0:
         return np.empty(0, np.uint8)
-    mapped = mmap.mmap(descriptor, size, prot=mmap.PROT_READ, offset=offset)
-    return np.frombuffer(mapped, np.uint8)
+    return map_shared(descriptor, size, mmap.PROT_READ, offset)
 
 
 def map_path(path: str) -> NDArray[np.uint8] | None:
