@@ -42,13 +42,13 @@ class Costed(Simulator):
         replies = node.worker.receive(*packet)
         return replies, (time.thread_time() - start) * self.slowdown
 
-    def arrive(self, name, frames):
-        self._occupy(SOCKET_SECONDS + BYTE_SECONDS * sum(map(len, frames)))
-        self.at(self.free_at, lambda: self._serve(name, frames))
+    def arrive(self, name, data):
+        self._occupy(SOCKET_SECONDS + BYTE_SECONDS * len(data))
+        self.at(self.free_at, lambda: self._serve(name, data))
 
-    def _serve(self, name, frames):
+    def _serve(self, name, data):
         start = time.thread_time()
-        self.master.receive(name, *wire.decode(frames), self.now)
+        self.master.receive(name, *wire.decode(data), self.now)
         if (step := self.master.take_step()) is not None:
             self.master.resume(step(), self.now)
         self._occupy(time.thread_time() - start)

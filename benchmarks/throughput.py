@@ -2,7 +2,7 @@
 
     python -m benchmarks.throughput [--workers N]
 
-A bare loop passes frames of the same sizes, a header and one array, and neither side looks at them.
+A bare loop passes messages of the same size, and neither side looks at them.
 Ours is the whole product: the asyncio master, the engine, and real workers.
 """
 
@@ -16,7 +16,7 @@ import time
 from pathlib import Path
 
 TRIPS = 40_000
-FRAMES = [bytes(48), bytes(64)]
+MESSAGE = bytes(128)
 
 
 def ours(workers, transport):
@@ -39,10 +39,10 @@ def bare_zmq(workers):
             if os.fork() == 0:
                 dealer = zmq.Context().socket(zmq.DEALER)
                 dealer.connect(endpoint)
-                frames = FRAMES
-                while len(frames) > 1:
-                    dealer.send_multipart(frames)
-                    frames = dealer.recv_multipart()
+                message = MESSAGE
+                while message:
+                    dealer.send(message)
+                    message = dealer.recv()
                 os._exit(0)
         with zmq.Context() as context, context.socket(zmq.ROUTER) as router:
             router.bind(endpoint)
@@ -63,7 +63,7 @@ def bare_mpi(workers):
     """Probing and yielding: blocking calls spin, and stall when ranks outnumber the cores."""
     from mpi4py import MPI
 
-    comm, status, buffer = MPI.COMM_WORLD, MPI.Status(), bytearray(b"".join(FRAMES))
+    comm, status, buffer = MPI.COMM_WORLD, MPI.Status(), bytearray(MESSAGE)
 
     def receive():
         while (message := comm.Improbe(status=status)) is None:

@@ -28,9 +28,10 @@ from degas_zmq.errors import RunError
 CHUNK_BYTES = 4 << 20
 GRACE_SECONDS = 5.0  # for the last certificate after max_seconds; for a worker after a failed one
 GATE_SECONDS = 30.0  # how long the first worker waits for the rest of min_workers
+WATCH_SECONDS = 0.1
 
 Outcome = Updates | Sweep | bool | BaseException
-Watch = Callable[[float], None]  # a driver calls it with the time, several times a second
+Watch = Callable[[float], None]  # a driver calls it with the time, every WATCH_SECONDS
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,11 @@ class Master:
         if pieces is not None and not pieces.waiting and self.roster.idle:
             return min(self._tick_at, pieces.next_late())
         return self._tick_at
+
+    @property
+    def update_seconds(self) -> float:
+        """An update's usual round trip, while the method waits for nothing else; else infinity."""
+        return math.inf if self._updates is None else self.roster.usual.get(m.UPDATE, math.inf)
 
     @property
     def has_step(self) -> bool:

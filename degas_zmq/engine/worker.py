@@ -54,14 +54,14 @@ class Worker:
         return m.Beat(self.session, idle=False), ()
 
     def receive(self, message: m.Message, arrays: m.Arrays) -> list[m.Packet]:
+        if type(message) is m.Task:
+            return [self._compute(message, arrays)] if message.session == self.session else []
         if isinstance(message, m.Welcome):
             return self._welcome(message)
         if isinstance(message, m.Stop) and self.session in (0, message.session):
             self.stopped = message.reason
         if message.session != self.session:
             return []
-        if isinstance(message, m.Task):
-            return [self._compute(message, arrays)]
         if isinstance(message, m.Define):
             self._define(message, arrays)
         elif isinstance(message, m.Alive) and message.task:

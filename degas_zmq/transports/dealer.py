@@ -12,7 +12,13 @@ import zmq
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.transports import wire
 from degas_zmq.transports.addresses import Connection, read_connection
-from degas_zmq.transports.zeromq import PULSE_SUFFIX, QUEUE_MESSAGES, receive_frames, send_frames
+from degas_zmq.transports.zeromq import (
+    NOBLOCK,
+    PULSE_SUFFIX,
+    QUEUE_MESSAGES,
+    receive_frame,
+    send_frame,
+)
 
 LOOK_SECONDS = 0.05  # between looks for a file that is not there yet
 TRY_SECONDS = 3.0  # on one address, before the next; longer with each round
@@ -52,17 +58,18 @@ class Dealer:
         self.move_on_at = math.inf  # until the master has answered at this address
         self.silent(0.0)
 
-    def send(self, frames: wire.Frames) -> None:
-        _offer(self.socket, frames)
+    def send(self, data: bytes) -> None:
+        _offer(self.socket, data)
 
-    def pulse(self, frames: wire.Frames) -> None:
+    def pulse(self, data: bytes) -> None:
         if self.pulse_socket is None:
             self.pulse_socket = self._open(self.name + PULSE_SUFFIX)
-        _offer(self.pulse_socket, frames)
+        _offer(self.pulse_socket, data)
         before, self.pulsed_at = self.pulsed_at, time.monotonic()
         self.unanswered += min(self.pulsed_at - before, PULSE_GAP_SECONDS) if before else 0.0
         with suppress(zmq.Again):
-            while receive_frames(self.pulse_socket, zmq.NOBLOCK):
+            while True:
+                receive_frame(self.pulse_socket, NOBLOCK)
                 self.unanswered, self.move_on_at = 0.0, math.inf
         if self.abandon is not None and self.unanswered:
             try:
@@ -71,18 +78,18 @@ class Dealer:
             except (InputError, RunError) as error:
                 self.abandon(error)
 
-    def receive(self, seconds: float) -> wire.Frames | None:
+    def receive(self, seconds: float) -> wire.Bytes | None:
         if self.socket is None:
             self._await_file(seconds)
             return None
         if seconds != self.timeout:
             self.timeout, self.socket.rcvtimeo = seconds, math.ceil(seconds * 1000)
         try:
-            frames = receive_frames(self.socket)
+            data: bytes = receive_frame(self.socket)
         except zmq.Again:
             return None
         self.move_on_at, self.pulsed_at, self.unanswered = math.inf, 0.0, 0.0
-        return frames
+        return data
 
     def silent(self, seconds: float) -> bool:
         latest = self._latest()
@@ -134,7 +141,7 @@ class Dealer:
         sock.routing_id = name
         sock.linger = 200  # now, not at closing: a refused connection keeps the value that it saw
         sock.sndhwm = sock.rcvhwm = QUEUE_MESSAGES
-        sock.maxmsgsize = wire.MAX_FRAME_BYTES
+        sock.maxmsgsize = wire.MAX_PACKET_BYTES
         sock.ipv6 = "[" in self.endpoint
         # After a network fault, the kernel alone would retry a dead connection for many minutes.
         sock.tcp_maxrt, sock.connect_timeout = 20_000, 5_000
@@ -166,10 +173,10 @@ class Dealer:
         )
 
 
-def _offer(sock: zmq.Socket[bytes] | None, frames: wire.Frames) -> None:
+def _offer(sock: zmq.Socket[bytes] | None, data: bytes) -> None:
     """Send unless the queue is full: the protocol recovers what is lost."""
     if sock is not None:
         try:
-            send_frames(sock, frames)
+            send_frame(sock, data, NOBLOCK)
         except zmq.Again:
             return

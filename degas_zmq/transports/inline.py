@@ -2,18 +2,16 @@
 
 import time
 from collections import deque
-from collections.abc import Callable
 
-from degas_zmq.engine.master import Master
+from degas_zmq.engine.master import WATCH_SECONDS, Master, Watch
 from degas_zmq.engine.messages import Task
 from degas_zmq.engine.worker import Worker, pause_after
 from degas_zmq.errors import RunError
 
 NAME = b"inline"
-WATCH_SECONDS = 0.1
 
 
-def run_inline(master: Master, worker: Worker, watch: Callable[[float], None]) -> None:
+def run_inline(master: Master, worker: Worker, watch: Watch) -> None:
     """Drive both until the master has a status."""
     inbox = deque(worker.idle())
     watch_at = 0.0

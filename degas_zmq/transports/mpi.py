@@ -1,13 +1,11 @@
 """The same protocol over MPI. Rank 0 is the master and every other rank a worker.
 
-A packet is one MPI message: the number of frames, their lengths, and the frames, each padded to
-8 bytes. Blocking MPI calls spin a whole core, so both ends probe, and sleep when nothing comes.
+Blocking MPI calls spin a whole core, so both ends probe, and sleep when nothing comes.
 """
 
 import asyncio
 import faulthandler
 import os
-import struct
 import sys
 import time
 import traceback
@@ -19,6 +17,7 @@ from typing import Any
 from degas_zmq.engine.messages import Failure
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.transports import wire
+from degas_zmq.transports.serving import LINGER_SECONDS
 
 PACKET, FAREWELL = 1, 2  # tags
 EAGER_SECONDS = 0.001  # probe without sleeping for this long after a message
@@ -54,29 +53,6 @@ def _suit_slurm() -> None:
     wheel = Path(sys.prefix, "lib/mpich").is_dir() and "MPI4PY_LIBMPI" not in os.environ
     if wheel and {"SLURM_STEP_ID", "PMI_FD"} <= os.environ.keys():
         os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
-
-
-def pack(frames: wire.Frames) -> bytes:
-    sizes = [memoryview(frame).nbytes for frame in frames]
-    if sum(sizes) > wire.MAX_FRAME_BYTES:
-        raise RunError(f"a message of {sum(sizes):,} bytes is too large for MPI; split it")
-    parts = [struct.pack(f"<{len(sizes) + 1}Q", len(sizes), *sizes)]
-    for frame, size in zip(frames, sizes, strict=True):
-        parts += (frame, bytes(-size % 8))
-    return b"".join(parts)
-
-
-def unpack(buffer: bytes | bytearray) -> wire.Frames:
-    """The frames; none, which the decoder refuses, if `buffer` is not what `pack` makes."""
-    count = int.from_bytes(buffer[:8], "little")
-    start = 8 * (count + 1)
-    if count > wire.MAX_ARRAYS + 1 or len(buffer) < start:
-        return []
-    frames, view = [], memoryview(buffer)
-    for size in struct.unpack_from(f"<{count}Q", buffer, 8):
-        frames.append(view[start : start + size])
-        start += size + -size % 8
-    return frames if start == len(buffer) else []
 
 
 def _rest(quiet_seconds: float) -> None:
@@ -137,6 +113,16 @@ class World:
             return None
         return self.status.source, buffer
 
+    def wait(self, seconds: float) -> tuple[int, bytearray] | None:
+        """The same, given up to `seconds` to arrive. A farewell ends the wait."""
+        start = time.monotonic()
+        while (received := self.poll()) is None:
+            waited = time.monotonic() - start
+            if waited > seconds or self.farewells:
+                break
+            _rest(waited)
+        return received
+
     def part(self, last_word: bytes = b"", seconds: float = float("inf")) -> bytes | None:
         """End the exchange, leaving no message in flight. Every rank gets rank 0's `last_word`.
 
@@ -178,7 +164,7 @@ class MpiLink:
         self.world = world
         self.handle: asyncio.Handle | None = None
         self.active_at = 0.0
-        self.last_words: dict[int, wire.Frames] = {}  # by rank: its last message without arrays
+        self.last_words: dict[int, wire.Bytes] = {}  # by rank: its last short message
 
     def start(self, wake: Callable[[], None], refuse: Callable[[], None]) -> None:
         loop = asyncio.get_running_loop()
@@ -196,26 +182,26 @@ class MpiLink:
         if self.handle is not None:
             self.handle.cancel()
 
-    def receive(self) -> tuple[bytes, wire.Frames] | None:
-        received = self.world.poll()
+    def receive(self, linger: bool) -> tuple[bytes, wire.Bytes] | None:
+        received = self.world.wait(LINGER_SECONDS) if linger else self.world.poll()
         if self.world.farewells:
             raise RunError(self._why_it_left(next(iter(self.world.farewells))))
         if received is None:
             return None
-        rank, frames = received[0], unpack(received[1])
-        if len(frames) == 1:
-            self.last_words[rank] = frames
-        return b"%d" % rank, frames
+        rank, data = received
+        if len(data) <= wire.MAX_HEADER_BYTES:
+            self.last_words[rank] = data
+        return b"%d" % rank, data
 
-    def send(self, name: bytes, frames: wire.Frames) -> bool:
+    def send(self, name: bytes, data: bytes) -> bool:
         self.active_at = time.monotonic()
-        self.world.post(int(name), pack(frames))
+        self.world.post(int(name), data)
         return True
 
     def _why_it_left(self, rank: int) -> str:
         """No rank can be replaced, and the job holds its core: better to fail than to limp on."""
         with suppress(wire.Malformed):
-            message, _ = wire.decode(self.last_words.get(rank, []))
+            message, _ = wire.decode(self.last_words.get(rank, b""))
             if isinstance(message, Failure):
                 return f"rank {rank}: {message.cause}"
         return f"rank {rank} left before the run ended; see its message above"
@@ -227,21 +213,16 @@ class MpiLine:
     def __init__(self, world: World) -> None:
         self.world = world
 
-    def send(self, frames: wire.Frames) -> None:
-        self.world.post(0, pack(frames))
+    def send(self, data: bytes) -> None:
+        self.world.post(0, data)
 
-    def pulse(self, frames: wire.Frames) -> None:
+    def pulse(self, data: bytes) -> None:
         if self.world.mpi.Query_thread() >= self.world.mpi.THREAD_SERIALIZED:
-            self.send(frames)
+            self.send(data)
 
-    def receive(self, seconds: float) -> wire.Frames | None:
-        start = time.monotonic()
-        while (received := self.world.poll()) is None:
-            waited = time.monotonic() - start
-            if waited > seconds or self.world.farewells:
-                return None
-            _rest(waited)
-        return unpack(received[1])
+    def receive(self, seconds: float) -> wire.Bytes | None:
+        received = self.world.wait(seconds)
+        return None if received is None else received[1]
 
     def silent(self, seconds: float) -> bool:
         """A dead master ends the whole job, so only its farewell ends the wait."""

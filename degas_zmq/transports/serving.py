@@ -7,16 +7,16 @@ from concurrent.futures import ThreadPoolExecutor
 from time import monotonic
 from typing import Protocol
 
-from degas_zmq.engine.master import Master, Outcome, Watch
+from degas_zmq.engine.master import WATCH_SECONDS, Master, Outcome, Watch
 from degas_zmq.engine.messages import Stop
 from degas_zmq.transports import wire
 
-BATCH = 256  # messages served before the loop's other callbacks get a turn
-WATCH_SECONDS = 0.1
+TURN_SECONDS = 0.005  # of serving, before the loop's other callbacks get theirs
+LINGER_SECONDS = 0.001  # results due this soon are awaited in place: a turn of the loop costs more
 
 
 class Link(Protocol):
-    """The master's end of a transport. No call blocks."""
+    """The master's end of a transport."""
 
     def start(self, wake: Callable[[], None], refuse: Callable[[], None]) -> None:
         """Have the running loop call `wake` when messages may wait, and `refuse` for a stranger."""
@@ -24,11 +24,11 @@ class Link(Protocol):
     def stop(self) -> None:
         """Leave the loop alone again."""
 
-    def receive(self) -> tuple[bytes, wire.Frames] | None:
-        """The next message and its sender's name, if there is one."""
+    def receive(self, linger: bool) -> tuple[bytes, wire.Bytes] | None:
+        """The next message and its sender's name. With `linger`, waits LINGER_SECONDS for one."""
 
-    def send(self, name: bytes, frames: wire.Frames) -> bool:
-        """False if that worker is known to be gone."""
+    def send(self, name: bytes, data: bytes) -> bool:
+        """Never blocks. False if that worker is known to be gone."""
 
 
 async def serve(master: Master, link: Link, watch: Watch) -> None:
@@ -110,23 +110,23 @@ class _Server:
     def _drain(self) -> bool:
         """Serve the messages that wait. True if there may be more."""
         master, receive = self.master, self.link.receive
-        for _ in range(BATCH):
-            received = receive()
+        end, linger = monotonic() + TURN_SECONDS, master.update_seconds < LINGER_SECONDS
+        while True:
+            received = receive(linger)
             if received is None:
                 return False
-            name, frames = received
+            (name, data), now = received, monotonic()
             try:
-                message, arrays = wire.decode(frames)
+                message, arrays = wire.decode(data)
             except wire.Malformed as error:
                 self._refuse()
                 if isinstance(error, wire.WrongVersion):
                     self.link.send(name, wire.encode(Stop(0, str(error)), ()))
-                continue
-            master.receive(name, message, arrays, monotonic())
-            self._flush()
-            if master.has_step:
-                break
-        return True
+            else:
+                master.receive(name, message, arrays, now)
+                self._flush()
+            if now >= end or master.has_step:
+                return True
 
     def _flush(self) -> None:
         outbox = self.master.outbox

@@ -36,7 +36,7 @@ class Node:
     frozen_until: float = 0.0  # as by SIGSTOP: its messages wait
     busy: bool = False
     heard_at: float = 0.0
-    inbox: list[wire.Frames] = field(default_factory=list)
+    inbox: list[bytes] = field(default_factory=list)
 
 
 class Simulator:
@@ -82,20 +82,20 @@ class Simulator:
         """A task's replies, and the virtual seconds that it takes. Override for other costs."""
         return node.worker.receive(*packet), self.random.uniform(0.0097, 0.0103)
 
-    def arrive(self, name: bytes, frames: wire.Frames) -> None:
+    def arrive(self, name: bytes, data: bytes) -> None:
         """A message reaches the master. Override to make it queue."""
         if self.master is not None:
-            self.master.receive(name, *wire.decode(frames), self.now)
+            self.master.receive(name, *wire.decode(data), self.now)
             self._after_master()
 
-    def _carry(self, node: Node, packet: Packet, deliver: Callable[[wire.Frames], None]) -> None:
+    def _carry(self, node: Node, packet: Packet, deliver: Callable[[bytes], None]) -> None:
         network, random = self.network, self.random
         if self.now < node.cut_off_until or random.random() < network.loss:
             return
-        frames = [bytes(frame) for frame in wire.encode(*packet)]
+        data = wire.encode(*packet)
         for _ in range(1 + (random.random() < network.duplication)):
             delay = network.latency + network.jitter * random.expovariate(1.0)
-            self.at(self.now + delay, partial(deliver, frames))
+            self.at(self.now + delay, partial(deliver, data))
 
     def _after_master(self) -> None:
         master = self.master
@@ -128,11 +128,11 @@ class Simulator:
                 self.master.tick(self.now)
                 self._after_master()
 
-    def _deliver(self, node: Node, frames: wire.Frames) -> None:
+    def _deliver(self, node: Node, data: bytes) -> None:
         if self.now < node.frozen_until:
-            self.at(node.frozen_until, partial(self._deliver, node, frames))
+            self.at(node.frozen_until, partial(self._deliver, node, data))
         elif self.now >= node.cut_off_until:
-            node.inbox.append(frames)
+            node.inbox.append(data)
             self._work(node)
 
     def _work(self, node: Node) -> None:

@@ -15,12 +15,12 @@ LEAD_SHARE = 0.15  # of the padding, slept before the task
 class Line(Protocol):
     """A worker's end of a transport."""
 
-    def send(self, frames: wire.Frames) -> None: ...
+    def send(self, data: bytes) -> None: ...
 
-    def pulse(self, frames: wire.Frames) -> None:
+    def pulse(self, data: bytes) -> None:
         """Send from a second thread, while the first is busy with a task."""
 
-    def receive(self, seconds: float) -> wire.Frames | None: ...
+    def receive(self, seconds: float) -> wire.Bytes | None: ...
 
     def silent(self, seconds: float) -> bool:
         """Told how long the master has not been heard. True if the run is over; may raise."""
@@ -47,18 +47,18 @@ def _loop(worker: Worker, line: Line, pulse: "_Pulse") -> None:
             line.send(wire.encode(message, arrays))
         if worker.stopped is not None or worker.error is not None:
             return
-        frames = line.receive(worker.beat_seconds)
-        if frames is not None:
-            replies, silence = _handle(worker, frames, pulse), 0.0
+        data = line.receive(worker.beat_seconds)
+        if data is not None:
+            replies, silence = _handle(worker, data, pulse), 0.0
         elif line.silent(silence := silence + worker.beat_seconds):
             return
         else:
             replies = worker.idle()
 
 
-def _handle(worker: Worker, frames: wire.Frames, pulse: "_Pulse") -> list[Packet]:
+def _handle(worker: Worker, data: wire.Bytes, pulse: "_Pulse") -> list[Packet]:
     try:
-        message, arrays = wire.decode(frames)
+        message, arrays = wire.decode(data)
     except wire.WrongVersion as error:
         raise RunError(str(error)) from None
     except wire.Malformed:

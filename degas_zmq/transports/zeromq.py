@@ -13,34 +13,16 @@ import zmq
 from degas_zmq.errors import InputError
 from degas_zmq.transports import wire
 from degas_zmq.transports.addresses import Connection, Keys, advertised
+from degas_zmq.transports.serving import LINGER_SECONDS
 
 QUEUE_MESSAGES = 64  # per worker and direction; a worker has one task at a time
 PULSE_SUFFIX = b"+"  # marks the second socket, on which a busy worker sends its beats
 HANDSHAKE_SECONDS = 10
 
 # Plain integers and the backend's own methods: pyzmq's enums and wrappers cost more than a send.
-_NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
-_EVENTS, _POLLIN = zmq.EVENTS, int(zmq.POLLIN)
-_send = zmq.backend.Socket.send
-_receive = zmq.backend.Socket.recv
-_get: Any = zmq.backend.Socket.get
-
-
-def send_frames(sock: zmq.Socket[bytes], frames: wire.Frames) -> None:
-    for frame in frames[:-1]:
-        _send(sock, frame, _MORE)
-    _send(sock, frames[-1], _NOBLOCK)
-
-
-def receive_frames(sock: zmq.Socket[bytes], flags: int = 0) -> list[bytes]:
-    """One message, copied, so that every frame is aligned. Surplus frames are discarded."""
-    frames: list[bytes] = []
-    while True:
-        frame: Any = _receive(sock, flags, False)
-        if len(frames) <= wire.MAX_ARRAYS + 2:
-            frames.append(frame.bytes)
-        if not frame.more:
-            return frames
+NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
+send_frame: Any = zmq.backend.Socket.send
+receive_frame: Any = zmq.backend.Socket.recv
 
 
 class Router:
@@ -49,8 +31,9 @@ class Router:
         self.socket = sock = self.context.socket(zmq.ROUTER)
         sock.router_mandatory = sock.router_handover = 1
         sock.sndhwm = sock.rcvhwm = QUEUE_MESSAGES
-        sock.maxmsgsize = wire.MAX_FRAME_BYTES
+        sock.maxmsgsize = wire.MAX_PACKET_BYTES
         sock.backlog = 1024
+        sock.rcvtimeo = round(LINGER_SECONDS * 1000)
         sock.ipv6 = "[" in endpoint
         self.gate: zmq.Socket[bytes] | None = None
         self.failures: zmq.Socket[bytes] | None = None  # an event for each failed handshake
@@ -83,19 +66,25 @@ class Router:
             if self.loop is not None and sock is not None:
                 self.loop.remove_reader(sock.fileno())
 
-    def receive(self) -> tuple[bytes, wire.Frames] | None:
-        if not _get(self.socket, _EVENTS) & _POLLIN:
-            return None
-        frames = receive_frames(self.socket)
-        name = frames[0].removesuffix(PULSE_SUFFIX)
-        if name != frames[0]:
-            self.send(frames[0], [b""])  # tells a busy worker that its master lives
-        return name, frames[1:]
-
-    def send(self, name: bytes, frames: wire.Frames) -> bool:
+    def receive(self, linger: bool) -> tuple[bytes, wire.Bytes] | None:
+        sock = self.socket
         try:
-            _send(self.socket, name, _MORE)
-            send_frames(self.socket, frames)
+            name = receive_frame(sock, 0 if linger else NOBLOCK)
+        except zmq.Again:
+            return None
+        frame = receive_frame(sock, NOBLOCK, False)
+        data = frame.bytes  # a copy, which is aligned
+        while frame.more:  # a packet is one frame, so this is none
+            data, frame = b"", receive_frame(sock, NOBLOCK, False)
+        if name.endswith(PULSE_SUFFIX):
+            self.send(name, b"")  # tells a busy worker that its master lives
+            name = name.removesuffix(PULSE_SUFFIX)
+        return name, data
+
+    def send(self, name: bytes, data: bytes) -> bool:
+        try:
+            send_frame(self.socket, name, _MORE)
+            send_frame(self.socket, data, NOBLOCK)
         except zmq.ZMQError as error:
             # A full queue loses the message, which the protocol recovers from.
             return error.errno != zmq.EHOSTUNREACH
@@ -141,14 +130,14 @@ class Router:
 
         assert self.gate is not None and self.keys is not None
         expected = z85.decode(self.keys.client_public.encode())
-        while _get(self.gate, _EVENTS) & _POLLIN:
+        while self.gate.poll(0):
             version, request, *_, mechanism, key = self.gate.recv_multipart()
             admitted = mechanism == b"CURVE" and compare_digest(key, expected)
             self.gate.send_multipart([version, request, b"200" if admitted else b"400", *[b""] * 3])
 
     def _count(self, refuse: Callable[[], None], but: int = 0) -> None:
         assert self.failures is not None
-        while _get(self.failures, _EVENTS) & _POLLIN:
+        while self.failures.poll(0):
             (event,) = struct.unpack_from("=H", self.failures.recv_multipart()[0])
             if event != but:
                 refuse()

@@ -10,10 +10,7 @@ from contextlib import contextmanager
 import numpy as np
 import psutil
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
-from degas_zmq.transports.mpi import pack, unpack
 from tests.clusters.machines import mpi_environment, mpiexec, with_own_shared_memory
 from tests.support import COMMAND, degas, result_of, wait_for
 
@@ -47,14 +44,6 @@ def running(lasso, run, *flags):
             yield launcher, [worker["pid"] for worker in workers]
         finally:
             launcher.terminate()
-
-
-@settings(derandomize=True, deadline=None)
-@given(st.lists(st.binary(max_size=40), min_size=1, max_size=8), st.integers(1, 8))
-def test_frames_survive_packing_and_a_cut_packet_is_refused(frames, cut):
-    packed = pack(frames)
-    assert [bytes(frame) for frame in unpack(packed)] == frames
-    assert unpack(packed[:-cut]) == []
 
 
 def test_the_command_reaches_the_optimum_and_prints_once(tmp_path, lasso):

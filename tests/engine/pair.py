@@ -108,4 +108,4 @@ def spoiled(packets, value=np.nan):
 
 
 def _copied(packet):
-    return wire.decode([bytes(frame) for frame in wire.encode(*packet)])
+    return wire.decode(wire.encode(*packet))

@@ -131,13 +131,13 @@ class Audited(Simulator):
             self.updates[task.session, task.id] = record.stages, record.updates
         super()._carry(node, packet, deliver)
 
-    def arrive(self, name, frames):
-        self.history.append((name, frames))
-        self.digest.update(b"%a %b %b" % (self.now, name, b"".join(frames)))
+    def arrive(self, name, data):
+        self.history.append((name, data))
+        self.digest.update(b"%a %b %b" % (self.now, name, data))
         master = self.master
         if master is None:
             return
-        message, arrays = wire.decode(frames)
+        message, arrays = wire.decode(data)
         record = master.record
         stage, updates, delays = record.stages, record.updates, dict(record.delays)
         key = (message.session, message.task) if isinstance(message, m.Result) else None

@@ -12,7 +12,6 @@ from degas_zmq.engine.settings import Settings
 from degas_zmq.errors import RunError
 from degas_zmq.transports import wire
 
-SEPARATOR = b"\xfe|\xfe"  # between frames, where a fuzzer wants one string
 JOB = m.Job(
     "regression", {"a": 1, "b": "c", "d": None}, m.File("data", 64, "ff"), [m.File("x", 1, "")]
 )
@@ -34,23 +33,18 @@ PACKETS = [
 ]
 
 
-def frames_of(packet):
-    return [bytes(frame) for frame in wire.encode(*packet)]
-
-
 def corpus():
-    return [SEPARATOR.join(frames_of(packet)) for packet in PACKETS]
+    return [wire.encode(*packet) for packet in PACKETS]
 
 
 def exercise(data):
     """Returns whether `data` is a packet. Raises if the decoder or a master mishandles it."""
-    frames = data.split(SEPARATOR)
     try:
-        message, arrays = wire.decode(frames)
+        message, arrays = wire.decode(data)
     except wire.Malformed:
         return False
-    assert [array.tobytes() for array in arrays] == frames[1:]
-    wire.decode(frames_of((message, arrays)))
+    assert all(array.flags.aligned and array.tobytes() in data for array in arrays)
+    wire.decode(wire.encode(message, arrays))
     for preamble in ([PACKETS[4]], [PACKETS[4], PACKETS[7]]):  # during a sweep, and an update
         master = _master_after([*preamble, (message, arrays)])
         assert master.error is None or isinstance(master.error, RunError), master.error

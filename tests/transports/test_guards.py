@@ -16,9 +16,8 @@ from degas_zmq.transports import wire
 from degas_zmq.transports.zeromq import Router
 from tests.faults.processes import check_fixed_point, ended, family, operator, status_of
 from tests.support import degas, result_of, wait_for
-from tests.transports.fuzzing import frames_of
 
-HELLO = frames_of((m.Hello(0), ()))
+HELLO = wire.encode(m.Hello(0), ())
 
 
 class Target:
@@ -44,10 +43,10 @@ class Target:
     def join(self):
         """A key holder's socket, and the first task that it is given."""
         sock = self.call(self.keys)
-        sock.send_multipart(HELLO)
-        welcome, _ = wire.decode(sock.recv_multipart())
-        sock.send_multipart(frames_of((m.Ready(welcome.session, "node", 1), ())))
-        return sock, wire.decode(sock.recv_multipart())[0]
+        sock.send(HELLO)
+        welcome, _ = wire.decode(sock.recv())
+        sock.send(wire.encode(m.Ready(welcome.session, "node", 1), ()))
+        return sock, wire.decode(sock.recv())[0]
 
     def await_count(self, name, count):
         wait_for(lambda: status_of(self.run)[name] >= count, 30)
@@ -81,7 +80,7 @@ def test_a_stranger_gets_nothing_changes_nothing_and_is_counted(target):
     for count, keys in enumerate(strangers, 1):
         sock = target.call(keys)
         if sock.poll(0, zmq.POLLOUT):
-            sock.send_multipart(HELLO, zmq.NOBLOCK)
+            sock.send(HELLO, zmq.NOBLOCK)
         target.await_count("refused", count)
         assert not sock.poll(0)
     host, port = target.connection["endpoint"].removeprefix("tcp://").split(":")
@@ -109,40 +108,40 @@ def test_a_worker_with_wrong_keys_gives_up_in_time(target, tmp_path, wrong):
 
 def test_bad_messages_from_a_key_holder_are_refused_and_counted(target):
     sock, task = target.join()
-    result = frames_of((m.Result(task.session, task.id), (np.zeros(2),)))
+    result = wire.encode(m.Result(task.session, task.id), (np.zeros(2),))
     bad = {
-        "not a packet": [b"\x80\x04junk"],
-        "empty": [b""],
-        "truncated header": [result[0][:-2], result[1]],
-        "truncated array": [result[0], result[1][:-1]],
-        "oversized header": [result[0] + bytes(wire.MAX_HEADER_BYTES), result[1]],
-        "too many frames": [*result, *[b"x"] * 1_000],
-        "a master's message": frames_of((m.Stop(task.session, "converged"), ())),
-        "data that is not there": frames_of((m.Fetch(task.session, 0), ())),
-        "another run's result": frames_of((m.Result(task.session - 1, task.id), (np.zeros(2),))),
-        "oversized result": frames_of((m.Result(task.session, task.id), (np.zeros(2**20),))),
+        "not a packet": b"\x80\x04junk",
+        "empty": b"",
+        "truncated header": result[:-2],
+        "truncated array": result[:8] + result[16:],
+        "oversized header": result + bytes(wire.MAX_HEADER_BYTES),
+        "a master's message": wire.encode(m.Stop(task.session, "converged"), ()),
+        "data that is not there": wire.encode(m.Fetch(task.session, 0), ()),
+        "another run's result": wire.encode(m.Result(task.session - 1, task.id), (np.zeros(2),)),
+        "oversized result": wire.encode(m.Result(task.session, task.id), (np.zeros(2**20),)),
     }
-    for frames in bad.values():
-        sock.send_multipart(frames)
-    target.await_count("refused", len(bad))
+    for data in bad.values():
+        sock.send(data)
+    sock.send_multipart([result] * 1_000)
+    target.await_count("refused", len(bad) + 1)
     assert status_of(target.run)["gap"] is None  # a residual of 0 would have ended the run
     target.finish()
 
 
 def test_a_replayed_result_is_counted_and_not_applied(target):
     sock, task = target.join()
-    sock.send_multipart(frames_of((m.Result(task.session, task.id), (np.ones(2),))))
-    update, _ = wire.decode(sock.recv_multipart())
+    sock.send(wire.encode(m.Result(task.session, task.id), (np.ones(2),)))
+    update, _ = wire.decode(sock.recv())
     for _ in range(4):
-        sock.send_multipart(frames_of((m.Result(task.session, update.id), (np.ones(2),))))
+        sock.send(wire.encode(m.Result(task.session, update.id), (np.ones(2),)))
     target.await_count("dropped", 3)
     assert target.finish()["workers"][0]["updates"] == 1
 
 
 def test_another_version_is_told_so(target):
     sock = target.call(target.keys)
-    sock.send_multipart([b"DZ\x02" + HELLO[0][3:]])
-    stop, _ = wire.decode(sock.recv_multipart())
+    sock.send(b"DZ\x02" + HELLO[3:])
+    stop, _ = wire.decode(sock.recv())
     assert "install the same degas-zmq on both" in stop.reason
     assert target.finish()["refused"] == 1
 
@@ -152,7 +151,7 @@ def test_a_caller_that_never_reads_does_not_fill_the_masters_memory(target):
     process = psutil.Process(target.master.pid)
     before = process.memory_info().rss
     for _ in range(30_000):
-        sock.send_multipart([b"DZ\x02" + bytes(2_000)])  # each is answered
+        sock.send(b"DZ\x02" + bytes(2_000))  # each is answered
     target.await_count("refused", 30_000)
     assert process.memory_info().rss - before < 10e6
     target.finish()

@@ -12,24 +12,25 @@ import pytest
 from degas_zmq.engine import messages as m
 from degas_zmq.errors import RunError
 from degas_zmq.transports import wire
-from tests.transports.fuzzing import PACKETS, SEPARATOR, corpus, exercise, frames_of
+from tests.transports.fuzzing import PACKETS, corpus, exercise
 
 # MessagePack that announces 2³² − 1 elements or bytes, the extreme integers, NaN and infinity.
 TOKENS = [
     *(bytes([marker]) + b"\xff" * 4 for marker in (0xDD, 0xDF, 0xDB, 0xC6, 0xC9, 0xCE)),
-    *(b"\xcf" + b"\xff" * 8, b"\xd3\x80" + bytes(7), b"\xcb\x7f\xf8" + bytes(6), SEPARATOR),
+    *(b"\xcf" + b"\xff" * 8, b"\xd3\x80" + bytes(7), b"\xcb\x7f\xf8" + bytes(6)),
     *(b"\x91" * 3_000, b"\x81\xa1a" * 2_000, b"\xa2\xff\xfe", b"\x7f\xf0"),
 ]
 
 
-def header(message, layouts):
-    return wire.PREFIX + msgspec.msgpack.encode([message, layouts])
+def packet(message, layouts, arrays=b""):
+    opening = wire.PREFIX + (8 + len(arrays)).to_bytes(4, "little")
+    return opening + arrays + msgspec.msgpack.encode([message, layouts])
 
 
 def test_every_message_survives_the_wire():
     assert {type(message) for message, _ in PACKETS} == set(get_args(m.Message))
     for message, arrays in PACKETS:
-        decoded, received = wire.decode(frames_of((message, arrays)))
+        decoded, received = wire.decode(wire.encode(message, arrays))
         assert decoded == message
         for sent, array in zip(arrays, received, strict=True):
             np.testing.assert_array_equal(array, sent, strict=True)
@@ -41,44 +42,54 @@ def test_every_message_survives_the_wire():
     ids=["transposed", "strided", "big-endian", "list"],
 )
 def test_any_layout_arrives_with_its_values(array):
-    (received,) = wire.decode(frames_of((m.Result(1, 1), (array,))))[1]
+    (received,) = wire.decode(wire.encode(m.Result(1, 1), (array,)))[1]
     np.testing.assert_array_equal(received, array)
 
 
 def test_the_bytes_of_version_1_do_not_change():
-    expected = [b"DZ\x01\x92\x93\xa6Result\x05\x09\x91\x92\xa2f8\x91\x01", bytes(6) + b"\xf0?"]
-    assert frames_of((m.Result(5, 9), (np.ones(1),))) == expected
+    header = b"\x92\x93\xa6Result\x05\x09\x91\x92\xa2f8\x91\x01"
+    expected = b"DZ\x01\x00\x10\x00\x00\x00" + bytes(6) + b"\xf0?" + header
+    assert wire.encode(m.Result(5, 9), (np.ones(1),)) == expected
 
 
 @pytest.mark.parametrize(
-    "frames",
+    "data",
     [
-        [],
-        [b""],
-        [pickle.dumps(m.Hello(0))],
-        [header(["Import", 1, "os"], [])],
-        [header(["Hello", 0], []), b"surplus"],
-        [header(["Result", 1, 1], [["f8", [1]]])],
-        [header(["Result", 1, 1], [["O", [1]]]), bytes(8)],
-        [header(["Result", 1, 1], [["f8", [1]]]), bytes(7)],
-        [header(["Result", 1, 1], [["f8", [-1]]]), bytes(8)],
-        [header(["Result", 1, 1], [["f8", [2**30] * 8]]), bytes(8)],
-        [header(["Result", 1, 1], [["f8", [0, *[2**30] * 7]]]), b""],
-        [header(["Result", 1, 1], [["f8", [0]]] * 17), *[b""] * 17],
-        [header(["Fetch", 1, -1], [])],
-        [header(["Task", 1, 1, 0, "update", 0, float("nan")], [])],
-        [header(["Hello", 0, bytes(wire.MAX_HEADER_BYTES)], [])],
+        b"",
+        wire.PREFIX,
+        wire.PREFIX + b"\xff" * 4,
+        pickle.dumps(m.Hello(0)),
+        packet(["Import", 1, "os"], []),
+        packet(["Hello", 0], [], bytes(8)),
+        packet(["Hello", 0], []) + b"surplus",
+        packet(["Result", 1, 1], [["f8", [1]]]),
+        packet(["Result", 1, 1], [["O", [1]]], bytes(8)),
+        packet(["Result", 1, 1], [["f8", [1]]], bytes(7)),
+        packet(["Result", 1, 1], [["f8", [-1]]], bytes(8)),
+        packet(["Result", 1, 1], [["f8", [2**30] * 8]], bytes(8)),
+        packet(["Result", 1, 1], [["f8", [0, *[2**30] * 7]]]),
+        packet(["Result", 1, 1], [["f8", [0]]] * 17),
+        packet(["Fetch", 1, -1], []),
+        packet(["Task", 1, 1, 0, "update", 0, float("nan")], []),
+        packet(["Hello", 0, bytes(wire.MAX_HEADER_BYTES)], []),
     ],
-    ids=lambda frames: repr(frames)[:60],
+    ids=lambda data: repr(data)[:60],
 )
-def test_what_is_not_a_packet_is_malformed(frames):
+def test_what_is_not_a_packet_is_malformed(data):
     with pytest.raises(wire.Malformed):
-        wire.decode(frames)
+        wire.decode(data)
+
+
+def test_no_part_of_a_packet_is_a_packet():
+    for data in corpus():
+        for end in range(len(data)):
+            with pytest.raises(wire.Malformed):
+                wire.decode(data[:end])
 
 
 def test_another_version_is_named():
     with pytest.raises(wire.WrongVersion, match="speaks protocol 2 and this one 1"):
-        wire.decode([b"DZ\x02anything"])
+        wire.decode(b"DZ\x02anything")
 
 
 def test_what_cannot_be_received_is_not_sent():
