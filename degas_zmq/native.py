@@ -21,6 +21,7 @@ def _library(package: str) -> ctypes.CDLL:
     return ctypes.CDLL(spec.origin)
 
 
+@cache
 def function(package: str, name: str, signature: str) -> Callable[..., Any]:
     """The C function `name` from the sources of `package`.
 

@@ -16,7 +16,7 @@ from itertools import count
 import numpy as np
 
 from degas_zmq.engine.messages import UPDATE, Arrays, Define, Message, Task
-from degas_zmq.engine.operator import Vector
+from degas_zmq.engine.operator import FLOAT64, Vector
 from degas_zmq.engine.program import Context
 from degas_zmq.engine.record import Record
 from degas_zmq.engine.roster import Peer, Roster
@@ -26,7 +26,6 @@ from degas_zmq.engine.sweep import UNKNOWN_SECONDS, Pieces, late_at
 from degas_zmq.errors import RunError
 
 Outbox = list[tuple[bytes, Message, Arrays]]
-FLOAT64 = np.dtype(np.float64)
 
 
 @dataclass(slots=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from degas_zmq.engine.cadence import Cadence
 from degas_zmq.engine.messages import UPDATE, Arrays
-from degas_zmq.engine.operator import Operator, Vector, even_slices
+from degas_zmq.engine.operator import FLOAT64, Operator, Vector, even_slices
 from degas_zmq.engine.program import Report, Run, Stage, Steps, Sweep, Updates
 from degas_zmq.errors import RunError
 
@@ -38,9 +38,11 @@ class OperatorHandler:
 
     def _apply(self, i: int, inputs: Arrays) -> Vector:
         # Copies, so that the operator may write to its arguments.
-        value = np.asarray(self.operator.apply(i, *[np.array(a) for a in inputs]))
+        value = np.asarray(self.operator.apply(i, *map(np.array, inputs)))
         block = self.operator.blocks[i]
         shape = (block.stop - block.start,)
+        if value.dtype is FLOAT64 and value.shape == shape:
+            return value
         if value.dtype.kind not in "fiub":
             raise RunError(f"block {i} returned {value.dtype} values; return real numbers")
         if value.shape != shape and not (value.ndim == 0 and shape == (1,)):

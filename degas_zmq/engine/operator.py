@@ -13,6 +13,7 @@ from degas_zmq.errors import InputError
 
 Vector = NDArray[np.float64]
 Blocks = int | Sequence[int] | Sequence[slice]
+FLOAT64 = np.dtype(np.float64)
 
 
 def even_slices(size: int, count: int) -> tuple[slice, ...]:
@@ -41,12 +42,8 @@ def split(size: int, blocks: Blocks) -> tuple[slice, ...]:
     return tiles
 
 
-class Operator(ABC):
-    """An operator T on vectors, evaluated one block at a time.
-
-    A subclass calls `super().__init__(x0, blocks)` and writes `apply`, which runs in the workers.
-    The other methods run on the master; override them to send less than all of x with each task.
-    """
+class Blocked:
+    """The master's half of an operator: its blocks, and what a task for each one carries."""
 
     max_relaxation = 1.0  # Id + λ(T − Id) is known to be averaged for λ below this
 
@@ -60,10 +57,6 @@ class Operator(ABC):
             raise InputError("x0 holds NaN or infinity; give a finite starting point")
         self.blocks = split(self.x0.size, blocks)
 
-    @abstractmethod
-    def apply(self, i: int, *inputs: Any, **unused: Any) -> ArrayLike:
-        """Block `i` of T(x), given what `read` returned: by default `apply(i, x)`."""
-
     def read(self, x: Vector, summary: Vector, i: int) -> tuple[Vector, ...]:
         """The arrays that block `i` needs. Views will do. It runs for every task: keep it light."""
         return (x,)
@@ -75,6 +68,18 @@ class Operator(ABC):
     def update_summary(self, summary: Vector, i: int, change: Vector) -> None:
         """Bring a non-empty `summary` up to date, in place, after block `i` moved by `change`."""
         raise NotImplementedError("an operator that has a summary must define update_summary")
+
+
+class Operator(Blocked, ABC):
+    """An operator T on vectors, evaluated one block at a time.
+
+    A subclass calls `super().__init__(x0, blocks)` and writes `apply`, which runs in the workers.
+    The other methods run on the master; override them to send less than all of x with each task.
+    """
+
+    @abstractmethod
+    def apply(self, i: int, *inputs: Any, **unused: Any) -> ArrayLike:
+        """Block `i` of T(x), given what `read` returned: by default `apply(i, x)`."""
 
     def solution(self, x: Vector) -> Vector:
         """The answer that the fixed point `x` stands for, where the two differ."""

@@ -12,7 +12,7 @@ from typing import Any, Protocol, TypeVar
 from numpy.typing import NDArray
 
 from degas_zmq.engine.messages import Arrays, Params
-from degas_zmq.engine.operator import Operator, Vector
+from degas_zmq.engine.operator import Blocked, Vector
 from degas_zmq.engine.settings import Settings
 
 State = dict[str, NDArray[Any]]
@@ -48,16 +48,18 @@ class Stage:
 
     Checkpoints hold the live iterate of a `resumable` stage, as the state's "iterate".
     At most `width` tasks are out at once, unless they are late: more would repeat each other.
+    `in_turn` takes the blocks in order. That needs fewer updates, but the theorems need draws.
     """
 
     def __init__(
         self,
         context: Context | None,
-        operator: Operator,
+        operator: Blocked,
         x: Vector | None = None,
         *,
         resumable: bool = False,
         width: int = 2**62,
+        in_turn: bool = False,
     ) -> None:
         self.context = context
         self.operator = operator
@@ -65,6 +67,7 @@ class Stage:
         self.summary = operator.summarize(self.x).copy()
         self.resumable = resumable
         self.width = width
+        self.in_turn = in_turn
 
 
 @dataclass(frozen=True)

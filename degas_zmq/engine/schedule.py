@@ -40,6 +40,16 @@ class Schedule:
         self.record.delays[delay] += 1
 
 
+class Turns(Schedule):
+    """The same with the blocks in turn, so that none is repeated while another waits."""
+
+    last = -1
+
+    def draw(self, workers: int, room: int) -> int | None:
+        self.last = (self.last + 1) % len(self.blocks)
+        return self.last
+
+
 class Rounds(Schedule):
     """Synchronous: a distinct block per worker from one iterate, all applied together."""
 
@@ -65,4 +75,5 @@ class Rounds(Schedule):
 
 
 def make_schedule(stage: Stage, rule: Rule, random: Random, record: Record) -> Schedule:
-    return (Rounds if isinstance(rule, Synchronous) else Schedule)(stage, rule, random, record)
+    kind = Turns if stage.in_turn and isinstance(rule, Degas) else Schedule
+    return (Rounds if isinstance(rule, Synchronous) else kind)(stage, rule, random, record)

@@ -10,7 +10,8 @@ from degas_zmq.glm.newton import Newton
 from degas_zmq.glm.plan import Plan
 from degas_zmq.glm.problem import Problem
 from degas_zmq.glm.rows import Rows
-from degas_zmq.glm.staged import Stepper, Tell, solve_in_stages, take_stage, working_set
+from degas_zmq.glm.selection import working_set
+from degas_zmq.glm.staged import Stepper, Tell, solve_in_stages, take_stage
 
 MAX_HESSIAN_WIDTH = 4_000
 CHEAP_FLOPS = 2e8  # an exact Hessian that takes a few milliseconds

@@ -13,6 +13,7 @@ from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Run, Steps, Sweep
 from degas_zmq.errors import InputError
 from degas_zmq.glm.design import Indices, inner
+from degas_zmq.glm.losses import Slack
 from degas_zmq.glm.problem import Problem
 from degas_zmq.glm.samples import Samples
 from degas_zmq.glm.sharing import spans, useful_workers
@@ -76,38 +77,32 @@ def judge(problem: Problem, at: Evaluation, run: Run) -> Steps[Point]:
     point = partial(Point, at.w, at.support, at.u, at.loss, at.parts, gradient, objective)
     if problem.unpenalised:
         return point(_gradient_size(problem, at, gradient), "gradient")
-    theta, product = None, gradient
+    loss, y, weights = samples.loss, samples.y, samples.weights
     if problem.free[:-1].any():
-        theta, h = samples.loss.derivatives(at.u, samples.y)
-        theta = _made_orthogonal(problem, at.w, gradient, theta, h)
-        product = (yield from _product(samples, samples.weights * theta, run)) * usable
-    elif samples.intercept:
-        theta, _ = samples.loss.derivatives(at.u, samples.y)
-        theta, factors = samples.loss.balance(theta, samples.y, samples.weights)
+        theta = _made_orthogonal(problem, at.w, gradient, *loss.derivatives(at.u, y))
+        product = (yield from _product(samples, weights * theta, run)) * usable
+        slack: Slack = lambda s: loss.slack(at.u, y, weights, s * theta, at.loss)  # noqa: E731
+    else:
+        totals = at.parts[:, -1] if samples.intercept else None
+        factors, slack = loss.own_dual(at.u, y, weights, at.loss, totals)
         product = np.einsum("g,gj", factors, at.parts) * usable
         product[-1] = 0.0
     # Zero is always a dual point, so the gap is at most the objective.
-    gap = min(objective, abs(_gap(problem, at, theta, product)))
+    gap = min(objective, abs(_gap(problem, at, slack, product)))
     return point(gap / problem.null_objective if problem.null_objective else float(gap > 0), "gap")
 
 
-def _gap(problem: Problem, at: Evaluation, theta: Vector | None, product: Vector) -> float:
+def _gap(problem: Problem, at: Evaluation, slack: Slack, product: Vector) -> float:
     """The better of two dual points: given L2, θ as it is, and θ scaled into the L1 ball.
 
-    `theta` is None where it is the loss's own slope. `product` is the design's product with it.
+    `product` is the design's product with θ.
     """
-    samples, penalty, w = problem.samples, problem.penalty, at.w[at.support]
+    penalty, w = problem.penalty, at.w[at.support]
     pull = penalty.pull(product)
     over = np.flatnonzero(pull > penalty.l1)
     over = over[~problem.free[over]]  # there θ is orthogonal to the column, but for rounding
     l1, l2, pull = penalty.l1[over], penalty.l2[over], pull[over]
     value, slope = penalty[at.support].value(w), inner(product[at.support], w)
-
-    def slack(s: float) -> float:
-        if theta is None and s == 1:
-            return 0.0
-        dual = samples.loss.derivatives(at.u, samples.y)[0] if theta is None else theta
-        return samples.loss.slack(at.u, samples.y, samples.weights, s * dual, at.loss)
 
     gap = np.inf
     if over.size and l2.all():

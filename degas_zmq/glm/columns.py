@@ -10,7 +10,7 @@ the columns in the model's own weights.
 import numpy as np
 
 from degas_zmq.engine.messages import Arrays, Params
-from degas_zmq.engine.operator import Operator, Vector
+from degas_zmq.engine.operator import Blocked, Vector
 from degas_zmq.engine.program import Context, Run, Stage, Steps, Updates
 from degas_zmq.glm.certificate import Point
 from degas_zmq.glm.descent import Descent
@@ -29,7 +29,7 @@ SHARE = 1e-4  # an update ends when a pass gains this share of what its first ga
 MAX_EFFORT = 4
 
 
-class ColumnsOperator(Operator):
+class ColumnsOperator(Blocked):
     """The master's side: it sends the change in the predictions and one block's coefficients."""
 
     def __init__(self, starts: list[Vector], samples: int) -> None:
@@ -46,9 +46,6 @@ class ColumnsOperator(Operator):
 
     def read(self, x: Vector, summary: Vector, i: int) -> tuple[Vector, ...]:
         return summary, x[self.blocks[i]][: -self.samples]
-
-    def apply(self, i: int, *inputs: Vector) -> Vector:
-        raise NotImplementedError("workers hold a ColumnsStage")
 
 
 class ColumnsStage:

@@ -17,10 +17,6 @@ MAX_WIDTH = 16_000  # the matrix fills a message
 MAX_RESULT_VALUES = 1 << 24  # of all pieces together: each returns a whole matrix
 
 
-def block_edges(samples: int, blocks: int) -> Indices:
-    return np.arange(blocks + 1) * samples // blocks
-
-
 def estimate_hessian(
     problem: Problem,
     at: Point,
@@ -41,7 +37,7 @@ def estimate_hessian(
             f"the working set has {size:,} features, too many for a Hessian; give --method columns"
         )
     total = samples.design.samples
-    edges = block_edges(total, blocks)
+    edges = np.array([0, *(rows.stop for rows in even_slices(total, blocks))])
     count = max(
         1, min(blocks, useful_workers(samples.design.store, run), MAX_RESULT_VALUES // size**2)
     )

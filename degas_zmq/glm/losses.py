@@ -1,11 +1,17 @@
 """Losses of a prediction `u` and a target `y`, element by element. Add one to `LOSSES`."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.design import inner
+
+MAX_EXPONENT = 700.0
+CACHE_VALUES = 1 << 13  # of a vector at a time, so that temporaries stay in the cache
+
+Slack = Callable[[float], float]  # `Loss.slack` of a dual point, as a function of its scale
 
 
 class Loss(ABC):
@@ -33,11 +39,17 @@ class Loss(ABC):
 
     @abstractmethod
     def groups(self, y: Vector) -> Vector:
-        """Rows of 0 and 1 that mark the samples which `balance` scales together."""
+        """Rows of 0 and 1 that mark the samples which `own_dual` scales together."""
 
     @abstractmethod
-    def balance(self, theta: Vector, y: Vector, weights: Vector) -> tuple[Vector, Vector]:
-        """A dual point near θ with zero mean, as an intercept requires, and each group's factor."""
+    def own_dual(
+        self, u: Vector, y: Vector, weights: Vector, loss: float, totals: Vector | None
+    ) -> tuple[Vector, Slack]:
+        """The dual point that the slope at `u` gives: each group's factor, and its slack.
+
+        With an intercept, `totals` has the mean slope's share from each group, and the point is
+        moved to have zero mean.
+        """
 
 
 class Squared(Loss):
@@ -61,9 +73,12 @@ class Squared(Loss):
     def groups(self, y: Vector) -> Vector:
         return np.ones((1, len(y)))
 
-    def balance(self, theta: Vector, y: Vector, weights: Vector) -> tuple[Vector, Vector]:
-        # The columns are centred, so the shift leaves Aᵀθ as it is.
-        return theta - inner(weights, theta), np.ones(1)
+    def own_dual(
+        self, u: Vector, y: Vector, weights: Vector, loss: float, totals: Vector | None
+    ) -> tuple[Vector, Slack]:
+        # The columns are centred, so taking away the mean leaves Aᵀθ as it is.
+        shift = 0.0 if totals is None else float(totals[0]) ** 2 / 2
+        return np.ones(1), lambda s: (1 - s) ** 2 * max(loss - shift, 0.0) + shift
 
 
 class Logistic(Loss):
@@ -75,7 +90,7 @@ class Logistic(Loss):
         return value
 
     def derivatives(self, u: Vector, y: Vector) -> tuple[Vector, Vector]:
-        odds = np.exp(np.minimum(y * u, 700.0))
+        odds = np.exp(np.minimum(y * u, MAX_EXPONENT))
         wrong = 1.0 / (1.0 + odds)
         return -y * wrong, wrong * (odds * wrong)
 
@@ -93,10 +108,36 @@ class Logistic(Loss):
     def groups(self, y: Vector) -> Vector:
         return np.array([y > 0, y < 0], np.float64)
 
-    def balance(self, theta: Vector, y: Vector, weights: Vector) -> tuple[Vector, Vector]:
-        totals = np.maximum(np.abs(np.einsum("gi,i", self.groups(y), weights * theta)), 1e-300)
-        factors = totals.min() / totals
-        return theta * np.where(y > 0, *factors), factors
+    def own_dual(
+        self, u: Vector, y: Vector, weights: Vector, loss: float, totals: Vector | None
+    ) -> tuple[Vector, Slack]:
+        factors = np.ones(1)
+        if totals is not None:
+            totals = np.maximum(np.abs(totals), 1e-300)
+            factors = totals.min() / totals
+        return factors, lambda s: _scaled_slack(u, y, weights, s * factors)
+
+
+def _scaled_slack(u: Vector, y: Vector, weights: Vector, scales: Vector) -> float:
+    """The mean divergence of `scale · p` from the chance of error p, with a scale per group.
+
+    It is written in the odds r = p / (1 − p), where nothing large cancels.
+    """
+    if (scales == 1).all():
+        return 0.0
+    total, entropies = 0.0, scales * np.log(np.maximum(scales, 1e-300))
+    for top in range(0, len(u), CACHE_VALUES):
+        rows = slice(top, top + CACHE_VALUES)
+        group = 0 if len(scales) == 1 else (y[rows] < 0).astype(np.intp)
+        error, cut = -y[rows] * u[rows], (1 - scales)[group]
+        if error.max() > MAX_EXPONENT:  # beyond it the divergence is linear
+            total += inner(weights[rows], cut * np.maximum(error - MAX_EXPONENT, 0.0))
+            error = np.minimum(error, MAX_EXPONENT)
+        odds = np.exp(error)
+        moved = cut * odds
+        terms = (entropies[group] * odds + (1 + moved) * np.log1p(moved)) / (1 + odds)
+        total += inner(weights[rows], terms)
+    return max(total, 0.0)
 
 
 LOSSES: dict[str, Loss] = {loss.name: loss for loss in (Squared(), Logistic())}

@@ -8,7 +8,7 @@ import numpy as np
 
 from degas_zmq.engine.cadence import Cadence
 from degas_zmq.engine.messages import Params
-from degas_zmq.engine.operator import Vector
+from degas_zmq.engine.operator import Operator, Vector
 from degas_zmq.engine.program import Context, Run, Stage, Steps, Updates
 from degas_zmq.glm.certificate import Evaluation, Point, certify, evaluate
 from degas_zmq.glm.columns import ColumnsOperator
@@ -162,6 +162,7 @@ class Admm(PaperMethod):
         return gradients
 
     def _certify(self, problem: Problem, stage: Stage, x: Vector) -> Steps[Point]:
+        assert isinstance(stage.operator, Operator)
         return certify(problem, self.losses.coefficients(stage.operator.solution(x)), self.run)
 
 

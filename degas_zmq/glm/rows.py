@@ -15,11 +15,11 @@ from functools import cached_property
 import numpy as np
 
 from degas_zmq.engine.messages import UPDATE, Arrays, Params
-from degas_zmq.engine.operator import Operator, Vector
+from degas_zmq.engine.operator import Blocked, Vector, even_slices
 from degas_zmq.engine.program import Context, Run, Stage, Steps, Sweep, Updates
 from degas_zmq.glm.certificate import Point
 from degas_zmq.glm.design import Indices, inner
-from degas_zmq.glm.hessian import block_edges, estimate_hessian, regularised
+from degas_zmq.glm.hessian import estimate_hessian, regularised
 from degas_zmq.glm.penalty import Penalty
 from degas_zmq.glm.problem import Problem
 from degas_zmq.glm.quadratic import Quadratic, factor_solve, upper_factor
@@ -35,7 +35,7 @@ LEAST_BLOCKS = 4
 MAX_EFFORT = 4
 
 
-class RowsOperator(Operator):
+class RowsOperator(Blocked):
     """The master's side: it sends S and one block."""
 
     def __init__(self, s: Vector, relaxation: float) -> None:
@@ -52,9 +52,6 @@ class RowsOperator(Operator):
     def read(self, x: Vector, summary: Vector, i: int) -> tuple[Vector, ...]:
         return summary, x[self.blocks[i]]
 
-    def apply(self, i: int, *inputs: Vector) -> Vector:
-        raise NotImplementedError("workers hold a RowsStage")
-
 
 class RowsStage:
     """A worker's side."""
@@ -65,7 +62,7 @@ class RowsStage:
         self.penalty = Penalty.from_arrays(*penalty)
         self.blocks, self.steps = int(params["blocks"] or 1), int(params["steps"] or 1)
         self.relaxation = float(params["relaxation"] or 1)
-        self.edges = block_edges(samples.design.samples, self.blocks)
+        self.rows = even_slices(samples.design.samples, self.blocks)
         self.quadratic = Quadratic(self.H, self.penalty.bounded, self.penalty.l1, z)
 
     @cached_property
@@ -76,8 +73,7 @@ class RowsStage:
         z, Hz = self.quadratic.minimise(arrays[0], self.penalty.l1)
         if operation != UPDATE:
             return (z,)
-        s = arrays[1]
-        rows = slice(self.edges[index], self.edges[index + 1])
+        s, rows = arrays[1], self.rows[index]
         return (s + self.relaxation * self._proximal_step(rows, z, s - Hz / self.blocks),)
 
     def _proximal_step(self, rows: slice, z: Vector, linear: Vector) -> Vector:
@@ -153,10 +149,8 @@ class Rows:
         context = Context("rows", params, (columns, H, z, *penalty.arrays()), samples.context)
         s = (np.einsum("ij,j", H, z) - penalty.l2 * z) / m - gradients
         operator = RowsOperator(s, relaxation)
-        # Delays slow DEGAS by the factor 1 + τ/m, and τ is about the other tasks in flight.
-        width = max(m, LEAST_WIDTH)
-        count = math.ceil(self._epochs(at) * (m + min(self.run.workers, m) - 1))
-        x = yield Updates(Stage(context, operator, width=width), count)
+        stage = Stage(context, operator, width=max(m, LEAST_WIDTH), in_turn=not self.effort)
+        x = yield Updates(stage, math.ceil(self._epochs(at) * m))
         [(proposal,)] = yield Sweep(context, "minimise", [(operator.summarize(x),)], [(size,)])
         return np.asarray(proposal)
 

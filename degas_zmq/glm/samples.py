@@ -7,6 +7,7 @@ Vectors of samples are in the store's shuffled order, and the weights sum to 1.
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from degas_zmq.data.store import Bytes, Store
 from degas_zmq.engine.messages import Arrays, Params
@@ -100,5 +101,10 @@ def _thinned(h: Vector, wanted: int) -> Vector:
         return h
     if h.min() == h.max():
         return np.where(np.arange(len(h)) < wanted, level, 0.0)
-    drawn = np.diff(np.floor(np.cumsum(np.minimum(h / level, 1.0)) + 0.5), prepend=0.0) > 0
-    return np.where(drawn, np.maximum(h, level), 0.0)
+    return np.where(systematic_sample(h / level), np.maximum(h, level), 0.0)
+
+
+def systematic_sample(chances: Vector) -> NDArray[np.bool_]:
+    """Evenly spaced draws along the running sum of `chances`. A chance of 1 or more is sure."""
+    passed = np.floor(np.cumsum(np.minimum(chances, 1.0)) + 0.5)
+    return np.array(np.diff(passed, prepend=0.0), np.bool_)

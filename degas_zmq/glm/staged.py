@@ -13,10 +13,9 @@ from degas_zmq.engine.program import Run, Steps
 from degas_zmq.glm.certificate import Point, certify, no_optimum
 from degas_zmq.glm.design import Indices
 from degas_zmq.glm.problem import Problem
+from degas_zmq.glm.selection import working_set
 
-LEAST_WORKING_SET = 200
 GROWTH = 4  # of the working set, after a stage that used nearly all of it
-NEAR_MISS = 0.5  # a pull of this share of the penalty
 ROUNDING = 1e-14  # objectives that differ by less than this share are equal
 CANCELLATION = 1e-10  # the same where the gap fell, as large coefficients can blur more digits
 PATIENCE = 12  # stages without progress before a run with no limit gives up
@@ -82,26 +81,6 @@ def take_stage(
     if step:
         best = yield from certify(problem, best.w + step * (w - best.w), run)
     return best, False
-
-
-def working_set(problem: Problem, at: Point, growth: int = 1) -> Indices:
-    """The support, what has no L1 penalty, and the worst violators: up to `growth` times as many.
-
-    Near the optimum there are few, and only some near misses come along.
-    """
-    penalty, features = problem.penalty, problem.features
-    chosen = features.usable & ((at.w != 0) | ((penalty.l1 == 0) & ~penalty.bounded))
-    others, pull = features.usable & ~chosen, penalty.pull(at.gradient)
-    count, candidates = np.count_nonzero(chosen), np.flatnonzero(others & (pull > penalty.l1))
-    room = max(LEAST_WORKING_SET - count, growth * count)
-    added = min(room, 2 * len(candidates) + count // 8 + 16)
-    if len(candidates) < added:
-        candidates = np.flatnonzero(others & (pull > NEAR_MISS * penalty.l1))
-    if len(candidates) > added:
-        score = (penalty.l1[candidates] - pull[candidates]) / features.norms[candidates]
-        candidates = candidates[np.argpartition(score, added)[:added]]
-    chosen[candidates] = True
-    return np.flatnonzero(chosen)
 
 
 def _violation(problem: Problem, at: Point, columns: Indices) -> float:

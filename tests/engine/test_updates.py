@@ -173,3 +173,17 @@ def test_an_operators_exception_reaches_the_master_with_its_traceback():
     assert "ZeroDivisionError" in str(pair.master.error) and __file__ in str(pair.master.error)
     pair.answer("a")
     assert pair.workers["a"].stopped == "failed"
+
+
+@pytest.mark.parametrize(("algorithm", "ordered"), [("degas", True), ("arock", False)])
+def test_blocks_go_in_turn_where_a_stage_asks_but_never_for_arock(algorithm, ordered):
+    stage = Stage(None, halving(), in_turn=True)
+
+    def program(run):
+        yield Updates(stage, 10**9)
+
+    pair, blocks = Pair("ab", stage.operator, program, algorithm=algorithm, max_delay=3), []
+    for name in sorted("ab", key=lambda name: pair.task(name).id) * 10:
+        blocks.append(pair.task(name).index)
+        pair.answer(name)
+    assert (blocks == [0, 1, 2, 3] * 5) == ordered
