@@ -12,6 +12,7 @@ from msgspec import Struct
 from degas_zmq.errors import InputError
 from degas_zmq.runs.files import Damaged, read_json, write_json
 from degas_zmq.runs.folder import RunFolder
+from degas_zmq.runs.ownership import check_replaceable
 
 FORMAT = 1  # of experiment.json and summary.csv
 
@@ -39,6 +40,7 @@ class ExperimentFolder:
     @contextmanager
     def writing(self) -> Iterator[None]:
         """The jobs of an array take turns at the shared files, where the file system has locks."""
+        check_replaceable(self.manifest, self.summary, self.report)
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             descriptor = os.open(self.path / ".report.lock", os.O_RDWR | os.O_CREAT, 0o666)

@@ -18,6 +18,7 @@ from degas_zmq.runs.config import Config
 from degas_zmq.runs.files import replacing, write_json
 from degas_zmq.runs.folder import RunFolder
 from degas_zmq.runs.monitor import Display, Monitor, Signals
+from degas_zmq.runs.ownership import check_run_folder
 from degas_zmq.runs.regression import RegressionSubject
 from degas_zmq.runs.result import RunResult, describe_run, load_result, save_tables
 from degas_zmq.runs.subjects import OperatorSubject, Subject
@@ -56,6 +57,10 @@ def make_crew(config: Config, *, master_only: bool) -> Crew:
 def execute(config: Config, crew: Crew, display: Display, launched_at: float) -> Ending:
     """Call from the main thread. Bad input raises before the folder is changed."""
     folder, signals = RunFolder.named(config.run.out), Signals()
+    reading = config.read
+    check_run_folder(
+        folder, (reading.data, reading.labels, reading.weights, config.model.penalty_factors)
+    )
     with ExitStack() as stack:
         stack.enter_context(signals.caught())
         stack.enter_context(folder.held())

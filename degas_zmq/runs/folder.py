@@ -31,7 +31,7 @@ class RunFolder:
         self.status = path / "status.json"
         self.connect = path / "connect.json"
         self.data = path / "data.bin"  # while the run lasts, for workers on other machines
-        self._files = [file for name, file in vars(self).items() if name != "path"]
+        self.files = [file for name, file in vars(self).items() if name != "path"]
         self.lock = path / ".lock"
 
     @classmethod
@@ -66,7 +66,7 @@ class RunFolder:
                 os.utime(descriptor)  # files older than this are an earlier master's
             yield
         finally:
-            if made and not any(file.exists() for file in self._files):
+            if made and not any(file.exists() for file in self.files):
                 with suppress(OSError):
                     self.lock.unlink()
                     for folder in made:
@@ -85,7 +85,7 @@ class RunFolder:
 
     def clear(self) -> None:
         """Remove an earlier run's files, and nothing else."""
-        for file in self._files:
+        for file in self.files:
             if file not in (self.data, self.connect):  # the new run's already, or about to be
                 file.unlink(missing_ok=True)
 
