@@ -63,9 +63,10 @@ def select(dataset: Dataset, options: ReadOptions, name: str) -> Dataset:
 def conform(dataset: Dataset, schema: Schema, options: ReadOptions, name: str) -> Dataset:
     """Data for prediction, with the columns of the training data."""
     features, width = dataset.features, schema.stored_width or schema.width
+    open_ended = schema.index_base is not None  # a LIBSVM file does not state its width
     if features.shape[1] == schema.width and dataset.schema.index_base is None:
         width = schema.width  # already without the columns that training took out
-    elif isinstance(features, Csr):
+    elif isinstance(features, Csr) and (open_ended or features.shape[1] == width):
         dataset = replace(dataset, features=_resized(features, width, dataset.notes))
     elif features.shape[1] != width:
         raise InputError(
