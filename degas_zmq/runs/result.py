@@ -61,8 +61,8 @@ def describe_run(master: Master, transport: str, launched_at: float, now: float)
     fields = WorkerResult.__struct_fields__
     return RunResult(
         status=master.status or "running",
-        objective=None if report is None else report.objective,
-        gap=None if report is None else report.gap,
+        objective=None if report is None or report.objective is None else float(report.objective),
+        gap=None if report is None else float(report.gap),
         criterion="gap" if report is None else report.criterion,
         updates=record.updates,
         stages=record.stages,
