@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from degas_zmq import operators as operators
     from degas_zmq.api.solve import Result as Result
     from degas_zmq.api.solve import fixed_point as fixed_point
     from degas_zmq.api.solve import fixed_point_async as fixed_point_async
@@ -44,10 +45,12 @@ __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "operators":
+        return import_module(f"{__name__}.operators")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *_HOMES})
+    return sorted({*globals(), *_HOMES, "operators"})

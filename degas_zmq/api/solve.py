@@ -29,7 +29,9 @@ DEFAULT_BLOCKS = 20
 class Result:
     """The end of a run. `status` is "converged" only if `residual` is at most `tol`.
 
-    Otherwise it is "limit", or "interrupted" if the callback stopped the run.
+    Otherwise it is "limit", or "interrupted" if the callback stopped the run. `x` is the
+    iterate, and `solution` the operator's `solution(x)`. `delays` is a histogram: `delays[τ]`
+    updates were applied with delay τ. `worker_updates` has each worker's number of updates.
     """
 
     x: Vector  # the iterate
@@ -53,8 +55,14 @@ def solve(operator: Operator, *, callback: Callback | None = None, **options: An
 
     `options` are the run settings: `workers` (default: one per core; 0 runs in this process),
     `tol`, `max_updates`, `max_seconds`, `algorithm`, `relaxation`, `max_delay`, `seed`,
-    `transport`, and the rest of the command line's. `callback(progress)` is called after each
-    measurement of the residual, on another thread, and stops the run by returning True.
+    `transport`, `min_workers`, `straggler`, `task_seconds`, `worker_timeout` and `wait_seconds`.
+    They mean what the flags of those names do. A run from Python has no folder and no
+    checkpoints; `degas-zmq solve --operator` has both.
+
+    `callback(progress)` is called after each measurement of the residual, on another thread, and
+    stops the run by returning True. `progress` has `updates`, `seconds`, `workers`, `residual`
+    and `x`.
+
     With `transport="mpi"` every rank makes the same call and gets the same result.
     """
     settings = _settings(operator, options)

@@ -74,8 +74,17 @@ def import_operator(name: str) -> Operator:
 
 
 def checked_operator(operator: object) -> Operator:
+    if isinstance(operator, type):
+        wanted = "an instance of it" if issubclass(operator, Operator) else "a degas_zmq.Operator"
+        raise InputError(f"got the class {operator.__name__}; give {wanted}")
     if not isinstance(operator, Operator):
-        raise InputError(f"got a {type(operator).__name__}; give a degas_zmq.Operator")
+        if callable(operator):
+            raise InputError(
+                "got a function; give a degas_zmq.Operator, or call fixed_point(function, x0)"
+            )
+        raise InputError(
+            f"got a value of type {type(operator).__name__}; give a degas_zmq.Operator"
+        )
     if not hasattr(operator, "blocks") or not hasattr(operator, "x0"):
         raise InputError("the operator has no blocks; call super().__init__(x0, blocks)")
     return operator

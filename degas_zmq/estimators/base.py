@@ -6,7 +6,7 @@ as given, and checked only by `fit`.
 
 import multiprocessing
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
@@ -76,11 +76,15 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
             plan = replace(plan, factors=factors)
         settings = Settings(tol=number(self.tol, "tol"), seed=self._seed())
         workers = default_workers(matrix) if self.workers is None else self.workers
-        fits, _ = fit_plan(matrix, plan, settings, count(workers, "workers", 0))
+        with warnings.catch_warnings():  # a stall is reported below, as scikit-learn's users expect
+            warnings.filterwarnings("ignore", ".* without progress", RuntimeWarning)
+            fits, _ = fit_plan(matrix, plan, settings, count(workers, "workers", 0))
         if not (worst := fits.table("gap").max()) <= settings.tol:
+            stalled = fits.table("stages").max() < self.max_iter
+            remedy = "it stopped making progress, so raise" if stalled else "raise max_iter or"
             warnings.warn(
                 f"{type(self).__name__} did not converge: its {fits.criterion} is {worst:.1e} and "
-                f"tol is {settings.tol:.1e}; raise max_iter or tol",
+                f"tol is {settings.tol:.1e}; {remedy} tol",
                 ConvergenceWarning,
                 stacklevel=3,
             )
@@ -158,6 +162,8 @@ def switch(value: Any, name: str) -> bool:
 
 def non_negative(values: Any, length: int, name: str, each: str) -> Vector:
     """A number for each of `length` things, or one for them all."""
+    if isinstance(values, Mapping):
+        raise InputError(f"{name} is a dict; give a list with one number for each {each}, in order")
     values = np.full(length, values) if isinstance(values, Real) else values
     vector: Vector = check_array(values, ensure_2d=False, dtype=np.float64, input_name=name)
     if vector.shape != (length,):

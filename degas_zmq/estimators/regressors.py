@@ -112,6 +112,7 @@ class _ChosenPenalty(_Regressor):
         return replace(plan, l1=l1, l2=[0.0] * len(l1), relative=True, l2_per_l1=per_l1)
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class Lasso(_OnePenalty):
     """Minimises `‖y − Xw − b‖² / 2N + alpha·‖w‖₁`.
 
@@ -131,6 +132,7 @@ class ElasticNet(_OnePenalty):
     l1_ratio: float = 0.5
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class LassoCV(_ChosenPenalty):
     """`Lasso`, with `alpha` chosen by cross-validation.
 

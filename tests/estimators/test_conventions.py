@@ -158,3 +158,20 @@ def test_bad_parameters_are_named(model, message):
 def test_separable_classes_without_a_penalty_have_no_optimum():
     with pytest.raises(ValueError, match="separable"):
         dz.LogisticRegression(C=np.inf).fit([[0], [1], [2], [3]], [0, 0, 1, 1])
+
+
+@pytest.mark.parametrize("name", ["Lasso", "LassoCV"])
+def test_an_unknown_parameter_names_the_public_class(name):
+    with pytest.raises(TypeError, match=rf"^{name}\."):
+        getattr(dz, name)(n_jobs=2)
+
+
+def test_penalty_factors_by_name_are_refused_with_a_remedy():
+    with pytest.raises(dz.InputError, match="one number for each feature"):
+        dz.Lasso(penalty_factors={"a": 0}).fit(*make_problem("lasso", 30, 3))
+
+
+def test_a_stalled_fit_warns_once():
+    with pytest.warns(ConvergenceWarning, match="stopped making progress") as caught:
+        dz.Lasso(1e-9, tol=0).fit(*make_problem("lasso", 60, 10))
+    assert len(caught) == 1

@@ -213,3 +213,16 @@ def test_the_simulator_and_zeromq_give_the_same_iterates(name, options):
     assert [(p.updates, p.x.tolist()) for p in real] == [
         (p.updates, p.x.tolist()) for p in simulated
     ]
+
+
+@pytest.mark.parametrize(
+    ("given", "hint"), [(lambda x, block: x, "fixed_point"), (dz.Operator, "an instance of it")]
+)
+def test_solve_says_what_to_give_in_place_of_a_function_or_class(given, hint):
+    with pytest.raises(dz.InputError, match=hint):
+        dz.solve(given)
+
+
+def test_the_operators_are_an_attribute_that_loads_on_first_use():
+    code = "import sys, degas_zmq as dz; assert 'numpy' not in sys.modules; dz.operators.BCD"
+    subprocess.run([sys.executable, "-c", code], check=True)
