@@ -42,6 +42,18 @@ def report_error(error: BaseException) -> int:
     return 2 if isinstance(error, InputError) else 1
 
 
+def _usage_message(error: click.ClickException) -> str:
+    from degas_zmq.runs.options import PENALTY_HINT, PENALTY_NAMES
+
+    message = error.format_message()
+    if isinstance(error, click.NoSuchOption) and error.option_name.lstrip("-") in PENALTY_NAMES:
+        if error.ctx and any(param.name == "l1" for param in error.ctx.command.params):
+            return f"there is no {error.option_name}; the L1 penalty is --l1, and the L2 is --l2"
+    elif isinstance(error, click.BadParameter) and error.param and error.param.name == "problem":
+        return f"{message.rstrip('.')}; {PENALTY_HINT}"
+    return f"{message} See --help."
+
+
 def main() -> None:
     set_threads(1)  # before NumPy loads; each worker then takes its share of the cores
     gc.set_threshold(50_000)  # imports make many objects and no garbage
@@ -51,7 +63,7 @@ def main() -> None:
         error.show()
         status = 2
     except click.ClickException as error:
-        status = report_error(InputError(f"{error.format_message()} See --help."))
+        status = report_error(InputError(_usage_message(error)))
     except (InputError, RunError) as error:
         status = report_error(error)
     except click.Abort:

@@ -91,13 +91,29 @@ def summary(result: RunResult, folder: Path) -> str:
         (result.criterion, "" if result.gap is None else f"{result.gap:.2e}"),
         ("path", _path(result)),
         ("non-zeros", "" if result.nonzeros is None else f"{result.nonzeros:,}"),
-        ("updates", f"{result.updates:,} by {counted(len(result.workers), 'worker')}"),
-        ("method", ", ".join(filter(None, [result.method, result.algorithm, result.transport]))),
-        ("delays", f"mean {result.mean_delay:.1f}, largest {result.max_delay}"),
+        *_work(result),
         ("folder", str(folder) + ("" if result.status == "converged" else " (--resume goes on)")),
     ]
     times = f"{result.seconds:.2f} s, after {result.startup_seconds:.2f} s of start-up"
     return "\n".join([f"{headline} in {times}", *(f"  {k:<10} {v}" for k, v in rows if v)])
+
+
+def _work(result: RunResult) -> list[tuple[str, str]]:
+    workers = counted(len(result.workers), "worker")
+    if _is_newton_alone(result):
+        return [
+            ("tasks", f"{sum(worker.tasks for worker in result.workers):,} by {workers}"),
+            ("method", f"newton (exact steps in place of block updates), {result.transport}"),
+        ]
+    return [
+        ("updates", f"{result.updates:,} by {workers}"),
+        ("method", ", ".join(filter(None, [result.method, result.algorithm, result.transport]))),
+        ("delays", f"mean {result.mean_delay:.1f}, largest {result.max_delay}"),
+    ]
+
+
+def _is_newton_alone(result: RunResult) -> bool:
+    return result.method == "newton" and not result.updates
 
 
 def status_report(sighting: "Sighting", folder: Path) -> str:
@@ -117,36 +133,43 @@ def status_report(sighting: "Sighting", folder: Path) -> str:
         rows.append(("resume", resume if sighting.resumable else "no checkpoint; start it again"))
     lines += [f"  {key:<10} {value}" for key, value in rows if value]
     if result is not None and result.workers:
-        lines += ["", *_worker_table(result, current=state == "running")]
+        lines += ["", *_worker_table(result, state)]
     return "\n".join(lines)
 
 
 def _figures(result: RunResult) -> list[tuple[str, str]]:
     rate = result.updates / result.seconds if result.seconds else 0.0
     resumed = f", resumed at {result.resumed_at:,}" if result.resumed_at else ""
+    updates = [
+        ("updates", f"{result.updates:,} in {result.seconds:.1f} s{resumed}"),
+        ("rate", f"{rate:,.1f} updates/s"),
+        ("delays", f"mean {result.mean_delay:.1f}, largest {result.max_delay}"),
+    ]
+    if _is_newton_alone(result):
+        updates = [*_work(result), ("time", f"{result.seconds:.1f} s")]
     return [
         ("problem", _problem(result)),
         ("objective", "" if result.objective is None else f"{result.objective:.10g}"),
         (result.criterion, "not measured yet" if result.gap is None else f"{result.gap:.2e}"),
-        ("updates", f"{result.updates:,} in {result.seconds:.1f} s{resumed}"),
-        ("rate", f"{rate:,.1f} updates/s"),
-        ("delays", f"mean {result.mean_delay:.1f}, largest {result.max_delay}"),
+        *updates,
         ("messages", f"{result.refused:,} refused, {result.dropped:,} late or repeated"),
         *(("warning", text) for text in result.warnings),
         ("error", (result.error or "").partition("\n")[0]),
     ]
 
 
-def _worker_table(result: RunResult, *, current: bool) -> list[str]:
+def _worker_table(result: RunResult, state: str) -> list[str]:
     """Of the lost workers, which a long run piles up, only the latest are listed."""
     lost = [worker.number for worker in result.workers if worker.health == "lost"]
     hidden = set(lost[:-LISTED_LOST])
     width = max(4, *(len(worker.node) for worker in result.workers))
     row = f"  {{:>6}}  {{:<{width}}}  {{:>8}}  {{:>10}}  {{:>10}}  {{}}".format
-    lines = [row("worker", "node", "pid", "updates", "tasks", "health" if current else "last seen")]
+    stale = state in ("dead", "unresponsive")
+    lines = [row("worker", "node", "pid", "updates", "tasks", "last seen" if stale else "health")]
     for w in result.workers:
         if w.number not in hidden:
-            lines.append(row(w.number, w.node, w.pid, f"{w.updates:,}", f"{w.tasks:,}", w.health))
+            health = w.health if result.status == "running" or w.health == "lost" else "ended"
+            lines.append(row(w.number, w.node, w.pid, f"{w.updates:,}", f"{w.tasks:,}", health))
     return lines + ([f"  and {counted(len(hidden), 'worker')} lost earlier"] if hidden else [])
 
 
@@ -157,8 +180,12 @@ def counted(count: int, noun: str) -> str:
 def _path(result: RunResult) -> str:
     if result.path is None or result.path_index is None:
         return ""
-    chosen = f"penalty {result.path_index + 1} of {result.path}"
-    return chosen + ("" if result.cv_error is None else f", cross-validated {result.cv_error:.4g}")
+    chosen = f"index {result.path_index} (of 0 to {result.path - 1})"
+    chosen = chosen if result.path > 1 else "one penalty"
+    if result.cv_error is None:
+        return chosen
+    measure = "mean squared error" if result.problem == "lasso" else "log loss"
+    return f"{chosen}, cross-validated {measure} {result.cv_error:.4g}"
 
 
 def _problem(result: RunResult) -> str:

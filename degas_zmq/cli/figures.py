@@ -16,8 +16,10 @@ import click
 @click.option(
     "--format", "suffix", type=click.Choice(["png", "pdf", "svg"]), default="png", help="File type."
 )
-@click.option("--runs", type=click.IntRange(min=1), default=2000, help="Runs to average.")
-@click.option("--seed", type=click.IntRange(min=0), default=0, help="Random seed.")
+@click.option(
+    "--runs", type=click.IntRange(min=1), default=2000, metavar="R", help="Runs to average."
+)
+@click.option("--seed", type=click.IntRange(min=0), default=0, metavar="N", help="Random seed.")
 def command(out: Path, suffix: str, runs: int, seed: int) -> None:
     """Redraw the paper's simulated figures.
 

@@ -11,11 +11,18 @@ from degas_zmq.runs.config import Option
 _TYPES = {int: click.INT, float: click.FLOAT, str: click.STRING}
 
 
-class _CommaSeparated(click.ParamType):  # type: ignore[type-arg, unused-ignore]
-    name = "list"
+def _items(context: click.Context, param: click.Parameter, values: tuple[str, ...]) -> list[str]:
+    return [item.strip() for value in values for item in value.split(",")]
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        return [item.strip() for item in value.split(",")] if isinstance(value, str) else value
+
+def _joined(context: click.Context, param: click.Parameter, values: tuple[str, ...]) -> str:
+    return ",".join(values)
+
+
+def opposite(name: str) -> str:
+    """The flag that turns the boolean option `name` off."""
+    flag = name.replace("_", "-")
+    return f"--{flag.removeprefix('no-')}" if flag.startswith("no-") else f"--no-{flag}"
 
 
 def flags(options: Iterable[Option]) -> list[click.Parameter]:
@@ -32,12 +39,17 @@ def given(values: dict[str, Any]) -> dict[str, Any]:
 def _flag(option: Option) -> click.Option:
     names, kind = [f"--{option.name.replace('_', '-')}"], kind_of(option.annotation)
     if kind is bool:
-        return click.Option(names, is_flag=True, help=option.help)
+        return click.Option([f"{names[0]}/{opposite(option.name)}"], help=option.help)
     text = option.help if option.default is None else f"{option.help} Default: {option.default}."
     if get_origin(kind) is Literal:
         return click.Option(names, type=click.Choice(get_args(kind)), help=text)
-    convert = _CommaSeparated() if get_origin(kind) is list else _TYPES[kind]
-    return click.Option(names, type=convert, metavar=option.metavar, help=text)
+    if get_origin(kind) is list or ",..." in option.metavar:
+        gather = _items if get_origin(kind) is list else _joined
+        text += " Repeatable."
+        return click.Option(
+            names, multiple=True, callback=gather, metavar=option.metavar, help=text
+        )
+    return click.Option(names, type=_TYPES[kind], metavar=option.metavar, help=text)
 
 
 def kind_of(annotation: Any) -> Any:

@@ -21,13 +21,19 @@ SETTLED = ("keep", "categorical", "max_features", "max_levels")  # by the traini
 PATH = click.Path(path_type=Path)
 
 
-@click.command("predict", params=flags(o for o in options_of(ReadOptions) if o.name not in SETTLED))
+@click.command(
+    "predict",
+    params=flags(o for o in options_of(ReadOptions) if o.name not in SETTLED),
+    context_settings={"allow_extra_args": True},
+)
 @click.argument("run", type=PATH)
 @click.option("--probabilities", is_flag=True, help="Add a column with each class's probability.")
 @click.option(
     "--values", is_flag=True, help="Add the values of the linear model behind the labels."
 )
-@click.option("--path-index", type=int, metavar="K", help="Use the model in this row of path.csv.")
+@click.option(
+    "--path-index", type=int, metavar="K", help="Use the model with this index in path.csv."
+)
 @click.option("--out", type=PATH, metavar="FILE", help="Write the table here instead.")
 @click.option("--json", is_flag=True, help="Print the score alone on standard output.")
 def command(run: Path, **options: Any) -> int:
@@ -37,6 +43,9 @@ def command(run: Path, **options: Any) -> int:
     for each sample goes to standard output. If the data has targets, the score goes to standard
     error.
     """
+    if extra := click.get_current_context().args:
+        remedy = "give one RUN and one --data" if options["data"] else f"give --data {extra[0]}"
+        raise InputError(f"unexpected argument {extra[0]}; {remedy}")
     typed = {k: v for k, v in given(options).items() if k in ReadOptions.__struct_fields__}
     reading = validate(ReadOptions, typed)
     from degas_zmq.data.read import read

@@ -23,7 +23,7 @@ NAMES = {"degas": "DEGAS", "arock": "ARock", "sync": "synchronous"}
     "--max-delay",
     type=click.IntRange(min=0),
     metavar="N",
-    help="The bound that sets ARock's step.  [default: the model's]",
+    help="The bound that sets ARock's step. Default: the delay model's bound.",
 )
 @click.option(
     "--workers",

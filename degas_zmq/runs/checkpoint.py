@@ -18,6 +18,12 @@ from degas_zmq.runs.folder import RunFolder
 
 FORMAT = 1
 Identity = dict[str, Any]  # JSON values
+L1_KEYS = ("l1", "l1_frac", "path", "path_ratio")
+DIGESTS = {  # keys of an identity whose values would tell the user nothing
+    **{key: key for key in ("data", "targets", "weights", "folds", "blocks")},
+    "factors": "penalty factors",
+    "unit": "scaling of the data",
+}
 
 
 @dataclass(frozen=True)
@@ -50,14 +56,36 @@ class Checkpoint:
     def state_for(self, problem: Identity, splitting: Identity) -> State:
         for key in {**problem, **self.problem}:
             if problem.get(key) != self.problem.get(key):
-                values = f" ({self.problem.get(key)}, now {problem.get(key)})"
+                what = _difference(key, self.problem, problem)
                 raise InputError(
-                    f"cannot resume: the checkpoint is of another problem, with different {key}"
-                    f"{'' if len(values) > 60 else values}; restore that, or give another --out"
+                    "cannot resume: the checkpoint is of another problem, with different "
+                    f"{what}; restore that, or give another --out"
                 )
         if splitting == self.splitting:
             return self.state
         return {name: array for name, array in self.state.items() if name != "iterate"}
+
+
+def _difference(key: str, before: Identity, now: Identity) -> str:
+    """What differs, in the user's terms."""
+    if ("operator" in before) != ("operator" in now):
+        return "input (one has --operator, the other --data)"
+    if key in DIGESTS:
+        return DIGESTS[key]
+    keys = L1_KEYS if key in L1_KEYS else (key,)
+    was, given = (_as_flags(identity, keys) for identity in (before, now))
+    return f"{'l1' if key in L1_KEYS else key.replace('_', '-')} (was {was}, now {given})"
+
+
+def _as_flags(identity: Identity, keys: tuple[str, ...]) -> str:
+    words = []
+    for key in keys:
+        flag, value = key.replace("_", "-"), identity.get(key)
+        if isinstance(value, bool):
+            words.append(f"--{flag}" if value else f"--no-{flag}")
+        elif value is not None:
+            words.append(f"--{flag} {value[0] if isinstance(value, list) else value}")
+    return " ".join(words) or "not given"
 
 
 def save_checkpoint(folder: RunFolder, checkpoint: Checkpoint) -> None:

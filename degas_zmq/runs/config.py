@@ -14,7 +14,7 @@ from degas_zmq.data.options import ReadOptions
 from degas_zmq.engine.settings import Settings, validate
 from degas_zmq.errors import InputError
 from degas_zmq.runs.formats import check_format
-from degas_zmq.runs.options import ModelOptions, RunOptions
+from degas_zmq.runs.options import PENALTY_HINT, PENALTY_NAMES, ModelOptions, RunOptions
 
 FORMAT = 1
 GROUPS: tuple[type[Struct], ...] = (ReadOptions, ModelOptions, Settings, RunOptions)
@@ -60,6 +60,8 @@ class Config:
 
     @classmethod
     def from_values(cls, values: Mapping[str, Any]) -> "Config":
+        if re.match("(?i)ridge|elastic|enet", str(problem := values.get("problem"))):
+            raise InputError(f"problem is {problem!r}; choose lasso or logistic; {PENALTY_HINT}")
         groups: list[Any] = [
             validate(group, {k: v for k, v in values.items() if k in group.__struct_fields__})
             for group in GROUPS
@@ -85,6 +87,7 @@ class Config:
     def _check(self) -> None:
         model, settings, run = self.model, self.settings, self.run
         conflicts = {
+            "--resume needs the run's folder; give --out RUN": run.resume and run.out is None,
             "give --data FILE, or --operator MODULE:FACTORY, but not both": (
                 (self.read.data is None) == (model.operator is None)
             ),
@@ -101,7 +104,6 @@ class Config:
             "--cv-rule needs folds; give --cv K": model.cv_rule and not model.cv,
             "a path starts from w = 0; leave out --warm-start": model.warm_start and model.on_path,
             "--resume and --overwrite exclude each other; give one": run.resume and run.overwrite,
-            "--resume needs the run's folder; give --out RUN": run.resume and run.out is None,
             "--advertise needs a TCP endpoint; give --bind '*' as well": (
                 run.advertise and not run.bind
             ),
@@ -123,6 +125,9 @@ class Config:
 
 def load_config(path: Path | None, flags: Mapping[str, Any]) -> Config:
     """Flags win over the file. `--resume` with no problem named takes the stored one."""
+    if path is not None and os.path.isdir(path):  # noqa: PTH112 (pathlib raises on a long name)
+        remedy = "--resume --out" if flags.get("resume") else "a TOML file, or --out"
+        raise InputError(f"{path} is a folder, not a configuration; give {remedy} {path}")
     values, tables = ({}, {}) if path is None else read_toml(path)
     if "grid" in tables:
         raise InputError(f"{path} holds a grid of runs; run it with `degas-zmq experiment`")
@@ -139,8 +144,9 @@ def load_config(path: Path | None, flags: Mapping[str, Any]) -> Config:
 def merged(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """`overrides` win, also over a key that says the same thing in another way."""
     result = dict(values)
+    chosen = {k for k, v in overrides.items() if v is not False}  # --no-resume displaces nothing
     for rivals in ({"l1", "l1_frac", "path"}, {"resume", "overwrite"}):
-        if rivals & overrides.keys():
+        if rivals & chosen:
             result = {k: v for k, v in result.items() if k not in rivals}
     if overrides.keys() & {"l1", "l1_frac"}:
         result.pop("path_ratio", None)
@@ -192,13 +198,15 @@ def _parse(path: Path) -> dict[str, Any]:
 def _suggestion(name: str, known: Mapping[str, Option]) -> str:
     from difflib import get_close_matches
 
-    close = get_close_matches(name, known, n=1)
+    close = ["l1"] if name in PENALTY_NAMES else get_close_matches(name, known, n=1)
     return f"did you mean {close[0]!r}?" if close else "the keys are the flags of `solve --help`"
 
 
 def _from_file(option: Option, value: Any, path: Path) -> Any:
     if "=X" in option.metavar and isinstance(value, dict):  # a table of names and numbers
         value = [f"{name}={number}" for name, number in value.items()]
+    if option.name == "header" and isinstance(value, bool):
+        return "yes" if value else "no"
     if option.name == "penalty_factors" and isinstance(value, list):
         return ",".join(map(str, value))
     if "list[str]" in str(option.annotation):

@@ -9,6 +9,8 @@ from degas_zmq.engine.settings import NonNegative, Positive, PositiveCount, doc
 MethodName = Literal[
     "auto", "rows", "columns", "bcd", "admm", "extended-admm", "extended-admm-printed"
 ]
+PENALTY_NAMES = ("alpha", "lambda")  # what other solvers call l1
+PENALTY_HINT = "the problem names only the loss: add --l2 for an elastic net, and --l1 0 for ridge"
 
 
 class ModelOptions(Struct, kw_only=True, frozen=True):
@@ -24,7 +26,9 @@ class ModelOptions(Struct, kw_only=True, frozen=True):
         NonNegative | None,
         doc("X", "The L1 penalty as a share of the smallest that gives w = 0. Default: 0.01."),
     ] = None
-    l2: Annotated[NonNegative, doc("X", "The squared L2 penalty.")] = 0.0
+    l2: Annotated[
+        NonNegative, doc("X", "The squared L2 penalty, on top of the L1. With --l1 0 it is ridge.")
+    ] = 0.0
     no_intercept: Annotated[bool, doc("", "Fit no intercept.")] = False
     standardize: Annotated[
         bool, doc("", "Penalise features at unit variance. Coefficients keep the data's units.")

@@ -84,7 +84,10 @@ def model_on_path(run: Path, model: SavedModel, index: int) -> SavedModel:
     try:
         fitted = np.flatnonzero(np.isfinite(path["gap"]))
         if index not in fitted:
-            raise InputError(f"--path-index is {index}; choose one with a gap in path.csv")
+            valid = f"an index from 0 to {len(path['gap']) - 1}"
+            if len(fitted) < len(path["gap"]):
+                valid += " that has a gap in path.csv; the run stopped before the others"
+            raise InputError(f"--path-index is {index}; give {valid}")
         coef = np.zeros_like(np.atleast_2d(model.coef))
         for row, number in zip(coef, range(index * len(coef), 2**62), strict=False):
             entries = slice(*path["indptr"][number : number + 2])

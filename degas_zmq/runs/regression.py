@@ -38,7 +38,13 @@ class RegressionSubject:
         self.targets = make_targets(dataset.targets, options.problem, options.positive)
         self.notes = list(dataset.notes)
         if options.problem is None:
-            self.notes.append(f"took the problem for {self.targets.problem}; --problem overrides")
+            problem = self.targets.problem
+            self.notes.append(f"the targets suggest a {problem} model; --problem overrides")
+        if options.l2 and options.l1 is None and options.l1_frac is None and not options.on_path:
+            self.notes.append(
+                f"the default --l1-frac {DEFAULT_L1_FRAC} applies beside --l2, which makes an "
+                "elastic net; --l1 0 gives ridge"
+            )
         self.config = replace(config, model=structs.replace(options, problem=self.targets.problem))
         self.plan = make_plan(config, dataset, self.targets, self.notes)
         self.problem = _identity(self.plan, options)

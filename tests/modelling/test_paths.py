@@ -57,7 +57,7 @@ def test_any_model_of_a_path_of_three_classes_predicts(cli, table):
         for run, more in [("run", []), ("path", ["--path-index", 2])]
     )
     np.testing.assert_allclose(picked, alone, atol=1e-4)
-    for run, message in ("path", "with a gap in path.csv"), ("run", "has no path"):
+    for run, message in ("path", "an index from 0 to"), ("run", "has no path"):
         with pytest.raises(InputError, match=message):
             cli.predict("data.csv", "--path-index", 5, run=run)
 
