@@ -9,9 +9,10 @@ from typing import Any, Literal, get_args, get_origin
 import click
 
 import degas_zmq
+from degas_zmq import operators
 from degas_zmq.cli import group
 from degas_zmq.cli.flags import kind_of
-from degas_zmq.runs.config import GROUPS, NOT_RESUMED, Option, all_options, options_of
+from degas_zmq.runs.config import ACTIONS, GROUPS, NOT_RESUMED, Option, all_options, options_of
 
 GENERATED = "<!-- Written by `python docs/make_reference.py`; edit the code, and run that. -->"
 HEADINGS = ("Data", "Model", "Solver", "Run folder and network")
@@ -23,6 +24,10 @@ Every option of `solve` and `master` is a flag and a key of the TOML file: `--ma
 to it, and may hold `$NAME` from the environment (`$$` is a dollar sign). Options of the form
 `NAME=X` may be tables there, as in `class_weight = {{yes = 2}}`. The file is UTF-8, or UTF-16 with
 a byte-order mark.
+
+A boolean has an opposite flag, which turns off what the file turns on: `--no-standardize`, or
+`--intercept` for `no_intercept`. The file may also say `intercept = false` and `header = true`.
+A repeated list flag adds up, so `--drop a --drop b` is `--drop a,b`; it replaces the file's list.
 
 `--resume --out RUN` takes the options from `RUN/config.toml`, except for those of one start:
 {}."""
@@ -47,6 +52,12 @@ def commands() -> Iterator[str]:
         if keys <= {option.name for option in options}:
             yield "It takes every option of the [configuration](reference-config.md)."
             options = [option for option in options if option.name not in keys]
+        elif (shared := keys - set(ACTIONS)) <= {option.name for option in options}:
+            yield (
+                "It takes the options below, and those of the\n"
+                "[configuration](reference-config.md) except `resume` and `json`."
+            )
+            options = [option for option in options if option.name not in shared]
         if options:
             yield table(["option", "meaning"], (flag_row(option, context) for option in options))
 
@@ -58,7 +69,7 @@ def flag_row(option: click.Option, context: click.Context) -> list[str]:
         text += " Required."
     elif type(default) in (int, float, str) and "default" not in text.lower():
         text += f" Default: {default}."
-    return [f"`{', '.join(option.opts)}{value}`", text]
+    return [f"`{', '.join(option.opts + option.secondary_opts)}{value}`", text]
 
 
 def configuration() -> Iterator[str]:
@@ -94,6 +105,14 @@ def python_names() -> Iterator[str]:
         yield inspect.cleandoc(thing.__doc__)
         if inspect.isclass(thing) and (rows := list(methods(thing))):
             yield table(["method", "meaning"], rows)
+    yield from ("## dz.operators", "Each is also importable from `degas_zmq.operators`.")
+    yield table(["class", "meaning"], map(operator_row, sorted(operators.__all__)))
+
+
+def operator_row(name: str) -> list[str]:
+    cls = getattr(operators, name)
+    call = name if inspect.isabstract(cls) else f"{name}{signature(cls)}"
+    return [f"`{call}`", inspect.cleandoc(cls.__doc__).split("\n\n")[0].rstrip(":.") + "."]
 
 
 def methods(cls: type) -> Iterator[list[str]]:

@@ -1,9 +1,9 @@
 """A custom operator across `master` and `worker`: the steady temperature of a cooled rod.
 
-From this folder, in two terminals (start as many workers as you like):
+From the repository's root, in two terminals (start as many workers as you like):
 
-    degas-zmq master --operator heat:rod --tol 1e-9 --out rod
-    degas-zmq worker rod/connect.json --operator heat:rod
+    degas-zmq master --operator examples/heat.py:rod --tol 1e-9 --out rod
+    degas-zmq worker rod/connect.json --operator examples/heat.py:rod
 
 No code crosses the network: each process imports this file and calls `rod()` itself.
 """
