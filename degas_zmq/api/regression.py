@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+from msgspec.structs import asdict, replace
 
 from degas_zmq.api.calls import conclude, run_blocking
 from degas_zmq.api.crew import Crew, InlineCrew, local_crew

@@ -3,13 +3,13 @@
 import os
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from msgspec import Struct
 
 from degas_zmq.engine.fixed_point import OperatorHandler, find_fixed_point
 from degas_zmq.engine.master import Work
@@ -34,8 +34,7 @@ def make_worker(storage: Storage, operator: OperatorSource | None = None) -> Wor
     return Worker(Builder(operator), storage, node, os.getpid())
 
 
-@dataclass(frozen=True)
-class Builder:
+class Builder(Struct, frozen=True):
     """Builds a worker's handlers. The master names a kind; it never sends code."""
 
     operator: OperatorSource | None = None

@@ -1,15 +1,13 @@
 """What every reader returns."""
 
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from msgspec import Struct
+from msgspec import Struct, field
 from numpy.typing import NDArray
 
 
-@dataclass(frozen=True)
-class Csr:
+class Csr(Struct, frozen=True):
     """Sparse rows, without the cost of importing SciPy. No row repeats an index."""
 
     indptr: NDArray[np.int64]
@@ -50,8 +48,7 @@ class Schema(Struct, kw_only=True):
     removed: list[int] = []
 
 
-@dataclass(frozen=True)
-class Dataset:
+class Dataset(Struct, frozen=True):
     features: Matrix
     targets: NDArray[Any] | None  # numbers or strings, as the file has them
     schema: Schema

@@ -1,11 +1,11 @@
 """Data whose columns are known by position: taking columns out, and matching a model's width."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from msgspec import structs
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from degas_zmq.data.arrays import as_matrix

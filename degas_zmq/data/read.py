@@ -1,10 +1,10 @@
 """From the user's options to a checked data set, for training or for prediction."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from msgspec import structs
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from degas_zmq.data import builtin, formats, limits, matrices

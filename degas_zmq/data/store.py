@@ -11,11 +11,11 @@ import tempfile
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from degas_zmq.data.dataset import Csr, Matrix
@@ -28,8 +28,7 @@ KINDS = ("uint8", "float32", "float64", "sparse")
 CHUNK_VALUES = 1 << 22  # converted at a time
 
 
-@dataclass(frozen=True)
-class Layout:
+class Layout(Struct, frozen=True):
     kind: str
     samples: int
     width: int  # features, and the column of ones

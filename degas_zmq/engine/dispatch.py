@@ -10,10 +10,11 @@ Invariants:
 """
 
 import math
-from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 
 from degas_zmq.engine.messages import UPDATE, Arrays, Define, Message, Task
 from degas_zmq.engine.operator import FLOAT64, Vector
@@ -28,8 +29,7 @@ from degas_zmq.errors import RunError
 Outbox = list[tuple[bytes, Message, Arrays]]
 
 
-@dataclass(slots=True)
-class Flight:
+class Flight(Struct):
     owner: Schedule | Pieces
     index: int
     sent_at: float

@@ -7,12 +7,12 @@ offers a step of the method, run it, on any thread, and pass what it returns to 
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from random import Random
 from typing import Any
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from degas_zmq.engine import messages as m
@@ -34,8 +34,7 @@ Outcome = Updates | Sweep | bool | BaseException
 Watch = Callable[[float], None]  # a driver calls it with the time, every WATCH_SECONDS
 
 
-@dataclass(frozen=True)
-class Work:
+class Work(Struct, frozen=True):
     """Something to solve: the job that workers load, its data, and the method."""
 
     job: m.Job

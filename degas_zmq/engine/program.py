@@ -6,9 +6,9 @@ between commands, off the event loop, and only ever sees copies of the iterate.
 """
 
 from collections.abc import Callable, Generator
-from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
+from msgspec import Struct, field
 from numpy.typing import NDArray
 
 from degas_zmq.engine.messages import Arrays, Params
@@ -19,8 +19,7 @@ State = dict[str, NDArray[Any]]
 MAX_WARNINGS = 100
 
 
-@dataclass(eq=False)
-class Context:
+class Context(Struct, eq=False):
     """A payload that tasks share, sent once to each worker that needs it.
 
     Contexts form a tree under the job. A worker keeps one child of each, the latest.
@@ -70,8 +69,7 @@ class Stage:
         self.in_turn = in_turn
 
 
-@dataclass(frozen=True)
-class Updates:
+class Updates(Struct, frozen=True):
     """Apply `count` more updates, or fewer if the run is stopping. The reply is a copy of x.
 
     With `keep_running` the stage goes on beside later commands. Without, it closes, and results
@@ -83,8 +81,7 @@ class Updates:
     keep_running: bool = False
 
 
-@dataclass(frozen=True)
-class Sweep:
+class Sweep(Struct, frozen=True):
     """Run `operation` on every piece. The reply is a list with the arrays of each.
 
     `sizes[p]` has the number of elements in each array that piece `p` must return. `blame`
@@ -102,8 +99,7 @@ T = TypeVar("T")
 Steps = Generator[Updates | Sweep, Any, T]
 
 
-@dataclass(frozen=True)
-class Report:
+class Report(Struct, frozen=True):
     """A certified point. `state` is all that is needed to answer with it, or to resume from it."""
 
     gap: float
@@ -112,8 +108,7 @@ class Report:
     state: State
 
 
-@dataclass(frozen=True)
-class Progress:
+class Progress(Struct, frozen=True):
     """What a callback sees. `x` is the point that `residual` was measured at."""
 
     updates: int
@@ -123,8 +118,7 @@ class Progress:
     x: Vector | None
 
 
-@dataclass
-class Run:
+class Run(Struct):
     """A method's view of its run. The master refreshes the figures before each step."""
 
     settings: Settings

@@ -1,16 +1,16 @@
 """What happened in a run: delays, each worker's share, progress. Every part is bounded."""
 
 from collections import Counter
-from dataclasses import dataclass, field
 from typing import NamedTuple
+
+from msgspec import Struct, field
 
 MAX_SPANS = 20_000
 MAX_POINTS = 20_000
 MAX_WORKERS = 4_096
 
 
-@dataclass(slots=True)
-class WorkerRecord:
+class WorkerRecord(Struct):
     number: int
     node: str
     pid: int
@@ -38,8 +38,7 @@ class Point(NamedTuple):
     gap: float
 
 
-@dataclass
-class Record:
+class Record(Struct):
     updates: int = 0
     seconds: float = 0.0
     resumed_at: int = 0

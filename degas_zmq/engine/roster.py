@@ -1,6 +1,6 @@
 """The workers that a master can count on, and which of them lag."""
 
-from dataclasses import dataclass, field
+from msgspec import Struct, field
 
 from degas_zmq.engine.record import Record, WorkerRecord
 from degas_zmq.engine.sweep import UNKNOWN_SECONDS
@@ -10,8 +10,7 @@ SLOW_PACE = 2.0  # times the median worker's
 NOISE_SECONDS = 0.005  # differences below this are the scheduler's, not the worker's
 
 
-@dataclass(slots=True, eq=False)
-class Peer:
+class Peer(Struct, eq=False):
     name: bytes
     record: WorkerRecord
     heard_at: float

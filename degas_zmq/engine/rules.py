@@ -12,7 +12,8 @@ Relaxation by λ replaces T with Id + λ(T − Id), evaluated at x̂.
 """
 
 import math
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
@@ -21,8 +22,7 @@ ALGORITHMS = ("degas", "arock", "sync")
 AROCK_MARGIN = 0.99  # the share of its proven limit at which ARock's step is set
 
 
-@dataclass(frozen=True)
-class Degas:
+class Degas(Struct, frozen=True):
     """Overwrite the block. The current value plays no part, so no step depends on the delay."""
 
     relaxation: float = 1.0
@@ -33,13 +33,11 @@ class Degas:
         return stale + self.relaxation * (computed - stale)
 
 
-@dataclass(frozen=True)
-class Synchronous(Degas):
+class Synchronous(Degas, frozen=True):
     """The same assignment, in rounds: distinct blocks from one iterate, applied together."""
 
 
-@dataclass(frozen=True)
-class ARock:
+class ARock(Struct, frozen=True):
     """Move the current block by a short step along the stale residual."""
 
     step: float

@@ -37,7 +37,7 @@ class Settings(Struct, kw_only=True, frozen=True, forbid_unknown_fields=True):
         doc("N", "Hold the first task until N workers have joined. Default: the local ones."),
     ] = None
     transport: Annotated[Literal["zmq", "mpi"], doc("", "What carries the messages.")] = "zmq"
-    seed: Annotated[Count, doc("N", "Seeds the blocks drawn and the dealing of samples.")] = 0
+    seed: Annotated[Count, doc("N", "Seeds the blocks drawn and the shuffling of the samples.")] = 0
     tol: Annotated[NonNegative, doc("X", "Stop at this relative gap or residual.")] = 1e-6
     max_seconds: Annotated[Positive | None, doc("S", "Stop after this much solving time.")] = None
     max_updates: Annotated[Count | None, doc("N", "Stop after this many updates.")] = None

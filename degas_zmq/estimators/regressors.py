@@ -1,11 +1,12 @@
 """Least squares with an L1 or an elastic-net penalty."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
+from msgspec.structs import replace
 from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.model_selection import check_cv

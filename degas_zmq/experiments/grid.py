@@ -6,11 +6,12 @@ its `cases` is such a table again, laid over the first; the grid is then the uni
 
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from itertools import product
 from math import prod
 from pathlib import Path
 from typing import Any
+
+from msgspec import Struct
 
 from degas_zmq.engine.settings import Settings
 from degas_zmq.errors import InputError
@@ -30,8 +31,7 @@ MAX_RUNS = 10_000
 Values = dict[str, Any]
 
 
-@dataclass(frozen=True)
-class Trial:
+class Trial(Struct, frozen=True):
     """One run. `name` is its folder within the experiment's."""
 
     name: str
@@ -44,8 +44,7 @@ class Trial:
         return Config.from_values({**self.values, **unmeasured, **settled})
 
 
-@dataclass(frozen=True)
-class Grid:
+class Grid(Struct, frozen=True):
     """The runs of a series differ in algorithm and relaxation alone, and go in order on the same
     machines, so that their times compare and a pilot precedes the runs that need it.
     """

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from degas_zmq.errors import InputError
@@ -20,8 +20,7 @@ from degas_zmq.runs.result import FORMAT, RunResult, load_result
 Column = NDArray[np.float64]
 
 
-@dataclass(frozen=True, eq=False)
-class Outcome:
+class Outcome(Struct, frozen=True, eq=False):
     name: str
     folder: RunFolder
     role: str  # as in the grid; empty for a run that is no part of one
@@ -42,8 +41,7 @@ class Outcome:
         return self.result.updates / self.result.seconds if self.result.seconds else 0.0
 
 
-@dataclass(frozen=True)
-class Section:
+class Section(Struct, frozen=True):
     """Runs of one problem under one protocol."""
 
     runs: list[Outcome]
@@ -81,8 +79,7 @@ class Section:
         return [run for search in self.searches() for run in min(search, key=_shortfall)]
 
 
-@dataclass(frozen=True)
-class Collection:
+class Collection(Struct, frozen=True):
     title: str
     sections: list[Section]
     missing: int  # runs of a grid that have not begun

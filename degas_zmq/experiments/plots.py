@@ -1,6 +1,5 @@
 """The figures of a report. Colour is the algorithm; the dashes tell the rest apart."""
 
-from dataclasses import dataclass
 from math import ceil
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter
+from msgspec import Struct
 
 from degas_zmq.experiments.grid import spelled
 from degas_zmq.experiments.outcomes import Column, Outcome, Section, grouped, varying
@@ -21,8 +21,7 @@ TIMELINE_COLUMNS = 3
 MAX_TIMELINES = 24
 
 
-@dataclass(frozen=True)
-class Line:
+class Line(Struct, frozen=True):
     """The seeds of one setting."""
 
     runs: list[Outcome]

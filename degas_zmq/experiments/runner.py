@@ -1,7 +1,8 @@
 """Working through a grid: skip what is finished, resume what was cut short, run the rest."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from degas_zmq.errors import InputError
 from degas_zmq.experiments.folder import ExperimentFolder, Manifest
@@ -13,8 +14,7 @@ from degas_zmq.runs.files import replacing
 from degas_zmq.runs.result import RunResult, load_result
 
 
-@dataclass(frozen=True)
-class Runner:
+class Runner(Struct, frozen=True):
     folder: ExperimentFolder
     launch: Launcher
     say: Callable[[str], None]

@@ -4,10 +4,10 @@ The gap is summed from Fenchel–Young terms, which are never negative, so that 
 the rounding of two large objectives. docs/methods.md has the dual points.
 """
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from msgspec import Struct
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Run, Steps, Sweep
@@ -21,8 +21,7 @@ from degas_zmq.glm.sharing import spans, useful_workers
 MAX_FREE = 3_000  # unpenalised features beside penalised ones: each certificate is cubic in them
 
 
-@dataclass(frozen=True)
-class Evaluation:
+class Evaluation(Struct, frozen=True):
     """What a sweep finds at `w`. It does not depend on the penalty."""
 
     w: Vector
@@ -32,8 +31,7 @@ class Evaluation:
     parts: Vector  # the loss's gradient, a row per group of samples
 
 
-@dataclass(frozen=True)
-class Point(Evaluation):
+class Point(Evaluation, frozen=True):
     """An evaluation with its certificate."""
 
     gradient: Vector
@@ -170,5 +168,5 @@ def _gradient_size(problem: Problem, at: Evaluation, gradient: Vector) -> float:
 def no_optimum() -> InputError:
     return InputError(
         "the classes are separable, so without a penalty no optimum exists; "
-        "give a penalty, such as --l2 1e-4, and no penalty factor of 0"
+        "give a penalty, such as --l2 1e-4 or a finite C, and no penalty factor of 0"
     )

@@ -3,9 +3,8 @@
 Models are numbered by fold, then target, then penalty. Fold 0 is the whole data.
 """
 
-from dataclasses import dataclass, field
-
 import numpy as np
+from msgspec import Struct
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import State
@@ -14,8 +13,7 @@ from degas_zmq.glm.design import Indices
 COLUMNS = ("objective", "gap", "score", "stages")
 
 
-@dataclass(frozen=True, eq=False)
-class Model:
+class Model(Struct, frozen=True, eq=False):
     """`values` at `indices`, in the data's own units. The last index is the intercept's."""
 
     indices: Indices
@@ -31,8 +29,7 @@ class Model:
         return model
 
 
-@dataclass
-class Fits:
+class Fits(Struct):
     shape: tuple[int, int, int]  # folds, targets, penalties
     width: int  # features + 1
     l1: Vector
@@ -40,7 +37,7 @@ class Fits:
     models: list[Model]  # those that have been started
     method: str = ""
     criterion: str = "gap"
-    _packed: tuple[list[Model], State] | None = field(default=None, init=False, repr=False)
+    _packed: tuple[list[Model], State] | None = None
 
     def table(self, column: str) -> Vector:
         """One of COLUMNS for every model, with NaN for those never started."""

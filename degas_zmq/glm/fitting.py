@@ -1,9 +1,9 @@
 """The program that carries out a plan, with one set of workers and one copy of the data."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
+from msgspec.structs import replace
 
 from degas_zmq.data.store import Store
 from degas_zmq.engine.operator import Vector

@@ -4,9 +4,8 @@ The variable z is the coefficients of the usable columns. Every term is a view o
 copy of the data. As in the paper, the L2 penalty belongs to the smooth part.
 """
 
-from dataclasses import replace
-
 import numpy as np
+from msgspec.structs import replace
 
 from degas_zmq.engine.messages import Arrays, Params
 from degas_zmq.engine.operator import Vector

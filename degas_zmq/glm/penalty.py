@@ -1,8 +1,7 @@
 """The penalty, coordinate by coordinate: `l1_j |w_j| + l2_j w_j² / 2`, with optional `w_j ≥ 0`."""
 
-from dataclasses import dataclass
-
 import numpy as np
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from degas_zmq.engine.messages import Arrays
@@ -10,8 +9,7 @@ from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.design import Indices, inner
 
 
-@dataclass(frozen=True)
-class Penalty:
+class Penalty(Struct, frozen=True):
     l1: Vector
     l2: Vector
     bounded: NDArray[np.bool_]

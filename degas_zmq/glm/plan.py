@@ -1,13 +1,13 @@
 """What to fit on one data set: every target, at every penalty, on every fold."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+
+from msgspec import Struct, field
 
 from degas_zmq.engine.operator import Vector
 
 
-@dataclass(frozen=True, kw_only=True)
-class Fold:
+class Fold(Struct, frozen=True, kw_only=True):
     """Weights of the samples in a fit, and in its score."""
 
     train: Vector
@@ -15,8 +15,7 @@ class Fold:
     penalty_scale: float = 1.0  # multiplies both penalties
 
 
-@dataclass(frozen=True, kw_only=True)
-class Plan:
+class Plan(Struct, frozen=True, kw_only=True):
     """Vectors of samples are in the data's own order. Weights need not sum to 1."""
 
     loss: str

@@ -1,9 +1,10 @@
 """A regression problem as the master sees it, in the coordinates of its `Design`."""
 
-from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from degas_zmq.data.store import Store
@@ -20,8 +21,7 @@ LARGEST = 1e30  # a column's root mean square; beyond it, curvatures leave float
 SMALLEST = 1e-100  # a column that is smaller counts as zero
 
 
-@dataclass(frozen=True)
-class Features:
+class Features(Struct, frozen=True):
     """How the stored columns enter the model, under one set of sample weights."""
 
     store: Store
@@ -78,8 +78,7 @@ def make_samples(features: Features, loss: str, y: Vector) -> Samples:
     return Samples(features, {"loss": loss, "intercept": features.intercept}, arrays)
 
 
-@dataclass(frozen=True)
-class Problem:
+class Problem(Struct, frozen=True, dict=True):
     features: Features
     samples: Samples
     penalty: Penalty

@@ -4,11 +4,11 @@ import os
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import msgspec
 import numpy as np
+from msgspec import Struct
 
 from degas_zmq.engine.program import State
 from degas_zmq.engine.record import Point, Record
@@ -26,8 +26,7 @@ DIGESTS = {  # keys of an identity whose values would tell the user nothing
 }
 
 
-@dataclass(frozen=True)
-class Checkpoint:
+class Checkpoint(Struct, frozen=True):
     problem: Identity  # a resumed run must have the same
     splitting: Identity  # what the raw iterate means; with another, the best model is the start
     state: State

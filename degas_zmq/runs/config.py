@@ -3,7 +3,6 @@
 import os
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple, get_args
@@ -51,8 +50,7 @@ def all_options() -> Iterator[Option]:
         yield from options_of(group)
 
 
-@dataclass(frozen=True)
-class Config:
+class Config(Struct, frozen=True):
     read: ReadOptions
     model: ModelOptions
     settings: Settings

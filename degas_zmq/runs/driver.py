@@ -3,10 +3,9 @@
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
 from functools import partial
 
-from msgspec import structs
+from msgspec import Struct, structs
 
 from degas_zmq.api.crew import Crew, InlineCrew
 from degas_zmq.api.work import OperatorSource, import_operator
@@ -27,8 +26,7 @@ from degas_zmq.transports.allocator import keep_freed_memory
 from degas_zmq.transports.threads import usable_cores
 
 
-@dataclass(frozen=True)
-class Ending:
+class Ending(Struct, frozen=True):
     folder: RunFolder
     result: RunResult
     error: BaseException | None = None

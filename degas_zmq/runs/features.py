@@ -1,10 +1,10 @@
 """Options that have a value for each feature: penalty factors and a warm start."""
 
 import os
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from msgspec.structs import replace
 
 from degas_zmq.data import formats, names
 from degas_zmq.data.arrays import real

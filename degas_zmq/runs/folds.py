@@ -1,8 +1,7 @@
 """Cross-validation: dealing the samples into folds, and choosing a penalty from their errors."""
 
-from dataclasses import dataclass
-
 import numpy as np
+from msgspec import Struct
 
 from degas_zmq.api.regression import shuffled
 from degas_zmq.engine.operator import Vector
@@ -30,8 +29,7 @@ def make_folds(targets: Targets, weights: Vector | None, count: int, seed: int) 
     return [Fold(train=weights * (fold != k), test=weights * (fold == k)) for k in range(count)]
 
 
-@dataclass(frozen=True)
-class Curve:
+class Curve(Struct, frozen=True):
     """Held-out errors along the path. NaN where a fold's model has not converged."""
 
     measure: str

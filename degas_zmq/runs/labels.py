@@ -1,9 +1,9 @@
 """From the user's labels to the targets of the models."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from degas_zmq.data.dataset import Dataset
@@ -13,8 +13,7 @@ from degas_zmq.errors import InputError
 MAX_CLASSES = 1_000
 
 
-@dataclass(frozen=True)
-class Targets:
+class Targets(Struct, frozen=True):
     problem: str
     vectors: list[Vector]  # one, or one per class against the rest
     classes: NDArray[Any]  # the negative then the positive label; or all; or none, for values

@@ -1,11 +1,12 @@
 """`model.npz`, and the table of its coefficients."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import msgspec
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import asdict
 from numpy.typing import NDArray
 
 from degas_zmq.data.dataset import Dataset, Schema
@@ -19,8 +20,7 @@ FORMAT = 1
 LISTED_ZEROS = 1_000  # with more features than this, the table leaves out the zeros
 
 
-@dataclass(frozen=True)
-class SavedModel:
+class SavedModel(Struct, frozen=True):
     problem: str
     coef: Vector  # (features,), or (classes, features) for more than two classes
     intercept: Vector  # (), or (classes,)
@@ -37,7 +37,7 @@ def save_model(folder: RunFolder, model: SavedModel) -> None:
         "positive": np.array(model.positive, np.str_),
         "schema": msgspec.json.encode(model.schema).decode(),
     }
-    write_arrays(folder.model, {"format": FORMAT, **vars(model), **encoded})
+    write_arrays(folder.model, {"format": FORMAT, **asdict(model), **encoded})
     coef = np.atleast_2d(model.coef)
     listed = np.flatnonzero(coef.any(axis=0) | (coef.shape[1] <= LISTED_ZEROS))
     rows = [["(intercept)", *np.atleast_1d(model.intercept).tolist()]]

@@ -1,10 +1,10 @@
 """A regularisation path: its penalties, and its files in the run folder."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from degas_zmq.engine.operator import Vector

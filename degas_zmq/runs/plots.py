@@ -1,10 +1,10 @@
 """The plots of a path, as SVG text: importing matplotlib takes longer than most paths do."""
 
 import math
-from dataclasses import dataclass
 from html import escape
 
 import numpy as np
+from msgspec import Struct
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.design import Indices
@@ -16,8 +16,7 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6
 LONGEST_NAME = 28
 
 
-@dataclass(frozen=True)
-class Penalties:
+class Penalties(Struct, frozen=True):
     """The horizontal axis: logarithmic, and falling as the path does."""
 
     l1: Vector

@@ -1,10 +1,10 @@
 """A saved model on new data: its predictions as a table, and their score."""
 
 import csv
-from dataclasses import dataclass
 from typing import IO, Any
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from degas_zmq.data.dataset import Csr, Dataset, Matrix
@@ -31,8 +31,7 @@ def likeliest(values: Vector) -> NDArray[np.int64]:
     return np.asarray(values[:, 0] > 0 if values.shape[1] == 1 else values.argmax(axis=1), np.int64)
 
 
-@dataclass(frozen=True)
-class Prediction:
+class Prediction(Struct, frozen=True):
     model: SavedModel
     dataset: Dataset
     values: Vector  # a·w + b, with shape (samples, models)

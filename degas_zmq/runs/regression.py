@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xxhash
 from msgspec import structs
+from msgspec.structs import replace
 
 from degas_zmq.api.crew import Crew
 from degas_zmq.api.regression import regression_work

@@ -5,8 +5,9 @@ some shared file systems keep locks to one machine, and a master that is loading
 """
 
 import time
-from dataclasses import dataclass
 from pathlib import Path
+
+from msgspec import Struct
 
 from degas_zmq.errors import InputError
 from degas_zmq.runs.folder import RunFolder
@@ -17,8 +18,7 @@ FRESH_SECONDS = 3 * STATUS_SECONDS  # a file that is replaced within this long h
 STALE_SECONDS = 10.0  # a master that holds the lock and has been quiet this long is unresponsive
 
 
-@dataclass(frozen=True)
-class Sighting:
+class Sighting(Struct, frozen=True):
     state: str  # starting, running, unresponsive, dead, or the status of an ended run
     result: RunResult | None = None  # the latest word of a master
     age_seconds: float | None = None  # of that word

@@ -2,10 +2,10 @@
 
 import csv
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from degas_zmq.engine.operator import Vector
@@ -25,8 +25,7 @@ SHAPES: dict[str, Callable[[Vector], Vector]] = {
 FORMS = "small:N, uniform:N, large:N, constant:N, growing:ETA,BETA,GAMMA or a run's folder"
 
 
-@dataclass(frozen=True, eq=False)
-class Distribution:
+class Distribution(Struct, frozen=True, eq=False):
     """Independent delays with Pr(τ = i) = probabilities[i] (Assumption 3)."""
 
     probabilities: Vector
@@ -49,8 +48,7 @@ class Distribution:
         return np.minimum(drawn, np.arange(updates)[:, None])
 
 
-@dataclass(frozen=True)
-class Growing:
+class Growing(Struct, frozen=True):
     """τ(k) = ⌊η·k^β + γ⌋: the longest delays that Assumption 5 allows."""
 
     eta: float

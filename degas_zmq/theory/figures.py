@@ -1,12 +1,12 @@
 """The paper's two simulated figures, and the plot of one simulation beside its bounds."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from msgspec import Struct
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.rules import make_rule
@@ -26,8 +26,7 @@ COLOURS = {
 DISTANCE = "mean squared distance, relative"
 
 
-@dataclass(frozen=True)
-class Adaptivity:
+class Adaptivity(Struct, frozen=True):
     """Figure 1 under one delay model. Each curve has UPDATES + 1 points."""
 
     name: str

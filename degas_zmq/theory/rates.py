@@ -4,17 +4,16 @@ A *rate* ρ means V(k) ≤ ρ^k. All follow from V(k+1) ≤ (1 − 1/m)·V(k) + 
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
+from msgspec import Struct
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 from degas_zmq.theory.delays import Distribution, Growing
 
 
-@dataclass(frozen=True)
-class Contraction:
+class Contraction(Struct, frozen=True):
     """All that the rates need to know of T: its modulus c and its number of blocks m."""
 
     modulus: float

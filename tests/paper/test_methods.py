@@ -1,9 +1,8 @@
 """The paper's methods on regression, against scikit-learn and a general solver."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
+from msgspec.structs import replace
 from scipy import sparse
 from scipy.optimize import minimize
 from sklearn.datasets import load_diabetes

@@ -1,11 +1,11 @@
 """One column's cells, as numbers or as levels."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from degas_zmq.data.names import quoted
@@ -16,8 +16,7 @@ from degas_zmq.errors import InputError
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
-@dataclass(frozen=True)
-class Levels:
+class Levels(Struct, frozen=True):
     names: list[str]  # sorted
     codes: NDArray[np.int64]  # (rows,), into `names`; -1 where the cell is missing
 

@@ -1,11 +1,11 @@
 """From a table to a data set: gaps are dealt with, and text is one-hot encoded."""
 
 import unicodedata
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from msgspec import structs
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from degas_zmq.data import limits, names

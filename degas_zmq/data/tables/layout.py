@@ -5,8 +5,9 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import islice, pairwise
+
+from msgspec import Struct
 
 from degas_zmq.data.dataset import Schema
 from degas_zmq.data.names import quoted
@@ -20,14 +21,12 @@ NO_SEPARATOR = "\x1f"  # of a single column
 _SAMPLE_ROWS, _SAMPLE_CELLS = 100, 20_000
 
 
-@dataclass(frozen=True)
-class Row:
+class Row(Struct, frozen=True):
     line: int  # where it starts, from 1
     cells: list[str]
 
 
-@dataclass(frozen=True)
-class Layout:
+class Layout(Struct, frozen=True):
     separator: str
     first_line: int  # of the data
     width: int

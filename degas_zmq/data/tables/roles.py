@@ -1,7 +1,8 @@
 """Which of a table's columns are the features, the targets and the weights."""
 
-from dataclasses import dataclass
 from pathlib import Path
+
+from msgspec import Struct
 
 from degas_zmq.data import names
 from degas_zmq.data.dataset import Schema
@@ -13,8 +14,7 @@ from degas_zmq.errors import InputError
 _TARGET_NAMES = ("y", "target", "label", "class")
 
 
-@dataclass(frozen=True)
-class Roles:
+class Roles(Struct, frozen=True):
     features: list[int]
     target: int | None
     weights: int | None

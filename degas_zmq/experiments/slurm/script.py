@@ -6,10 +6,10 @@ directive, or as a set-up line, which is shell code by intent.
 
 import re
 import shlex
-from dataclasses import dataclass
 from importlib.resources import files
 from typing import Literal
 
+from msgspec import Struct
 from msgspec.structs import replace
 
 from degas_zmq.errors import InputError
@@ -20,8 +20,7 @@ WARNING_SECONDS = 90  # before the time limit; Slurm may signal up to a minute e
 DEFAULT_TASKS = 10  # the paper's master and nine workers
 
 
-@dataclass(frozen=True)
-class Job:
+class Job(Struct, frozen=True):
     kind: Kind
     name: str
     options: SlurmOptions

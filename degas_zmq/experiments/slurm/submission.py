@@ -5,10 +5,10 @@ import shlex
 import subprocess
 import sysconfig
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from msgspec import Struct
 from msgspec.structs import replace
 
 from degas_zmq.engine.settings import validate
@@ -23,8 +23,7 @@ MAX_JOBS = 16
 SBATCH_SECONDS = 60.0
 
 
-@dataclass(frozen=True)
-class Submission:
+class Submission(Struct, frozen=True):
     job: Job
     config: Config  # of the run, or of a grid's first
     out: str | None
