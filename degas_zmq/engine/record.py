@@ -20,7 +20,7 @@ class WorkerRecord(Struct):
     health: str = "live"  # or "slow" or "lost"
 
 
-class Span(NamedTuple):
+class Span(Struct, gc=False):
     """One task, from hand-out to result. `delay` is -1 unless it was applied as an update."""
 
     worker: int

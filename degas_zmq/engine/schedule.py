@@ -17,6 +17,7 @@ class Schedule:
         self.random = random
         self.record = record
         self.blocks = stage.operator.blocks
+        self.summarized = stage.summary.size > 0
         self.needs_stale = not (isinstance(rule, Degas) and rule.relaxation == 1.0)
 
     def draw(self, workers: int, room: int) -> int | None:
@@ -30,12 +31,11 @@ class Schedule:
         return delay
 
     def _apply(self, i: int, stale: Vector | None, computed: Vector, delay: int) -> None:
-        stage = self.stage
-        current = stage.x[self.blocks[i]]
-        new = self.rule.update(current, current if stale is None else stale, computed)
-        if stage.summary.size:
-            stage.operator.update_summary(stage.summary, i, new - current)
-        current[:] = new
+        stage, block = self.stage, self.blocks[i]
+        new = computed if stale is None else self.rule.update(stage.x[block], stale, computed)
+        if self.summarized:
+            stage.operator.update_summary(stage.summary, i, new - stage.x[block])
+        stage.x[block] = new
         self.record.updates += 1
         self.record.delays[delay] += 1
 

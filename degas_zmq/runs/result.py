@@ -100,5 +100,15 @@ def save_trace(folder: RunFolder, trace: list[Point]) -> None:
 def save_tables(folder: RunFolder, record: Record) -> None:
     save_trace(folder, record.trace)
     write_csv(folder.delays, ("delay", "count"), sorted(record.delays.items()), FORMAT)
-    spans = ((*span[:4], f"{span.start:.6f}", f"{span.end:.6f}") for span in record.spans)
-    write_csv(folder.timeline, Span._fields, spans, FORMAT)
+    spans = (
+        (
+            span.worker,
+            span.operation,
+            span.block,
+            span.delay,
+            f"{span.start:.6f}",
+            f"{span.end:.6f}",
+        )
+        for span in record.spans
+    )
+    write_csv(folder.timeline, Span.__struct_fields__, spans, FORMAT)

@@ -12,7 +12,7 @@ from degas_zmq.engine.messages import Stop
 from degas_zmq.transports import wire
 
 TURN_SECONDS = 0.005  # of serving, before the loop's other callbacks get theirs
-LINGER_SECONDS = 0.001  # results due this soon are awaited in place: a turn of the loop costs more
+LINGER_SECONDS = 0.005  # results due this soon are awaited in place: a turn of the loop costs more
 
 
 class Link(Protocol):
