@@ -65,6 +65,8 @@ class Auto:
         # Coordinate descent gets the first try where a Hessian is dear, or where blocks of sparse
         # rows would be unlike each other. Each stage that it fails makes a Hessian look cheaper.
         patience = 4**self.columns.effort
+        if problem.penalty[columns].smooth:  # Newton's first steps are slow with any inner solver
+            patience = max(patience // 16, 1)
         if size > MAX_HESSIAN_WIDTH or size**3 > max(CHEAP_FLOPS, 1000 * patience * entries):
             return self.columns
         if design.is_sparse(columns) and entries * patience < SHARED_ENTRIES * self.run.workers:

@@ -13,6 +13,7 @@ from degas_zmq.engine.messages import Arrays, Params
 from degas_zmq.engine.operator import Blocked, Vector
 from degas_zmq.engine.program import Context, Run, Stage, Steps, Updates
 from degas_zmq.glm.certificate import Point
+from degas_zmq.glm.conjugate import Conjugate
 from degas_zmq.glm.descent import Descent
 from degas_zmq.glm.design import ALL, Design, Indices, inner
 from degas_zmq.glm.penalty import Penalty
@@ -26,6 +27,7 @@ LONE_PASSES = 200  # the same when one block holds everything
 LEAST_CURVATURE = 1e-12  # of a sample, as a share of the loss's greatest
 ENTRIES_PER_BLOCK = 4_000_000  # with fewer, splitting costs more passes than it saves time
 SHARE = 1e-4  # an update ends when a pass gains this share of what its first gained
+ROUGH_SHARE = 1e-2  # for conjugate gradients on a model that the next stage will replace
 MAX_EFFORT = 4
 
 
@@ -58,15 +60,16 @@ class ColumnsStage:
         self.sigma, self.share = float(params["sigma"] or 1), float(params["share"] or 0)
         self.intercept = samples.intercept
         self.design = Design(samples.design.store, None, samples.design.scale)
-        self.descents: dict[int, Descent] = {}
+        self.descents: dict[int, Descent | Conjugate] = {}
 
     def run(self, operation: str, index: int, arrays: Arrays) -> Arrays:
         moved, w = arrays
         own = slice(index, None, self.blocks)
         design, columns = self.design, self.columns[own]
         if index not in self.descents:
-            self.descents[index] = Descent(
-                design, columns, self.sigma * self.h, self.penalty[own], intercept=self.intercept
+            penalty = self.penalty[own]
+            self.descents[index] = (Conjugate if penalty.smooth else Descent)(
+                design, columns, self.sigma * self.h, penalty, intercept=self.intercept
             )
         descent, residual = self.descents[index], self.theta + self.h * moved
         means = descent.means * self.intercept
@@ -112,7 +115,8 @@ class Columns:
         m = self._block_count(samples.design, columns)
         sigma = min(max(self.caution * min(self.run.workers, m) / 2, 1.0), m)
         passes = (PASSES if m > 1 else LONE_PASSES) * 2**self.effort
-        share = SHARE / 10**self.effort
+        rough = penalty.smooth and not samples.loss.quadratic
+        share = (ROUGH_SHARE if rough else SHARE) / 10**self.effort
         params: Params = {"blocks": m, "passes": passes, "sigma": sigma, "share": share}
         arrays = (columns, start, theta, h, *penalty.arrays())
         operator = ColumnsOperator([start[i::m] for i in range(m)], len(h))

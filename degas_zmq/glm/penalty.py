@@ -25,6 +25,10 @@ class Penalty(Struct, frozen=True):
     def __getitem__(self, columns: Indices | slice) -> "Penalty":
         return Penalty(self.l1[columns], self.l2[columns], self.bounded[columns])
 
+    @property
+    def smooth(self) -> bool:
+        return not (self.l1.any() or self.bounded.any())
+
     def value(self, w: Vector) -> float:
         return inner(self.l1, np.abs(w)) + 0.5 * inner(self.l2 * w, w)
 

@@ -4,7 +4,6 @@ import asyncio
 import socket
 import struct
 from collections.abc import Callable
-from hmac import compare_digest
 from pathlib import Path
 from typing import Any
 
@@ -126,6 +125,8 @@ class Router:
 
     def _admit(self) -> None:
         """Answer libzmq's authentication requests (ZAP, RFC 27)."""
+        from hmac import compare_digest
+
         from zmq.utils import z85
 
         assert self.gate is not None and self.keys is not None

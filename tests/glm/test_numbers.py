@@ -199,3 +199,17 @@ def test_values_that_are_not_finite_name_their_place(value):
     X[5, 2] = value
     with pytest.raises(InputError, match="row 5, column 2"):
         fit("lasso", X, y, 0.01)
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("blocks", [None, 3])
+def test_ridge_on_wide_correlated_data_matches_its_closed_form(intercept, blocks):
+    random, l2 = np.random.default_rng(0), 1.0 if blocks else 1e-3
+    X = random.normal(size=(30, 1_200)) + 2 * random.normal(size=(30, 1)) + 1
+    y = random.normal(size=30)
+    options = {"intercept": intercept, "blocks": blocks, "method": "columns"}
+    model = fit("lasso", X, y, 0.0, l2, settings={"tol": 1e-9}, **options)
+    A, b = X - intercept * X.mean(axis=0), y - intercept * y.mean()
+    exact = A.T @ np.linalg.solve(A @ A.T + 30 * l2 * np.eye(30), b)
+    assert model.gap <= 1e-9 and np.abs(model.w - exact).max() <= 1e-3 * np.abs(exact).max()
+    assert blocks or model.stages <= 4
