@@ -59,7 +59,7 @@ def regression_work(
         fill(store, matrix, order, threads)
         del matrix
         data = File(name, buffer.size, fingerprint(buffer))
-        program = partial(fit, store, order, replace(plan, alone=alone))
+        program = partial(fit, store, order, replace(plan, direct=plan.direct or alone))
         yield Work(Job("regression", asdict(layout), data, list(sources)), program, buffer)
 
 

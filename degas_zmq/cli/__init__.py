@@ -1,8 +1,10 @@
 """The `degas-zmq` command. A subcommand is the `command` of the module of its name."""
 
 import gc
+import os
 import sys
 import time
+from contextlib import suppress
 from importlib import import_module
 
 import click
@@ -17,6 +19,10 @@ COMMANDS = (
     *("experiment", "report", "submit"),
     *("rates", "simulate", "figures"),
 )
+
+
+class Final(int):
+    """An exit status that leaves nothing to tear down: no user's code has run, and no MPI."""
 
 
 class _LazyGroup(click.Group):
@@ -68,5 +74,10 @@ def main() -> None:
         status = report_error(error)
     except click.Abort:
         status = 130
+    if isinstance(status, Final):  # the interpreter's teardown is a twentieth of a small run
+        for stream in filter(None, (sys.stdout, sys.stderr)):
+            with suppress(OSError):
+                stream.flush()
+        os._exit(status)
     gc.freeze()  # the collections at exit would take longer than a small run
     sys.exit(status if isinstance(status, int) else 0)

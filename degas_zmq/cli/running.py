@@ -8,7 +8,7 @@ import traceback
 import click
 
 from degas_zmq.api.crew import Crew
-from degas_zmq.cli import LAUNCHED_AT, report_error
+from degas_zmq.cli import LAUNCHED_AT, Final, report_error
 from degas_zmq.cli.display import Terminal, summary
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.experiments.datasets import require_data
@@ -30,7 +30,8 @@ def run(config: Config, *, master_only: bool) -> int:
             err=True,
         )
     with make_crew(config, master_only=master_only) as crew:
-        return _run_master(config, crew)
+        status = _run_master(config, crew)
+    return status if config.model.operator else Final(status)
 
 
 def _run_master(config: Config, crew: Crew) -> int:

@@ -52,6 +52,13 @@ class Settings(Struct, kw_only=True, frozen=True, forbid_unknown_fields=True):
         Positive, doc("S", "With no worker, wait S seconds for one, then save and stop.")
     ] = 120.0
 
+    @property
+    def shapes_updates(self) -> bool:
+        """Whether the user chose anything about the workers or their updates."""
+        counts = self.workers, self.min_workers, self.max_updates
+        paced = self.straggler or self.task_seconds or self.relaxation != 1
+        return bool(paced) or counts != (None, None, None)
+
 
 def validate(kind: type[S], values: Mapping[str, Any]) -> S:
     """`values` as a struct of options, or an error that names the offending one."""

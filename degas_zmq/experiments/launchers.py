@@ -11,6 +11,8 @@ from contextlib import AbstractContextManager
 from importlib import import_module
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from degas_zmq.errors import InputError
 from degas_zmq.experiments.slurm.script import step_script
 from degas_zmq.experiments.slurm.submission import bind_flags, commands_folder
@@ -29,6 +31,8 @@ def launch_here(displays: Displays, config: Config, request: Path) -> None:
     if config.settings.transport == "mpi":
         return _launch_mpiexec(config, request)
     import_module("degas_zmq.glm.paper")  # before the fork, or the first run's clock would pay
+    if config.settings.workers is None:  # named, they get updates even on tiny data
+        config = replace(config, settings=replace(config.settings, workers=usable_cores()))
     with make_crew(config, master_only=False) as crew, displays() as display:
         ending = execute(config, crew, display, time.monotonic())
     if ending.signal:

@@ -60,7 +60,7 @@ class Auto:
         entries = int(design.entries(columns).sum())
         plain = plan.blocks is None and self.run.settings.algorithm == "degas"
         repeated = plan.is_path or bool(plan.folds)
-        if plain and (plan.alone or repeated) and _newton_flops(size, entries) <= CHEAP_FLOPS:
+        if plain and (plan.direct or repeated) and _newton_flops(size, entries) <= CHEAP_FLOPS:
             return self.newton
         # Coordinate descent gets the first try where a Hessian is dear, or where blocks of sparse
         # rows would be unlike each other. Each stage that it fails makes a Hessian look cheaper.

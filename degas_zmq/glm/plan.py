@@ -36,7 +36,7 @@ class Plan(Struct, frozen=True, kw_only=True):
     blocks: int | None = None
     max_stages: int | None = None  # per model
     polish: bool = False  # end with Newton steps where they are cheap
-    alone: bool = False  # the one worker is the calling process
+    direct: bool = False  # nobody counts on updates, so small stages may be exact Newton steps
 
     @property
     def is_path(self) -> bool:

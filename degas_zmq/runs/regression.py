@@ -54,7 +54,10 @@ class RegressionSubject:
     def work(self, crew: Crew, folder: RunFolder) -> Iterator[Work]:
         path = folder.data if crew.spans_machines else None
         seed, sources = self.config.settings.seed, self._sources() if crew.is_open else []
-        with regression_work(self.dataset.features, self.plan, crew, seed, path, sources) as work:
+        plan = replace(
+            self.plan, direct=not crew.is_open and not self.config.settings.shapes_updates
+        )
+        with regression_work(self.dataset.features, plan, crew, seed, path, sources) as work:
             assert work.job.data is not None
             # The fingerprint is of the shuffled rows, so the seed is part of the problem.
             self.problem = {"seed": seed, "data": work.job.data.fingerprint, **self.problem}
