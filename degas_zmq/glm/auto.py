@@ -35,7 +35,8 @@ class Auto:
         return self.used[-1] if self.used else self.plan.method.replace("auto", "rows")
 
     def solve(self, problem: Problem, start: Point, tell: Tell) -> Steps[Point]:
-        self.rows.effort, self.rows.last, self.columns.effort = 0, None, 0
+        self.rows.effort = self.columns.effort = self.columns.setbacks = 0
+        self.rows.last = None
         run, most = self.run, self.plan.max_stages
         best = yield from solve_in_stages(problem, start, run, tell, self._choose, most)
         # A gradient also vanishes where no optimum exists, which exact steps bring to light.
@@ -64,9 +65,7 @@ class Auto:
             return self.newton
         # Coordinate descent gets the first try where a Hessian is dear, or where blocks of sparse
         # rows would be unlike each other. Each stage that it fails makes a Hessian look cheaper.
-        patience = 4**self.columns.effort
-        if problem.penalty[columns].smooth:  # Newton's first steps are slow with any inner solver
-            patience = max(patience // 16, 1)
+        patience = 4**self.columns.setbacks
         if size > MAX_HESSIAN_WIDTH or size**3 > max(CHEAP_FLOPS, 1000 * patience * entries):
             return self.columns
         if design.is_sparse(columns) and entries * patience < SHARED_ENTRIES * self.run.workers:

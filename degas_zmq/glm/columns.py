@@ -2,9 +2,9 @@
 
 The model is fixed for the stage. A worker minimises it over its block, with the curvature
 multiplied by σ; that is averaged for σ > m/2, and usually converges for much less. A block of the
-iterate is its coefficients followed by their share of the change in the predictions, so the master
-keeps the predictions current without touching the data. The intercept is eliminated by centring
-the columns in the model's own weights.
+iterate is its coefficients, whether their solve was cut short, and their share of the change in the
+predictions, so the master keeps the predictions current without touching the data. The intercept
+is eliminated by centring the columns in the model's own weights.
 """
 
 import numpy as np
@@ -35,8 +35,8 @@ class ColumnsOperator(Blocked):
     """The master's side: it sends the change in the predictions and one block's coefficients."""
 
     def __init__(self, starts: list[Vector], samples: int) -> None:
-        x0 = np.concatenate([np.append(start, np.zeros(samples)) for start in starts])
-        super().__init__(x0, [len(start) + samples for start in starts])
+        x0 = np.concatenate([np.append(start, np.zeros(1 + samples)) for start in starts])
+        super().__init__(x0, [len(start) + 1 + samples for start in starts])
         self.samples = samples
 
     def summarize(self, x: Vector) -> Vector:
@@ -47,7 +47,7 @@ class ColumnsOperator(Blocked):
         summary += change[-self.samples :]
 
     def read(self, x: Vector, summary: Vector, i: int) -> tuple[Vector, ...]:
-        return summary, x[self.blocks[i]][: -self.samples]
+        return summary, x[self.blocks[i]][: -self.samples - 1]
 
 
 class ColumnsStage:
@@ -76,7 +76,8 @@ class ColumnsStage:
         slope = design.rmatvec(columns, residual) - means * residual.sum()
         w = descent.minimise(slope, w, self.passes, self.share)
         change = w - self.start[own]
-        return (np.append(w, design.matvec(columns, change) - inner(means, change)),)
+        moved = design.matvec(columns, change) - inner(means, change)
+        return (np.concatenate([w, [descent.cut_short], moved]),)
 
 
 class Columns:
@@ -88,9 +89,14 @@ class Columns:
         self.run = run
         self.blocks = blocks
         self.effort = 0
+        self.setbacks = 0  # failed stages for which more passes would have been the cure
+        self.cut_short = False
         self.caution = 1.0
 
     def try_harder(self) -> None:
+        self.setbacks = min(
+            self.setbacks + (self.cut_short or self.effort == MAX_EFFORT), MAX_EFFORT
+        )
         self.effort = min(self.effort + 1, MAX_EFFORT)
 
     def propose(self, problem: Problem, at: Point, columns: Indices) -> Steps[Vector]:
@@ -126,7 +132,8 @@ class Columns:
         x = yield Updates(stage, EPOCHS * m * 2**self.effort if m > 1 else 1)
         w = np.empty(len(columns))
         for i, block in enumerate(operator.blocks):
-            w[i::m] = x[block][: -len(h)]
+            w[i::m] = x[block][: -len(h) - 1]
+        self.cut_short = m > 1 or bool(x[-len(h) - 1])
         moved = operator.summarize(x)
         if inner(theta + h * moved / 2, moved) + penalty.value(w) > penalty.value(start):
             self.caution *= 2

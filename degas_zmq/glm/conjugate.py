@@ -19,6 +19,7 @@ class Conjugate:
         self.columns, self.h, self.l2 = np.ascontiguousarray(columns), h, penalty.l2
         self.means = design.rmatvec(columns, h / h.sum())
         self.design = design.shifted(columns, self.means) if intercept else design
+        self.cut_short = False
         # Preconditioned by L2 alone, the steps stay in the span of the samples, however many
         # features there are.
         self.metric = self.l2
@@ -46,4 +47,5 @@ class Conjugate:
             scaled, before = residual / self.metric, size
             size = inner(scaled, residual)
             direction = scaled + size / before * direction
+        self.cut_short = size > share * first
         return w

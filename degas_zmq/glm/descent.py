@@ -37,6 +37,7 @@ class Descent:
         self.penalty = Penalty(penalty.l1 / norms, penalty.l2 / norms**2, penalty.bounded)
         fields = (norms, norms, design.scale[columns] / norms, self.mean, *self.penalty.arrays())
         self.table = np.column_stack(fields)  # `minimise` fills in the first two
+        self.cut_short = False  # whether the last call ran out of passes
         self._pack()
         self._pass = function("glm", "descend_once", "ppidpp:d")
         self.epsilon = 0.0 if intercept else MEAN_WEIGHT / max(self.mean @ self.mean, MEAN_WEIGHT)
@@ -64,7 +65,8 @@ class Descent:
                 self._descend(support, w, e)
                 ws[k], es[k] = w[support], e
             w, e = self._extrapolated(support, ws, es, w, origin)
-            if self._descend(everything, w, e) <= share * first:
+            self.cut_short = self._descend(everything, w, e) > share * first
+            if not self.cut_short:
                 break
         return w, e
 

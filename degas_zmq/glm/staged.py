@@ -18,6 +18,7 @@ from degas_zmq.glm.selection import working_set
 GROWTH = 4  # of the working set, after a stage that used nearly all of it
 ROUNDING = 1e-14  # objectives that differ by less than this share are equal
 CANCELLATION = 1e-10  # the same where the gap fell, as large coefficients can blur more digits
+FAR = 1.0  # a prediction that moves this much can change its curvature by a factor of e
 PATIENCE = 12  # stages without progress before a run with no limit gives up
 
 Tell = Callable[[Point], None]
@@ -76,11 +77,16 @@ def take_stage(
     allowance = CANCELLATION if point.gap < best.gap else ROUNDING
     if point.objective <= best.objective * (1 + allowance):
         before, after = (_violation(problem, p, columns) for p in (best, point))
-        return point, after <= 0.5 * before
+        return point, after <= 0.5 * before or _left_the_model(problem, best, point)
     step = _backtrack(problem, best, point, columns)
     if step:
         best = yield from certify(problem, best.w + step * (w - best.w), run)
     return best, False
+
+
+def _left_the_model(problem: Problem, start: Point, end: Point) -> bool:
+    """Whether a step changed the curvature so much that no inner solver could have done better."""
+    return not problem.samples.loss.quadratic and float(np.abs(end.u - start.u).max()) > FAR
 
 
 def _violation(problem: Problem, at: Point, columns: Indices) -> float:
