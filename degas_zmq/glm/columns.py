@@ -35,8 +35,8 @@ class ColumnsOperator(Blocked):
     """The master's side: it sends the change in the predictions and one block's coefficients."""
 
     def __init__(self, starts: list[Vector], samples: int) -> None:
-        x0 = np.concatenate([np.append(start, np.zeros(1 + samples)) for start in starts])
-        super().__init__(x0, [len(start) + 1 + samples for start in starts])
+        x0 = np.concatenate([np.append(start, np.zeros(samples)) for start in starts])
+        super().__init__(x0, [len(start) + samples for start in starts])
         self.samples = samples
 
     def summarize(self, x: Vector) -> Vector:
@@ -47,7 +47,7 @@ class ColumnsOperator(Blocked):
         summary += change[-self.samples :]
 
     def read(self, x: Vector, summary: Vector, i: int) -> tuple[Vector, ...]:
-        return summary, x[self.blocks[i]][: -self.samples - 1]
+        return summary, x[self.blocks[i]][: -self.samples]
 
 
 class ColumnsStage:
@@ -63,7 +63,7 @@ class ColumnsStage:
         self.descents: dict[int, Descent | Conjugate] = {}
 
     def run(self, operation: str, index: int, arrays: Arrays) -> Arrays:
-        moved, w = arrays
+        moved, w = arrays[0], arrays[1][:-1]
         own = slice(index, None, self.blocks)
         design, columns = self.design, self.columns[own]
         if index not in self.descents:
@@ -125,7 +125,7 @@ class Columns:
         share = (ROUGH_SHARE if rough else SHARE) / 10**self.effort
         params: Params = {"blocks": m, "passes": passes, "sigma": sigma, "share": share}
         arrays = (columns, start, theta, h, *penalty.arrays())
-        operator = ColumnsOperator([start[i::m] for i in range(m)], len(h))
+        operator = ColumnsOperator([np.append(start[i::m], 0.0) for i in range(m)], len(h))
         stage = Stage(
             Context("columns", params, arrays, samples.context), operator, width=max(m, LEAST_WIDTH)
         )

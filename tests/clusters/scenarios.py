@@ -6,7 +6,7 @@ As a script under mpiexec, this runs every scenario and saves the endings in the
 import pickle
 import sys
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -77,7 +77,11 @@ class Scenario:
         plan = Plan(loss="logistic", targets=[Y], l1=[L1], l2=[0.0], method=self.method)
         with regression_work(X, plan, None, 0) as work:
             absent = structs.replace(work.job.data, path="/absent/data.bin")
-            yield replace(work, job=structs.replace(work.job, data=absent)) if self.hidden else work
+            yield (
+                structs.replace(work, job=structs.replace(work.job, data=absent))
+                if self.hidden
+                else work
+            )
 
     def run(self):
         return Run(Settings(min_workers=WORKERS, **self.settings))
