@@ -20,12 +20,13 @@ from scipy.sparse import csr_array
 
 from benchmarks.problems import PROBLEMS
 from benchmarks.rivals import PEERS
-from benchmarks.timing import solve, timed
+from benchmarks.timing import reporting_steal, solve, timed
 from tests.support import duality_gap, null_objective, objective
 
 ACCURACY = 1e-6  # above the optimum, relative to the null objective
 TOLERANCES = [float(f"{digit}e-{power}") for power in range(1, 13) for digit in (3, 1)]
 OURS = "degas-zmq"
+CLOSE = 2.5  # a peer within this factor of our time is timed again, in turns with us
 
 
 class Judge:
@@ -147,10 +148,23 @@ def compare(name, arguments, earlier, scratch):
         rows[solver] = measure(runners[solver], judge, timeout, arguments.repeats, first)
         fastest = fastest if solver == OURS else min(fastest, median_of(rows[solver]))
         print(line(name, solver, rows[solver]), flush=True)
+    if fastest < CLOSE * median_of(rows[OURS]):
+        rival = next(s for s in rows if s != OURS and median_of(rows[s]) == fastest)
+        take_turns({s: (runners[s], rows[s]) for s in (OURS, rival)}, 2 * arguments.repeats + 1)
+        fastest = median_of(rows[rival])
+        print(*(line(name, f"{s}, in turns", rows[s]) for s in (OURS, rival)), sep="\n")
     share = median_of(rows[OURS]) / min(fastest, arguments.timeout)
     bound = "under " if fastest == np.inf else ""
     print(f"| {name} | **share of the fastest peer** | | **{bound}{share:.3f}** |")
     return rows
+
+
+def take_turns(solvers, rounds):
+    """Time the solvers again, alternately, so that a drift in the machine's pace hits both."""
+    runs = [[runner(row["tol"], 600) for runner, row in solvers.values()] for _ in range(rounds)]
+    for (_, row), own in zip(solvers.values(), zip(*runs, strict=True), strict=True):
+        row["seconds"] = sorted(run[0].seconds for run in own)
+        row["fit"] = row["fit"] and statistics.median(run[3] for run in own)
 
 
 def median_of(row):
@@ -181,7 +195,7 @@ def main():
     print("| problem | solver | tolerance | median s | range | fit s | peak MB | method |")
     print("| --- " * 8 + "|")
     for name in arguments.problems or PROBLEMS:
-        with tempfile.TemporaryDirectory() as scratch:
+        with tempfile.TemporaryDirectory() as scratch, reporting_steal():
             earlier = results.get(name, {})
             results[name] = earlier | compare(name, arguments, earlier, Path(scratch))
         if saved:

@@ -95,6 +95,7 @@ TUNED_ON = {
     "news20-lasso": NEWS,
     "news20-lasso-large": replace(NEWS, l1_frac=0.001),
     "news20-logistic": replace(NEWS, loss="logistic"),
+    "news20-elastic": replace(NEWS, loss="logistic", l1_frac=0.003, l2=1e-6, intercept=True),
     "fashion-path": replace(FASHION, l1_frac=1.0, path=True),
     "heart": Problem("heart_scale", "logistic", 0.01, intercept=True, python_peers_only=True),
 }
@@ -102,7 +103,8 @@ TUNED_ON = {
 HELD_OUT = {
     "fashion-shirts": replace(FASHION, loss="logistic", l1=3e-4, positive=(6,), intercept=True),
     "cifar-vehicles": replace(CIFAR, l1=3e-4, positive=(18, 19), intercept=True),
-    "news20-elastic": replace(NEWS, loss="logistic", l1_frac=0.003, l2=1e-6, intercept=True),
+    "fashion-footwear": replace(FASHION, l1=3e-3, positive=(5, 7, 9), intercept=True),
+    "rcv1-logistic": Problem("rcv1_small.train.gz", "logistic", l1_frac=0.03, intercept=True),
     "rcv1-lasso": Problem("rcv1_small.train.gz", "lasso", l1_frac=0.01, intercept=True),
     "leukemia-lasso": Problem("leukemia_golub.npz", "lasso", l1_frac=0.01, intercept=True),
 }

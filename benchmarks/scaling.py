@@ -14,7 +14,7 @@ import numpy as np
 
 import degas_zmq as dz
 from benchmarks.problems import PROBLEMS
-from benchmarks.timing import solve
+from benchmarks.timing import reporting_steal, solve
 
 CIFAR = PROBLEMS["cifar-logistic"]
 ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
@@ -96,5 +96,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"default: {', '.join(PARTS)}")
     for name in parser.parse_args().parts or PARTS:
-        with tempfile.TemporaryDirectory() as scratch:
+        with tempfile.TemporaryDirectory() as scratch, reporting_steal():
             PARTS[name](Path(scratch))

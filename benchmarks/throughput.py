@@ -31,7 +31,7 @@ from degas_zmq.transports.mpi import PACKET, MpiLine, MpiLink, World
 from degas_zmq.transports.serving import serve
 from degas_zmq.transports.zeromq import Router
 
-TRIPS = 40_000
+TRIPS = 20_000
 X0 = np.zeros(8)
 TASK = wire.encode(m.Task(1, 1, 0, m.UPDATE, 0), (X0,))
 STOP = wire.encode(m.Stop(1, "limit"), ())
@@ -146,7 +146,12 @@ def main():
     cases = [
         (transport, loop) for transport in ("zmq", "mpi") for loop in ("bare", "master", "whole")
     ]
-    rounds = [{case: rate_of(*case, workers) for case in cases} for _ in range(arguments.repeats)]
+    from benchmarks.timing import reporting_steal
+
+    with reporting_steal():
+        rounds = [
+            {case: rate_of(*case, workers) for case in cases} for _ in range(arguments.repeats)
+        ]
     for transport, loop in cases:
         line = (
             f"{transport} {loop:7}{statistics.median(r[transport, loop] for r in rounds):8,.0f}/s"

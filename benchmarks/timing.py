@@ -8,7 +8,7 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -60,6 +60,17 @@ def timed(command, timeout=600.0, *, memory=False, env=None):
         return Timing(seconds, peak, f"timed out at {timeout:.0f} s")
     last = (log.decode().strip().splitlines() or [f"status {process.returncode}"])[-1]
     return Timing(seconds, peak, f"failed: {last[:80]}" if process.returncode else None)
+
+
+@contextmanager
+def reporting_steal():
+    """A virtual machine's host may withhold its cores. That hurts most where processes talk."""
+    before = psutil.cpu_times()
+    yield
+    spent = {name: t - getattr(before, name) for name, t in psutil.cpu_times()._asdict().items()}
+    stolen = spent.get("steal", 0.0)
+    share = stolen / (stolen + spent["user"] + spent["system"])
+    print(f"(the host withheld {share:.0%} of the processor time asked for)", flush=True)
 
 
 def solve(flags, folder, **options):
