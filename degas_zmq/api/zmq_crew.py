@@ -11,10 +11,11 @@ from degas_zmq.engine.master import Master, Watch
 from degas_zmq.errors import InputError
 from degas_zmq.transports.addresses import Connection, parse_bind
 from degas_zmq.transports.allocator import keep_freed_memory
-from degas_zmq.transports.dealer import Abandon, Dealer
+from degas_zmq.transports.dealer import Dealer
 from degas_zmq.transports.nursery import GAVE_UP, RESTARTS, Nursery, private_folder
 from degas_zmq.transports.serving import serve
 from degas_zmq.transports.storage import FileStorage
+from degas_zmq.transports.threads import give_way, usable_cores
 from degas_zmq.transports.working import work
 from degas_zmq.transports.zeromq import Router, is_listening
 
@@ -47,7 +48,8 @@ class ZmqCrew(Crew):
         self.connection = self.router.connection
         self.is_open = self.spans_machines = self.connection.keys is not None
         if self.nursery is not None:
-            self.nursery.start(partial(_local_worker, self.router.local_connection, operator))
+            connection, eager = self.router.local_connection, workers <= usable_cores()
+            self.nursery.start(partial(_local_worker, connection, operator, eager=eager))
 
     async def serve(self, master: Master, watch: Watch) -> None:
         def watch_both(now: float) -> None:
@@ -93,15 +95,11 @@ class ZmqCrew(Crew):
 
 
 def serve_master(
-    source: Connection | Path,
-    storage: FileStorage,
-    operator: OperatorSource | None,
-    wait: float,
-    abandon: Abandon | None = None,
+    dealer: Dealer, storage: FileStorage, operator: OperatorSource | None
 ) -> str | None:
     """Be a ZeroMQ worker until the run ends. Returns the run's status, if the master told it."""
     keep_freed_memory()
-    dealer, worker = Dealer(source, wait, abandon), make_worker(storage, operator)
+    worker = make_worker(storage, operator)
     try:
         work(worker, dealer)
     finally:
@@ -118,9 +116,11 @@ def remove_abandoned(connection: Connection) -> None:
         path.parent.rmdir()
 
 
-def _local_worker(connection: Connection, operator: OperatorSource | None) -> int:
+def _local_worker(connection: Connection, operator: OperatorSource | None, *, eager: bool) -> int:
     try:
-        serve_master(connection, FileStorage(trusted=True), operator, float("inf"))
+        dealer = Dealer(connection, eager=eager)
+        give_way()  # only now: the socket's own thread must not inherit it
+        serve_master(dealer, FileStorage(trusted=True), operator)
     except InputError:  # the master has been told
         return GAVE_UP
     return 0

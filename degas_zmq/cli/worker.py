@@ -44,14 +44,14 @@ def command(
 def _serve(connect: Path, operator: str | None, wait_seconds: float, spool: int | None) -> int:
     from degas_zmq.api.work import import_operator
     from degas_zmq.api.zmq_crew import serve_master
+    from degas_zmq.transports.dealer import Dealer
     from degas_zmq.transports.storage import FileStorage
 
     source = None if operator is None else partial(import_operator, operator)
     leave = partial(_leave, supervised=spool is not None)
     try:
-        ending = serve_master(
-            connect, FileStorage(spool=spool), source, wait_seconds, lambda e: os._exit(leave(e))
-        )
+        dealer = Dealer(connect, wait_seconds, lambda error: os._exit(leave(error)))
+        ending = serve_master(dealer, FileStorage(spool=spool), source)
     except (InputError, RunError) as error:
         return leave(error)
     return leave(ending)

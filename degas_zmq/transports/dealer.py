@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import cast
 
 import zmq
 
@@ -23,7 +24,9 @@ from degas_zmq.transports.zeromq import (
 LOOK_SECONDS = 0.05  # between looks for a file that is not there yet
 TRY_SECONDS = 3.0  # on one address, before the next; longer with each round
 STALE_SECONDS = 5.0  # a file that said "ended" from the start may be about to be replaced
+EAGER_SECONDS = 0.005  # longer than most steps of a method
 PULSE_GAP_SECONDS = 2.0  # twice the longest beat; any more was not spent waiting for the master
+_EVENTS, _READABLE = int(zmq.EVENTS), int(zmq.POLLIN)
 
 Abandon = Callable[[Exception | None], None]
 
@@ -33,6 +36,9 @@ class Dealer:
 
     A task cannot be interrupted. If the run ends or the master is given up in the middle of one,
     `abandon` is called on another thread, with the error if there is one, to end the process.
+
+    An `eager` one has a core to itself, and keeps it awake for the next message: waking a core
+    takes longer than a short task, above all in a virtual machine.
     """
 
     def __init__(
@@ -40,7 +46,11 @@ class Dealer:
         source: Connection | Path,
         wait_seconds: float = math.inf,
         abandon: Abandon | None = None,
+        *,
+        eager: bool = False,
     ) -> None:
+        self.eager = eager
+        self.expecting = False
         self.abandon = abandon
         self.pulsed_at = 0.0
         self.unanswered = 0.0  # seconds of pulses
@@ -84,10 +94,14 @@ class Dealer:
             return None
         if seconds != self.timeout:
             self.timeout, self.socket.rcvtimeo = seconds, math.ceil(seconds * 1000)
+        if self.expecting:
+            _stay_awake(self.socket)
         try:
             data: bytes = receive_frame(self.socket)
         except zmq.Again:
+            self.expecting = False
             return None
+        self.expecting = self.eager
         self.move_on_at, self.pulsed_at, self.unanswered = math.inf, 0.0, 0.0
         return data
 
@@ -180,3 +194,9 @@ def _offer(sock: zmq.Socket[bytes] | None, data: bytes) -> None:
             send_frame(sock, data, NOBLOCK)
         except zmq.Again:
             return
+
+
+def _stay_awake(sock: zmq.Socket[bytes]) -> None:
+    end = time.monotonic() + EAGER_SECONDS
+    while not cast(int, sock.get(_EVENTS)) & _READABLE and time.monotonic() < end:
+        os.sched_yield()

@@ -1,8 +1,9 @@
-"""Thread counts for BLAS, so that workers do not oversubscribe the cores."""
+"""How processes share the cores: thread counts for BLAS, and who gives way."""
 
 import os
 import sys
 from collections.abc import Mapping
+from contextlib import suppress
 
 VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _OURS = "DEGAS_DEFAULT_THREADS"  # tells the values that we set from the user's
@@ -31,3 +32,14 @@ def set_threads(threads: int) -> None:
         from threadpoolctl import threadpool_limits
 
         threadpool_limits(threads)
+
+
+def give_way() -> None:
+    """Keep this thread, when it wakes, from taking the core of the one that woke it.
+
+    Otherwise a worker's first task can hold up the master before it has sent the others theirs.
+    """
+    if sys.platform == "linux":
+        with suppress(OSError):
+            if os.sched_getscheduler(0) == os.SCHED_OTHER:
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
