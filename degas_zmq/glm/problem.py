@@ -13,7 +13,7 @@ from degas_zmq.engine.program import Run, Steps, Sweep
 from degas_zmq.errors import InputError
 from degas_zmq.glm.design import Indices, inner
 from degas_zmq.glm.penalty import Penalty
-from degas_zmq.glm.samples import Samples
+from degas_zmq.glm.samples import Samples, packed
 from degas_zmq.glm.sharing import spans, useful_workers
 
 CONSTANT = 1e-12  # a column whose deviation is below this share of its mean is constant
@@ -52,7 +52,8 @@ def measure_features(
     """One sweep for the columns' moments. With an intercept, the columns are centred."""
     parts = spans(store.layout.width, useful_workers(store, run))
     sizes = [(int(last - first),) * 2 for first, last in parts]
-    results = yield Sweep(None, "moments", [(weights, part) for part in parts], list(sizes))
+    sent = packed(weights)
+    results = yield Sweep(None, "moments", [(sent, part) for part in parts], list(sizes))
     mean, variance = (np.concatenate(moment) for moment in zip(*results, strict=True))
     deviation = np.sqrt(variance)
     size = np.sqrt(mean**2 + variance)
@@ -74,7 +75,7 @@ def measure_features(
 def make_samples(features: Features, loss: str, y: Vector) -> Samples:
     if np.abs(y).max() > LARGEST:
         raise InputError(f"the targets have values beyond {LARGEST:g}; correct or rescale them")
-    arrays = (y, features.weights, features.centre, features.scale)
+    arrays = (y, packed(features.weights), features.centre, features.scale)
     return Samples(features, {"loss": loss, "intercept": features.intercept}, arrays)
 
 

@@ -18,6 +18,15 @@ from degas_zmq.glm.losses import LOSSES
 from degas_zmq.native import function
 
 
+def packed(weights: Vector) -> Vector:
+    """Weights as they travel: equal ones as a single value."""
+    return weights[:1] if weights.min() == weights.max() else weights
+
+
+def _unpacked(weights: Vector, count: int) -> Vector:
+    return weights if len(weights) == count else np.full(count, weights[0])
+
+
 class Data:
     """The job's handler: the data alone."""
 
@@ -28,10 +37,11 @@ class Data:
         """The "moments" sweep: weighted means and variances of a range of columns."""
         weights, (first, last) = arrays
         design = Design(self.store)
-        if self.store.layout.kind == "uint8" and weights.min() == weights.max():
+        if self.store.layout.kind == "uint8" and len(weights) == 1:
             mean, variance = np.empty((2, last - first))
             function("glm", "byte_moments", "piipp:v")(design.handle, first, last, mean, variance)
             return mean, variance
+        weights = _unpacked(weights, design.samples)
         step = max(1, (1 << 19) * design.width // self.store.buffer.size)  # read twice, from cache
         variances = []
         for start in range(first, last, step):
@@ -48,7 +58,8 @@ class Samples:
         self.context = Context("samples", params, arrays)
         self.loss = LOSSES[str(params["loss"])]
         self.intercept = bool(params["intercept"])
-        self.y, self.weights, centre, scale = arrays
+        self.y, weights, centre, scale = arrays
+        self.weights = _unpacked(weights, len(self.y))
         self.design = Design(parent.store, centre, scale)
 
     def derivatives(self, u: Vector, rows: slice) -> tuple[Vector, Vector]:
