@@ -290,9 +290,10 @@ class Master:
                 self.started_at, self._origin = now, now - self.record.seconds
                 self._think(None, now)
             return
-        if self._updates is not None:
-            if self.record.updates >= self._goal or self.run.stopping:
-                updates, self._updates = self._updates, None
+        if (updates := self._updates) is not None:
+            enough = updates.until is not None and updates.until()
+            if enough or self.record.updates >= self._goal or self.run.stopping:
+                self._updates = None
                 if not updates.keep_running:
                     dispatch.close(dispatch.schedule)
                 self._think(updates.stage.x.copy(), now)

@@ -70,8 +70,9 @@ class Stage:
 
 
 class Updates(Struct, frozen=True):
-    """Apply `count` more updates, or fewer if the run is stopping. The reply is a copy of x.
+    """Apply `count` more updates. The reply is a copy of x.
 
+    There are fewer if the run is stopping, or once `until()` holds; it is asked after each message.
     With `keep_running` the stage goes on beside later commands. Without, it closes, and results
     that are still out are dropped.
     """
@@ -79,6 +80,7 @@ class Updates(Struct, frozen=True):
     stage: Stage
     count: int
     keep_running: bool = False
+    until: Callable[[], bool] | None = None
 
 
 class Sweep(Struct, frozen=True):

@@ -27,6 +27,10 @@ class Degas(Struct, frozen=True):
 
     relaxation: float = 1.0
 
+    @property
+    def step(self) -> float:
+        return self.relaxation
+
     def update(self, current: Vector, stale: Vector, computed: Vector) -> Vector:
         if self.relaxation == 1.0:
             return computed

@@ -36,7 +36,6 @@ class Auto:
 
     def solve(self, problem: Problem, start: Point, tell: Tell) -> Steps[Point]:
         self.rows.effort = self.columns.effort = self.columns.setbacks = 0
-        self.rows.last = None
         run, most = self.run, self.plan.max_stages
         best = yield from solve_in_stages(problem, start, run, tell, self._choose, most)
         # A gradient also vanishes where no optimum exists, which exact steps bring to light.

@@ -17,6 +17,7 @@ import numpy as np
 from degas_zmq.engine.messages import UPDATE, Arrays, Params
 from degas_zmq.engine.operator import Blocked, Vector, even_slices
 from degas_zmq.engine.program import Context, Run, Stage, Steps, Sweep, Updates
+from degas_zmq.engine.rules import make_rule
 from degas_zmq.glm.certificate import Point
 from degas_zmq.glm.design import Indices, inner
 from degas_zmq.glm.hessian import estimate_hessian, regularised
@@ -24,12 +25,12 @@ from degas_zmq.glm.penalty import Penalty
 from degas_zmq.glm.problem import Problem
 from degas_zmq.glm.quadratic import Quadratic, factor_solve, upper_factor
 from degas_zmq.glm.samples import Samples
+from degas_zmq.glm.settling import Settling
 from degas_zmq.glm.sharing import LEAST_WIDTH, useful_workers
 
 RELAXATION = 1.6  # λ
 SAMPLES_PER_FEATURE = 20  # for H
 FREE_FLOPS = 1e8  # more samples are taken while H costs under this: about a millisecond
-EPOCHS = 3
 DAMPING = 1e-6
 LEAST_BLOCKS = 4
 MAX_EFFORT = 4
@@ -38,8 +39,9 @@ MAX_EFFORT = 4
 class RowsOperator(Blocked):
     """The master's side: it sends S and one block."""
 
-    def __init__(self, s: Vector, relaxation: float) -> None:
+    def __init__(self, s: Vector, relaxation: float, settling: Settling) -> None:
         super().__init__(s.ravel(), len(s))
+        self.settling = settling
         self.max_relaxation = 2 / relaxation
 
     def summarize(self, x: Vector) -> Vector:
@@ -48,6 +50,7 @@ class RowsOperator(Blocked):
 
     def update_summary(self, summary: Vector, i: int, change: Vector) -> None:
         summary += change
+        self.settling.note(i, change)
 
     def read(self, x: Vector, summary: Vector, i: int) -> tuple[Vector, ...]:
         return summary, x[self.blocks[i]]
@@ -129,7 +132,6 @@ class Rows:
         self.run = run
         self.blocks = blocks
         self.effort = 0
-        self.last: tuple[Point, float] | None = None  # where the last stage began, and its epochs
 
     def try_harder(self) -> None:
         self.effort = min(self.effort + 1, MAX_EFFORT)
@@ -148,23 +150,16 @@ class Rows:
         params: Params = {"blocks": m, "steps": steps, "relaxation": relaxation}
         context = Context("rows", params, (columns, H, z, *penalty.arrays()), samples.context)
         s = (np.einsum("ij,j", H, z) - penalty.l2 * z) / m - gradients
-        operator = RowsOperator(s, relaxation)
+        settings = self.run.settings
+        step = make_rule(settings.algorithm, m, settings.relaxation, settings.max_delay).step
+        settling = Settling(
+            problem, at, columns, blocks=m, step=step, tol=settings.tol, effort=self.effort
+        )
+        operator = RowsOperator(s, relaxation, settling)
         stage = Stage(context, operator, width=max(m, LEAST_WIDTH), in_turn=not self.effort)
-        x = yield Updates(stage, math.ceil(self._epochs(at) * m))
+        x = yield Updates(stage, settling.most, until=lambda: settling.done)
         [(proposal,)] = yield Sweep(context, "minimise", [(operator.summarize(x),)], [(size,)])
         return np.asarray(proposal)
-
-    def _epochs(self, at: Point) -> float:
-        """Once the support stands, enough to finish at the last stage's rate: it saves sweeps."""
-        epochs, tol = EPOCHS * 2.0**self.effort, max(self.run.settings.tol, 1e-16)
-        if self.last is not None:
-            before, spent = self.last
-            changes = len(np.setxor1d(before.support, at.support, assume_unique=True))
-            if changes <= len(at.support) // 50 and tol < at.gap < before.gap / 4:
-                needed = spent * math.log(at.gap / tol) / math.log(before.gap / at.gap)
-                epochs = min(max(needed, EPOCHS), 4 * epochs)
-        self.last = at, epochs
-        return epochs
 
     def _block_count(self, samples: Samples, size: int) -> int:
         """Two per worker, while each has enough samples for its Hessian to resemble M."""

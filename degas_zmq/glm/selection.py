@@ -1,4 +1,4 @@
-"""Which features a stage works on."""
+"""How far each feature is from optimal, and which of them a stage works on."""
 
 import numpy as np
 
@@ -46,3 +46,17 @@ def spread(excess: Vector, count: int) -> Indices:
     drawn = systematic_sample(gain / level)
     drawn[gain.argmax()] = True
     return np.flatnonzero(drawn)
+
+
+def least_subgradient(problem: Problem, at: Point, columns: Indices) -> Vector:
+    """Up to its signs."""
+    penalty, w = problem.penalty[columns], at.w[columns]
+    gradient = at.gradient[columns] + penalty.l2 * w
+    at_zero = np.maximum(penalty.pull(gradient) - penalty.l1, 0.0)
+    return np.where(w == 0, at_zero, gradient + penalty.l1 * np.sign(w))
+
+
+def violation(problem: Problem, at: Point, columns: Indices) -> float:
+    """How far `at` is from optimal on `columns`, whatever their units."""
+    least = least_subgradient(problem, at, columns)
+    return float(np.linalg.norm(least / problem.features.norms[columns]))

@@ -13,7 +13,7 @@ from degas_zmq.engine.program import Run, Steps
 from degas_zmq.glm.certificate import Point, certify, no_optimum
 from degas_zmq.glm.design import Indices
 from degas_zmq.glm.problem import Problem
-from degas_zmq.glm.selection import working_set
+from degas_zmq.glm.selection import violation, working_set
 
 GROWTH = 4  # of the working set, after a stage that used nearly all of it
 ROUNDING = 1e-14  # objectives that differ by less than this share are equal
@@ -76,7 +76,7 @@ def take_stage(
         _check_bounded(problem, point.u - best.u, point.w - best.w)
     allowance = CANCELLATION if point.gap < best.gap else ROUNDING
     if point.objective <= best.objective * (1 + allowance):
-        before, after = (_violation(problem, p, columns) for p in (best, point))
+        before, after = (violation(problem, p, columns) for p in (best, point))
         return point, after <= 0.5 * before or _left_the_model(problem, best, point)
     step = _backtrack(problem, best, point, columns)
     if step:
@@ -87,15 +87,6 @@ def take_stage(
 def _left_the_model(problem: Problem, start: Point, end: Point) -> bool:
     """Whether a step changed the curvature so much that no inner solver could have done better."""
     return not problem.samples.loss.quadratic and float(np.abs(end.u - start.u).max()) > FAR
-
-
-def _violation(problem: Problem, at: Point, columns: Indices) -> float:
-    """How far `at` is from optimal on `columns`: the norm of the least subgradient."""
-    penalty, w = problem.penalty[columns], at.w[columns]
-    gradient = at.gradient[columns] + penalty.l2 * w
-    at_zero = np.maximum(penalty.pull(gradient) - penalty.l1, 0.0)
-    least = np.where(w == 0, at_zero, gradient + penalty.l1 * np.sign(w))
-    return float(np.linalg.norm(least / problem.features.norms[columns]))
 
 
 def _backtrack(problem: Problem, best: Point, worse: Point, columns: Indices) -> float:

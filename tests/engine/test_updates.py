@@ -187,3 +187,14 @@ def test_blocks_go_in_turn_where_a_stage_asks_but_never_for_arock(algorithm, ord
         blocks.append(pair.task(name).index)
         pair.answer(name)
     assert (blocks == [0, 1, 2, 3] * 5) == ordered
+
+
+def test_updates_end_as_soon_as_their_condition_holds():
+    stage = Stage(None, halving(1))
+
+    def program(run):
+        x = yield Updates(stage, 100, until=lambda: stage.x[0] > 1.8)
+        return x[0] == 1.875
+
+    pair = Pair("a", stage.operator, program)
+    assert pair.finish("a") == "converged" and pair.record.updates == 4
