@@ -26,6 +26,7 @@ from degas_zmq.transports import wire
 from degas_zmq.transports.simulated import Network, Simulator
 from degas_zmq.transports.storage import HeldStorage
 
+REPEATS = 3  # the median is shown; the first run of all also pays for cold memory
 LATENCY = 50e-6
 SOCKET_SECONDS = 10e-6  # per message sent or received; `benchmarks.throughput` shows the total
 BYTE_SECONDS = 1e-9  # a 10 Gbit/s link
@@ -66,6 +67,20 @@ class Costed(Simulator):
         self.busy += seconds * (self.master.started_at is not None)
 
 
+def simulate(work, workers, slowdown):
+    """The seconds to the answer, the updates, and the seconds in which the master was busy."""
+    simulator = Costed(slowdown)
+    master = InlineCrew().new_master(work, Run(Settings(min_workers=workers)))
+    simulator.now = time.monotonic()
+    simulator.set_master(master)
+    for _ in range(workers):
+        simulator.add_worker(make_worker(HeldStorage(work.data)))
+    simulator.run()
+    if master.status != "converged":
+        raise SystemExit(f"{workers} workers: {master.status} ({master.error})")
+    return master.record.seconds, master.record.updates, simulator.busy
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("problem", nargs="?", default="cifar-logistic")
@@ -76,17 +91,9 @@ def main():
     print("| workers | seconds | updates | master busy |\n| --- | --- | --- | --- |")
     with regression_work(subject.dataset.features, subject.plan, InlineCrew(), 0) as work:
         for workers in 1, 2, 4, 8, 16, 32, 64, 256, 1024:
-            simulator = Costed(arguments.slowdown)
-            master = InlineCrew().new_master(work, Run(Settings(min_workers=workers)))
-            simulator.now = time.monotonic()
-            simulator.set_master(master)
-            for _ in range(workers):
-                simulator.add_worker(make_worker(HeldStorage(work.data)))
-            simulator.run()
-            if master.status != "converged":
-                raise SystemExit(f"{workers} workers: {master.status} ({master.error})")
-            seconds, updates = master.record.seconds, master.record.updates
-            print(f"| {workers} | {seconds:.3f} | {updates} | {simulator.busy / seconds:.0%} |")
+            runs = [simulate(work, workers, arguments.slowdown) for _ in range(REPEATS)]
+            seconds, updates, busy = sorted(runs)[REPEATS // 2]
+            print(f"| {workers} | {seconds:.3f} | {updates} | {busy / seconds:.0%} |")
 
 
 if __name__ == "__main__":

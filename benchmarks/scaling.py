@@ -7,7 +7,9 @@ import argparse
 import os
 import statistics
 import tempfile
+import time
 import timeit
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +17,8 @@ import numpy as np
 import degas_zmq as dz
 from benchmarks.problems import PROBLEMS
 from benchmarks.timing import reporting_steal, solve
+from degas_zmq.data.store import Store, fill, plan_layout
+from degas_zmq.glm.design import Design
 
 CIFAR = PROBLEMS["cifar-logistic"]
 ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
@@ -74,23 +78,54 @@ def straggler(folder):
         print(f"{name}, 9 workers: {plain:.2f} s; one ten times slower {slow / plain - 1:+.0%}")
 
 
-def bandwidth(folder):
-    from degas_zmq.data.store import Store, fill, plan_layout
-    from degas_zmq.glm.design import Design
+def cifar_pixels():
+    return np.memmap(CIFAR.location, np.uint8, "r").reshape(-1, 3074)[:, 2:]
 
-    pixels = np.memmap(CIFAR.location, np.uint8, "r").reshape(-1, 3074)[:, 2:]
+
+def design_of(matrix):
+    layout = plan_layout(matrix)
+    store = Store(np.zeros(layout.nbytes, np.uint8), layout)
+    fill(store, matrix, np.arange(len(matrix)))
+    return Design(store), np.random.default_rng(0).normal(size=len(matrix))
+
+
+def ceiling(folder):
+    """What the second core is worth on this machine with no master, messages or serial step."""
+    design, theta = design_of(cifar_pixels())
+
+    def sweeps(columns):
+        for _ in range(20):
+            design.rmatvec(columns, theta)
+
+    def seconds(count):
+        shares = np.array_split(design.everything, count)
+        processes = [get_context("fork").Process(target=sweeps, args=[own]) for own in shares]
+        start = time.perf_counter()
+        for process in processes:
+            process.start()
+        for process in processes:
+            process.join()
+        return time.perf_counter() - start
+
+    gain = statistics.median(seconds(1) / seconds(2) for _ in range(11))
+    print(f"gradient sweeps shared by two bare processes, against one: {gain:.2f}x")
+
+
+def bandwidth(folder):
+    pixels = cifar_pixels()
     for matrix in pixels, np.divide(pixels[:, :768], 255, dtype=np.float32):
-        layout = plan_layout(matrix)
-        store = Store(np.zeros(layout.nbytes, np.uint8), layout)
-        fill(store, matrix, np.arange(len(matrix)))
-        design, theta = Design(store), np.random.default_rng(0).normal(size=len(matrix))
+        design, theta = design_of(matrix)
+        store, layout = design.store, design.store.layout
         jobs = store.buffer.view(np.uint64).max, lambda: design.rmatvec(design.everything, theta)  # noqa: B023
         read, sweep = (statistics.median(timeit.repeat(job, number=1, repeat=15)) for job in jobs)
         speeds = f"{layout.nbytes / sweep / 1e9:.1f} of {layout.nbytes / read / 1e9:.1f} GB/s"
         print(f"gradient sweep over {layout.kind}, one core: {speeds}, {read / sweep:.0%}")
 
 
-PARTS = {part.__name__: part for part in (speedup, memory, samples, padded, straggler, bandwidth)}
+PARTS = {
+    part.__name__: part
+    for part in (speedup, ceiling, memory, samples, padded, straggler, bandwidth)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
