@@ -7,16 +7,17 @@ Invariants:
 - A non-finite result is never applied.
 - A refused task goes to another worker if there is one. Until then the first gets no new update,
   so a broken worker cannot make `redo` grow, however fast it is.
+- A failed task ends the run only if its result is needed and no other worker may yet give it.
 """
 
 import math
 from itertools import count
 
 import numpy as np
-from msgspec import Struct
+from msgspec import Struct, field
 from msgspec.structs import replace
 
-from degas_zmq.engine.messages import UPDATE, Arrays, Define, Message, Task
+from degas_zmq.engine.messages import UPDATE, Arrays, Define, Failure, Message, Task
 from degas_zmq.engine.operator import FLOAT64, Vector
 from degas_zmq.engine.program import Context
 from degas_zmq.engine.record import Record
@@ -37,6 +38,10 @@ class Flight(Struct):
     stale: Vector | None = None
     refused_from: bytes | None = None  # the worker whose result for it was refused
     spoiled: bool = False  # whether a result for it was not finite
+    failed_on: set[bytes] = field(default_factory=set)  # workers; all copies share the one set
+
+    def went_wrong_on(self, worker: bytes) -> bool:
+        return worker == self.refused_from or worker in self.failed_on
 
     def __str__(self) -> str:
         if isinstance(self.owner, Schedule):
@@ -82,7 +87,8 @@ class Dispatch:
             if self.redo and self._redo(peer, now):
                 continue
             if self.pieces is not None and (piece := self._draw_piece(peer, now)) is not None:
-                self._send(peer, Flight(self.pieces, piece, now))
+                failed_on = self.pieces.failed_on[piece]
+                self._send(peer, Flight(self.pieces, piece, now, failed_on=failed_on))
             elif self.redo:  # what `_redo` left is this worker's, and waits for another
                 continue
             elif self.schedule is not None and (block := self._draw_block(now)) is not None:
@@ -113,6 +119,42 @@ class Dispatch:
         elif self._sound(worker, task, flight, arrays):
             owner.deliver(index, arrays, now - flight.sent_at)
         return -1
+
+    def survive(self, peer: Peer, failure: Failure) -> None:
+        """Go on without a failed task's result, or raise if the run cannot.
+
+        A lack of memory is the worker's own, so every worker gets a try. Any other error is taken
+        for the task's, and only a copy that is out already is waited for.
+        """
+        flight = self.pending.pop(failure.task, None)
+        self.redo.pop(failure.task, None)
+        if flight is None or (
+            isinstance(flight.owner, Pieces) and flight.index in flight.owner.results
+        ):
+            self.record.dropped += 1
+            return
+        flight.failed_on.add(peer.name)
+        if self._has_copy_out(flight):
+            return
+        if failure.out_of_memory and self._has_untried_worker(flight):
+            self.redo[failure.task] = flight
+            return
+        raise RunError(
+            f"{flight} failed on {peer.record.node}: {failure.cause}\n\n"
+            f"The worker's traceback:\n{failure.traceback}"
+        )
+
+    def _has_copy_out(self, flight: Flight) -> bool:
+        """Whether a live worker is busy with the same piece, and has not failed at it before."""
+        for peer in self.roster.peers.values():
+            other = self.pending.get(peer.task)
+            is_copy = other is not None and other.failed_on is flight.failed_on
+            if is_copy and peer.name not in flight.failed_on:
+                return True
+        return False
+
+    def _has_untried_worker(self, flight: Flight) -> bool:
+        return not all(map(flight.went_wrong_on, self.roster.peers))
 
     def _sound(self, worker: bytes, task: int, flight: Flight, arrays: Arrays) -> bool:
         for array in arrays:
@@ -154,7 +196,7 @@ class Dispatch:
 
     def _redo(self, peer: Peer, now: float) -> bool:
         for task, old in list(self.redo.items()):
-            if old.refused_from == peer.name and len(self.roster.peers) > 1:
+            if old.went_wrong_on(peer.name) and self._has_untried_worker(old):
                 continue
             del self.redo[task]
             if isinstance(old.owner, Schedule):

@@ -219,11 +219,7 @@ class Master:
             if peer.task == UNKNOWN_TASK:
                 self.roster.free(peer)
         elif isinstance(message, m.Failure) and message.task:
-            where = self.dispatch.pending.get(message.task, "a task")
-            raise RunError(
-                f"{where} failed on {peer.record.node}: {message.cause}\n\n"
-                f"The worker's traceback:\n{message.traceback}"
-            )
+            self._task_failed(peer, message)
         else:
             self._from_stranger(peer.name, message, arrays, now)
 
@@ -263,6 +259,12 @@ class Master:
             self.roster.free(peer)
         elif peer.task == UNKNOWN_TASK:
             peer.record.tasks += 1
+            self.roster.free(peer)
+
+    def _task_failed(self, peer: Peer, failure: m.Failure) -> None:
+        self.dispatch.survive(peer, failure)
+        self.run.warn(f"a task failed on {peer.record.node}, and the run went on: {failure.cause}")
+        if peer.task in (failure.task, UNKNOWN_TASK):
             self.roster.free(peer)
 
     def _send_chunk(self, name: bytes, offset: int, now: float) -> None:

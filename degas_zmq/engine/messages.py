@@ -96,6 +96,7 @@ class Failure(_Message):
     task: int  # 0 if the worker could not load the job
     cause: Text
     traceback: Text
+    out_of_memory: bool = False
 
 
 class Beat(_Message):

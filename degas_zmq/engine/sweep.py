@@ -16,6 +16,7 @@ class Pieces:
         self.waiting = list(reversed(range(len(sweep.pieces))))
         self.out: dict[int, tuple[float, int]] = {}  # piece: when last handed out, and how often
         self.results: dict[int, Arrays] = {}
+        self.failed_on: list[set[bytes]] = [set() for _ in sweep.pieces]  # workers, by piece
         self.usual = UNKNOWN_SECONDS if usual_seconds is None else usual_seconds
 
     @property

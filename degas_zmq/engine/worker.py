@@ -125,12 +125,12 @@ class Worker:
         try:
             results = self._handler(task.context).run(task.operation, task.index, arrays)
         except (Exception, SystemExit) as error:
-            return self._failure(task.id, _cause(error))
+            return self._failure(task.id, _cause(error), out_of_memory=_is_out_of_memory(error))
         return m.Result(self.session, task.id), results
 
-    def _failure(self, task: int, cause: str) -> m.Packet:
-        trace = traceback.format_exc()[-10_000:]
-        return m.Failure(self.session, task, _printable(cause[:2_000]), _printable(trace)), ()
+    def _failure(self, task: int, cause: str, *, out_of_memory: bool = False) -> m.Packet:
+        trace = _printable(traceback.format_exc()[-10_000:])
+        return m.Failure(self.session, task, _printable(cause[:2_000]), trace, out_of_memory), ()
 
 
 def pause_after(task: m.Task, seconds: float) -> float:
@@ -141,6 +141,11 @@ def pause_after(task: m.Task, seconds: float) -> float:
 def _cause(error: BaseException) -> str:
     ours = isinstance(error, InputError | RunError)
     return str(error) if ours else f"{type(error).__name__}: {error}"
+
+
+def _is_out_of_memory(error: BaseException) -> bool:
+    """A handler may have wrapped the error, to name the block."""
+    return isinstance(error, MemoryError) or isinstance(error.__cause__, MemoryError)
 
 
 def _printable(text: str) -> str:
