@@ -24,7 +24,7 @@ class Column(Struct, omit_defaults=True):
 
     name: str
     levels: list[str] | None = None
-    fill: float | None = None  # the training mean, for filling in missing numbers
+    fill: float | None = None  # the weighted training mean, for filling in missing numbers
 
     @property
     def width(self) -> int:
@@ -44,6 +44,9 @@ class Schema(Struct, kw_only=True):
     named: bool = True  # False if those names are only positions
     decimal: str | None = None  # settles a later file that could be read either way
     missing: str | None = None
+    missing_words: list[str] | None = None  # if the user gave them
+    has_nulls: bool = False  # the format marks gaps itself, so NA in its text was a value
+    label_words: list[str] = []  # labels, such as NA, that a text table would take for gaps
     stored_width: int | None = None  # of a matrix, before the columns `removed` were taken out
     removed: list[int] = []
 

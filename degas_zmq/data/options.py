@@ -23,6 +23,10 @@ class ReadOptions(Struct, kw_only=True, forbid_unknown_fields=True):
         Literal["error", "drop", "fill"] | None,
         doc("RULE", "Missing values in a table: stop (the default), drop the row, or fill in."),
     ] = None
+    missing_words: Annotated[
+        list[str] | None,
+        doc("WORDS", "What marks a missing value in a table, in place of NA, NULL and the like."),
+    ] = None
     file_format: Annotated[
         str | None, doc("NAME", "The format of the data file, if its content misleads.")
     ] = None

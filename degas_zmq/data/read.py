@@ -1,17 +1,14 @@
 """From the user's options to a checked data set, for training or for prediction."""
 
-from pathlib import Path
-from typing import Any
-
+import numpy as np
 from msgspec import structs
 from msgspec.structs import replace
-from numpy.typing import NDArray
 
-from degas_zmq.data import builtin, formats, limits, matrices
+from degas_zmq.data import builtin, formats, limits, matrices, side_files
 from degas_zmq.data.dataset import Dataset, Schema
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.source import Source
-from degas_zmq.data.vectors import as_targets, as_weights
+from degas_zmq.data.tables.spelling import MISSING_TEXT
 from degas_zmq.errors import InputError
 
 
@@ -24,15 +21,31 @@ def read(options: ReadOptions, schema: Schema | None = None) -> Dataset:
     if options.data is None:
         raise InputError("no data was given; name a file or builtin:NAME with --data")
     _check(options)
+    name = options.data
+    if schema is not None and options.missing_words is None:
+        options = structs.replace(options, missing_words=schema.missing_words)
     try:
-        dataset = _with_side_files(_samples(options.data, options, schema), options)
+        dataset = _with_side_files(_samples(name, options, schema), options)
     except MemoryError:
         raise InputError(f"{options.data} does not fit in memory; use fewer rows") from None
-    if dataset.targets is None and schema is None:
+    if schema is not None:
+        return dataset
+    if dataset.targets is None:
         raise InputError(
-            f"{options.data} has no targets; give a file with --labels or a column with --target"
+            f"{name} has no targets; give a file with --labels or a column with --target"
         )
-    return dataset
+    return replace(dataset, schema=_with_words(dataset, options))
+
+
+def _with_words(dataset: Dataset, options: ReadOptions) -> Schema:
+    """The training schema, with what it takes to tell gaps from labels in another file."""
+    labels, label_words = dataset.targets, []
+    if labels is not None and labels.dtype.kind == "U":
+        labels = labels if dataset.weights is None else labels[dataset.weights > 0]
+        label_words = [word for word in MISSING_TEXT if word and np.any(labels == word)]
+    return structs.replace(
+        dataset.schema, missing_words=options.missing_words, label_words=label_words
+    )
 
 
 def _check(options: ReadOptions) -> None:
@@ -50,7 +63,7 @@ def _samples(name: str, options: ReadOptions, schema: Schema | None) -> Dataset:
         found = builtin.read(name)
     else:
         source = Source(name, options)
-        found = formats.find(source, options.file_format).read(source, schema)
+        found = formats.find(source, options.file_format, schema).read(source, schema)
     if found.schema.columns is not None:
         return found  # a table, whose columns were chosen by name
     if options.categorical:
@@ -65,27 +78,13 @@ def _with_side_files(dataset: Dataset, options: ReadOptions) -> Dataset:
     kept = slice(None) if dataset.kept is None else dataset.kept
     rows = dataset.features.shape[0] if dataset.kept is None else len(dataset.kept)
     if options.labels is not None:
-        labels = _vector(options.labels, rows, options, dataset.notes)
-        dataset = replace(dataset, targets=as_targets(labels, rows, options.labels)[kept])
+        reading = options
+        if options.missing_words is None and dataset.schema.label_words:
+            words = [word for word in MISSING_TEXT if word not in dataset.schema.label_words]
+            reading = structs.replace(options, missing_words=words)
+        labels = side_files.read_labels(options.labels, rows, reading, dataset.notes)
+        dataset = replace(dataset, targets=labels[kept])
     if options.weights is not None and dataset.weights is None:
-        if not Path(options.weights).expanduser().exists():
-            raise InputError(
-                f"--weights {options.weights} is neither a column of {options.data} nor a file; "
-                "check the name"
-            )
-        unnamed = structs.replace(options, target=None)
-        weights = _vector(options.weights, rows, unnamed, dataset.notes)
-        dataset = replace(dataset, weights=as_weights(weights, rows, options.weights)[kept])
+        weights = side_files.read_weights(options.weights, rows, options, dataset.notes)
+        dataset = replace(dataset, weights=weights[kept])
     return dataset
-
-
-def _vector(name: str, rows: int, options: ReadOptions, notes: list[str]) -> NDArray[Any]:
-    # The layout that the user gave is that of the data file.
-    options = structs.replace(options, separator=None, header=None, skip_lines=None)
-    source = Source(name, options)
-    module = formats.find(source)
-    if not hasattr(module, "read_vector"):
-        raise InputError(f"{name} holds samples; give a file with one value for each sample")
-    vector: NDArray[Any] = module.read_vector(source, rows)
-    notes.extend(f"{name}: {note}" for note in source.notes)
-    return vector

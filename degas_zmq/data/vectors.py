@@ -10,7 +10,7 @@ from degas_zmq.errors import InputError
 
 
 def as_targets(values: NDArray[Any], rows: int, name: str) -> NDArray[Any]:
-    """`values` as `rows` strings, booleans, int64 or finite float64."""
+    """`values` as `rows` strings, booleans, 64-bit integers or finite float64."""
     if sum(size != 1 for size in values.shape) > 1:
         raise InputError(f"{name} has shape {values.shape}; give one value for each sample")
     values = values.reshape(-1)
@@ -28,6 +28,8 @@ def as_targets(values: NDArray[Any], rows: int, name: str) -> NDArray[Any]:
             f"{name}, row {place[0]} (counting from 0): the value is {spell(values[place])}; "
             "remove the sample or fill the value in"
         )
+    if values.dtype == np.uint64:
+        return values.copy()
     return values.astype(np.int64 if np.can_cast(values.dtype, np.int64) else np.float64)
 
 

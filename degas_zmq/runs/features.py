@@ -11,6 +11,7 @@ from degas_zmq.data.arrays import real
 from degas_zmq.data.dataset import Dataset
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.source import Source
+from degas_zmq.data.tables import synonyms
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 from degas_zmq.glm.plan import Plan
@@ -72,7 +73,10 @@ def _read_factors(name: str, width: int) -> Vector:
 def warm_start(earlier: SavedModel, dataset: Dataset, targets: Targets, notes: list[str]) -> Vector:
     """A row per target, with the intercept last. Features are matched by name."""
     before, now = ([spelled(c) for c in x.classes.tolist()] for x in (earlier, targets))
-    if (earlier.problem, before) != (targets.problem, now):
+    found = synonyms.places(
+        now, dataset.schema.decimal, before, earlier.schema.decimal, synonyms.label_meaning
+    )
+    if earlier.problem != targets.problem or found != list(range(len(before))):
         raise InputError(
             "--warm-start names a run with another problem or other classes; give a run like this"
         )

@@ -7,6 +7,7 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from degas_zmq.data.dataset import Dataset
+from degas_zmq.data.tables import spelling, synonyms
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 
@@ -26,7 +27,13 @@ class Targets(Struct, frozen=True):
         return ((self.vectors[0] > 0) & (len(self.classes) > 0)).astype(np.int64)
 
 
-def make_targets(labels: NDArray[Any], problem: str | None, positive: list[str] | None) -> Targets:
+def make_targets(
+    labels: NDArray[Any],
+    problem: str | None,
+    positive: list[str] | None,
+    weights: Vector | None = None,
+) -> Targets:
+    """A label that only samples of weight 0 have is no class, and is -1 in every vector."""
     text = labels.dtype.kind in "USO"
     if problem == "lasso" and positive is None:
         if text:
@@ -35,7 +42,10 @@ def make_targets(labels: NDArray[Any], problem: str | None, positive: list[str] 
                 "--positive with the labels that count as +1"
             )
         return Targets("lasso", [labels.astype(np.float64)], np.empty(0))
-    classes = np.unique(labels, return_counts=True)[0]  # without counts, NumPy imports much more
+    classes = _distinct(labels, weights)
+    if text and _has_rival_truths(classes):
+        labels = _truths_in_lower_case(labels)
+        classes = _distinct(labels, weights)
     if positive is not None:
         return _binary(labels, classes, problem or "logistic", positive)
     if problem is None and not text and len(classes) != 2:
@@ -51,14 +61,47 @@ def make_targets(labels: NDArray[Any], problem: str | None, positive: list[str] 
     return Targets("logistic", [np.where(labels == c, 1.0, -1.0) for c in modelled], classes)
 
 
-def matches(labels: NDArray[Any], name: str) -> NDArray[np.bool_]:
-    """Where a label is the one that the user typed: 1 is 1.0, and true is True."""
-    if labels.dtype.kind == "b" and name.lower() in ("true", "false"):
-        name = str(int(name.lower() == "true"))
-    try:
-        return np.asarray(labels == (name if labels.dtype.kind in "USO" else float(name)))
-    except ValueError:
-        return np.zeros(len(labels), np.bool_)
+def _distinct(labels: NDArray[Any], weights: Vector | None) -> NDArray[Any]:
+    weighed = labels if weights is None else labels[weights > 0]
+    return np.unique(weighed, return_counts=True)[0]  # without counts, NumPy imports much more
+
+
+def _has_rival_truths(classes: NDArray[Any]) -> bool:
+    """Whether true or false is spelled in several ways. A single spelling stays the user's own."""
+    truths = [name.lower() for name in classes.tolist() if name.lower() in spelling.TRUTH]
+    return len(set(truths)) < len(truths)
+
+
+def _truths_in_lower_case(labels: NDArray[Any]) -> NDArray[Any]:
+    names, codes = np.unique(labels, return_inverse=True)
+    lowered = [name.lower() if name.lower() in spelling.TRUTH else name for name in names.tolist()]
+    return np.array(lowered)[codes]
+
+
+def matches(labels: NDArray[Any], name: str, decimal: str | None = None) -> NDArray[np.bool_]:
+    """Where a label is the one that the user typed: 1 is 1.0, and true is True and 1.
+
+    Text that is there as typed means itself alone, so that 01 and 1 can be told apart.
+    `decimal` is the mark of the labels' file.
+    """
+    truth = spelling.TRUTH.get(name.lower())
+    if labels.dtype.kind not in "USO":
+        try:
+            value = int(name) if name.lstrip("+-").isdecimal() else float(name)
+            return np.asarray(labels == (value if labels.dtype.kind in "iu" else float(value)))
+        except (ValueError, OverflowError):
+            return np.zeros(len(labels), np.bool_) if truth is None else labels == truth
+    as_typed = np.asarray(labels == name)
+    if truth is None and (as_typed.any() or synonyms.number(name, None) is None):
+        return as_typed
+    distinct = _distinct(labels, None).tolist()
+    alike = [label for label in distinct if label.lower() == name.lower()]
+    if not alike:
+        meant = synonyms.label_meaning(name, None)
+        alike = [label for label in distinct if synonyms.label_meaning(label, decimal) == meant]
+        if len({label.lower() for label in alike}) > 1:
+            return as_typed  # it could be either
+    return np.isin(labels, alike)
 
 
 def spelled(label: object) -> str:
@@ -102,8 +145,10 @@ def sample_weights(targets: Targets, dataset: Dataset, by_class: list[str] | Non
         if by_class == ["balanced"]:
             weights = balanced(targets.codes, weights)
         else:
+            present = _distinct(labels, dataset.weights)
             for name, factor in named_numbers(by_class, "--class-weight").items():
-                weights = np.where(_having(labels, name, "--class-weight"), factor, 1.0) * weights
+                named = _having(labels, present, name, "--class-weight")
+                weights = np.where(named, factor, 1.0) * weights
     if weights is not None and len(targets.classes):
         totals = np.bincount(targets.codes, weights)
         if not totals.all():
@@ -112,21 +157,20 @@ def sample_weights(targets: Targets, dataset: Dataset, by_class: list[str] | Non
     return weights
 
 
-def _having(labels: NDArray[Any], name: str, flag: str) -> NDArray[np.bool_]:
-    found = matches(labels, name)
-    if not found.any():
-        classes = np.unique(labels)
+def _having(labels: NDArray[Any], classes: NDArray[Any], name: str, flag: str) -> NDArray[np.bool_]:
+    """Where `labels` are the one that the user named, which has to be among `classes`."""
+    if not matches(classes, name).any():
         some = ", ".join(map(spelled, classes[:12].tolist())) + (", ..." * (len(classes) > 12))
         raise InputError(f"{flag} names {name!r}, which no sample has; choose from {some}")
-    return found
+    return np.isin(labels, classes[matches(classes, name)])
 
 
 def _binary(labels: NDArray[Any], classes: NDArray[Any], problem: str, names: list[str]) -> Targets:
     chosen = np.zeros(len(labels), np.bool_)
     for name in names:
-        chosen |= _having(labels, name, "--positive")
-    if chosen.all() or not chosen.any():
+        chosen |= _having(labels, classes, name, "--positive")
+    is_positive = np.isin(classes, labels[chosen])
+    if is_positive.all() or not is_positive.any():
         raise InputError("--positive leaves one class; name some of the labels, but not all")
-    own = len(classes) == 2
-    pair = labels[[chosen.argmin(), chosen.argmax()]] if own else np.array([-1, 1])
+    pair = classes[np.argsort(is_positive)] if len(classes) == 2 else np.array([-1, 1])
     return Targets(problem, [np.where(chosen, 1.0, -1.0)], pair)

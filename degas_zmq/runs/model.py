@@ -10,13 +10,18 @@ from msgspec.structs import asdict
 from numpy.typing import NDArray
 
 from degas_zmq.data.dataset import Dataset, Schema
+from degas_zmq.data.tables.spelling import MISSING_TEXT
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 from degas_zmq.runs.files import Damaged, read_arrays, write_arrays, write_csv
 from degas_zmq.runs.folder import RunFolder
 from degas_zmq.runs.labels import spelled
 
-FORMAT = 1
+# Format 2 says which words are gaps and which are values. A model that needs neither is written
+# in format 1, so that older releases read it; for those, the schema's defaults are what held.
+FORMAT = 2
+FIRST_FORMAT = 1
+TABLE_FORMAT = 1  # of coefficients.csv
 LISTED_ZEROS = 1_000  # with more features than this, the table leaves out the zeros
 
 
@@ -37,7 +42,7 @@ def save_model(folder: RunFolder, model: SavedModel) -> None:
         "positive": np.array(model.positive, np.str_),
         "schema": msgspec.json.encode(model.schema).decode(),
     }
-    write_arrays(folder.model, {"format": FORMAT, **asdict(model), **encoded})
+    write_arrays(folder.model, {"format": _format_for(model.schema), **asdict(model), **encoded})
     coef = np.atleast_2d(model.coef)
     listed = np.flatnonzero(coef.any(axis=0) | (coef.shape[1] <= LISTED_ZEROS))
     rows = [["(intercept)", *np.atleast_1d(model.intercept).tolist()]]
@@ -45,7 +50,14 @@ def save_model(folder: RunFolder, model: SavedModel) -> None:
     rows += [[name, *row] for name, row in zip(names, values, strict=True)]
     classes = [f"class {spelled(label)}" for label in model.classes.tolist()]
     columns = ["coefficient"] if len(coef) == 1 else classes
-    write_csv(folder.coefficients, ["feature", *columns], rows, FORMAT)
+    write_csv(folder.coefficients, ["feature", *columns], rows, TABLE_FORMAT)
+
+
+def _format_for(schema: Schema) -> int:
+    """The oldest format whose readers predict rightly with this schema."""
+    levels = (level for column in schema.columns or [] for level in column.levels or [])
+    usual_gaps = schema.missing_words is None and set(MISSING_TEXT).isdisjoint(levels)
+    return FIRST_FORMAT if usual_gaps and not schema.label_words else FORMAT
 
 
 def load_model(run: Path) -> SavedModel:

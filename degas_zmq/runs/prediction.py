@@ -5,10 +5,12 @@ from typing import IO, Any
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from degas_zmq.data.dataset import Csr, Dataset, Matrix
 from degas_zmq.data.names import counted, listing
+from degas_zmq.data.tables import synonyms
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 from degas_zmq.runs.files import as_cell
@@ -70,6 +72,11 @@ class Prediction(Struct, frozen=True):
         labels = self.dataset.targets
         if labels is None:
             return {}
+        weights = self.dataset.weights
+        if weights is not None and not weights.all():
+            rows = weights > 0
+            weighed = replace(self.dataset, targets=labels[rows], weights=weights[rows])
+            return replace(self, dataset=weighed, values=self.values[rows]).score(notes)
         if len(self.model.classes):
             return self._class_scores(labels, notes)
         if labels.dtype.kind == "U":
@@ -86,7 +93,7 @@ class Prediction(Struct, frozen=True):
         }
 
     def _class_scores(self, labels: NDArray[Any], notes: list[str]) -> dict[str, float | None]:
-        codes = self._codes(labels)
+        codes = self._codes(labels, notes)
         scores: dict[str, float | None] = {"accuracy": self._mean(codes == likeliest(self.values))}
         if (codes < 0).any():
             unseen = [spelled(label) for label in np.unique(labels[codes < 0]).tolist()]
@@ -97,15 +104,25 @@ class Prediction(Struct, frozen=True):
             scores["log_loss"] = -self._mean(own)
         return scores
 
-    def _codes(self, labels: NDArray[Any]) -> NDArray[np.int64]:
+    def _codes(self, labels: NDArray[Any], notes: list[str]) -> NDArray[np.int64]:
         """Each label's place among the model's classes, or -1."""
-        if self.model.positive:
-            chosen = np.any([matches(labels, name) for name in self.model.positive], axis=0)
+        model = self.model
+        # Only text is written with a file's decimal mark.
+        decimal = self.dataset.schema.decimal if labels.dtype.kind == "U" else None
+        trained_decimal = model.schema.decimal if model.classes.dtype.kind == "U" else None
+        if model.positive and model.classes.tolist() == [-1, 1]:
+            chosen = np.any([matches(labels, name, decimal) for name in model.positive], axis=0)
             return np.asarray(chosen, np.int64)
-        codes = np.full(len(labels), -1)
-        for code, label in enumerate(self.model.classes.tolist()):
-            codes[matches(labels, spelled(label))] = code
-        return codes
+        if model.classes.dtype.kind == "f" and labels.dtype.kind in "iu":
+            labels = labels.astype(np.float64)  # rounded as the classes were
+        distinct, rows = np.unique(labels, return_inverse=True)
+        written = [spelled(label) for label in distinct.tolist()]
+        known = [spelled(label) for label in model.classes.tolist()]
+        found = synonyms.places(written, decimal, known, trained_decimal, synonyms.label_meaning)
+        if pairs := synonyms.respelled(written, known, found):
+            notes.append(f"the labels are spelled otherwise than in training: read {pairs}")
+        codes = np.array(found, np.int64)[rows]
+        return np.maximum(codes, 0) if model.positive else codes  # all but the positive is negative
 
     def _mean(self, values: NDArray[Any]) -> float:
         return float(np.average(values, weights=self.dataset.weights))

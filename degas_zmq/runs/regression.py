@@ -35,7 +35,9 @@ class RegressionSubject:
         options = config.model
         self.dataset = dataset = read(config.read)
         assert dataset.targets is not None
-        self.targets = make_targets(dataset.targets, options.problem, options.positive)
+        self.targets = make_targets(
+            dataset.targets, options.problem, options.positive, dataset.weights
+        )
         self.notes = list(dataset.notes)
         if options.problem is None:
             problem = self.targets.problem

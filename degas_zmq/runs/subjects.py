@@ -14,7 +14,7 @@ from degas_zmq.runs.checkpoint import Identity
 from degas_zmq.runs.config import Config
 from degas_zmq.runs.files import write_arrays
 from degas_zmq.runs.folder import RunFolder
-from degas_zmq.runs.model import FORMAT
+from degas_zmq.runs.model import FIRST_FORMAT
 from degas_zmq.transports.storage import fingerprint
 
 
@@ -48,7 +48,7 @@ class OperatorSubject:
         x = state["x"]
         solution = np.asarray(self.operator.solution(x))
         write_arrays(
-            folder.model, {"format": FORMAT, "problem": "operator", "x": x, "coef": solution}
+            folder.model, {"format": FIRST_FORMAT, "problem": "operator", "x": x, "coef": solution}
         )
         return {
             "problem": "operator",

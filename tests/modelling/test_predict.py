@@ -178,7 +178,7 @@ def test_a_bad_out_loses_nothing(cli, fitted, out):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format": 2}, "upgrade"),
+        ({"format": 99}, "upgrade"),
         ({"format": "one"}, "no valid format"),
         ({"problem": "operator"}, "operator"),
         ({"problem": "logistic"}, "not a complete model"),

@@ -27,6 +27,7 @@ _FAULTS = (
     "some lines have a label and some have none; give every line one",
 )
 _SAMPLE = re.compile(r"^[ \t]*(?:[^\s:;\"#]+[ \t]+)?(?:qid:\S+[ \t]+)?-?\d+:[^\s:,;]*(?:\s|$)")
+_BARE_LABEL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?([ \t]+qid:\S+)?")
 
 
 def recognises(source: Source) -> bool:
@@ -36,6 +37,16 @@ def recognises(source: Source) -> bool:
     if telling and not re.search(r"\d:|^\s*[-+.\d]", telling[0]):
         return False  # a header, above times of day
     return 2 * sum(bool(_SAMPLE.match(line)) for line in telling) >= max(len(telling), 1)
+
+
+def continues(source: Source, schema: Schema) -> bool:
+    """Samples whose features are all 0 look like a table of one column, except to their model."""
+    options = source.options
+    as_table = options.labels or options.header or options.separator or options.decimal
+    if schema.index_base is None or as_table:
+        return False
+    lines = [line.partition("#")[0].strip() for line in text.head(source).splitlines()[:2000]]
+    return any(lines) and all(map(_BARE_LABEL.fullmatch, filter(None, lines)))
 
 
 def read(source: Source, schema: Schema | None) -> Dataset:
@@ -48,6 +59,8 @@ def read(source: Source, schema: Schema | None) -> Dataset:
     if highest < 0 and (schema is None or rows == 0):
         raise InputError(f"{source.name} has no pair index:value; check that it is LIBSVM text")
     notes = []
+    if highest < 0:
+        notes.append("the lines are taken for labels with no features; see --file-format")
     if base is None and schema is not None:
         base = schema.index_base
     if base is None:

@@ -1,5 +1,6 @@
 """Parquet, through Arrow."""
 
+import json
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import NDArray
@@ -36,7 +37,8 @@ def _table(source: Source) -> "Table":
 
     name, options = source.name, source.options
     with decoding(name):
-        file = pyarrow.parquet.ParquetFile(pa.BufferReader(pa.py_buffer(source.content)))
+        content = pa.BufferReader(pa.py_buffer(source.content))
+        file = pyarrow.parquet.ParquetFile(content, page_checksum_verification=True)
         groups = [file.metadata.row_group(k) for k in range(file.num_row_groups)]
         cells = sum(group.num_rows for group in groups) * file.metadata.num_columns
         unpacked = sum(group.total_byte_size for group in groups)
@@ -45,4 +47,36 @@ def _table(source: Source) -> "Table":
         found = file.read()
         found.validate(full=True)
         names = found.column_names
-    return Table(name, names, found.columns, lambda row: f"row {row} (counting from 0)")
+    index, coded = _pandas_columns(found.schema.metadata)
+    return Table(
+        name,
+        names,
+        [_stored(cells) for cells in found.columns],
+        lambda row: f"row {row} (counting from 0)",
+        indexes=[k for k, column in enumerate(names) if column in index],
+        coded={k: coded[column] for k, column in enumerate(names) if column in coded},
+        has_nulls=True,
+    )
+
+
+def _pandas_columns(metadata: dict[bytes, bytes] | None) -> tuple[list[Any], dict[str, str]]:
+    """The names of a saved frame's index, and of the columns that may be codes, with their kind."""
+    try:
+        frame = json.loads((metadata or {})[b"pandas"])
+        index, coded = list(frame["index_columns"]), {}
+        for column in frame.get("columns", []):
+            field = column.get("field_name", column.get("name"))
+            if column.get("pandas_type") == "categorical":
+                coded[field] = "categories"
+            elif str(column.get("numpy_type")).startswith("period"):
+                coded[field] = "periods"
+    except (AttributeError, KeyError, TypeError, ValueError):  # not written by pandas
+        return [], {}
+    return index, coded
+
+
+def _stored(cells: Any) -> Any:
+    """Periods as the file's numbers. Arrow wraps them if pandas happens to be loaded."""
+    if getattr(cells.type, "extension_name", None) != "pandas.period":
+        return cells
+    return cells.cast(cells.type.storage_type)

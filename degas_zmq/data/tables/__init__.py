@@ -1,1 +1,1 @@
-"""Tables of named columns, from text or Parquet. Importing any of these loads Arrow."""
+"""Tables of named columns, from text or Parquet. `cells` and its users load Arrow."""

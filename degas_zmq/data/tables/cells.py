@@ -1,5 +1,9 @@
 """One column's cells, as numbers or as levels."""
 
+import re
+from collections.abc import Collection
+from contextlib import suppress
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -9,19 +13,18 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from degas_zmq.data.names import quoted
-from degas_zmq.data.tables import spelling
+from degas_zmq.data.tables import spelling, synonyms
 from degas_zmq.data.tables.table import Cells, Table, tidy
 from degas_zmq.errors import InputError
-
-_TRUTH = {"true": 1.0, "false": 0.0}
 
 
 class Levels(Struct, frozen=True):
     names: list[str]  # sorted
     codes: NDArray[np.int64]  # (rows,), into `names`; -1 where the cell is missing
+    gap_words: list[str]  # sorted: what those cells held, unless they were empty
 
-    def __getitem__(self, rows: NDArray[np.bool_]) -> "Levels":
-        return Levels(self.names, self.codes[rows])
+    def __getitem__(self, rows: NDArray[Any]) -> "Levels":
+        return Levels(self.names, self.codes[rows], self.gap_words)
 
 
 Values = NDArray[np.float64] | Levels  # a missing number is NaN
@@ -55,11 +58,16 @@ def infer(table: Table, column: int, is_target: bool = False) -> Values:
         return levels(table, column)
     values, unread = _parsed(table, column)
     if not unread.any():
+        if np.isnan(table.weighed(values)).all():  # with no number in sight, NA may be a level
+            found = levels(table, column)
+            if not set(found.names).isdisjoint(spelling.MISSING_TEXT):
+                return found
         return _finite(table, column, values)
     found = levels(table, column)
-    if not is_target and (truth := _truth(found)) is not None:
+    if not is_target and (truth := _truth(table, found)) is not None:
         return truth
     numeric = matching(_text(table, column), f"{spelling.NUMBER_LIKE}|{spelling.INFINITY}")
+    numeric = table.where_weighed(numeric)
     if 2 * numeric.sum() >= (numeric | unread).sum():
         how = "to read it as labels" if is_target else "to one-hot encode it"
         remedy = f"mend it, or name the column in --categorical {how}"
@@ -72,27 +80,52 @@ def numbers(table: Table, column: int) -> NDArray[np.float64]:
     values, unread = _parsed(table, column)
     if not unread.any():
         return _finite(table, column, values)
-    if (truth := _truth(levels(table, column))) is not None:
+    if (truth := _truth(table, levels(table, column))) is not None:
         return truth
     raise _not_a_number(table, column, int(unread.argmax()), "mend it")
 
 
-def levels(table: Table, column: int) -> Levels:
+def levels(table: Table, column: int, known: Collection[str] = ()) -> Levels:
+    """The column as text. The words `known` are levels, even if they would mark a gap."""
     encoded = _text(table, column).combine_chunks().dictionary_encode()
     written = [tidy(name) for name in encoded.dictionary.to_pylist()]
-    names = sorted(set(written).difference(spelling.MISSING_TEXT))
+    words = set(table.missing_words.difference(known).intersection(written))
+    if marks := {synonyms.number(word, table.decimal) for word in table.missing_words} - {None}:
+        words.update(name for name in written if synonyms.number(name, table.decimal) in marks)
+    nulls = {"", "nan"} if pa.types.is_floating(table.columns[column].type) else {""}
+    names = sorted(set(written) - words - nulls)
     code = {name: k for k, name in enumerate(names)}
     codes = np.array([code.get(name, -1) for name in written], np.int64)
-    return Levels(names, codes[_numpy(encoded.indices, np.int32)])
+    return Levels(names, codes[_numpy(encoded.indices, np.int32)], sorted(words - nulls))
 
 
-def _truth(found: Levels) -> NDArray[np.float64] | None:
-    values = [_TRUTH.get(name.lower()) for name in found.names]
-    return None if None in values else np.array([*values, np.nan])[found.codes]
+def long_integers(table: Table, column: int, rows: NDArray[np.intp]) -> NDArray[Any] | None:
+    """These rows of the column with all their digits, if they are written as 64-bit integers."""
+    text = _text(table, column).take(rows)
+    for dtype in np.int64, np.uint64:
+        with suppress(pa.ArrowInvalid):
+            return _numpy(text, dtype).copy()
+    return None
+
+
+def _truth(table: Table, found: Levels) -> NDArray[np.float64] | None:
+    """1 and 0, if the column holds only true, false and gaps."""
+    values = np.array([*(spelling.TRUTH.get(name.lower(), np.nan) for name in found.names), np.nan])
+    is_gap = np.array([*(name in spelling.MISSING_TEXT for name in found.names), True])
+    is_other = np.isnan(values) & ~is_gap
+    return None if is_other[table.weighed(found.codes)].any() else values[found.codes]
 
 
 def _parsed(table: Table, column: int) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
-    """The numbers, with NaN for any other cell, and which of those others are not gaps."""
+    """The numbers, with NaN for any other cell, and which of those are faults rather than gaps."""
+    values, unread = _as_written(table, column)
+    marks = [synonyms.number(word, table.decimal) for word in table.missing_words]
+    if codes := [float(mark) for mark in marks if isinstance(mark, Decimal)]:  # such as -999
+        values = np.where(np.isin(values, codes), np.nan, values)
+    return values, table.where_weighed(unread)
+
+
+def _as_written(table: Table, column: int) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
     cells, none = table.columns[column], np.zeros(table.rows, np.bool_)
     if pa.types.is_temporal(cells.type):
         raise InputError(
@@ -108,7 +141,10 @@ def _parsed(table: Table, column: int) -> tuple[NDArray[np.float64], NDArray[np.
     readable = matching(cells, f"{spelling.number(table.decimal)}|{spelling.INFINITY}")
     values = np.full(table.rows, np.nan)
     values[readable] = _numpy(_plain(cells.filter(selection(readable)), table.decimal), np.float64)
-    return values, ~readable if readable.all() else ~(readable | matching(cells, spelling.GAP))
+    if readable.all():
+        return values, none
+    words = sorted(table.missing_words.union(spelling.MISSING_NUMBER))
+    return values, ~(readable | matching(cells, f"^({'|'.join(map(re.escape, words))})$"))
 
 
 def _plain(cells: Cells, decimal: str) -> Cells:
@@ -144,10 +180,12 @@ def _numpy(cells: Cells, dtype: type) -> NDArray[Any]:
 
 
 def _finite(table: Table, column: int, values: NDArray[np.float64]) -> NDArray[np.float64]:
-    if (infinite := np.isinf(values)).any():
+    if not (infinite := np.isinf(values)).any():
+        return values
+    if (faults := table.where_weighed(infinite)).any():
         message = "the value is infinite; remove the row or give a finite value"
-        raise table.fault(column, int(infinite.argmax()), message)
-    return values
+        raise table.fault(column, int(faults.argmax()), message)
+    return np.where(infinite, np.nan, values)
 
 
 def _not_a_number(table: Table, column: int, row: int, remedy: str) -> InputError:

@@ -29,10 +29,23 @@ _TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
 def read(source: Source, schema: Schema | None) -> Table:
     notes: list[str] = []
     content, options = _utf8(source, notes), source.options
-    may_be_bare = schema and len(schema.columns or []) == 1 and schema.decimal == "comma"
-    if may_be_bare and options.separator is None and _is_one_column(content):
+    if options.separator is None and schema and _is_the_only_feature(content, schema):
         options = structs.replace(options, separator=layouts.NO_SEPARATOR)
     return _table(content, source.name, options, schema, notes)
+
+
+def _is_the_only_feature(content: bytes, schema: Schema) -> bool:
+    """Whether a model of one column is given just that, with commas or spaces inside its cells."""
+    if schema.columns is None or len(schema.columns) != 1:
+        return False
+    [column] = schema.columns
+    lines = [row.cells[0] for row in islice(layouts.rows(content, layouts.NO_SEPARATOR), 100)]
+    if column.levels is not None and lines[:1] == [column.name]:
+        # R writes no name over its row numbers, which a space or a separator then follows.
+        has_separators = any(re.search(r"[,;|\t]", line) for line in lines)
+        if not has_separators and not all(re.match(r"\d+ ", line) for line in lines[1:]):
+            return b'" ' not in content
+    return schema.decimal == "comma" and _is_one_column(content)
 
 
 def read_vector(source: Source, rows: int) -> Table:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from degas_zmq.data.dataset import Column, Csr, Matrix
 from degas_zmq.data.names import counted, listing, quoted
-from degas_zmq.data.tables import spelling
+from degas_zmq.data.tables import synonyms
 from degas_zmq.data.tables.cells import Levels, Values
 
 MISSING_LEVEL = "(missing)"
@@ -19,30 +19,29 @@ def feature_names(column: Column) -> list[str]:
     return [f"{column.name}={level}" for level in column.levels]
 
 
-def part(values: Values, column: Column, notes: list[str]) -> NDArray[Any]:
+def part(
+    values: Values, decimal: str, column: Column, trained_decimal: str | None, notes: list[str]
+) -> NDArray[Any]:
     """A column's numbers with the gaps filled, or each row's place in its levels (-1 for none)."""
     if not isinstance(values, Levels):
         gaps = np.isnan(values)
         return np.where(gaps, column.fill or 0.0, values) if gaps.any() else values
-    exact = {level: k for k, level in enumerate(column.levels or [])}
-    alike = {_canonical(level): k for level, k in exact.items()}
-    spelled = [*values.names, MISSING_LEVEL]
-    places = np.array([exact.get(name, alike.get(_canonical(name), -1)) for name in spelled])
+    known, spelled = column.levels or [], [*values.names, MISSING_LEVEL]
+    used = np.zeros(len(spelled), np.bool_)
+    used[values.codes] = True
+    written = [spelled[k] for k in np.flatnonzero(used)]
+    found = synonyms.places(written, decimal, known, trained_decimal)
+    places = np.full(len(spelled), -1)
+    places[used] = found
     codes: NDArray[np.int64] = places[values.codes]
-    if (unseen := values.codes[codes < 0]).size:
+    if pairs := synonyms.respelled(written, known, found):
+        notes.append(f"{quoted(column.name)} is spelled otherwise than in training: read {pairs}")
+    if unseen := [level for level, k in zip(written, found, strict=True) if k < 0]:
         notes.append(
             f"{quoted(column.name)} has levels unseen in training, which add nothing, in "
-            f"{counted(unseen.size, 'row')}: {listing([spelled[k] for k in np.unique(unseen)], 5)}"
+            f"{counted(int((codes < 0).sum()), 'row')}: {listing(unseen, 5)}"
         )
     return codes
-
-
-def _canonical(level: str) -> str | float:
-    """Another program may save the level 1 as 1.0, or true as TRUE."""
-    try:
-        return float(level) if spelling.is_number(level) else level.casefold()
-    except ValueError:
-        return level
 
 
 def matrix(parts: list[NDArray[Any]], columns: list[Column], width: int) -> Matrix:

@@ -84,9 +84,12 @@ def for_matrix_model(table: Table, options: ReadOptions, schema: Schema) -> Role
 
 
 def _places(wanted: list[str], header: list[str], trained: set[str]) -> dict[str, int]:
-    """Where each name is in `header`, or -1. Case is ignored unless training told them apart."""
+    """Where each name is in `header`, or -1. Case is ignored unless it tells columns apart."""
     exact = {name: k for k, name in enumerate(header)}
-    folded = {name.casefold(): k for name, k in exact.items() if name not in trained}
+    folded: dict[str, int] = {}
+    for name, k in exact.items():
+        if name not in trained:
+            folded[name.casefold()] = -1 if name.casefold() in folded else k
     return {name: exact.get(name, folded.get(name.casefold(), -1)) for name in wanted}
 
 
@@ -122,9 +125,15 @@ def guess_target(table: Table, dropped: set[int]) -> int:
 def _by_position(table: Table, schema: Schema, wanted: list[str]) -> list[str]:
     """Names for the table's columns: the training file's, less the target or all but `wanted`."""
     header = schema.header or wanted
+    every = list(range(len(table.names)))
+    own = [k for k in every if k not in table.indexes]
+    # Leading row names may have been a column in training too. Parquet's come last, and were not.
+    choices = [own] if every[-1] in table.indexes and table.has_nulls else [own, every]
     for layout in header, [name for name in header if name != schema.target], wanted:
-        if len(layout) == len(table.names):
-            return layout
+        for places in choices:
+            if len(layout) == len(places):
+                named = dict(zip(places, layout, strict=True))
+                return [named.get(k, "(row names)") for k in every]
     raise InputError(
         f"{table.file} has {counted(len(table.names), 'column')}; give the {len(header):,} of the "
         f"training file, or only the {len(wanted):,} that the model uses"

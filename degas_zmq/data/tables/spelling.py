@@ -4,6 +4,8 @@ import re
 
 MISSING_TEXT = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N", "?")
 MISSING_NUMBER = (*MISSING_TEXT, "None", "none", "na", "NAN", "-nan", ".", "-", "–", "—")
+TRUTH = {"true": 1.0, "false": 0.0}  # in any case
+EXACT_INTEGERS = 2**53  # from here on, several whole numbers round to one float
 SPACES = " \xa0\u202f\u2009'’"  # each may group thousands
 
 
@@ -15,7 +17,6 @@ def number(decimal: str) -> str:
     return f"^[-+−]?({plain}|{grouped})$"
 
 
-GAP = f"^({'|'.join(map(re.escape, MISSING_NUMBER))})$"
 INFINITY = "^[-+]?([iI]nf(inity)?|INF)$"
 # Meant as a number, if not readable as one: it must not pass for a category.
 NUMBER_LIKE = f"^[-+−($€£¥ ]*[.,]?[0-9][0-9.,{SPACES}]*([eEdD][-+]?[0-9]+)?[-%)$€£¥ \xa0]*$"

@@ -6,13 +6,20 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from degas_zmq.data.names import quoted
+from degas_zmq.data.tables.spelling import MISSING_TEXT
 from degas_zmq.errors import InputError
 
 Cells = Any  # a pyarrow.ChunkedArray; Arrow ships no types
 
-# What R and pandas call the row names that they write.
-_INDEX_NAME = re.compile(r"|#|row[._]?names|Unnamed: 0|\.\.\.1|__index_level_\d+__")
+# What R, pandas and Dask call the row names that they write.
+_INDEX_NAME = re.compile(
+    r"#|row[._ ]?names|Unnamed: 0(\.\d+)*|\.\.\.1|__index_level_\d+__|__null_dask_index__",
+    re.IGNORECASE,
+)
 
 
 def tidy(text: str) -> str:
@@ -29,15 +36,19 @@ class Table:
     named: bool = True
     decimal: str = "point"
     notes: list[str] = field(default_factory=list)
-    indexes: list[int] = field(init=False)  # the columns that only name the rows
+    indexes: list[int] = field(default_factory=list)  # the columns that only name the rows
+    coded: dict[int, str] = field(default_factory=dict)  # what a column of numbers was saved from
+    has_nulls: bool = False  # whether the format has a mark of its own for a gap
+    missing_words: frozenset[str] = frozenset(MISSING_TEXT)
+    has_weight: NDArray[np.bool_] | None = None  # (rows,); None if every row has some
 
     def __post_init__(self) -> None:
         if not self.columns or len(self.columns[0]) == 0:
             raise InputError(f"{self.file} has no rows of data; give at least one sample")
         names = [tidy(name) for name in self.names]
-        self.indexes = [
-            k for k, name in enumerate(names) if _INDEX_NAME.fullmatch(name) and (name or k == 0)
-        ]
+        unnamed = next((k for k, name in enumerate(names) if name), 1)  # an index's levels lead
+        by_name = (k for k, name in enumerate(names) if _INDEX_NAME.fullmatch(name))
+        self.indexes = sorted({*self.indexes, *range(unnamed), *by_name})
         unique: dict[str, None] = {}
         for k, written in enumerate(names):
             name = written or f"column {k}"
@@ -51,6 +62,14 @@ class Table:
     @property
     def rows(self) -> int:
         return len(self.columns[0])
+
+    def weighed(self, per_row: NDArray[Any]) -> NDArray[Any]:
+        """`per_row` without the rows of weight 0, which have no say in what a column is."""
+        return per_row if self.has_weight is None else per_row[self.has_weight]
+
+    def where_weighed(self, marked: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """`marked`, with the rows of weight 0 unmarked."""
+        return marked if self.has_weight is None else marked & self.has_weight
 
     def fault(self, column: int, row: int, message: str) -> InputError:
         place = f"{self.where(row)}, column {quoted(self.names[column])}"
