@@ -22,8 +22,8 @@ from degas_zmq.glm.design import Indices
 from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.fitting import fit
 from degas_zmq.glm.plan import Plan
+from degas_zmq.resources import usable_cores
 from degas_zmq.transports.storage import fingerprint
-from degas_zmq.transports.threads import usable_cores
 
 
 def shuffled(count: int, seed: int) -> Indices:

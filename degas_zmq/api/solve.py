@@ -19,7 +19,7 @@ from degas_zmq.engine.program import Progress, Run
 from degas_zmq.engine.rules import make_rule
 from degas_zmq.engine.settings import Settings, validate
 from degas_zmq.errors import RunError
-from degas_zmq.transports.threads import usable_cores
+from degas_zmq.resources import usable_cores
 
 Callback = Callable[[Progress], object]
 DEFAULT_BLOCKS = 20

@@ -9,13 +9,14 @@ from degas_zmq.api.crew import Crew
 from degas_zmq.api.work import OperatorSource, make_worker
 from degas_zmq.engine.master import Master, Watch
 from degas_zmq.errors import InputError
+from degas_zmq.resources import cpu_quota, usable_cores
 from degas_zmq.transports.addresses import Connection, parse_bind
 from degas_zmq.transports.allocator import keep_freed_memory
 from degas_zmq.transports.dealer import Dealer
 from degas_zmq.transports.nursery import GAVE_UP, RESTARTS, Nursery, private_folder
 from degas_zmq.transports.serving import serve
 from degas_zmq.transports.storage import FileStorage
-from degas_zmq.transports.threads import give_way, usable_cores
+from degas_zmq.transports.threads import give_way
 from degas_zmq.transports.working import work
 from degas_zmq.transports.zeromq import Router, is_listening
 
@@ -48,7 +49,9 @@ class ZmqCrew(Crew):
         self.connection = self.router.connection
         self.is_open = self.spans_machines = self.connection.keys is not None
         if self.nursery is not None:
-            connection, eager = self.router.local_connection, workers <= usable_cores()
+            connection = self.router.local_connection
+            # Under a quota, workers that poll would spend the time that the master needs.
+            eager = workers <= min(usable_cores(), cpu_quota() - 1)
             self.nursery.start(partial(_local_worker, connection, operator, eager=eager))
 
     async def serve(self, master: Master, watch: Watch) -> None:

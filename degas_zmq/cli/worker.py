@@ -8,7 +8,7 @@ import click
 
 from degas_zmq.cli import report_error
 from degas_zmq.errors import InputError, RunError
-from degas_zmq.transports.threads import usable_cores
+from degas_zmq.resources import usable_cores
 
 
 @click.command("worker")

@@ -1,9 +1,8 @@
 """Refuses absurd sizes before memory is spent on them."""
 
-import os
-
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.errors import InputError
+from degas_zmq.resources import usable_memory_bytes
 
 FEATURE_BYTES = 400  # what a fit holds for each feature, even an empty one
 FREE_BYTES = 128_000_000  # so much may come out of any compressed file, however small it is
@@ -12,7 +11,7 @@ LARGEST_WIDTH = 2**31 - 1  # indices are 32-bit
 
 def check_bytes(size: float, what: str, options: ReadOptions) -> None:
     if options.max_gigabytes is None:
-        limit = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        limit = float(usable_memory_bytes())
     else:
         limit = options.max_gigabytes * 1e9
     if size > limit:

@@ -54,5 +54,5 @@ class ReadOptions(Struct, kw_only=True, forbid_unknown_fields=True):
         float, doc("RATIO", "Past 128 MB, refuse compressed data that expands more than this.")
     ] = 250.0
     max_gigabytes: Annotated[
-        float | None, doc("GB", "Refuse data that needs more memory; by default all there is.")
+        float | None, doc("GB", "Refuse data that needs more memory; by default all it may use.")
     ] = None

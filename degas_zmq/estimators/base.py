@@ -27,7 +27,7 @@ from degas_zmq.engine.settings import Settings
 from degas_zmq.errors import InputError
 from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.plan import Fold, Plan
-from degas_zmq.transports.threads import usable_cores
+from degas_zmq.resources import usable_cores
 
 SMALL_VALUES = 20_000_000  # with fewer stored values, starting workers costs more than they save
 SPARSE = ("csr", "csc", "coo")

@@ -16,10 +16,10 @@ from msgspec.structs import replace
 from degas_zmq.errors import InputError
 from degas_zmq.experiments.slurm.script import step_script
 from degas_zmq.experiments.slurm.submission import bind_flags, commands_folder
+from degas_zmq.resources import usable_cores
 from degas_zmq.runs.config import Config
 from degas_zmq.runs.driver import execute, make_crew
 from degas_zmq.runs.monitor import SIGNALS, Display, Interrupted
-from degas_zmq.transports.threads import usable_cores
 
 # Takes the run's configuration and the file that holds it. Raises `Interrupted` after a signal.
 Launcher = Callable[[Config, Path], None]

@@ -12,6 +12,7 @@ from degas_zmq.api.work import OperatorSource, import_operator
 from degas_zmq.engine.master import Master
 from degas_zmq.engine.program import Run
 from degas_zmq.errors import InputError, RunError
+from degas_zmq.resources import usable_cores
 from degas_zmq.runs.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from degas_zmq.runs.config import Config
 from degas_zmq.runs.files import replacing, write_json
@@ -23,7 +24,6 @@ from degas_zmq.runs.result import RunResult, describe_run, load_result, save_tab
 from degas_zmq.runs.subjects import OperatorSubject, Subject
 from degas_zmq.transports.addresses import read_connection
 from degas_zmq.transports.allocator import keep_freed_memory
-from degas_zmq.transports.threads import usable_cores
 
 
 class Ending(Struct, frozen=True):

@@ -9,12 +9,6 @@ VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECL
 _OURS = "DEGAS_DEFAULT_THREADS"  # tells the values that we set from the user's
 
 
-def usable_cores() -> int:
-    if sys.platform == "linux":
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 def thread_variables(threads: int, environment: Mapping[str, str] = os.environ) -> dict[str, str]:
     """The variables to set: none if the user has set any."""
     ours = environment.get(_OURS)

@@ -9,7 +9,8 @@ from pathlib import Path
 import psutil
 import pytest
 
-from degas_zmq.transports.threads import VARIABLES, usable_cores
+from degas_zmq.resources import usable_cores
+from degas_zmq.transports.threads import VARIABLES
 from tests.faults.processes import (
     all_gone,
     check_fixed_point,
