@@ -4,9 +4,16 @@ import math
 import os
 import subprocess
 import sys
+from functools import partial
 
+import pyarrow as pa
+import pyarrow.parquet
 import pytest
+import scipy.io
+from threadpoolctl import threadpool_info
 
+from degas_zmq.data.options import ReadOptions
+from degas_zmq.data.read import read
 from degas_zmq.resources import cpu_quota, usable_cores, usable_memory_bytes
 from tests.support import result_of
 
@@ -142,3 +149,22 @@ def test_data_beyond_the_memory_limit_is_refused(tmp_path):
     data = ["--data", tmp_path / "wide.svm", "--problem", "lasso", "--workers", "0"]
     done = solve_in_container(tmp_path, {"memory.max": "200000000"}, *data)
     assert done.returncode == 2 and "over the limit of 0.2 GB" in done.stderr
+
+
+def test_the_readers_keep_to_the_usable_cores(tmp_path, monkeypatch, request):
+    monkeypatch.setenv("SLURM_CPUS_ON_NODE", "3")
+    request.addfinalizer(partial(pa.set_cpu_count, pa.cpu_count()))
+    pa.set_cpu_count(64)
+    pyarrow.parquet.write_table(pa.table({"x": [1.0, 2.0], "y": [0, 1]}), tmp_path / "a.parquet")
+    read(ReadOptions(data=str(tmp_path / "a.parquet"), target="y"))
+    assert pa.cpu_count() == 3
+
+    def mmread(*arguments, real=scipy.io.mmread, **options):
+        threads.extend(p["num_threads"] for p in threadpool_info() if p["user_api"] == "scipy")
+        return real(*arguments, **options)
+
+    threads = []
+    monkeypatch.setattr(scipy.io, "mmread", mmread)
+    scipy.io.mmwrite(tmp_path / "a.mtx", [[1.0, 2.0], [3.0, 5.0]])
+    read(ReadOptions(data=str(tmp_path / "a.mtx"), target="0"))
+    assert threads == [3]

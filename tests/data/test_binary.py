@@ -249,7 +249,7 @@ def test_pickled_code_never_runs(write, tmp_path):
 )
 def test_matrix_market_agrees_with_scipy(write, tmp_path, text):
     (tmp_path / "a.mtx").write_text(MARKET + text + "\n")
-    expected = sp.csr_array(scipy.io.mmread(tmp_path / "a.mtx")).toarray()
+    expected = sp.csr_array(scipy.io.mmread(tmp_path / "a.mtx", spmatrix=False)).toarray()
     dataset = load(write(MARKET + text), Schema(width=expected.shape[1]))
     assert_array_equal(dense(dataset.features), expected)
 
@@ -287,3 +287,21 @@ def test_compressed_bombs_meet_limits_that_can_be_raised(write, monkeypatch, pac
     assert "--max-expansion" in refusal(path, target="0")
     assert "--max-gigabytes" in refusal(path, target="0", max_expansion=1e6, max_gigabytes=1e-3)
     assert load(path, target="0", max_expansion=1e6).features.shape == (1000, 499)
+
+
+def test_matrix_market_does_not_rest_on_scipys_default_type(tmp_path, monkeypatch):
+    real = scipy.io.mmread
+
+    def before_1_15(source):
+        return real(source, spmatrix=True)
+
+    def with_a_changing_default(source, *, spmatrix=None):
+        assert spmatrix is not None, "SciPy would warn"
+        return real(source, spmatrix=spmatrix)
+
+    scipy.io.mmwrite(tmp_path / "a.mtx", sp.coo_array([[0.0, 2.0], [3.0, 0.0]]))
+    np.save(tmp_path / "y.npy", [1.0, 2.0])
+    for mmread in before_1_15, with_a_changing_default:
+        monkeypatch.setattr(scipy.io, "mmread", mmread)
+        dataset = load(tmp_path / "a.mtx", labels=str(tmp_path / "y.npy"))
+        assert dense(dataset.features).tolist() == [[0, 2], [3, 0]]

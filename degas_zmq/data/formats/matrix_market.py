@@ -1,5 +1,6 @@
 """Matrix Market, through SciPy. Rows are samples."""
 
+import inspect
 import io
 import re
 from typing import Any
@@ -13,6 +14,7 @@ from degas_zmq.data.dataset import Dataset, Schema
 from degas_zmq.data.names import quoted
 from degas_zmq.data.source import Source, decoding
 from degas_zmq.errors import InputError
+from degas_zmq.resources import usable_cores
 
 _HEADER = re.compile(rb"(?:[ \t]*+(?:%[^\n]*+)?\n)*+[^\n]*+\n?")
 _INTEGER = rb"[-+]?+\d++"
@@ -37,6 +39,7 @@ def read_vector(source: Source, rows: int) -> NDArray[Any]:
 
 def _matrix(source: Source) -> Any:
     import scipy.io
+    from threadpoolctl import threadpool_limits
 
     name, content = source.name, b"".join(text.blocks(source))
     start = _HEADER.match(content).end()  # type: ignore[union-attr]
@@ -55,8 +58,11 @@ def _matrix(source: Source) -> Any:
             "if it is truncated, copy it again"
         )
     limits.check_sparse_shape((rows, width), entries, name, source.options)
-    with decoding(name):
-        return scipy.io.mmread(_stream(content.replace(b"+", b"")))
+    # SciPy warns unless it is told which sparse type to return; before 1.15 it cannot be told.
+    can_choose = "spmatrix" in inspect.signature(scipy.io.mmread).parameters
+    choice = {"spmatrix": False} if can_choose else {}
+    with decoding(name), threadpool_limits(usable_cores(), user_api="scipy"):
+        return scipy.io.mmread(_stream(content.replace(b"+", b"")), **choice)
 
 
 def _stream(content: bytes) -> io.BytesIO:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from degas_zmq.data import limits
 from degas_zmq.data.dataset import Dataset, Schema
 from degas_zmq.data.source import Source, decoding
+from degas_zmq.resources import usable_cores
 
 if TYPE_CHECKING:
     from degas_zmq.data.tables.table import Table
@@ -35,6 +36,7 @@ def _table(source: Source) -> "Table":
 
     from degas_zmq.data.tables.table import Table
 
+    pa.set_cpu_count(min(pa.cpu_count(), usable_cores()))  # Arrow knows no CPU quota
     name, options = source.name, source.options
     with decoding(name):
         content = pa.BufferReader(pa.py_buffer(source.content))
