@@ -10,7 +10,15 @@ import numpy as np
 
 from degas_zmq.errors import RunError
 
-_TYPES = {"p": ctypes.c_void_p, "i": ctypes.c_int64, "d": ctypes.c_double, "v": None}
+_SCALARS = {"i": ctypes.c_int64, "d": ctypes.c_double, "v": None}
+_ELEMENTS = {  # what a C-contiguous array of each code may hold
+    "D": {np.dtype(np.float64)},
+    "F": {np.dtype(np.float32), np.dtype(np.float64)},
+    "I": {np.dtype(np.int64)},
+    "J": {np.dtype(np.int32)},
+    "B": {np.dtype(np.uint8), np.dtype(np.bool_)},
+    "H": {np.dtype(np.uint64)},
+}
 
 
 @cache
@@ -25,15 +33,34 @@ def _library(package: str) -> ctypes.CDLL:
 def function(package: str, name: str, signature: str) -> Callable[..., Any]:
     """The C function `name` from the sources of `package`.
 
-    `signature` reads like "ppi:d": arguments, then the result. `p` is a pointer (a NumPy array
-    or None), `i` an int64, `d` a double and `v` void. The caller vouches for types and layout.
+    `signature` reads like "DIi:d": a letter for each argument, then the result's.
+
+        i, d, v    an int64, a double, void
+        D, I, J    a C-contiguous array of float64, int64, int32
+        F          of float32 or float64; another argument tells the function which
+        B          of bytes or booleans
+        H          of uint64: a struct of sizes and addresses
+        p          any array; its type and strides are arguments too, or fixed by a C struct
+
+    An array of another type or layout raises TypeError. The caller vouches for the lengths.
     """
-    arguments, result = signature.split(":")
+    codes, result = signature.split(":")
     compiled = _library(package)[name]
-    compiled.argtypes = [_TYPES[code] for code in arguments]  # type: ignore[misc]
-    compiled.restype = _TYPES[result]
+    compiled.argtypes = [_SCALARS.get(code, ctypes.c_void_p) for code in codes]  # type: ignore[misc]
+    compiled.restype = _SCALARS[result]
+    arrays = [(at, _ELEMENTS.get(code)) for at, code in enumerate(codes) if code not in _SCALARS]
 
     def call(*values: Any) -> Any:
-        return compiled(*[v.ctypes.data if isinstance(v, np.ndarray) else v for v in values])
+        arguments = list(values)
+        for at, types in arrays:
+            array = values[at]
+            plain = array.flags.c_contiguous and array.flags.aligned
+            if types is not None and not (plain and array.dtype in types):
+                raise TypeError(
+                    f"argument {at + 1} of {name} is an array of {array.dtype} with strides "
+                    f"{array.strides}; it must be contiguous, aligned and of code {codes[at]}"
+                )
+            arguments[at] = array.ctypes.data
+        return compiled(*arguments)
 
     return call

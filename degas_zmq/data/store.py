@@ -80,7 +80,7 @@ def fill(store: Store, matrix: Matrix, order: NDArray[np.int64], threads: int = 
     samples, features = matrix.shape
     if isinstance(matrix, Csr):
         source = (matrix.indptr, matrix.indices, matrix.values, order, samples, features)
-        function("data", "rows_to_columns", "ppppiippp:v")(
+        function("data", "rows_to_columns", "IJDIiiIJD:v")(
             *source, store.starts, store.rows, store.values
         )
         store.starts[-1] = store.layout.entries
@@ -151,7 +151,7 @@ def _holds(dtype: np.dtype[Any], matrix: NDArray[Any]) -> bool:
 
 def _fill_dense(out: NDArray[Any], matrix: NDArray[Any], order: NDArray[np.int64]) -> None:
     samples, features = matrix.shape
-    transpose = function("data", "transpose", "pipiiipi:v")
+    transpose = function("data", "transpose", "piIiiipi:v")
     size, step = out.itemsize, out.strides[0]
     if matrix.dtype == out.dtype and matrix.strides[1] == size:
         transpose(matrix, matrix.strides[0], order, samples, features, size, out, step)

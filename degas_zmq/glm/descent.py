@@ -39,7 +39,7 @@ class Descent:
         self.table = np.column_stack(fields)  # `minimise` fills in the first two
         self.cut_short = False  # whether the last call ran out of passes
         self._pack()
-        self._pass = function("glm", "descend_once", "ppidpp:d")
+        self._pass = function("glm", "descend_once", "HIidDD:d")
         self.epsilon = 0.0 if intercept else MEAN_WEIGHT / max(self.mean @ self.mean, MEAN_WEIGHT)
 
     def minimise(self, slope: Vector, start: Vector, passes: int, share: float) -> Vector:
@@ -106,4 +106,4 @@ class Descent:
         arrays = (self.design.handle, self.columns, self.table, self.root, *self.packed)
         self.handle = np.array([array.ctypes.data for array in arrays], np.uint64)
         if sparse:
-            function("glm", "pack_columns", "pi:v")(self.handle, len(self.columns))
+            function("glm", "pack_columns", "Hi:v")(self.handle, len(self.columns))

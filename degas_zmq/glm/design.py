@@ -36,8 +36,8 @@ class Design:
         pointers = [array.ctypes.data for array in (store.values, *sparse)]
         layout = [KINDS.index(store.layout.kind), self.samples, store.layout.entries]
         self.handle = np.array(layout + pointers, np.uint64)  # `Matrix` in kernels.h
-        self._matvec = function("glm", "matvec", "ppipiip:v")
-        self._rmatvec = function("glm", "rmatvec", "ppipiiip:v")
+        self._matvec = function("glm", "matvec", "HIiDiiD:v")
+        self._rmatvec = function("glm", "rmatvec", "HIiDiiiD:v")
 
     def shifted(self, columns: Indices, means: Vector) -> "Design":
         """The same with `means` taken from `columns`."""
@@ -68,7 +68,7 @@ class Design:
         """The diagonal of `gram`."""
         first, last, h = self._aligned(h, rows)
         out = np.empty(len(columns))
-        function("glm", "squares", "ppippiip:v")(
+        function("glm", "squares", "HIiDDiiD:v")(
             self.handle, _plain(columns), len(columns), self.centre[columns], h, first, last, out
         )
         return out * self.scale[columns] ** 2
@@ -120,7 +120,7 @@ class Design:
         kind: type,
     ) -> Vector:
         """BᵀB for `B = √h (stored − centre) unit` on the rows `used`, `height` rows at a time."""
-        count, gather = len(columns), function("glm", "gather", "ppippppipip:v")
+        count, gather = len(columns), function("glm", "gather", "HIiDDIDiDiF:v")
         room: NDArray[Any] = np.empty(count * min(height, len(used)), kind)
         total = np.zeros((count, count))
         for top in range(0, len(used), height):
@@ -146,7 +146,7 @@ class Design:
     def _sparse_gram(self, columns: Indices, h: Vector, first: int, last: int) -> Vector:
         count = len(columns)
         gram = np.zeros((count, count))
-        compiled = function("glm", "sparse_gram", "ppipiip:i")
+        compiled = function("glm", "sparse_gram", "HIiDiiD:i")
         if compiled(self.handle, columns, count, h, first, last, gram):
             raise MemoryError
         gram += np.triu(gram, 1).T

@@ -21,7 +21,7 @@ class Quadratic:
         self.R = np.empty((size, size))
         self.R[: self.count, : self.count] = upper_factor(H.take(support, 0).take(support, 1))
         self.work = np.empty(4 * size)
-        self._minimise = function("glm", "minimise", "ipppppppipp:i")
+        self._minimise = function("glm", "minimise", "iDDDBDDIiDD:i")
 
     def minimise(self, s: Vector, l1: Vector) -> tuple[Vector, Vector]:
         """The minimiser z, and Hz."""
@@ -46,5 +46,5 @@ def upper_factor(H: Vector) -> Vector:
 def factor_solve(R: Vector, b: Vector) -> Vector:
     """(RᵀR)⁻¹ b."""
     x = b.copy()
-    function("glm", "cholesky_solve", "piip:v")(R, len(b), len(b), x)
+    function("glm", "cholesky_solve", "DiiD:v")(R, len(b), len(b), x)
     return x

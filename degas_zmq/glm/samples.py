@@ -39,7 +39,7 @@ class Data:
         design = Design(self.store)
         if self.store.layout.kind == "uint8" and len(weights) == 1:
             mean, variance = np.empty((2, last - first))
-            function("glm", "byte_moments", "piipp:v")(design.handle, first, last, mean, variance)
+            function("glm", "byte_moments", "HiiDD:v")(design.handle, first, last, mean, variance)
             return mean, variance
         weights = _unpacked(weights, design.samples)
         step = max(1, (1 << 19) * design.width // self.store.buffer.size)  # read twice, from cache

@@ -82,8 +82,8 @@ class _Parser:
         self.seen["most"] = min(source.options.max_features, limits.LARGEST_WIDTH - 1)
         self.labels, self.values = np.zeros(0), np.zeros(0)
         self.indptr, self.indices = np.zeros(1, np.int64), np.zeros(0, np.int32)
-        self._count = native.function("data", "libsvm_count", "pii:i")
-        self._parse = native.function("data", "libsvm_parse", "pippppp:i")
+        self._count = native.function("data", "libsvm_count", "Bii:i")
+        self._parse = native.function("data", "libsvm_parse", "BipDIJD:i")
 
     def reserve(self, rows: int, entries: int) -> None:
         """Leaves room for just so many more. Large arrays grow by remapping, not by copying."""
