@@ -1,0 +1,145 @@
+"""A worker's view of its node's shards: where they are kept, and how they get there."""
+
+import msgspec
+import numpy as np
+
+from degas_zmq.engine.holdings import Absent, Bytes, Place
+from degas_zmq.engine.messages import Arrays, Job
+from degas_zmq.transports.shelf.base import Shard, Shelf
+from degas_zmq.transports.shelf.budget import Budget
+from degas_zmq.transports.shelf.finding import Directions, find_shelf
+from degas_zmq.transports.shelf.packing import Unpacker
+
+
+class NodeOptions(msgspec.Struct, frozen=True):
+    """What a worker was started with."""
+
+    scratch: str | None = None
+    max_gigabytes: float | None = None  # by default the master's
+    processes: int = 1  # that share the limit
+
+
+class Terms(msgspec.Struct, frozen=True):
+    """What a master tells its workers of the data. It travels with the job."""
+
+    name: str  # of the shards; a resumed run's are called the same
+    recipe: bytes  # for `data.catalog.convert`; empty if only the master can read
+    reading_bytes: int
+    max_gigabytes: float | None
+    master: Directions
+
+    def arrays(self) -> Arrays:
+        return (np.frombuffer(msgspec.msgpack.encode(self), np.uint8),)
+
+
+class NodeHoldings:
+    """The engine's `Holdings`. A worker in the master's own process is `lent` its shelf."""
+
+    terms: Terms
+    budget: Budget
+
+    def __init__(self, options: NodeOptions | None = None, lent: Shelf | None = None) -> None:
+        self.options = options or NodeOptions()
+        self.lent = lent
+        self.shelf: Shelf | None = None
+        self.opened: dict[int, Shard] = {}
+        self.unpacker: Unpacker | None = None
+        self.drops_seen = 0
+        self._dropped = 0
+
+    @property
+    def work_bytes(self) -> int:
+        """What this process may spend on arithmetic, by its own node's limit."""
+        return self.budget.work_bytes
+
+    @property
+    def dropped(self) -> int:
+        if self.shelf is not None and (drops := self.shelf.drops) != self.drops_seen:
+            self.drops_seen = drops
+            gone = self.opened.keys() - set(self.shelf.held())
+            self._dropped += len(gone)
+            for shard in gone:
+                del self.opened[shard]
+        return self._dropped
+
+    def join(self, job: Job, arrays: Arrays) -> Place:
+        terms = msgspec.msgpack.decode(arrays[0].data, type=Terms)
+        if self.shelf is not None and not self._may_keep(self.shelf, terms):
+            self.close()
+        self.terms = terms
+        options = self.options
+        self.budget = Budget.of(options.max_gigabytes or terms.max_gigabytes, options.processes)
+        if self.shelf is None:
+            memory_bytes = self.budget.shard_bytes(terms.reading_bytes)
+            self.shelf = self.lent or find_shelf(
+                terms.name, options.scratch, memory_bytes, terms.master
+            )
+        return Place(self.shelf.node, self.shelf.capacity(), self._sees_source())
+
+    def held(self) -> list[int]:
+        return self._joined.held()
+
+    def report(self, shard: int) -> bytes | None:
+        stored = self._joined.open(shard)
+        return None if stored is None else stored.report
+
+    def open(self, shard: int) -> list[Bytes]:
+        if shard not in self.opened:
+            stored = self._joined.open(shard)
+            if stored is None:
+                raise Absent(shard)
+            self.opened[shard] = stored
+        return self.opened[shard].buffers
+
+    def load(self, shard: int) -> None:
+        from degas_zmq.data.catalog import convert
+
+        self._joined.put(shard, lambda allocate: convert(self.terms.recipe, shard, allocate))
+
+    def receive(self, shard: int, offset: int, chunk: Bytes) -> None:
+        if offset == 0:
+            self._abandon()
+            self.unpacker = Unpacker(self._joined.draft(shard))
+        assert self.unpacker is not None
+        try:
+            if self.unpacker.write(chunk):
+                self.unpacker = None
+        except BaseException:
+            self._abandon()
+            raise
+
+    def drop(self, shard: int) -> None:
+        is_only_source = not self.terms.recipe and self._joined.node == self.terms.master.node
+        if not is_only_source:
+            self._joined.drop(shard)
+
+    def close(self) -> None:
+        """Leave the node. The last of its processes takes the shards along."""
+        self._abandon()
+        self._dropped += len(self.opened)
+        self.opened = {}
+        shelf, self.shelf = self.shelf, None
+        if shelf is not None and shelf is not self.lent:
+            shelf.close()
+
+    @property
+    def _joined(self) -> Shelf:
+        assert self.shelf is not None
+        return self.shelf
+
+    def _may_keep(self, shelf: Shelf, terms: Terms) -> bool:
+        """A guest's files went with the master that it was the guest of."""
+        is_same_master = terms.master == self.terms.master
+        return terms.name == self.terms.name and (is_same_master or not shelf.is_guest)
+
+    def _sees_source(self) -> bool:
+        if not self.terms.recipe:
+            return False
+        from degas_zmq.data.catalog import visible
+
+        return self.lent is not None or visible(self.terms.recipe)
+
+    def _abandon(self) -> None:
+        unpacker, self.unpacker = self.unpacker, None
+        if unpacker is not None:
+            unpacker.draft.discard()

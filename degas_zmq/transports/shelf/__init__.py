@@ -1,0 +1,1 @@
+"""A node's converted shards, which all its processes share."""
