@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from degas_zmq.engine import messages as m
 from degas_zmq.engine.dispatch import Dispatch, Outbox
+from degas_zmq.engine.holdings import Supply
 from degas_zmq.engine.program import Program, Report, Run, Stage, State, Sweep, Updates
 from degas_zmq.engine.record import MAX_SPANS, Point, Record, Span
 from degas_zmq.engine.roster import UNKNOWN_TASK, Peer, Roster
@@ -40,6 +41,8 @@ class Work(Struct, frozen=True):
     job: m.Job
     program: Program
     data: NDArray[np.uint8] | None = None
+    arrays: m.Arrays = ()
+    supply: Supply | None = None
 
 
 class Master:

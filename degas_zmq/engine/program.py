@@ -1,16 +1,17 @@
 """How a method drives the master.
 
-A method is a generator. It yields `Updates` and `Sweep` commands, is sent their results, calls
-`Run.report` after each certificate, and returns whether it converged. Its own arithmetic runs
+A method is a generator. It yields `Updates`, `Sweep` and `Reports` commands, is sent their results,
+calls `Run.report` after each certificate, and returns whether it converged. Its own arithmetic runs
 between commands, off the event loop, and only ever sees copies of the iterate.
 """
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, Protocol, TypeVar
 
 from msgspec import Struct, field
 from numpy.typing import NDArray
 
+from degas_zmq.engine.holdings import Needs
 from degas_zmq.engine.messages import Arrays, Params
 from degas_zmq.engine.operator import Blocked, Vector
 from degas_zmq.engine.settings import Settings
@@ -38,7 +39,7 @@ class Handler(Protocol):
     def run(self, operation: str, index: int, arrays: Arrays) -> Arrays: ...
 
 
-# (kind, parent, params, arrays). The parent of a job is its data, or None.
+# (kind, parent, params, arrays). The parent of a job is the `Holdings`, or None without shards.
 Builder = Callable[[str, Any, Params, Arrays], Handler]
 
 
@@ -48,6 +49,7 @@ class Stage:
     Checkpoints hold the live iterate of a `resumable` stage, as the state's "iterate".
     At most `width` tasks are out at once, unless they are late: more would repeat each other.
     `in_turn` takes the blocks in order. That needs fewer updates, but the theorems need draws.
+    `needs` has the shards that each block reads.
     """
 
     def __init__(
@@ -59,6 +61,7 @@ class Stage:
         resumable: bool = False,
         width: int = 2**62,
         in_turn: bool = False,
+        needs: list[Needs] | None = None,
     ) -> None:
         self.context = context
         self.operator = operator
@@ -67,6 +70,7 @@ class Stage:
         self.resumable = resumable
         self.width = width
         self.in_turn = in_turn
+        self.needs = needs
 
 
 class Updates(Struct, frozen=True):
@@ -86,19 +90,30 @@ class Updates(Struct, frozen=True):
 class Sweep(Struct, frozen=True):
     """Run `operation` on every piece. The reply is a list with the arrays of each.
 
-    `sizes[p]` has the number of elements in each array that piece `p` must return. `blame`
-    says where a result that is not finite went wrong, for the error message.
+    `sizes[p]` has the number of elements in each float64 array that piece `p` must return; with
+    None, any arrays will do. `blame` says where a result that is not finite went wrong, for the
+    error message. `needs` has the shards that each piece reads. With `summed` the reply has one
+    entry, the sum of the results, which the master adds up as they arrive.
     """
 
     context: Context | None
     operation: str
     pieces: list[Arrays]
-    sizes: list[tuple[int, ...]]
+    sizes: Sequence[tuple[int, ...] | None]
     blame: Callable[[Arrays], str] | None = None
+    needs: list[Needs] | None = None
+    summed: bool = False
 
 
+class Reports(Struct, frozen=True):
+    """Wait for shards to be read. The reply has the reports that are new, by shard: at least one,
+    or none once all were given and the shards are loaded.
+    """
+
+
+Command = Updates | Sweep | Reports
 T = TypeVar("T")
-Steps = Generator[Updates | Sweep, Any, T]
+Steps = Generator[Command, Any, T]
 
 
 class Report(Struct, frozen=True):
@@ -127,6 +142,10 @@ class Run(Struct):
     restored: State | None = None
     callback: Callable[[Progress], object] | None = None
     workers: int = 1  # those that keep pace: as many pieces as a sweep should have
+    # The units of placement: disjoint, and together all shards. There is one where every node holds
+    # everything. They may change between commands, but needs that were a unit can still be served.
+    units: list[Needs] = field(default_factory=list)
+    fits_one_node: bool = True  # whether a task may need all shards; its node then loads them
     updates: int = 0
     seconds: float = 0.0
     stopping: bool = False  # a limit is reached: certify what there is and return

@@ -18,6 +18,7 @@ class WorkerRecord(Struct):
     tasks: int = 0
     straggler: bool = False
     health: str = "live"  # or "slow" or "lost"
+    shards: int = 0  # that its node holds
 
 
 class Span(Struct, gc=False):
@@ -50,6 +51,10 @@ class Record(Struct):
     joined: int = 0
     dropped: int = 0  # results that were repeated, or came after their stage or sweep
     refused: int = 0  # messages that were malformed or not for this master, non-finite results
+    shards: int = 0
+    shards_loaded: int = 0  # at least once
+    bytes_sent: int = 0  # by the master; the transport counts these two
+    bytes_received: int = 0
 
     @property
     def max_delay(self) -> int:

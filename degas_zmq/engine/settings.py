@@ -51,6 +51,10 @@ class Settings(Struct, kw_only=True, frozen=True, forbid_unknown_fields=True):
     wait_seconds: Annotated[
         Positive, doc("S", "With no worker, wait S seconds for one, then save and stop.")
     ] = 120.0
+    replicas: Annotated[
+        PositiveCount | None,
+        doc("R", "Nodes that hold each shard. Default: 2; 1 if 2 do not fit; all for small data."),
+    ] = None
 
     @property
     def shapes_updates(self) -> bool:

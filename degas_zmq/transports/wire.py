@@ -23,7 +23,7 @@ VERSION = 1
 PREFIX = b"DZ" + bytes([VERSION, 0])
 MAX_HEADER_BYTES = 1 << 17
 MAX_PACKET_BYTES = (1 << 31) - (1 << 20)
-MAX_ARRAYS = 16
+MAX_ARRAYS = 64
 
 _OPENING = struct.Struct("<4sI")
 _DTYPES = {code: np.dtype(f"<{code}") for code in ("f8", "f4", "i8", "i4", "u1")}
