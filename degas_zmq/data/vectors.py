@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from degas_zmq.data.arrays import first_not_finite, real, spell
+from degas_zmq.data.names import counted
 from degas_zmq.errors import InputError
 
 
@@ -16,7 +17,8 @@ def as_targets(values: NDArray[Any], rows: int, name: str) -> NDArray[Any]:
     values = values.reshape(-1)
     if len(values) != rows:
         raise InputError(
-            f"{name} has {len(values):,} values for {rows:,} samples; give one for each sample"
+            f"{name} has {counted(len(values), 'value')} for {counted(rows, 'sample')}; "
+            "give one for each sample"
         )
     if values.dtype.kind == "S":
         return np.char.decode(values, "utf-8", "replace")
