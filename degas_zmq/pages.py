@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 Bytes = NDArray[np.uint8]
 
 HUGE = 2 << 20
+READ_WRITE = mmap.PROT_READ | mmap.PROT_WRITE
 _MAP_FIXED = 0x10
 _MADV_HUGEPAGE = 14
 _MADV_POPULATE_WRITE = 23
@@ -65,8 +66,8 @@ def map_shared(descriptor: int, size: int, protection: int, offset: int = 0) -> 
 
 
 def watched(data: Bytes, release: Callable[[], object]) -> Bytes:
-    """A read-only view of `data`. `release` is called when it and all views of it have gone."""
-    region = _Region(data.ctypes.data, data.size, release, writable=False)
+    """A view of `data`. `release` is called when it and all views of it have gone."""
+    region = _Region(data.ctypes.data, data.size, release, writable=data.flags.writeable)
     vars(region)["owner"] = data
     return np.asarray(region)
 
@@ -86,7 +87,7 @@ def map_for_writing(descriptor: int, size: int, offset: int) -> Bytes:
     else:
         for start in range(0, size, HUGE):
             os.pwrite(descriptor, bytes(min(HUGE, size - start)), offset + start)
-    data = map_shared(descriptor, size, mmap.PROT_READ | mmap.PROT_WRITE, offset)
+    data = map_shared(descriptor, size, READ_WRITE, offset)
     if size and _KNOWN:
         _libc().madvise(data.ctypes.data, size, _MADV_HUGEPAGE)
         # A file system that copies on write may have promised space that it does not have.

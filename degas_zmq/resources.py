@@ -49,6 +49,27 @@ def usable_memory_bytes(root: Path = ROOT) -> int:
     return min(limits)
 
 
+def job_memory_bytes() -> float:
+    """What Slurm allotted on this node, even at a site that sets no control group to enforce it."""
+    megabytes = _positive(os.environ.get("SLURM_MEM_PER_NODE", ""))
+    each = _positive(os.environ.get("SLURM_MEM_PER_CPU", ""))
+    cores = _positive(os.environ.get("SLURM_CPUS_ON_NODE", ""))
+    if not megabytes and each and cores:
+        megabytes = [each[0] * cores[0]]
+    return megabytes[0] << 20 if megabytes else math.inf
+
+
+def launched_on_node() -> int | None:
+    """How many processes mpiexec or srun started on this node, if either started this one."""
+    for name in "MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE":
+        if counts := _positive(os.environ.get(name, "")):
+            return counts[0]
+    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    by_node = [int(tasks) for tasks, nodes in runs for _ in range(int(nodes or 1))]  # "4(x2),3"
+    node = os.environ.get("SLURM_NODEID", "")
+    return by_node[int(node)] if node.isdecimal() and int(node) < len(by_node) else None
+
+
 def spare_descriptors(wanted: int) -> int:
     """How many more descriptors can be opened. If fewer than `wanted`, it raises the soft limit."""
     used = _open_descriptors()

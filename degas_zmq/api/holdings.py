@@ -3,11 +3,12 @@
 import msgspec
 import numpy as np
 
+from degas_zmq.api.stamps import Stamp, check_stamps
 from degas_zmq.engine.holdings import Absent, Bytes, Place
 from degas_zmq.engine.messages import Arrays, Job
 from degas_zmq.transports.shelf.base import Shard, Shelf
 from degas_zmq.transports.shelf.budget import Budget
-from degas_zmq.transports.shelf.finding import Directions, find_shelf
+from degas_zmq.transports.shelf.finding import Directions, disk_of, find_shelf
 from degas_zmq.transports.shelf.packing import Unpacker
 
 
@@ -17,6 +18,7 @@ class NodeOptions(msgspec.Struct, frozen=True):
     scratch: str | None = None
     max_gigabytes: float | None = None  # by default the master's
     processes: int = 1  # that share the limit
+    is_local: bool = False  # started by the master, and so sure to see the same files
 
 
 class Terms(msgspec.Struct, frozen=True):
@@ -27,6 +29,7 @@ class Terms(msgspec.Struct, frozen=True):
     reading_bytes: int
     max_gigabytes: float | None
     master: Directions
+    stamps: list[Stamp]  # for workers on other machines
 
     def arrays(self) -> Arrays:
         return (np.frombuffer(msgspec.msgpack.encode(self), np.uint8),)
@@ -39,7 +42,7 @@ class NodeHoldings:
     budget: Budget
 
     def __init__(self, options: NodeOptions | None = None, lent: Shelf | None = None) -> None:
-        self.options = options or NodeOptions()
+        self.options = options or NodeOptions(is_local=True)
         self.lent = lent
         self.shelf: Shelf | None = None
         self.opened: dict[int, Shard] = {}
@@ -64,6 +67,8 @@ class NodeHoldings:
 
     def join(self, job: Job, arrays: Arrays) -> Place:
         terms = msgspec.msgpack.decode(arrays[0].data, type=Terms)
+        if not self.options.is_local:
+            check_stamps(terms.stamps)
         if self.shelf is not None and not self._may_keep(self.shelf, terms):
             self.close()
         self.terms = terms
@@ -94,7 +99,8 @@ class NodeHoldings:
     def load(self, shard: int) -> None:
         from degas_zmq.data.catalog import convert
 
-        self._joined.put(shard, lambda allocate: convert(self.terms.recipe, shard, allocate))
+        shelf, recipe = self._joined, self.terms.recipe
+        shelf.put(shard, lambda allocate: convert(recipe, shard, allocate, disk_of(shelf)))
 
     def receive(self, shard: int, offset: int, chunk: Bytes) -> None:
         if offset == 0:
@@ -133,11 +139,11 @@ class NodeHoldings:
         return terms.name == self.terms.name and (is_same_master or not shelf.is_guest)
 
     def _sees_source(self) -> bool:
-        if not self.terms.recipe:
-            return False
+        if not self.terms.recipe or self.options.is_local:
+            return bool(self.terms.recipe)
         from degas_zmq.data.catalog import visible
 
-        return self.lent is not None or visible(self.terms.recipe)
+        return visible(self.terms.recipe)
 
     def _abandon(self) -> None:
         unpacker, self.unpacker = self.unpacker, None

@@ -11,6 +11,7 @@ import xxhash
 from degas_zmq.api.crew import Crew, InlineCrew
 from degas_zmq.api.forwarding import Forwarder
 from degas_zmq.api.holdings import Terms
+from degas_zmq.api.stamps import stamps_of
 from degas_zmq.data.catalog import Catalog, reading_bytes
 from degas_zmq.engine.master import Work
 from degas_zmq.engine.messages import Job
@@ -18,7 +19,7 @@ from degas_zmq.engine.program import Program
 from degas_zmq.transports.shelf.base import Shelf
 from degas_zmq.transports.shelf.budget import Budget
 from degas_zmq.transports.shelf.disks import free_bytes, spill_folder
-from degas_zmq.transports.shelf.finding import Directions, new_shelf
+from degas_zmq.transports.shelf.finding import Directions, disk_of, new_shelf
 from degas_zmq.transports.shelf.nameless import NamelessShelf
 from degas_zmq.transports.shelf.plain import PlainShelf
 
@@ -56,11 +57,12 @@ def supplied(
             shelf,
             catalog.sizes,
             {} if catalog.recipe else _convert_all(catalog, shelf),
-            convert=catalog.convert,
+            convert=lambda shard, allocate: catalog.convert(shard, allocate, disk_of(shelf)),
             new_staging=partial(new_shelf, f"{name} staging", scratch, budget.work_bytes // 2),
             awaits_nodes=crew.is_open and crew.transport != "mpi",
         )
-        terms = Terms(name, catalog.recipe, reading, max_gigabytes, Directions.to(shelf))
+        stamps = stamps_of(catalog.files) if crew.spans_machines else []
+        terms = Terms(name, catalog.recipe, reading, max_gigabytes, Directions.to(shelf), stamps)
         with closing(forwarder):
             yield Work(Job("regression", {"shards": name}), program, terms.arrays(), forwarder)
 

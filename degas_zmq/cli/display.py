@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 QUIET_SECONDS = 0.4  # a shorter run shows only its summary
 LOG_SECONDS = 10.0  # between lines, when standard error is not a terminal
 LISTED_LOST = 10
+BAR_WIDTH = 20
 
 
 class Terminal:
@@ -70,6 +71,12 @@ class Terminal:
 
 def progress_line(status: RunResult, rate: float) -> str:
     workers = sum(worker.health != "lost" for worker in status.workers)
+    if status.shards_loaded < status.shards and status.gap is None and workers:
+        filled = BAR_WIDTH * status.shards_loaded // status.shards
+        return (
+            f"{status.startup_seconds:7.1f} s   reading [{'#' * filled:<{BAR_WIDTH}}] "
+            f"{_shards(status)}   {counted(workers, 'worker')}"
+        )
     if status.gap is None:
         return f"starting: {counted(workers, 'worker')} joined"
     return (
@@ -91,6 +98,7 @@ def summary(result: RunResult, folder: Path) -> str:
         (result.criterion, "" if result.gap is None else f"{result.gap:.2e}"),
         ("path", _path(result)),
         ("non-zeros", "" if result.nonzeros is None else f"{result.nonzeros:,}"),
+        ("data", _shards(result) if result.shards > 1 else ""),
         *_work(result),
         ("folder", str(folder) + ("" if result.status == "converged" else " (--resume goes on)")),
     ]
@@ -151,7 +159,9 @@ def _figures(result: RunResult) -> list[tuple[str, str]]:
         ("problem", _problem(result)),
         ("objective", "" if result.objective is None else f"{result.objective:.10g}"),
         (result.criterion, "not measured yet" if result.gap is None else f"{result.gap:.2e}"),
+        ("data", _shards(result) if result.shards else ""),
         *updates,
+        ("traffic", _traffic(result)),
         ("messages", f"{result.refused:,} refused, {result.dropped:,} late or repeated"),
         *(("warning", text) for text in result.warnings),
         ("error", (result.error or "").partition("\n")[0]),
@@ -163,14 +173,27 @@ def _worker_table(result: RunResult, state: str) -> list[str]:
     lost = [worker.number for worker in result.workers if worker.health == "lost"]
     hidden = set(lost[:-LISTED_LOST])
     width = max(4, *(len(worker.node) for worker in result.workers))
-    row = f"  {{:>6}}  {{:<{width}}}  {{:>8}}  {{:>10}}  {{:>10}}  {{}}".format
+    row = f"  {{:>6}}  {{:<{width}}}  {{:>8}}  {{:>10}}  {{:>10}}  {{:>6}}  {{}}".format
     stale = state in ("dead", "unresponsive")
-    lines = [row("worker", "node", "pid", "updates", "tasks", "last seen" if stale else "health")]
+    titles = ("worker", "node", "pid", "updates", "tasks", "shards")
+    lines = [row(*titles, "last seen" if stale else "health")]
     for w in result.workers:
         if w.number not in hidden:
             health = w.health if result.status == "running" or w.health == "lost" else "ended"
-            lines.append(row(w.number, w.node, w.pid, f"{w.updates:,}", f"{w.tasks:,}", health))
+            counts = (f"{count:,}" for count in (w.updates, w.tasks, w.shards))
+            lines.append(row(w.number, w.node, w.pid, *counts, health))
     return lines + ([f"  and {counted(len(hidden), 'worker')} lost earlier"] if hidden else [])
+
+
+def _shards(result: RunResult) -> str:
+    loaded = f"{result.shards_loaded:,} of " if result.shards_loaded < result.shards else ""
+    return loaded + counted(result.shards, "shard")
+
+
+def _traffic(result: RunResult) -> str:
+    if not result.bytes_sent:
+        return ""
+    return f"{result.bytes_sent / 1e6:,.1f} MB sent, {result.bytes_received / 1e6:,.1f} MB received"
 
 
 def counted(count: int, noun: str) -> str:

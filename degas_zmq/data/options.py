@@ -54,5 +54,6 @@ class ReadOptions(Struct, kw_only=True, forbid_unknown_fields=True):
         float, doc("RATIO", "Past 128 MB, refuse compressed data that expands more than this.")
     ] = 250.0
     max_gigabytes: Annotated[
-        float | None, doc("GB", "Refuse data that needs more memory; by default all it may use.")
+        float | None,
+        doc("GB", "The memory that a node's processes hold together; by default all they may use."),
     ] = None

@@ -80,6 +80,8 @@ class Config(Struct, frozen=True):
             if option.name in values and _is_path(option, values[option.name], Path()):
                 absolute = str(Path(values[option.name]).expanduser().absolute())
                 values[option.name] = absolute.replace("$", "$$")
+        if self.run.scratch is not None:
+            values["scratch"] = anchored(self.run.scratch, Path())
         return tomli_w.dumps({"format": FORMAT, **values})
 
     def _check(self) -> None:
@@ -151,6 +153,13 @@ def merged(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str,
     return {**result, **overrides}
 
 
+def anchored(scratch: str, folder: Path) -> str:
+    """A relative scratch folder is taken from `folder`. Each node expands `~` and `$NAME`."""
+    if not scratch or scratch.startswith(("$", "~")):
+        return scratch
+    return os.path.normpath(folder.absolute() / scratch)
+
+
 def read_toml(path: Path) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
     """A file's options, with paths resolved against it, and its TABLES. `a-b` is `a_b`."""
     raw = _parse(path)
@@ -210,6 +219,8 @@ def _from_file(option: Option, value: Any, path: Path) -> Any:
     if "list[str]" in str(option.annotation):
         items = value if isinstance(value, list) else str(value).split(",")
         return [str(item).strip() for item in items]
+    if option.name == "scratch" and isinstance(value, str):
+        return anchored(value, path.parent)
     if option.name in ("target", "weights") and type(value) is int:
         return str(value)
     if isinstance(value, str) and ("FILE" in option.metavar or option.metavar == "RUN"):

@@ -21,6 +21,7 @@ class WorkerResult(Struct, kw_only=True):
     tasks: int
     straggler: bool
     health: str  # live, slow or lost
+    shards: int = 0  # that its node holds
 
 
 class RunResult(Struct, kw_only=True):
@@ -50,6 +51,10 @@ class RunResult(Struct, kw_only=True):
     resumed_at: int
     dropped: int
     refused: int
+    shards: int = 0
+    shards_loaded: int = 0  # by at least one node; solving starts when all are
+    bytes_sent: int = 0  # by the master
+    bytes_received: int = 0
     workers: list[WorkerResult]
     warnings: list[str]
     error: str | None
@@ -75,6 +80,10 @@ def describe_run(master: Master, transport: str, launched_at: float, now: float)
         resumed_at=record.resumed_at,
         dropped=record.dropped,
         refused=record.refused,
+        shards=record.shards,
+        shards_loaded=record.shards_loaded,
+        bytes_sent=record.bytes_sent,
+        bytes_received=record.bytes_received,
         workers=[
             WorkerResult(**{name: getattr(worker, name) for name in fields})
             for worker in record.workers.values()

@@ -83,7 +83,8 @@ def test_what_one_process_puts_the_other_reads(shelves):
     put(second, 12)
     assert first.held() == second.held() == [3, 12]
     assert is_whole(second.open(3), 3) and is_whole(first.open(12), 12)
-    assert not second.open(3).buffers[0].flags.writeable
+    second.open(3).buffers[0][7] = 0
+    assert first.open(3).buffers[0][7] == 0
 
 
 def test_a_plain_shelf_holds_and_drops():

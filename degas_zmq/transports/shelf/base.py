@@ -3,6 +3,7 @@
 - A shard appears whole or not at all, even if its writer is killed. Of two writers of one shard
   the first to finish wins, and neither waits for the other, which may be frozen.
 - Buffers stay valid for as long as they are referred to, even if the shard is dropped meanwhile.
+- Buffers are writable and shared, so that what is settled after reading is stored once a node.
 """
 
 from abc import ABC, abstractmethod

@@ -5,7 +5,7 @@ Anonymous and shared memory count. Mapped files do not: the kernel takes their p
 
 from msgspec import Struct
 
-from degas_zmq.resources import usable_memory_bytes
+from degas_zmq.resources import job_memory_bytes, usable_memory_bytes
 
 IMPORT_BYTES = 60_000_000  # of a process with NumPy, SciPy and Arrow loaded
 DEFAULT_SHARE = 0.8  # of the machine's memory; the rest is for the kernel and the page cache
@@ -27,7 +27,7 @@ class Budget(Struct, frozen=True):
     def of(cls, max_gigabytes: float | None, processes: int) -> "Budget":
         """By default, what the machine, the container or the job allows."""
         if max_gigabytes is None:
-            return cls(int(DEFAULT_SHARE * usable_memory_bytes()), processes)
+            return cls(int(DEFAULT_SHARE * min(usable_memory_bytes(), job_memory_bytes())), processes)
         return cls(int(max_gigabytes * 1e9), processes)
 
     @property

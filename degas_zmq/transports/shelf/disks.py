@@ -21,7 +21,8 @@ _STATFS_WORDS = 32  # more than the structure has
 def spill_folder() -> str:
     """The temporary folder for shards that memory cannot hold, or "" if there is none on a disk.
 
-    Where the usual one is memory itself, and the user has not chosen it, /var/tmp stands in.
+    A Slurm job's own node-local folder comes first, at sites that give one. Where the usual folder
+    is memory itself, and the user has not chosen it, /var/tmp stands in.
     """
     import tempfile
 
@@ -30,7 +31,10 @@ def spill_folder() -> str:
     except OSError:
         return ""
     choices = [folder] if os.environ.get("TMPDIR") else [folder, "/var/tmp"]
-    return next((choice for choice in choices if _kind(choice) not in _IN_MEMORY), "")
+    for choice in os.environ.get("SLURM_TMPDIR", ""), *choices:
+        if os.access(choice, os.W_OK) and _kind(choice) not in _IN_MEMORY:
+            return choice
+    return ""
 
 
 def is_local(folder: Path) -> bool:

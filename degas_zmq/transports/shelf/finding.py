@@ -14,6 +14,7 @@ import msgspec
 from degas_zmq.errors import InputError
 from degas_zmq.transports.shelf import named, nameless
 from degas_zmq.transports.shelf.base import Shelf
+from degas_zmq.transports.shelf.disks import spill_folder
 from degas_zmq.transports.shelf.tenancy import Tenancy
 
 
@@ -66,6 +67,11 @@ def find_shelf(name: str, scratch: str | None, memory_bytes: int, master: Direct
         with suppress(OSError):  # with no temporary folder to meet in, each worker is a node
             return _meet(Tenancy(_temporary_folder(), name), memory_bytes)
     return new_shelf(name, scratch, memory_bytes)
+
+
+def disk_of(shelf: Shelf) -> str | None:
+    """A folder for the nameless temporary files of a reader that fills `shelf`."""
+    return str(shelf.folder) if isinstance(shelf, named.NamedShelf) else spill_folder() or None
 
 
 def _meet(tenancy: Tenancy, memory_bytes: int) -> Shelf:

@@ -13,7 +13,7 @@ from pathlib import Path
 import msgspec
 
 from degas_zmq.errors import InputError, RunError
-from degas_zmq.pages import HUGE, Bytes, map_for_writing, map_shared, round_up
+from degas_zmq.pages import HUGE, READ_WRITE, Bytes, map_for_writing, map_shared, round_up
 from degas_zmq.transports.shelf.base import Draft, Shard, Shelf, no_room
 from degas_zmq.transports.shelf.disks import free_bytes
 from degas_zmq.transports.shelf.tenancy import Tenancy, is_on_this_host, is_private, is_unlocked
@@ -78,8 +78,8 @@ class NamedShelf(Shelf):
     def open(self, shard: int) -> Shard | None:
         path = self.path_of(shard)
         try:
-            with path.open("rb", buffering=0) as file:
-                data = map_shared(file.fileno(), os.fstat(file.fileno()).st_size, mmap.PROT_READ)
+            with path.open("r+b", buffering=0) as file:
+                data = map_shared(file.fileno(), os.fstat(file.fileno()).st_size, READ_WRITE)
         except FileNotFoundError:
             return None
         except OSError as error:

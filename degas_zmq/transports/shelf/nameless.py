@@ -11,7 +11,6 @@ copies that nobody has locked are freed. The locks die with their process.
 import ctypes
 import errno
 import fcntl
-import mmap
 import os
 import struct
 import sys
@@ -24,7 +23,7 @@ from pathlib import Path
 import numpy as np
 from msgspec import Struct
 
-from degas_zmq.pages import HUGE, Bytes, make_huge, map_for_writing, map_shared, watched
+from degas_zmq.pages import HUGE, READ_WRITE, Bytes, make_huge, map_for_writing, map_shared, watched
 from degas_zmq.resources import usable_cores
 from degas_zmq.transports.shelf.base import Draft, Shard, Shelf, no_room
 from degas_zmq.transports.shelf.disks import free_bytes, spill_folder
@@ -192,7 +191,7 @@ class NamelessShelf(Shelf):
         window = self.windows[extent.tier]
         if window.size < extent.offset + extent.size:  # doubling keeps the mappings few
             size = max(self.journal.ends[extent.tier], 2 * window.size)
-            window = map_shared(self.tiers[extent.tier], size, mmap.PROT_READ)
+            window = map_shared(self.tiers[extent.tier], size, READ_WRITE)
             self.windows[extent.tier] = window
         self.pin(shard)
         return watched(window[extent.offset :][: extent.size], partial(self.released.append, shard))
@@ -252,8 +251,7 @@ class _Draft(Draft):
         descriptor = self.shelf.tiers[MEMORY]
         # This lengthens the file. Unlike ftruncate, it never shortens it behind a sibling.
         os.posix_fallocate(descriptor, extent.offset + extent.size - 1, 1)
-        protection = mmap.PROT_READ | mmap.PROT_WRITE
-        buffer = map_shared(descriptor, extent.size, protection, extent.offset)
+        buffer = map_shared(descriptor, extent.size, READ_WRITE, extent.offset)
         shares = min(self.shelf.threads, 1 + extent.size // THREAD_BYTES)
         step = -(-extent.size // (shares * HUGE)) * HUGE
         helpers = [
