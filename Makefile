@@ -9,7 +9,7 @@ demo: $(VENV)/.installed
 	"$(BIN)/degas-zmq" solve configs/demo.toml
 
 test: $(VENV)/.installed-dev
-	PATH="$(BIN):$$PATH" "$(BIN)/pytest" $(PYTEST_FLAGS)
+	PATH="$(BIN):$$PATH" "$(BIN)/pytest" -n auto $(PYTEST_FLAGS)
 
 lint: $(VENV)/.installed-dev
 	"$(BIN)/ruff" check .

@@ -11,12 +11,19 @@ import pytest
 from scipy import optimize
 from scipy.special import expit, xlogy
 
+from tests import forks
+
 COMMAND = [sys.executable, "-m", "degas_zmq"]
+SHORTEST_PAUSE, LONGEST_PAUSE = 0.02, 0.3  # seconds between the tries of `wait_for`
+PAUSE_PER_COST = 15  # so that waiting takes about a sixteenth of a core
 
 
-def degas(*arguments, timeout=150, **options):
-    """Run `degas-zmq` to its end."""
-    command = [*COMMAND, *map(str, arguments)]
+def degas(*arguments, timeout=150, fresh=False, **options):
+    """Run `degas-zmq` to its end. Give `fresh` where a new interpreter's start is under test."""
+    words = list(map(str, arguments))
+    if not fresh and forks.can_run(**options):
+        return forks.run(words, timeout, **options)
+    command = [*COMMAND, *words]
     return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
 
 
@@ -25,15 +32,19 @@ def result_of(folder):
 
 
 def wait_for(condition, seconds=60):
-    """The first true value of `condition()`. A missing file counts as false."""
+    """The first true value of `condition()`. A missing file counts as false.
+
+    A costly condition, such as a call of `squeue`, is tried less often: it would otherwise take a
+    core from the processes that it waits for.
+    """
     deadline = time.monotonic() + seconds
-    while time.monotonic() < deadline:
+    while (began := time.monotonic()) < deadline:
         try:
             if value := condition():
                 return value
         except FileNotFoundError:
             pass
-        time.sleep(0.02)
+        time.sleep(min(SHORTEST_PAUSE + PAUSE_PER_COST * (time.monotonic() - began), LONGEST_PAUSE))
     raise AssertionError(f"still false after {seconds} s: {condition}")
 
 

@@ -208,6 +208,7 @@ def test_workers_share_the_cores_unless_the_user_has_chosen(run, monkeypatch, ch
     if chosen:
         monkeypatch.setenv("OMP_NUM_THREADS", str(chosen))
     workers = min(usable_cores(), 4)
-    degas("solve", *operator("CountingThreads"), "--workers", workers, "--max-updates", 8)
+    flags = ["--workers", workers, "--max-updates", 8]
+    degas("solve", *operator("CountingThreads"), *flags, fresh=True)
     seen = {int(path.stem) for path in Path().glob("*.threads")}
     assert seen == {chosen or usable_cores() // workers}
