@@ -1,5 +1,6 @@
 """Where a master listens, what it tells its workers, and the `connect.json` that holds it."""
 
+import errno
 import fcntl
 import re
 import socket
@@ -12,11 +13,16 @@ import msgspec
 from msgspec import Struct
 
 from degas_zmq.errors import InputError
+from degas_zmq.transports.shared_files import refresh
 
 FORMAT = 1
 WILDCARDS = ("*", "0.0.0.0", "[::]")
 _HOST_PORT = re.compile(r"(?:tcp://)?(\[[0-9a-fA-F:]+\]|[\w.-]+|\*)(?::([0-9]{1,5}))?")
 _SIOCGIFADDR = 0x8915
+_IPV6_TABLE = Path("/proc/net/if_inet6")
+_LINK_SCOPE = 0x20  # such an address needs the name of the caller's interface, which is unknown
+_DUPLICATE = 0x08  # the flag of an address that another machine has too
+_LOOPBACK = ("127.", "[::1]")
 
 
 class Keys(Struct, frozen=True):
@@ -40,11 +46,14 @@ class Connection(Struct, frozen=True, kw_only=True):
 
 def read_connection(path: Path) -> Connection | None:
     """None while the file does not exist."""
+    refresh(path)
     try:
         text = path.read_bytes()
     except FileNotFoundError:
         return None
     except OSError as error:
+        if error.errno == errno.ESTALE:  # on NFS: it was replaced while it was being read
+            return None
         raise InputError(f"cannot read {path}: {error.strerror}; give RUN/connect.json") from None
     try:
         raw = msgspec.json.decode(text, type=dict)
@@ -63,12 +72,7 @@ def parse_bind(address: str) -> str:
     if match is None or int(match[2] or 0) > 65535:
         raise InputError(f"cannot bind to {address!r}; give HOST, HOST:PORT or ipc://PATH")
     host, port = match[1], int(match[2] or 0) or "*"
-    if host not in WILDCARDS and not host.startswith("[") and host not in _interfaces():
-        try:
-            host = socket.gethostbyname(host)
-        except (OSError, UnicodeError):
-            raise InputError(f"cannot resolve {host!r}; bind to an address, or to '*'") from None
-    return f"tcp://{host}:{port}"
+    return f"tcp://{_bindable(host)}:{port}"
 
 
 def advertised(bound: str, advertise: str | None) -> list[str]:
@@ -84,26 +88,66 @@ def advertised(bound: str, advertise: str | None) -> list[str]:
                 "reach this machine, with an IPv6 address in brackets"
             )
         return [f"tcp://{match[1]}:{match[2] or port}"]
-    hosts = _own_addresses() if host in WILDCARDS else [host]
+    hosts = _own_addresses(ipv6=host == "[::]") if host in WILDCARDS else [host]
     return [f"tcp://{host}:{port}" for host in hosts]
+
+
+def _bindable(host: str) -> str:
+    """`host` as ZeroMQ takes it. A name or `*` stands for IPv4, unless it has only IPv6."""
+    if host == "0.0.0.0" or host.startswith("["):
+        return host
+    if host == "*":
+        only_ipv6 = not _outward(_ipv4_addresses()) and _outward(_ipv6_addresses())
+        return "[::]" if only_ipv6 else host
+    if host in _interfaces():
+        return host if _ipv4_addresses(host) else next(iter(_ipv6_addresses(host)), host)
+    with suppress(OSError, UnicodeError):
+        return socket.gethostbyname(host)
+    with suppress(OSError, UnicodeError):
+        return f"[{socket.getaddrinfo(host, None, socket.AF_INET6)[0][4][0]}]"
+    raise InputError(f"cannot resolve {host!r}; bind to an address, or to '*'")
 
 
 def _interfaces() -> list[str]:
     return [name for _, name in socket.if_nameindex()]
 
 
-def _own_addresses() -> list[str]:
+def _own_addresses(*, ipv6: bool) -> list[str]:
     """The address of each interface: first the one that the host name stands for, loopback last."""
-    found = []
-    if sys.platform == "linux":
-        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
-            for name in _interfaces():
-                with suppress(OSError):
-                    reply = fcntl.ioctl(probe, _SIOCGIFADDR, struct.pack("256s", name.encode()))
-                    found.append(socket.inet_ntoa(reply[20:24]))
+    found = _ipv4_addresses()
     named = None
     if len(found) > 2:
         with suppress(OSError):
             named = socket.gethostbyname(socket.gethostname())
-    found.sort(key=lambda address: (address.startswith("127."), address != named))
+    if ipv6:
+        found += _ipv6_addresses()
+    found.sort(key=lambda address: (address.startswith(_LOOPBACK), address != named))
     return found or [socket.gethostname()]
+
+
+def _outward(addresses: list[str]) -> list[str]:
+    return [address for address in addresses if not address.startswith(_LOOPBACK)]
+
+
+def _ipv4_addresses(interface: str | None = None) -> list[str]:
+    """Those of one interface, or of all. Known only on Linux."""
+    found = []
+    if sys.platform == "linux":
+        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+            for name in [interface] if interface else _interfaces():
+                with suppress(OSError):
+                    reply = fcntl.ioctl(probe, _SIOCGIFADDR, struct.pack("256s", name.encode()))
+                    found.append(socket.inet_ntoa(reply[20:24]))
+    return found
+
+
+def _ipv6_addresses(interface: str | None = None) -> list[str]:
+    """The same for IPv6, in brackets."""
+    found = []
+    with suppress(OSError):
+        for line in _IPV6_TABLE.read_text().splitlines():
+            digits, _, _, scope, flags, name = line.split()
+            usable = int(scope, 16) != _LINK_SCOPE and not int(flags, 16) & _DUPLICATE
+            if usable and interface in (None, name):
+                found.append(f"[{socket.inet_ntop(socket.AF_INET6, bytes.fromhex(digits))}]")
+    return found

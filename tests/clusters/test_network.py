@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sys
 
 import numpy as np
 import pytest
@@ -111,6 +112,40 @@ def test_advertise_names_an_address_that_the_master_would_not_list(pair, lasso):
     ends(pair.worker())
     ends(master)
     lasso.check(pair.run)
+
+
+def give_ipv6(pair):
+    """Returns the master's address. The worker is left with no IPv4 one."""
+    for host, address in (pair.here, "fd77::1/64"), (pair.there, "fd77::2/64"):
+        host.run("ip", "address", "add", address, "dev", "eth1", "nodad")
+    pair.there.run("ip", "-4", "address", "flush", "dev", "eth1")
+    return "[fd77::1]"
+
+
+def test_the_ipv6_wildcard_advertises_both_families(pair, lasso):
+    address = give_ipv6(pair)
+    master = pair.master("--bind", "[::]:7000")
+    connection = json.loads(pair.connect.read_text())
+    hosts = [MASTER, address, "127.0.0.1", "[::1]"]
+    endpoints = [connection["endpoint"], *connection["alternatives"]]
+    assert endpoints == [f"tcp://{host}:7000" for host in hosts]
+    ends(pair.worker())
+    ends(master)
+    lasso.check(pair.run)
+
+
+def test_a_machine_with_only_ipv6_binds_to_that(pair, tmp_path):
+    address = give_ipv6(pair)
+    pair.here.run("ip", "-4", "address", "flush", "dev", "eth1")
+    (tmp_path / "hosts").write_text("fd77::1 six\n")
+    pair.here.run("mount", "--bind", tmp_path / "hosts", "/etc/hosts")
+    (tmp_path / "nsswitch.conf").write_text("hosts: files\n")
+    pair.here.run("mount", "--bind", tmp_path / "nsswitch.conf", "/etc/nsswitch.conf")
+    code = (
+        "from degas_zmq.transports.addresses import advertised, parse_bind\n"
+        "for host in '*', 'eth1', 'six': print(advertised(parse_bind(host + ':9'), None)[0])"
+    )
+    assert pair.here.run(sys.executable, "-c", code).split() == [f"tcp://{address}:9"] * 3
 
 
 def test_an_unreachable_master_is_reported_with_the_addresses_tried(pair):
