@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -20,6 +20,7 @@ from degas_zmq.engine.rules import make_rule
 from degas_zmq.engine.settings import Settings, validate
 from degas_zmq.errors import RunError
 from degas_zmq.resources import usable_cores
+from degas_zmq.transports.serving import side_thread
 
 Callback = Callable[[Progress], object]
 DEFAULT_BLOCKS = 20
@@ -80,7 +81,10 @@ async def solve_async(
     settings = _settings(operator, options)
     if settings.transport == "mpi":
         return await asyncio.to_thread(_solve_mpi, operator, settings, callback)
-    with _started(operator, settings, callback) as (crew, master):
+    stack = ExitStack()
+    async with side_thread("degas-crew", last=stack.close) as thread:
+        starting = thread.submit(stack.enter_context, _started(operator, settings, callback))
+        crew, master = await asyncio.wrap_future(starting)
         await crew.serve(master, lambda now: None)
     return _result(operator, master)
 

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 from collections.abc import Callable
 from functools import partial
 from importlib import import_module
@@ -22,6 +23,7 @@ from degas_zmq.glm.methods import build_handler
 from degas_zmq.transports.storage import fingerprint
 
 OperatorSource = Callable[[], Operator]
+_PICKLING = threading.Lock()  # cloudpickle has one list of by-value modules for all threads
 
 
 def operator_work(operator: Operator, name: str = "") -> Work:
@@ -91,6 +93,11 @@ def checked_operator(operator: object) -> Operator:
 
 def pickled_operator(operator: Operator) -> OperatorSource:
     """`operator` by value, for processes that the caller starts."""
+    with _PICKLING:
+        return _pickled(operator)
+
+
+def _pickled(operator: Operator) -> OperatorSource:
     import pickle
 
     import cloudpickle

@@ -2,8 +2,9 @@
 
 import asyncio
 import math
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager
 from time import monotonic
 from typing import Protocol
 
@@ -33,8 +34,40 @@ class Link(Protocol):
 
 async def serve(master: Master, link: Link, watch: Watch) -> None:
     """Drive `master` until it has a status."""
-    with ThreadPoolExecutor(1, "degas-method") as executor:
+    async with side_thread("degas-method") as executor:
         await _Server(master, link, watch, executor).run()
+
+
+@asynccontextmanager
+async def side_thread(
+    name: str, last: Callable[[], object] = lambda: None
+) -> AsyncIterator[ThreadPoolExecutor]:
+    """A thread for jobs that would block the loop, whose last job is `last`.
+
+    Leaving waits for its jobs, and lets the loop run meanwhile. A cancellation waits for them too.
+    """
+    executor = ThreadPoolExecutor(1, name)
+    can_wait = True
+    try:
+        yield executor
+    except GeneratorExit:  # the loop is gone
+        can_wait = False
+        raise
+    finally:
+        finished = executor.submit(last)
+        executor.shutdown(wait=False)
+        if can_wait:
+            await _to_its_end(asyncio.wrap_future(finished))
+            executor.shutdown()
+
+
+async def _to_its_end(job: asyncio.Future[object]) -> None:
+    """Await `job`. A cancellation is passed on only afterwards; a second one at once."""
+    try:
+        await asyncio.shield(job)
+    except asyncio.CancelledError:
+        await asyncio.shield(job)
+        raise
 
 
 class _Server:
