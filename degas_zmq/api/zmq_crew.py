@@ -5,15 +5,20 @@ from functools import partial
 from pathlib import Path
 from shutil import rmtree
 
+from msgspec.structs import replace
+
 from degas_zmq.api.crew import Crew
 from degas_zmq.api.work import OperatorSource, make_worker
-from degas_zmq.engine.master import Master, Watch
-from degas_zmq.errors import InputError
+from degas_zmq.engine.master import Master, Watch, Work
+from degas_zmq.engine.program import Run
+from degas_zmq.engine.record import Record
+from degas_zmq.errors import InputError, RunError
 from degas_zmq.resources import cpu_quota, usable_cores
 from degas_zmq.transports.addresses import Connection, parse_bind
 from degas_zmq.transports.allocator import keep_freed_memory
 from degas_zmq.transports.dealer import Dealer
 from degas_zmq.transports.nursery import GAVE_UP, RESTARTS, Nursery, private_folder
+from degas_zmq.transports.seats import TURNED_AWAY, count_seats, withdraw_seats
 from degas_zmq.transports.serving import serve
 from degas_zmq.transports.storage import FileStorage
 from degas_zmq.transports.threads import give_way
@@ -36,13 +41,20 @@ class ZmqCrew(Crew):
         fork: bool = False,
     ) -> None:
         endpoint = None if bind is None else parse_bind(bind)
+        # A command, which alone may fork, publishes its connection. A library's caller keeps its
+        # limit on open files unless that is too low.
+        others_may_join = fork or bind is not None
+        self.seats = count_seats(None if others_may_join else workers)
+        self.too_many = workers > self.seats
+        workers = min(workers, self.seats)
         self.size = max(workers, 1)
         self.nursery = Nursery(workers, fork=fork, preload=__name__) if workers else None
         self.folder = self.nursery.folder if self.nursery else None
         if self.folder is None and endpoint is None:
             self.folder = private_folder()
         try:
-            self.router = Router(endpoint or f"ipc://{self.folder}/master", advertise)
+            seats = self.seats if others_may_join else None
+            self.router = Router(endpoint or f"ipc://{self.folder}/master", advertise, seats)
         except BaseException:
             self._close_nursery()
             raise
@@ -54,9 +66,22 @@ class ZmqCrew(Crew):
             eager = workers <= min(usable_cores(), cpu_quota() - 1)
             self.nursery.start(partial(_local_worker, connection, operator, eager=eager))
 
+    def new_master(self, work: Work, run: Run, record: Record | None = None) -> Master:
+        if (run.settings.min_workers or 0) > self.seats:
+            self.too_many = True
+            run.settings = replace(run.settings, min_workers=self.seats)
+        return super().new_master(work, run, record)
+
+    def run(self, master: Master, watch: Watch) -> None:
+        try:
+            super().run(master, watch)
+        finally:
+            self.router.close()  # or latecomers could take the descriptors that saving needs
+
     async def serve(self, master: Master, watch: Watch) -> None:
         def watch_both(now: float) -> None:
             self._check_workers(master, now)
+            self._check_seats(master)
             watch(now)
 
         await serve(master, self.router, watch_both)
@@ -72,6 +97,14 @@ class ZmqCrew(Crew):
             self.nursery.close()
         if self.folder is not None:
             rmtree(self.folder, ignore_errors=True)
+
+    def _check_seats(self, master: Master) -> None:
+        if self.too_many or self.router.turned_away:
+            self.too_many = self.router.turned_away = False
+            master.run.warn(
+                f"the limit on open files leaves room for only {self.seats} workers; "
+                "raise the hard limit (ulimit -Hn)"
+            )
 
     def _check_workers(self, master: Master, now: float) -> None:
         if self.nursery is None or self.nursery.gone:
@@ -107,6 +140,8 @@ def serve_master(
         work(worker, dealer)
     finally:
         dealer.close()
+    if worker.stopped == TURNED_AWAY:
+        raise RunError(TURNED_AWAY)
     return worker.stopped
 
 
@@ -116,6 +151,7 @@ def remove_abandoned(connection: Connection) -> None:
     ours = path.name == "master" and path.parent.name.startswith("degas-zmq-")
     if ours and path.is_socket() and not is_listening(path):
         path.unlink()
+        withdraw_seats(path)
         path.parent.rmdir()
 
 
@@ -125,6 +161,10 @@ def _local_worker(connection: Connection, operator: OperatorSource | None, *, ea
         give_way()  # only now: the socket's own thread must not inherit it
         serve_master(dealer, FileStorage(trusted=True), operator)
     except InputError:  # the master has been told
+        return GAVE_UP
+    except RunError as error:
+        if str(error) != TURNED_AWAY:
+            raise
         return GAVE_UP
     return 0
 

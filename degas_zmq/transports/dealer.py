@@ -13,6 +13,7 @@ import zmq
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.transports import wire
 from degas_zmq.transports.addresses import Connection, read_connection
+from degas_zmq.transports.seats import take_seat
 from degas_zmq.transports.zeromq import (
     NOBLOCK,
     PULSE_SUFFIX,
@@ -60,6 +61,7 @@ class Dealer:
         self.context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self.connection: Connection | None = None
         self.endpoint = ""
+        self.seat: int | None = None
         self.socket: zmq.Socket[bytes] | None = None
         self.pulse_socket: zmq.Socket[bytes] | None = None
         self.timeout = 0.0
@@ -120,6 +122,12 @@ class Dealer:
 
     def close(self) -> None:
         self.context.destroy(linger=200)
+        self._leave_seat()
+
+    def _leave_seat(self) -> None:
+        if self.seat is not None:
+            os.close(self.seat)
+            self.seat = None
 
     def _await_file(self, seconds: float) -> None:
         for _ in range(math.ceil(seconds / LOOK_SECONDS)):
@@ -146,6 +154,9 @@ class Dealer:
         self.attempts += 1
         self.endpoint = endpoints[position]
         self.tried[self.endpoint] = None
+        self._leave_seat()
+        if self.endpoint.startswith("ipc://"):
+            self.seat = take_seat(Path(self.endpoint.removeprefix("ipc://")))
         self.move_on_at = time.monotonic() + TRY_SECONDS * (rounds + 1)
         self.socket, self.pulse_socket, self.timeout = self._open(self.name), None, 0.0
 

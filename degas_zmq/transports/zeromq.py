@@ -9,14 +9,17 @@ from typing import Any
 
 import zmq
 
+from degas_zmq.engine.messages import Stop
 from degas_zmq.errors import InputError
 from degas_zmq.transports import wire
 from degas_zmq.transports.addresses import Connection, Keys, advertised
+from degas_zmq.transports.seats import TURNED_AWAY, offer_seats, withdraw_seats
 from degas_zmq.transports.serving import LINGER_SECONDS
 
 QUEUE_MESSAGES = 64  # per worker and direction; a worker has one task at a time
 PULSE_SUFFIX = b"+"  # marks the second socket, on which a busy worker sends its beats
 HANDSHAKE_SECONDS = 10
+ZAP_DOMAIN = b"degas-zmq"  # without one, libzmq is free to skip the check of keys
 
 # Plain integers and the backend's own methods: pyzmq's enums and wrappers cost more than a send.
 NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
@@ -25,7 +28,15 @@ receive_frame: Any = zmq.backend.Socket.recv
 
 
 class Router:
-    def __init__(self, endpoint: str, advertise: str | None = None) -> None:
+    """It serves at most `seats` workers at a time, and tells any other to leave."""
+
+    def __init__(
+        self, endpoint: str, advertise: str | None = None, seats: int | None = None
+    ) -> None:
+        self.seats = seats
+        self.seated: set[bytes] = set()
+        self.turned_away = False  # whether any worker was
+        self.path: Path | None = None  # of an ipc:// endpoint, once bound
         self.context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self.socket = sock = self.context.socket(zmq.ROUTER)
         sock.router_mandatory = sock.router_handover = 1
@@ -66,6 +77,25 @@ class Router:
                 self.loop.remove_reader(sock.fileno())
 
     def receive(self, linger: bool) -> tuple[bytes, wire.Bytes] | None:
+        while (received := self._next_message(linger)) is not None:
+            name = received[0]
+            if name in self.seated or self._seat(name):
+                return received
+            self.turned_away = True
+            self.send(name, wire.encode(Stop(0, TURNED_AWAY), ()))
+        return None
+
+    def _seat(self, name: bytes) -> bool:
+        """Give a newcomer a seat: a free one, or that of a worker whose connection has closed."""
+        if self.seats is None:
+            return True
+        if len(self.seated) >= self.seats:
+            self.seated = {other for other in self.seated if self.send(other, b"")}
+        if len(self.seated) < self.seats:
+            self.seated.add(name)
+        return name in self.seated
+
+    def _next_message(self, linger: bool) -> tuple[bytes, wire.Bytes] | None:
         sock = self.socket
         try:
             name = receive_frame(sock, 0 if linger else NOBLOCK)
@@ -94,6 +124,9 @@ class Router:
             self.socket.monitor(None, 0)  # type: ignore[arg-type, unused-ignore]
             self.failures = None
         self.context.destroy(linger=200)
+        if self.path is not None:
+            withdraw_seats(self.path)
+            self.path = None
 
     def _bind(self, endpoint: str) -> None:
         """ZeroMQ would silently replace whatever is at an ipc:// path. That path has no key."""
@@ -103,11 +136,14 @@ class Router:
         self.socket.bind(endpoint)
         if path is not None:
             path.chmod(0o600)
+            self.path = path
+            offer_seats(path, self.seats)
 
     def _secure(self) -> Keys:
         server_public, server_secret = zmq.curve_keypair()
         self.socket.curve_secretkey = server_secret
         self.socket.curve_server = True
+        self.socket.zap_domain = ZAP_DOMAIN
         # CURVE alone admits anyone who knows the server's public key; this socket checks theirs.
         self.gate = self.context.socket(zmq.REP)
         self.gate.bind("inproc://zeromq.zap.01")
@@ -132,8 +168,10 @@ class Router:
         assert self.gate is not None and self.keys is not None
         expected = z85.decode(self.keys.client_public.encode())
         while self.gate.poll(0):
-            version, request, *_, mechanism, key = self.gate.recv_multipart()
-            admitted = mechanism == b"CURVE" and compare_digest(key, expected)
+            version, request, domain, *_, mechanism, key = self.gate.recv_multipart()
+            admitted = (domain, mechanism) == (ZAP_DOMAIN, b"CURVE") and compare_digest(
+                key, expected
+            )
             self.gate.send_multipart([version, request, b"200" if admitted else b"400", *[b""] * 3])
 
     def _count(self, refuse: Callable[[], None], but: int = 0) -> None:

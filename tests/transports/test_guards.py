@@ -177,6 +177,14 @@ def test_the_keys_are_in_one_private_file_and_nowhere_else(launch, tmp_path):
     assert not [key for key in connection["keys"].values() if any(key in text for text in seen)]
 
 
+def test_the_key_check_has_a_domain():
+    router = Router("tcp://127.0.0.1:*")
+    try:
+        assert router.socket.zap_domain == b"degas-zmq"  # an empty one may turn the check off
+    finally:
+        router.close()
+
+
 def test_a_local_endpoint_is_private_and_replaces_nothing(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ipc")
     (folder / "file").write_text("precious")
