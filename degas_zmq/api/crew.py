@@ -6,6 +6,7 @@ less time than they do.
 
 import time
 from abc import ABC, abstractmethod
+from pathlib import Path
 from random import SystemRandom
 from typing import Self
 
@@ -19,6 +20,7 @@ from degas_zmq.engine.settings import Settings
 from degas_zmq.errors import InputError
 from degas_zmq.transports.addresses import Connection
 from degas_zmq.transports.inline import run_inline
+from degas_zmq.transports.shared_files import publish
 from degas_zmq.transports.storage import HeldStorage
 
 
@@ -36,6 +38,8 @@ class Crew(ABC):
         self.close()
 
     def new_master(self, work: Work, run: Run, record: Record | None = None) -> Master:
+        if self.spans_machines and work.job.data is not None:
+            publish(Path(work.job.data.path))
         run.settings = replace(run.settings, min_workers=run.settings.min_workers or self.size)
         session = SystemRandom().randrange(1, 2**62)
         return Master(work, run, record or Record(), session, time.monotonic())

@@ -241,6 +241,8 @@ class Master:
             self._from_peer(
                 self.roster.join(name, known.node, known.pid, now), message, arrays, now
             )
+        elif ours and isinstance(message, m.Beat) and not message.idle:  # it is loading the job
+            self._give_up_at = now + self.settings.wait_seconds
         else:
             self.record.refused += isinstance(message, m.Result)
             self._send(name, m.Welcome(self.session, self.work.job, self.beat_seconds))

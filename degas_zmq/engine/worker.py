@@ -18,7 +18,7 @@ class Storage(Protocol):
     """Where a worker finds a job's data, or collects it from the master."""
 
     def open(self, job: m.Job) -> NDArray[np.uint8] | None:
-        """The data, or None while it is incomplete. Raises if it differs from the master's."""
+        """The data, or None while it is incomplete. Raises if its source is not the master's."""
 
     def wanted(self) -> int | None:
         """The offset of the next chunk to fetch, or None if another process is fetching."""
@@ -50,7 +50,7 @@ class Worker:
         return [(m.Beat(self.session, idle=True), ())]
 
     def busy(self) -> m.Packet:
-        """What to send every `beat_seconds` during a task."""
+        """What to send every `beat_seconds` during a task, or while loading the job."""
         return m.Beat(self.session, idle=False), ()
 
     def receive(self, message: m.Message, arrays: m.Arrays) -> list[m.Packet]:
@@ -73,7 +73,8 @@ class Worker:
     def _welcome(self, welcome: m.Welcome) -> list[m.Packet]:
         repeated = welcome.session == self.session
         if not repeated:
-            keep = welcome.job == self._job and self._handlers
+            # Data is opened again: the last master's file is gone, and on NFS so is its content.
+            keep = welcome.job == self._job and welcome.job.data is None and self._handlers
             self._handlers = {0: self._handlers[0]} if keep else {}
             self._definitions = {}
         self.session, self._job = welcome.session, welcome.job

@@ -66,12 +66,15 @@ class RunFolder:
                 os.utime(descriptor)  # files older than this are an earlier master's
             yield
         finally:
-            if made and not any(file.exists() for file in self.files):
+            unused = bool(made) and not any(file.exists() for file in self.files)
+            if unused:
                 with suppress(OSError):
                     self.lock.unlink()
+            os.close(descriptor)  # until now NFS keeps the file in the folder, under another name
+            if unused:
+                with suppress(OSError):
                     for folder in made:
                         folder.rmdir()
-            os.close(descriptor)
 
     def is_held(self) -> bool:
         try:

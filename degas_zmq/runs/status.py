@@ -13,6 +13,7 @@ from degas_zmq.errors import InputError
 from degas_zmq.runs.folder import RunFolder
 from degas_zmq.runs.monitor import STATUS_SECONDS
 from degas_zmq.runs.result import RunResult, load_result
+from degas_zmq.transports.shared_files import refresh
 
 FRESH_SECONDS = 3 * STATUS_SECONDS  # a file that is replaced within this long has a live writer
 STALE_SECONDS = 10.0  # a master that holds the lock and has been quiet this long is unresponsive
@@ -58,6 +59,7 @@ def _age(path: Path) -> float | None:
 
 
 def _changed_at(path: Path) -> float | None:
+    refresh(path)
     try:
         return path.stat().st_mtime
     except OSError:

@@ -14,12 +14,17 @@ from numpy.typing import NDArray
 from degas_zmq.engine.messages import File, Job
 from degas_zmq.errors import InputError
 from degas_zmq.pages import map_shared
+from degas_zmq.transports.shared_files import refresh, try_lock
 
 _STAMP_BYTES = mmap.ALLOCATIONGRANULARITY  # the spool opens with the fingerprint, once complete
+_HASH_BYTES = 4 << 20  # at a time: other threads get a turn between, even on a slow disk
 
 
 def fingerprint(data: NDArray[np.uint8]) -> str:
-    return xxhash.xxh3_128_hexdigest(data.data)
+    digest = xxhash.xxh3_128()
+    for start in range(0, len(data), _HASH_BYTES):
+        digest.update(data[start : start + _HASH_BYTES].data)
+    return digest.hexdigest()
 
 
 def map_file(descriptor: int, size: int, offset: int = 0) -> NDArray[np.uint8]:
@@ -85,11 +90,8 @@ class FileStorage:
 
     def wanted(self) -> int | None:
         assert self.spool is not None
-        try:
-            fcntl.lockf(self.spool, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError:
-            return None
-        return self.received
+        # Without locks every sibling fetches, and they write the same bytes to the same places.
+        return self.received if try_lock(self.spool) else None
 
     def write(self, offset: int, chunk: NDArray[np.uint8]) -> bool:
         if self.file is None or offset != self.received or offset + chunk.nbytes > self.file.size:
@@ -105,15 +107,21 @@ class FileStorage:
         )
 
     def _look(self, job: Job, file: File) -> NDArray[np.uint8] | None:
-        for source in [] if self.trusted else job.sources:
+        """The master's own file, if this machine sees it as the master wrote it.
+
+        What it sees may be a cache that lags, an earlier master's file, or under /proc another
+        machine's descriptor. None of these is the user's mistake, as other source data is.
+        """
+        if self.trusted:
+            return map_path(file.path)
+        for source in job.sources:
             if describe(source.path) not in (None, source):
                 raise _differs(source)
+        refresh(Path(file.path))
         data = map_path(file.path)
-        if data is None or self.trusted or fingerprint(data) == file.fingerprint:
-            return data
-        if file.path.startswith("/proc/"):  # another machine's descriptor means nothing here
+        if data is None or data.size != file.size or fingerprint(data) != file.fingerprint:
             return None
-        raise _differs(file)
+        return data
 
     def _from_spool(self, file: File) -> NDArray[np.uint8] | None:
         assert self.spool is not None
@@ -124,7 +132,8 @@ class FileStorage:
             os.pwrite(self.spool, stamp, 0)
         if os.pread(self.spool, len(stamp), 0) != stamp:
             return None
-        fcntl.lockf(self.spool, fcntl.LOCK_UN)
+        with suppress(OSError):
+            fcntl.lockf(self.spool, fcntl.LOCK_UN)
         return map_file(self.spool, file.size, _STAMP_BYTES)
 
 

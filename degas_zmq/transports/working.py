@@ -2,6 +2,8 @@
 
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Protocol
 
 from degas_zmq.engine.messages import Packet, Task
@@ -53,7 +55,8 @@ def _loop(worker: Worker, line: Line, pulse: "_Pulse") -> None:
         elif line.silent(silence := silence + worker.beat_seconds):
             return
         else:
-            replies = worker.idle()
+            with pulse.loading():
+                replies = worker.idle()
 
 
 def _handle(worker: Worker, data: wire.Bytes, pulse: "_Pulse") -> list[Packet]:
@@ -64,7 +67,8 @@ def _handle(worker: Worker, data: wire.Bytes, pulse: "_Pulse") -> list[Packet]:
     except wire.Malformed:
         return []
     if type(message) is not Task:
-        return worker.receive(message, arrays)
+        with pulse.loading():
+            return worker.receive(message, arrays)
     with pulse.idle:
         pulse.task = message.id
     start = time.perf_counter()
@@ -81,15 +85,28 @@ def _handle(worker: Worker, data: wire.Bytes, pulse: "_Pulse") -> list[Packet]:
 
 
 class _Pulse(threading.Thread):
-    """Tells the master that a long task is alive. Short tasks speak for themselves."""
+    """Tells the master that a long task or load is alive. Short ones speak for themselves."""
 
     def __init__(self, worker: Worker, line: Line) -> None:
         super().__init__(name="degas-pulse", daemon=True)
         self.worker = worker
         self.line = line
-        self.task = 0
+        self.task = 0  # the id of the task in hand, or a negative number for each load
+        self.loads = 0
         self.idle = threading.Lock()  # keeps the two threads off the line at the same time
         self.ended = threading.Event()
+
+    @contextmanager
+    def loading(self) -> Iterator[None]:
+        """Around a step that may load the job: hashing the data or building an operator."""
+        self.loads += 1
+        with self.idle:
+            self.task = -self.loads
+        try:
+            yield
+        finally:
+            with self.idle:
+                self.task = 0
 
     def run(self) -> None:
         seen = 0
