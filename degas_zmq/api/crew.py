@@ -6,12 +6,13 @@ less time than they do.
 
 import time
 from abc import ABC, abstractmethod
-from pathlib import Path
 from random import SystemRandom
 from typing import Self
 
 from msgspec.structs import replace
 
+from degas_zmq.api.forwarding import Forwarder
+from degas_zmq.api.holdings import NodeHoldings
 from degas_zmq.api.work import OperatorSource, make_worker
 from degas_zmq.engine.master import Master, Watch, Work
 from degas_zmq.engine.program import Run
@@ -20,15 +21,14 @@ from degas_zmq.engine.settings import Settings
 from degas_zmq.errors import InputError
 from degas_zmq.transports.addresses import Connection
 from degas_zmq.transports.inline import run_inline
-from degas_zmq.transports.shared_files import publish
-from degas_zmq.transports.storage import HeldStorage
 
 
 class Crew(ABC):
     transport: str
     size = 1  # the workers known from the start
     connection: Connection | None = None  # for workers that join by themselves
-    spans_machines = False
+    node_processes = 1  # on the master's node, which share its memory
+    run_name = ""  # the same for a resumed run, whose workers may then keep their shards
     is_open = False  # whether workers are expected that this process did not start
 
     def __enter__(self) -> Self:
@@ -38,8 +38,6 @@ class Crew(ABC):
         self.close()
 
     def new_master(self, work: Work, run: Run, record: Record | None = None) -> Master:
-        if self.spans_machines and work.job.data is not None:
-            publish(Path(work.job.data.path))
         run.settings = replace(run.settings, min_workers=run.settings.min_workers or self.size)
         session = SystemRandom().randrange(1, 2**62)
         return Master(work, run, record or Record(), session, time.monotonic())
@@ -69,7 +67,9 @@ class InlineCrew(Crew):
         self.operator = operator
 
     def run(self, master: Master, watch: Watch) -> None:
-        run_inline(master, make_worker(HeldStorage(master.work.data), self.operator), watch)
+        supply = master.work.supply
+        holdings = NodeHoldings(lent=supply.shelf) if isinstance(supply, Forwarder) else None
+        run_inline(master, make_worker(holdings, self.operator), watch)
 
     async def serve(self, master: Master, watch: Watch) -> None:
         import asyncio

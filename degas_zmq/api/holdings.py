@@ -104,14 +104,14 @@ class NodeHoldings:
 
     def receive(self, shard: int, offset: int, chunk: Bytes) -> None:
         if offset == 0:
-            self._abandon()
+            self._discard_draft()
             self.unpacker = Unpacker(self._joined.draft(shard))
         assert self.unpacker is not None
         try:
             if self.unpacker.write(chunk):
                 self.unpacker = None
         except BaseException:
-            self._abandon()
+            self._discard_draft()
             raise
 
     def drop(self, shard: int) -> None:
@@ -121,12 +121,17 @@ class NodeHoldings:
 
     def close(self) -> None:
         """Leave the node. The last of its processes takes the shards along."""
-        self._abandon()
+        self._discard_draft()
         self._dropped += len(self.opened)
         self.opened = {}
         shelf, self.shelf = self.shelf, None
         if shelf is not None and shelf is not self.lent:
             shelf.close()
+
+    def abandon(self) -> None:
+        """The same from any thread, just before the process exits."""
+        if self.shelf is not None and self.shelf.tenancy is not None:
+            self.shelf.tenancy.leave()
 
     @property
     def _joined(self) -> Shelf:
@@ -145,7 +150,7 @@ class NodeHoldings:
 
         return visible(self.terms.recipe)
 
-    def _abandon(self) -> None:
+    def _discard_draft(self) -> None:
         unpacker, self.unpacker = self.unpacker, None
         if unpacker is not None:
             unpacker.draft.discard()

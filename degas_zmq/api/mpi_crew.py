@@ -1,12 +1,13 @@
 """Workers over MPI: every rank but the first."""
 
 from degas_zmq.api.crew import Crew
+from degas_zmq.api.holdings import NodeHoldings, NodeOptions
 from degas_zmq.api.work import OperatorSource, make_worker
 from degas_zmq.engine.master import Master, Watch
 from degas_zmq.errors import InputError
+from degas_zmq.resources import launched_on_node, usable_cores
 from degas_zmq.transports.mpi import MpiLine, MpiLink, World
 from degas_zmq.transports.serving import serve
-from degas_zmq.transports.storage import FileStorage
 from degas_zmq.transports.working import work
 
 
@@ -14,24 +15,32 @@ class MpiCrew(Crew):
     """Rank 0's view of the other ranks, which call `serve_rank`. The caller ends the `world`."""
 
     transport = "mpi"
-    is_open = spans_machines = True
+    is_open = True
 
     def __init__(self, world: World) -> None:
         self.world = world
         self.size = world.size - 1
+        self.node_processes = _ranks_here(world)
 
     async def serve(self, master: Master, watch: Watch) -> None:
         await serve(master, MpiLink(self.world), watch)
 
 
-def serve_rank(world: World, operator: OperatorSource | None) -> bytes:
+def serve_rank(world: World, operator: OperatorSource | None, scratch: str | None = None) -> bytes:
     """Be a worker until rank 0 ends the run. Returns its last word."""
     with world.aborting():
-        worker = make_worker(FileStorage(), operator)
+        holdings = NodeHoldings(NodeOptions(scratch, processes=_ranks_here(world)))
+        worker = make_worker(holdings, operator)
         try:
             work(worker, MpiLine(world))
         except InputError:
             if worker.error is None:  # otherwise the master has been told
                 raise
+        finally:
+            holdings.close()
         return world.part() or b""
     raise AssertionError("MPI_Abort returned")
+
+
+def _ranks_here(world: World) -> int:
+    return launched_on_node() or min(world.size, 1 + usable_cores())

@@ -61,7 +61,7 @@ def supplied(
             new_staging=partial(new_shelf, f"{name} staging", scratch, budget.work_bytes // 2),
             awaits_nodes=crew.is_open and crew.transport != "mpi",
         )
-        stamps = stamps_of(catalog.files) if crew.spans_machines else []
+        stamps = stamps_of(catalog.files) if crew.is_open else []
         terms = Terms(name, catalog.recipe, reading, max_gigabytes, Directions.to(shelf), stamps)
         with closing(forwarder):
             yield Work(Job("regression", {"shards": name}), program, terms.arrays(), forwarder)
@@ -79,7 +79,9 @@ def _name(catalog: Catalog, crew: Crew) -> str:
     return digest.hexdigest()
 
 
-def _memory_bytes(catalog: Catalog, crew: Crew, budget: Budget, reading: int, *, strict: bool) -> int:
+def _memory_bytes(
+    catalog: Catalog, crew: Crew, budget: Budget, reading: int, *, strict: bool
+) -> int:
     """How much of the master's shelf may be in memory. The rest goes to the temporary folder."""
     total = sum(catalog.sizes)
     allowed = budget.shard_bytes(reading)

@@ -10,17 +10,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xxhash
 from msgspec import Struct
 
 from degas_zmq.engine.fixed_point import OperatorHandler, find_fixed_point
+from degas_zmq.engine.holdings import Bytes, Holdings
 from degas_zmq.engine.master import Work
 from degas_zmq.engine.messages import Arrays, Job, Params
 from degas_zmq.engine.operator import Operator
 from degas_zmq.engine.program import Handler
-from degas_zmq.engine.worker import Storage, Worker
+from degas_zmq.engine.worker import Worker
 from degas_zmq.errors import InputError
 from degas_zmq.glm.methods import build_handler
-from degas_zmq.transports.storage import fingerprint
 
 OperatorSource = Callable[[], Operator]
 _PICKLING = threading.Lock()  # cloudpickle has one list of by-value modules for all threads
@@ -31,9 +32,9 @@ def operator_work(operator: Operator, name: str = "") -> Work:
     return Work(job, partial(find_fixed_point, operator))
 
 
-def make_worker(storage: Storage, operator: OperatorSource | None = None) -> Worker:
+def make_worker(holdings: Holdings | None, operator: OperatorSource | None = None) -> Worker:
     node = os.environ.get("SLURMD_NODENAME") or os.uname().nodename
-    return Worker(Builder(operator), storage, node, os.getpid())
+    return Worker(Builder(operator), holdings, node, os.getpid())
 
 
 class Builder(Struct, frozen=True):
@@ -123,6 +124,10 @@ def _importable(name: str) -> bool:
     """Whether a new interpreter would find the module; one loaded from a file's path it won't."""
     top = name.partition(".")[0]
     return top == "__main__" or any(finder.find_spec(top, None) for finder in sys.meta_path)
+
+
+def fingerprint(data: Bytes) -> str:
+    return xxhash.xxh3_128_hexdigest(data.data)
 
 
 def _shape(operator: Operator) -> str:

@@ -8,6 +8,7 @@ from shutil import rmtree
 from msgspec.structs import replace
 
 from degas_zmq.api.crew import Crew
+from degas_zmq.api.holdings import NodeHoldings, NodeOptions
 from degas_zmq.api.work import OperatorSource, make_worker
 from degas_zmq.engine.master import Master, Watch, Work
 from degas_zmq.engine.program import Run
@@ -20,7 +21,6 @@ from degas_zmq.transports.dealer import Dealer
 from degas_zmq.transports.nursery import GAVE_UP, RESTARTS, Nursery, private_folder
 from degas_zmq.transports.seats import TURNED_AWAY, count_seats, withdraw_seats
 from degas_zmq.transports.serving import serve
-from degas_zmq.transports.storage import FileStorage
 from degas_zmq.transports.threads import give_way
 from degas_zmq.transports.working import work
 from degas_zmq.transports.zeromq import Router, is_listening
@@ -48,6 +48,7 @@ class ZmqCrew(Crew):
         self.too_many = workers > self.seats
         workers = min(workers, self.seats)
         self.size = max(workers, 1)
+        self.node_processes = 1 + (workers or usable_cores())  # with none, others may start here
         self.nursery = Nursery(workers, fork=fork, preload=__name__) if workers else None
         self.folder = self.nursery.folder if self.nursery else None
         if self.folder is None and endpoint is None:
@@ -59,12 +60,13 @@ class ZmqCrew(Crew):
             self._close_nursery()
             raise
         self.connection = self.router.connection
-        self.is_open = self.spans_machines = self.connection.keys is not None
+        self.is_open = self.connection.keys is not None
         if self.nursery is not None:
             connection = self.router.local_connection
             # Under a quota, workers that poll would spend the time that the master needs.
             eager = workers <= min(usable_cores(), cpu_quota() - 1)
-            self.nursery.start(partial(_local_worker, connection, operator, eager=eager))
+            node = NodeOptions(processes=self.node_processes, is_local=True)
+            self.nursery.start(partial(_local_worker, connection, operator, node, eager=eager))
 
     def new_master(self, work: Work, run: Run, record: Record | None = None) -> Master:
         if (run.settings.min_workers or 0) > self.seats:
@@ -131,14 +133,15 @@ class ZmqCrew(Crew):
 
 
 def serve_master(
-    dealer: Dealer, storage: FileStorage, operator: OperatorSource | None
+    dealer: Dealer, holdings: NodeHoldings, operator: OperatorSource | None
 ) -> str | None:
     """Be a ZeroMQ worker until the run ends. Returns the run's status, if the master told it."""
     keep_freed_memory()
-    worker = make_worker(storage, operator)
+    worker = make_worker(holdings, operator)
     try:
         work(worker, dealer)
     finally:
+        holdings.close()
         dealer.close()
     if worker.stopped == TURNED_AWAY:
         raise RunError(TURNED_AWAY)
@@ -155,11 +158,13 @@ def remove_abandoned(connection: Connection) -> None:
         path.parent.rmdir()
 
 
-def _local_worker(connection: Connection, operator: OperatorSource | None, *, eager: bool) -> int:
+def _local_worker(
+    connection: Connection, operator: OperatorSource | None, node: NodeOptions, *, eager: bool
+) -> int:
     try:
         dealer = Dealer(connection, eager=eager)
         give_way()  # only now: the socket's own thread must not inherit it
-        serve_master(dealer, FileStorage(trusted=True), operator)
+        serve_master(dealer, NodeHoldings(node), operator)
     except InputError:  # the master has been told
         return GAVE_UP
     except RunError as error:

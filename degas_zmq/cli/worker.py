@@ -1,6 +1,8 @@
+import math
 import os
 import signal
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
@@ -8,7 +10,7 @@ import click
 
 from degas_zmq.cli import report_error
 from degas_zmq.errors import InputError, RunError
-from degas_zmq.resources import usable_cores
+from degas_zmq.resources import launched_on_node, usable_cores
 
 
 @click.command("worker")
@@ -23,8 +25,25 @@ from degas_zmq.resources import usable_cores
     default=120.0,
     help="How long to wait for the file to appear, or for a lost master. Default: 120.",
 )
+@click.option(
+    "--scratch",
+    metavar="FOLDER",
+    help="Keep this node's shards there. Default: memory, else the temporary folder.",
+)
+@click.option(
+    "--max-gigabytes",
+    metavar="GB",
+    type=click.FloatRange(0, 1e9, min_open=True),
+    help="The memory that this node's processes hold together. Default: the master's setting.",
+)
 def command(
-    connect: Path, operator: str | None, workers: int | None, per_core: bool, wait_seconds: float
+    connect: Path,
+    operator: str | None,
+    workers: int | None,
+    per_core: bool,
+    wait_seconds: float,
+    scratch: str | None,
+    max_gigabytes: float | None,
 ) -> int:
     """Serve a master until its run ends.
 
@@ -32,26 +51,75 @@ def command(
     """
     if workers and per_core:
         raise InputError("--workers and --per-core both set the number of workers; give one")
+    if max_gigabytes is not None and math.isnan(max_gigabytes):
+        raise InputError("--max-gigabytes is nan; give a finite number")
     if connect.is_dir() or (connect.suffix != ".json" and not connect.exists()):
         connect /= "connect.json"
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # a scheduler's warning is for the master
-    serve = partial(_serve, connect, operator, wait_seconds)
-    if not (workers or per_core):
-        return serve(None)
-    return _supervise(serve, workers or usable_cores())
+    count = usable_cores() if per_core else workers
+    # A lone worker does not know its siblings, and takes it that each core has one.
+    processes = count or launched_on_node() or usable_cores()
+    serve = partial(_serve, connect, operator, wait_seconds, (scratch, max_gigabytes, processes))
+    if operator is not None:  # it has no shards, and its task may never let a handler run
+        return _supervise(serve, count) if count else serve(supervised=False)
+    with _clearing_up(scratch):
+        return _supervise(serve, count) if count else serve(supervised=False)
 
 
-def _serve(connect: Path, operator: str | None, wait_seconds: float, spool: int | None) -> int:
+class _Terminated(BaseException):
+    pass
+
+
+@contextmanager
+def _clearing_up(scratch: str | None) -> Iterator[None]:
+    """Leave no shards behind, even on SIGTERM, which then ends the process as it would have."""
+
+    def terminate(number: int, frame: object) -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        raise _Terminated
+
+    earlier = signal.getsignal(signal.SIGTERM)
+    if earlier == signal.SIG_DFL:
+        signal.signal(signal.SIGTERM, terminate)
+    terminated = False
+    try:
+        yield
+    except _Terminated:
+        terminated = True
+    finally:
+        from degas_zmq.transports.shelf.finding import clear_up
+
+        clear_up(scratch)
+        signal.signal(signal.SIGTERM, earlier)
+    if terminated:
+        signal.raise_signal(signal.SIGTERM)
+
+
+def _serve(
+    connect: Path,
+    operator: str | None,
+    wait_seconds: float,
+    node: tuple[str | None, float | None, int],
+    *,
+    supervised: bool,
+) -> int:
+    """`node` has the fields of NodeOptions, whose module must not load before the fork."""
+    from degas_zmq.api.holdings import NodeHoldings, NodeOptions
     from degas_zmq.api.work import import_operator
     from degas_zmq.api.zmq_crew import serve_master
     from degas_zmq.transports.dealer import Dealer
-    from degas_zmq.transports.storage import FileStorage
 
     source = None if operator is None else partial(import_operator, operator)
-    leave = partial(_leave, supervised=spool is not None)
+    holdings = NodeHoldings(NodeOptions(*node))
+    leave = partial(_leave, supervised=supervised)
+
+    def abandon(error: Exception | None) -> None:
+        """On a second thread, while the first is in a task."""
+        holdings.abandon()
+        os._exit(leave(error))
+
     try:
-        dealer = Dealer(connect, wait_seconds, lambda error: os._exit(leave(error)))
-        ending = serve_master(dealer, FileStorage(spool=spool), source)
+        ending = serve_master(Dealer(connect, wait_seconds, abandon), holdings, source)
     except (InputError, RunError) as error:
         return leave(error)
     return leave(ending)
@@ -72,15 +140,12 @@ def _leave(reason: Exception | str | None, *, supervised: bool) -> int:
 
 
 def _supervise(serve: partial[int], count: int) -> int:
-    """The workers share one spool, so a node that must fetch the data does so once."""
     from degas_zmq.transports.nursery import Nursery
-    from degas_zmq.transports.storage import new_spool
 
-    spool = new_spool()
     nursery = Nursery(count, fork=True, preload="degas_zmq.api.zmq_crew")
     statuses: list[int] = []
     try:
-        nursery.start(partial(serve, spool))
+        nursery.start(partial(serve, supervised=True))
         while len(statuses) < count and not nursery.gone:
             statuses += [exit.status for exit in nursery.exits(wait=True) if not exit.restarted]
     finally:

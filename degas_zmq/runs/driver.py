@@ -62,6 +62,7 @@ def execute(config: Config, crew: Crew, display: Display, launched_at: float) ->
     with ExitStack() as stack:
         stack.enter_context(signals.caught())
         stack.enter_context(folder.held())
+        crew.run_name = str(folder.path.resolve())
         checkpoint = _earlier_work(config, folder, display)
         stack.enter_context(_succeeding(folder))
         name = config.model.operator

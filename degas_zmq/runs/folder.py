@@ -30,7 +30,6 @@ class RunFolder:
         self.timeline = path / "timeline.csv"
         self.status = path / "status.json"
         self.connect = path / "connect.json"
-        self.data = path / "data.bin"  # while the run lasts, for workers on other machines
         self.files = [file for name, file in vars(self).items() if name != "path"]
         self.lock = path / ".lock"
 
@@ -89,7 +88,7 @@ class RunFolder:
     def clear(self) -> None:
         """Remove an earlier run's files, and nothing else."""
         for file in self.files:
-            if file not in (self.data, self.connect):  # the new run's already, or about to be
+            if file != self.connect:  # the new run's already, or about to be
                 file.unlink(missing_ok=True)
 
 

@@ -11,9 +11,6 @@ MethodName = Literal[
 ]
 PENALTY_NAMES = ("alpha", "lambda")  # what other solvers call l1
 PENALTY_HINT = "the problem names only the loss: add --l2 for an elastic net, and --l1 0 for ridge"
-SCRATCH_HELP = (
-    "Keep this node's converted data there, as files. Default: memory, else the temporary folder."
-)
 
 
 class ModelOptions(Struct, kw_only=True, frozen=True):
@@ -85,7 +82,10 @@ class RunOptions(Struct, kw_only=True, frozen=True):
     resume: Annotated[bool, doc("", "Go on from the folder's checkpoint, if it has one.")] = False
     overwrite: Annotated[bool, doc("", "Replace the run that the folder holds.")] = False
     checkpoint_seconds: Annotated[Positive, doc("S", "The time between checkpoints.")] = 30.0
-    scratch: Annotated[str | None, doc("FOLDER", SCRATCH_HELP)] = None
+    scratch: Annotated[
+        str | None,
+        doc("FOLDER", "Keep a node's shards there. Default: memory, else the temporary folder."),
+    ] = None
     bind: Annotated[
         str | None,
         doc("ADDRESS", "Listen on HOST[:PORT], encrypted; '*' is every interface. Or ipc://PATH."),

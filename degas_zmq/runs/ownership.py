@@ -42,8 +42,6 @@ def _refusal(file: Path) -> InputError:
 
 
 def _is_of_run(file: Path, folder: RunFolder) -> bool:
-    if file == folder.data:
-        return folder.lock.exists()
     if not _head(file):  # as a power cut leaves it, or just removed by a running master
         return True
     if file == folder.config:

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from degas_zmq.api.crew import Crew
-from degas_zmq.api.work import import_operator, operator_work
+from degas_zmq.api.work import fingerprint, import_operator, operator_work
 from degas_zmq.engine.master import Work
 from degas_zmq.engine.program import State
 from degas_zmq.runs.checkpoint import Identity
@@ -15,7 +15,6 @@ from degas_zmq.runs.config import Config
 from degas_zmq.runs.files import write_arrays
 from degas_zmq.runs.folder import RunFolder
 from degas_zmq.runs.model import FIRST_FORMAT
-from degas_zmq.transports.storage import fingerprint
 
 
 class Subject(Protocol):

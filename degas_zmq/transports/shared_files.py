@@ -11,16 +11,6 @@ from contextlib import suppress
 from pathlib import Path
 
 
-def publish(path: Path) -> None:
-    """Send the server what this machine has written to a file, also through a mapping.
-
-    Closing any descriptor that could write does so. Unlike a sync, it costs nothing on a local
-    disk. A failure is left to the readers, who check what they get.
-    """
-    with suppress(OSError):
-        os.close(os.open(path, os.O_WRONLY))
-
-
 def refresh(path: Path) -> None:
     """Make this machine ask the server anew whether `path` exists, and which file it is.
 

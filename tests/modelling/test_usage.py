@@ -103,7 +103,7 @@ def test_a_likely_mistake_gets_its_remedy(cli, capsys, monkeypatch, line, hint):
 
 @pytest.mark.parametrize("flags", [[], ["--overwrite"], ["--resume"]])
 @pytest.mark.parametrize(
-    "name", ["config.toml", "coefficients.csv", "result.json", "model.npz", "cv.svg", "data.bin"]
+    "name", ["config.toml", "coefficients.csv", "result.json", "model.npz", "cv.svg"]
 )
 def test_a_file_of_the_user_is_never_replaced(cli, data, name, flags):
     Path(name).write_text('format = 1\ndata = "data.csv"\n')

@@ -13,6 +13,7 @@ from msgspec import Struct
 
 from degas_zmq.engine.holdings import NoRoom
 from degas_zmq.pages import Bytes
+from degas_zmq.transports.shelf.tenancy import Tenancy
 
 Allocate = Callable[[int], Bytes]
 
@@ -45,6 +46,7 @@ class Draft(ABC):
 
 class Shelf(ABC):
     node: str  # the same in all processes that share this shelf, and in no others
+    tenancy: Tenancy | None = None  # this process's share in the run's folder, if it has one
     is_guest = False  # whether its shards go when another process leaves
 
     @property

@@ -27,7 +27,9 @@ class Budget(Struct, frozen=True):
     def of(cls, max_gigabytes: float | None, processes: int) -> "Budget":
         """By default, what the machine, the container or the job allows."""
         if max_gigabytes is None:
-            return cls(int(DEFAULT_SHARE * min(usable_memory_bytes(), job_memory_bytes())), processes)
+            return cls(
+                int(DEFAULT_SHARE * min(usable_memory_bytes(), job_memory_bytes())), processes
+            )
         return cls(int(max_gigabytes * 1e9), processes)
 
     @property

@@ -15,7 +15,7 @@ from degas_zmq.errors import InputError
 from degas_zmq.transports.shelf import named, nameless
 from degas_zmq.transports.shelf.base import Shelf
 from degas_zmq.transports.shelf.disks import spill_folder
-from degas_zmq.transports.shelf.tenancy import Tenancy
+from degas_zmq.transports.shelf.tenancy import Tenancy, remove_abandoned
 
 
 class Directions(msgspec.Struct, frozen=True):
@@ -67,6 +67,12 @@ def find_shelf(name: str, scratch: str | None, memory_bytes: int, master: Direct
         with suppress(OSError):  # with no temporary folder to meet in, each worker is a node
             return _meet(Tenancy(_temporary_folder(), name), memory_bytes)
     return new_shelf(name, scratch, memory_bytes)
+
+
+def clear_up(scratch: str | None) -> None:
+    """Remove what this host's dead workers have left."""
+    with suppress(InputError, OSError):
+        remove_abandoned(_temporary_folder() if scratch is None else scratch_path(scratch))
 
 
 def disk_of(shelf: Shelf) -> str | None:

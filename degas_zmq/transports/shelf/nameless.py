@@ -28,7 +28,6 @@ from degas_zmq.resources import usable_cores
 from degas_zmq.transports.shelf.base import Draft, Shard, Shelf, no_room
 from degas_zmq.transports.shelf.disks import free_bytes, spill_folder
 from degas_zmq.transports.shelf.journal import DISK, MEMORY, Event, Extent, Journal
-from degas_zmq.transports.shelf.tenancy import Tenancy
 
 MOST_THREADS = 8  # that clear huge pages at once; more only contend for the memory bus
 THREAD_BYTES = 4 * HUGE  # less is cleared sooner than a thread starts
@@ -100,7 +99,6 @@ class NamelessShelf(Shelf):
         self.node = address.node
         self.journal = Journal(address.descriptors[0])
         self.tiers = address.descriptors[1:]
-        self.tenancy: Tenancy | None = None  # of the folder in which a node's workers met
         self.threads = 1  # that prepare new memory; the master has all cores to itself at first
         self.windows: list[Bytes] = [np.empty(0, np.uint8), np.empty(0, np.uint8)]  # by tier
         self.pins: Counter[int] = Counter()  # by shard: this process's views and drafts
