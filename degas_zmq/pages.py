@@ -121,7 +121,7 @@ def _map(address: int, size: int, protection: int, flags: int, descriptor: int, 
 @cache
 def _libc() -> ctypes.CDLL:
     library = ctypes.CDLL(None, use_errno=True)
-    span = [ctypes.c_void_p, ctypes.c_size_t]
+    span = (ctypes.c_void_p, ctypes.c_size_t)
     library.mmap.argtypes = [*span, ctypes.c_int, ctypes.c_int, ctypes.c_int, ctypes.c_long]
     library.mmap.restype = ctypes.c_void_p
     library.munmap.argtypes = span
