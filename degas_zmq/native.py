@@ -11,7 +11,7 @@ import numpy as np
 from degas_zmq.errors import RunError
 
 _SCALARS = {"i": ctypes.c_int64, "d": ctypes.c_double, "v": None}
-_ELEMENTS = {  # what a C-contiguous array of each code may hold
+_ELEMENTS: dict[str, set[np.dtype[Any]]] = {  # what a C-contiguous array of each code may hold
     "D": {np.dtype(np.float64)},
     "F": {np.dtype(np.float32), np.dtype(np.float64)},
     "I": {np.dtype(np.int64)},
