@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import State
-from degas_zmq.glm.design import Indices
+from degas_zmq.glm.vectors import Indices
 
 COLUMNS = ("objective", "gap", "score", "stages")
 

@@ -3,90 +3,124 @@
 import math
 
 import numpy as np
+from msgspec import Struct
 from msgspec.structs import replace
 
-from degas_zmq.data.store import Store
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Report, Run, Steps
-from degas_zmq.glm.auto import Auto
-from degas_zmq.glm.certificate import Evaluation, Point, evaluate, judge
-from degas_zmq.glm.design import Indices, inner
 from degas_zmq.glm.fits import Fits, Model
+from degas_zmq.glm.matrix.shards import Data
+from degas_zmq.glm.matrix.weighting import WeightingSetup
 from degas_zmq.glm.methods import make_method
-from degas_zmq.glm.penalty import Penalty
+from degas_zmq.glm.objective.certificate import Point, judge
+from degas_zmq.glm.objective.evaluation import Evaluation, evaluate
+from degas_zmq.glm.objective.features import Features, measure_features
+from degas_zmq.glm.objective.losses import LOSSES
+from degas_zmq.glm.objective.null import NullModel, null_models
+from degas_zmq.glm.objective.penalty import Penalty
+from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.plan import Fold, Plan
-from degas_zmq.glm.problem import Features, Problem, make_samples, measure_features
+from degas_zmq.glm.staged.auto import Auto
+
+SAME_OBJECTIVE = 1e-9  # sums over the same rows, in another order, agree to this share
 
 
-def fit(store: Store, order: Indices, plan: Plan, run: Run) -> Steps[bool]:
-    """Row `i` of `store` is sample `order[i]`. The reports' states are `Fits`."""
-    return (yield from _Fitting(store, order, plan, run).fit_all())
+class Weighted(Struct, frozen=True):
+    """What all the models of one fold share."""
+
+    features: Features
+    nulls: list[NullModel]  # by target
+    penalty_scale: float
 
 
-class _Fitting:
-    def __init__(self, store: Store, order: Indices, plan: Plan, run: Run) -> None:
-        self.store, self.order, self.plan, self.run = store, order, plan, run
+class Fitting:
+    """`fit_all` is the program. Its reports' states are `Fits`."""
+
+    def __init__(self, data: Data, plan: Plan, run: Run) -> None:
+        self.data = data
+        self.plan = plan
+        self.run = run
+        self.tol = run.settings.tol
+        self.loss = LOSSES[plan.loss]
         self.method = make_method(run, plan)
-        width = store.layout.width
-        self.factors = np.append(np.ones(width - 1) if plan.factors is None else plan.factors, 0.0)
+        width = data.division.extent.width
+        factors = np.append(np.ones(width - 1) if plan.factors is None else plan.factors, 0.0)
+        self.included = np.isfinite(factors)
+        self.factors = np.where(self.included, factors, 1.0)
         self.bounded = np.append(np.full(width - 1, plan.nonnegative), False)
-        shape = (1 + len(plan.folds), len(plan.targets), len(plan.l1))
+        self.folds: list[Fold | None] = [None, *plan.folds]
+        shape = (len(self.folds), len(plan.targets), len(plan.l1))
         self.fits = Fits(shape, width, np.array(plan.l1, float), np.array(plan.l2, float), [])
         if run.restored is not None:
             self.fits = Fits.from_state(run.restored)
         self.known: tuple[Problem, Evaluation] | None = None  # the first target's null model
 
     def fit_all(self) -> Steps[bool]:
-        plan, (_, targets, penalties) = self.plan, self.fits.shape
-        weights = np.ones(len(self.order)) if plan.weights is None else plan.weights
-        for number, fold in enumerate([Fold(train=weights, test=weights), *plan.folds]):
+        _, targets, penalties = self.fits.shape
+        for number, fold in enumerate(self.folds):
             first = number * targets * penalties
             if self._finished(first, targets * penalties) or (number and self.run.stopping):
                 continue
-            features = yield from self._features(fold.train)
+            weighted = yield from self._weighted(fold)
             fresh = number == 0 and self.run.restored is None
-            if fresh and not (yield from self._settle_penalties(features)):
+            if fresh and not (yield from self._settle_penalties(weighted)):
                 return False
             for target in range(targets):
                 # After a limit, every class of a single fit still gets a model and its gap.
                 if self.run.stopping and self.fits.models and (number or penalties > 1):
                     break
                 if not self._finished(first + target * penalties, penalties):
-                    yield from self._fit_path(features, fold, target, first + target * penalties)
+                    yield from self._fit_path(weighted, target, first + target * penalties)
         self._report(max(self.fits.models, key=lambda model: model.gap))
         return self._finished(0, math.prod(self.fits.shape))
 
+    def confirms(self, saved: Fits) -> Steps[bool]:
+        """Whether each fold's fullest model has, on this data, the objective that was saved."""
+        if (saved.shape, saved.width) != (self.fits.shape, self.fits.width):
+            return False
+        _, targets, penalties = saved.shape
+        for fold, first in enumerate(range(0, len(saved.models), targets * penalties)):
+            models = saved.models[first : first + targets * penalties]
+            place = max(range(len(models)), key=lambda place: len(models[place].indices))
+            target, step = divmod(place, penalties)
+            weighted = yield from self._weighted(self.folds[fold])
+            problem = self._problem(weighted, target)
+            at = yield from self._evaluate(problem, models[place].dense(saved.width))
+            penalty = self._penalty(saved.l1[step], saved.l2[step], weighted.penalty_scale)
+            error = abs(at.sums.loss + penalty.value(at.w) - models[place].objective)
+            if not error <= SAME_OBJECTIVE * problem.null.objective:
+                return False
+        return True
+
     def _finished(self, first: int, count: int) -> bool:
         models = self.fits.models[first : first + count]
-        return len(models) == count and all(m.gap <= self.run.settings.tol for m in models)
+        return len(models) == count and all(model.gap <= self.tol for model in models)
 
-    def _features(self, weights: Vector) -> Steps[Features]:
-        plan = self.plan
-        return measure_features(
-            self.store,
-            self._shuffled(weights),
-            self.run,
-            intercept=plan.intercept,
-            standardize=plan.standardize,
-            unit=plan.unit,
-        )
+    def _weighted(self, fold: Fold | None) -> Steps[Weighted]:
+        plan, division = self.plan, self.data.division
+        setup = WeightingSetup(class_weights=plan.class_weights, fold=fold)
+        weighting = setup.context(self.data.context)
+        weights, nulls = yield from null_models(weighting, division.for_sweep(), plan)
+        features = yield from measure_features(division, weighting, weights, plan)
+        # The paper's methods have one step size, which needs every column centred.
+        if isinstance(self.method, Auto) and not self.loss.quadratic:
+            features = features.tolerant_of_outliers()
+        features = replace(features, usable=features.usable & self.included)
+        return Weighted(features, nulls, 1.0 if fold is None else fold.penalty_scale)
 
-    def _shuffled(self, weights: Vector) -> Vector:
-        return weights[self.order] / float(weights.sum())
+    def _problem(self, weighted: Weighted, target: int) -> Problem:
+        null, penalty = weighted.nulls[target], self._penalty(1.0, 0.0)
+        return Problem.of(weighted.features, self.loss, self.plan.targets[target], null, penalty)
 
-    def _problem(self, features: Features, target: int) -> Problem:
-        samples = make_samples(features, self.plan.loss, self.plan.targets[target][self.order])
-        return Problem(features, samples, self._penalty(1.0, 0.0))
+    def _penalty(self, l1: float, l2: float, scale: float = 1.0) -> Penalty:
+        return Penalty(l1 * scale * self.factors, l2 * scale * self.factors, self.bounded)
 
-    def _penalty(self, l1: float, l2: float) -> Penalty:
-        return Penalty(l1 * self.factors, l2 * self.factors, self.bounded)
-
-    def _settle_penalties(self, features: Features) -> Steps[bool]:
+    def _settle_penalties(self, weighted: Weighted) -> Steps[bool]:
         """False if a limit came first: penalties from a half-done fit must not be stored."""
         if self.plan.relative:
             largest = 0.0
             for target in reversed(range(len(self.plan.targets))):
-                largest = np.maximum(largest, (yield from self._largest_l1(features, target)))
+                largest = np.maximum(largest, (yield from self._largest_l1(weighted, target)))
             if np.isnan(largest):
                 return False
             self.fits.l1 *= largest or 1.0  # with no pull at all, any penalty gives w = 0
@@ -94,57 +128,56 @@ class _Fitting:
             self.fits.l2 += self.fits.l1 * self.plan.l2_per_l1
         return True
 
-    def _largest_l1(self, features: Features, target: int) -> Steps[float]:
-        problem = self._problem(features, target)
-        at = yield from evaluate(problem.samples, problem.null_model, self.run)
+    def _largest_l1(self, weighted: Weighted, target: int) -> Steps[float]:
+        problem = self._problem(weighted, target)
+        at = yield from evaluate(problem, problem.null_model)
         if problem.free[:-1].any():
             alone = problem.only_free()
-            start = yield from judge(alone, at, self.run)
+            start = yield from judge(alone, at, self.tol)
             method = Auto(self.run, replace(self.plan, method="auto", polish=True))
             at = point = yield from method.solve(alone, start, lambda point: None)
-            if self.run.stopping and point.gap > self.run.settings.tol:
+            if self.run.stopping and point.gap > self.tol:
                 return math.nan
         self.known = problem, at
-        penalised = features.usable & ~problem.free
+        penalised = weighted.features.usable & ~problem.free
         pull = problem.penalty.pull(at.parts.sum(axis=0))
         return float((pull[penalised] / self.factors[penalised]).max(initial=0.0))
 
-    def _fit_path(self, features: Features, fold: Fold, target: int, first: int) -> Steps[None]:
-        fits, run = self.fits, self.run
+    def _fit_path(self, weighted: Weighted, target: int, first: int) -> Steps[None]:
+        fits = self.fits
         at: Evaluation | None
-        problem, at = self.known or (self._problem(features, target), None)
+        problem, at = self.known or (self._problem(weighted, target), None)
         self.known = None
-        if self.plan.start is not None and problem.null_objective:
+        if self.plan.start is not None and problem.null.objective:
             at = yield from self._evaluate(problem, self.plan.start[target])
-        test = self._shuffled(fold.test)
-        for number, l1, l2 in zip(range(first, 2**62), fits.l1, fits.l2, strict=False):
+        for number, (l1, l2) in enumerate(zip(fits.l1, fits.l2, strict=True), first):
             if self._finished(number, 1):
                 at = None
                 continue
-            penalty = self._penalty(l1 * fold.penalty_scale, l2 * fold.penalty_scale)
-            problem = replace(problem, penalty=penalty)
+            problem = replace(problem, penalty=self._penalty(l1, l2, weighted.penalty_scale))
             if number < len(fits.models) or (at is None and number > first):
                 earlier = fits.models[min(number, len(fits.models) - 1)]
                 at = yield from self._evaluate(problem, earlier.dense(fits.width))
             elif at is None:
-                at = yield from evaluate(problem.samples, problem.null_model, run)
-            at = yield from self._solve(problem, (yield from judge(problem, at, run)), number, test)
-            if run.stopping:
+                at = yield from evaluate(problem, problem.null_model)
+            at = yield from self._solve(problem, (yield from judge(problem, at, self.tol)), number)
+            if self.run.stopping:
                 return
 
     def _evaluate(self, problem: Problem, model: Vector) -> Steps[Evaluation]:
         model = np.where(self.bounded, np.maximum(model, 0.0), model)
-        return evaluate(problem.samples, problem.features.from_user(model), self.run)
+        return evaluate(problem, problem.features.from_user(model))
 
-    def _solve(self, problem: Problem, start: Point, number: int, test: Vector) -> Steps[Point]:
-        samples, told, stages = problem.samples, [start], 0
+    def _solve(self, problem: Problem, start: Point, number: int) -> Steps[Point]:
+        told, stages = start, 0
 
         def keep(point: Point) -> None:
-            indices, values = problem.features.to_user(point.w, point.support)
-            score = inner(test, samples.loss.value(point.u, samples.y)) if self.plan.folds else 0.0
-            kept = Model(indices, values, point.objective, point.gap, score, stages)
+            nonlocal told
+            indices, values = problem.features.to_user(point.w, point.model.columns)
+            kept = Model(indices, values, point.objective, point.gap, point.score, stages)
             self.fits.models[number : number + 1] = [kept]
-            self.fits.criterion, told[0] = point.criterion, point
+            self.fits.criterion = point.criterion
+            told = point
             self._report(kept)
 
         def tell(point: Point) -> None:
@@ -154,7 +187,10 @@ class _Fitting:
 
         keep(start)
         best = yield from self.method.solve(problem, start, tell)
-        if best is not told[0]:
+        if best is not told:
+            keep(best)
+        if best.gap > self.tol and not self.loss.quadratic:  # the user gets this gap
+            best = yield from judge(problem, best, self.tol, tight=True)
             keep(best)
         return best
 

@@ -1,45 +1,32 @@
-"""The values of `--method`, and the handlers that their contexts name.
+"""The values of `--method`, and how a worker builds what a regression's contexts describe.
 
 A method is made once per run as `Class(run, plan)`. Its `solve(problem, start, tell)` is a
 generator of commands (see engine/program.py). It starts from the certified point `start`, passes
 each better point to `tell`, which reports and checkpoints it, and returns the last one when the gap
 is within `run.settings.tol` or `run.stopping` is set. `name` is what the result calls it.
-
-A handler is made on a worker as `Class(parent, params, arrays)` from a context of its kind.
 """
 
 from collections.abc import Callable
-from importlib import import_module
 from typing import TYPE_CHECKING, Any, Protocol
 
+from degas_zmq.engine.holdings import Holdings
 from degas_zmq.engine.messages import Arrays, Params
 from degas_zmq.engine.program import Handler, Run, Steps
-from degas_zmq.errors import InputError
+from degas_zmq.glm.tasks import SETUPS, Host, Setup, load, named, unpack
 
 if TYPE_CHECKING:
-    from degas_zmq.glm.certificate import Point
+    from degas_zmq.glm.objective.certificate import Point
+    from degas_zmq.glm.objective.problem import Problem
     from degas_zmq.glm.plan import Plan
-    from degas_zmq.glm.problem import Problem
 
 METHODS = {
-    "auto": "auto:Auto",
-    "rows": "auto:Auto",
-    "columns": "auto:Auto",
-    "bcd": "paper:Bcd",
-    "admm": "paper:Admm",
-    "extended-admm": "paper:ExtendedAdmm",
-    "extended-admm-printed": "paper:ExtendedAdmm",
-}
-
-HANDLERS = {
-    "regression": "samples:Data",
-    "samples": "samples:Samples",
-    "rows": "rows:RowsStage",
-    "columns": "columns:ColumnsStage",
-    "newton": "newton:NewtonStage",
-    "paper": "paper_terms:Losses",
-    "bcd": "paper_stages:BcdStage",
-    "admm": "paper_stages:AdmmStage",
+    "auto": "staged.auto:Auto",
+    "rows": "staged.auto:Auto",
+    "columns": "staged.auto:Auto",
+    "bcd": "paper.methods:Bcd",
+    "admm": "paper.methods:Admm",
+    "extended-admm": "paper.methods:ExtendedAdmm",
+    "extended-admm-printed": "paper.methods:ExtendedAdmm",
 }
 
 
@@ -51,18 +38,20 @@ class Method(Protocol):
     ) -> "Steps[Point]": ...
 
 
+class Node(Host):
+    """The job's host: a node's shards, before the master has said what their bytes mean."""
+
+    def __init__(self, holdings: Holdings) -> None:
+        self.holdings = holdings
+
+
 def make_method(run: Run, plan: "Plan") -> Method:
-    method: Method = _load(METHODS[plan.method])(run, plan)
+    method: Method = load(METHODS[plan.method])(run, plan)
     return method
 
 
 def build_handler(kind: str, parent: Any, params: Params, arrays: Arrays) -> Handler:
-    if kind not in HANDLERS:
-        raise InputError(f"the master asks for {kind!r}; install the same degas-zmq on both")
-    handler: Handler = _load(HANDLERS[kind])(parent, params, arrays)
-    return handler
-
-
-def _load(place: str) -> Any:
-    module, name = place.split(":")
-    return getattr(import_module(f"{__package__}.{module}"), name)
+    if kind == "regression":
+        return Node(parent)
+    setup: Setup = unpack(named(SETUPS, kind), arrays)
+    return setup.build(parent)

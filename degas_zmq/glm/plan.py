@@ -2,41 +2,107 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 from msgspec import Struct, field
+from numpy.typing import NDArray
 
 from degas_zmq.engine.operator import Vector
+from degas_zmq.glm.vectors import Indices, mixed
 
 
-class Fold(Struct, frozen=True, kw_only=True):
-    """Weights of the samples in a fit, and in its score."""
+class Target(Struct, frozen=True):
+    """What one model predicts, made from one of the data's stored targets."""
+
+    column: int = 0
+    positive: tuple[float, ...] | None = None  # these are +1 and the rest −1. None: as stored
+
+    def of(self, stored: Vector) -> Vector:
+        if self.positive is None:
+            return stored
+        single = len(self.positive) == 1
+        chosen = stored == self.positive[0] if single else np.isin(stored, self.positive)
+        return 2.0 * chosen - 1.0
+
+
+class ClassWeights(Struct, frozen=True):
+    """Factors for the samples' weights, by their first stored target."""
+
+    labels: Vector  # ascending, and not empty
+    factors: Vector
+    other: float = 1.0  # for any other label
+
+    def of(self, stored: Vector) -> Vector:
+        places = np.minimum(np.searchsorted(self.labels, stored), len(self.labels) - 1)
+        return np.where(self.labels[places] == stored, self.factors[places], self.other)
+
+
+class _Fold(Struct, frozen=True, kw_only=True, tag=True):
+    penalty_scale: float = 1.0  # multiplies both penalties
+
+    def split(self, positions: Indices, weights: Vector) -> tuple[Vector, Vector]:
+        """The weights in the fit, and in its score, of the samples at `positions`."""
+        raise NotImplementedError
+
+
+class GivenFold(_Fold, frozen=True, kw_only=True):
+    """Weights for every sample, in place of its own."""
 
     train: Vector
     test: Vector
-    penalty_scale: float = 1.0  # multiplies both penalties
+
+    def split(self, positions: Indices, weights: Vector) -> tuple[Vector, Vector]:
+        return self.train[positions], self.test[positions]
+
+
+class DealtFold(_Fold, frozen=True, kw_only=True):
+    held_out: NDArray[np.uint8]  # a bit for every sample, packed little-endian
+
+    def split(self, positions: Indices, weights: Vector) -> tuple[Vector, Vector]:
+        test = weights * (self.held_out[positions >> 3] >> (positions & 7) & 1)
+        return weights - test, test
+
+
+class HashedFold(_Fold, frozen=True, kw_only=True):
+    """Fold `number` of `count`, told from a sample's position alone."""
+
+    number: int
+    count: int
+    seed: int
+
+    def numbers(self, positions: Indices) -> Indices:
+        """Each run of `count` samples has one in every fold, so sorted data is split evenly."""
+        runs, places = np.divmod(positions, self.count)
+        turns = mixed(runs.astype(np.uint64), self.seed) % np.uint64(self.count)
+        return (places + turns.astype(np.int64)) % self.count
+
+    def split(self, positions: Indices, weights: Vector) -> tuple[Vector, Vector]:
+        test = weights * (self.numbers(positions) == self.number)
+        return weights - test, test
+
+
+Fold = GivenFold | DealtFold | HashedFold
 
 
 class Plan(Struct, frozen=True, kw_only=True):
-    """Vectors of samples are in the data's own order. Weights need not sum to 1."""
-
     loss: str
-    targets: Sequence[Vector]  # one per model; ±1 for the logistic loss
     l1: Sequence[float]  # the penalties, in the order of the path
     l2: Sequence[float]
+    targets: Sequence[Target] = (Target(),)  # one per model
     relative: bool = False  # `l1` are shares of the smallest l1 that gives w = 0 for every target
     l2_per_l1: Sequence[float] | None = None  # adds this multiple of each final l1 to l2
-    weights: Vector | None = None
+    class_weights: ClassWeights | None = None
     folds: Sequence[Fold] = field(default_factory=tuple)
     intercept: bool = True
     standardize: bool = False
     nonnegative: bool = False
-    factors: Vector | None = None  # per feature; they multiply both penalties
+    factors: Vector | None = None  # per feature; they multiply both penalties; inf leaves it out
     unit: float = 1.0  # a feature is its stored value times this
     start: Vector | None = None  # a row per target: coefficients, then the intercept
     method: str = "auto"
     blocks: int | None = None
     max_stages: int | None = None  # per model
     polish: bool = False  # end with Newton steps where they are cheap
-    direct: bool = False  # nobody counts on updates, so small stages may be exact Newton steps
+    direct: bool = False  # nobody counts on updates, so stages may be Newton steps
 
     @property
     def is_path(self) -> bool:

@@ -1,0 +1,109 @@
+/* One pass of cyclic coordinate descent. inner/descent.py states the problem and the units. */
+
+#include "kernels.h"
+
+typedef struct { /* a row of `Descent.table` */
+    double slope, curvature, unit, mean, l1, l2, bounded, centre;
+} Coordinate;
+
+typedef struct { /* one tile of one dense column */
+    const void *values;
+    int64_t kind;
+} Strip;
+
+typedef struct { /* `Descent.handle`. The columns are either strips, or packed. */
+    const Coordinate *table;
+    const double *root; /* √h */
+    const Tile *tiles;
+    const Strip *strips; /* (columns, tiles), or NULL */
+    const int64_t *starts;
+    const int32_t *rows;
+    const float *values;
+    int64_t tile_count, samples;
+} Columns;
+
+/* Finds the dense strips. Those that are elsewhere stay NULL. */
+void find_strips(MATRIX, Strip *strips) {
+    FOR_TILES(tile) FOR_BLOCKS(tile, block) {
+        for (int64_t j = 0; block->kind < SPARSE && j < block->count; j++) {
+            const int64_t c = PLACE(block, j);
+            const Strip strip = {column(block->kind, block, j, tile->first), block->kind};
+            if (c != count) strips[c * tile_count + (tile - tiles)] = strip;
+        }
+    }
+}
+
+INLINE double strip_dot(int kind, const void *x, double centre, const double *root, const double *e,
+                        int64_t n) {
+    double sum = 0;
+#pragma omp simd reduction(+ : sum)
+    for (int64_t i = 0; i < n; i++) sum += e[i] * root[i] * (value(kind, x, i) - centre);
+    return sum;
+}
+
+INLINE void strip_add(int kind, const void *x, double centre, const double *root, double step,
+                      double *restrict e, int64_t n) {
+#pragma omp simd
+    for (int64_t i = 0; i < n; i++) e[i] += step * root[i] * (value(kind, x, i) - centre);
+}
+
+INLINE double dense_dot(const Columns *a, int64_t c, const double *e) {
+    double sum = 0;
+    for (int64_t t = 0; t < a->tile_count; t++) {
+        const Strip *strip = a->strips + c * a->tile_count + t;
+        const int64_t at = a->tiles[t].offset, n = a->tiles[t].last - a->tiles[t].first;
+        sum += BY_KIND(strip->kind, strip_dot, strip->values, a->table[c].centre, a->root + at, e + at, n);
+    }
+    return sum * a->table[c].unit;
+}
+
+INLINE void dense_add(const Columns *a, int64_t c, double step, double *e) {
+    step *= a->table[c].unit;
+    for (int64_t t = 0; t < a->tile_count; t++) {
+        const Strip *strip = a->strips + c * a->tile_count + t;
+        const int64_t at = a->tiles[t].offset, n = a->tiles[t].last - a->tiles[t].first;
+        BY_KIND(strip->kind, strip_add, strip->values, a->table[c].centre, a->root + at, step, e + at, n);
+    }
+}
+
+INLINE double sparse_dot(const Columns *a, int64_t c, const double *e) {
+    const float *v = a->values;
+    const int32_t *rows = a->rows;
+    double s0 = 0, s1 = 0, s2 = 0, s3 = 0;
+    int64_t at = a->starts[c], end = a->starts[c + 1];
+    for (; at + 4 <= end; at += 4) {
+        s0 += v[at] * e[rows[at]], s1 += v[at + 1] * e[rows[at + 1]];
+        s2 += v[at + 2] * e[rows[at + 2]], s3 += v[at + 3] * e[rows[at + 3]];
+    }
+    for (; at < end; at++) s0 += v[at] * e[rows[at]];
+    return (s0 + s1) + (s2 + s3);
+}
+
+INLINE void sparse_add(const Columns *a, int64_t c, double step, double *restrict e) {
+    const float *v = a->values;
+    const int32_t *rows = a->rows;
+#pragma GCC unroll 4
+    for (int64_t at = a->starts[c], end = a->starts[c + 1]; at < end; at++) e[rows[at]] += step * v[at];
+}
+
+/* Visits the coordinates `order`. `e` holds the uncentred √h Aδ, then the mean shift t, then the
+ * multiplier; `coupling` is the weight of t² less the 1 that centring takes away.
+ * Returns Σ curvature × step², which is at most twice the gain. */
+VECTORISED double descend_once(const Columns *a, const int64_t *order, int64_t count, double coupling,
+                               double *w, double *e) {
+    double *shift = e + a->samples, multiplier = shift[1], t = *shift, gain = 0;
+    for (int64_t n = 0; n < count; n++) {
+        const int64_t c = order[n];
+        const Coordinate *k = a->table + c;
+        double product = a->strips ? dense_dot(a, c, e) : sparse_dot(a, c, e);
+        double pull = k->curvature * w[c] - (k->slope + product + k->mean * (coupling * t + multiplier));
+        double shrunk = pull > k->l1 ? pull - k->l1 : pull < -k->l1 && !k->bounded ? pull + k->l1 : 0;
+        double next = shrunk / (k->curvature + k->l2), step = next - w[c];
+        if (step == 0) continue;
+        if (a->strips) dense_add(a, c, step, e);
+        else sparse_add(a, c, step, e);
+        w[c] = next, t += step * k->mean, gain += (k->curvature + k->l2) * step * step;
+    }
+    *shift = t;
+    return gain;
+}

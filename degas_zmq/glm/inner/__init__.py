@@ -1,0 +1,1 @@
+"""Solvers for the small problems that one worker meets within a stage."""

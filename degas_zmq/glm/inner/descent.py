@@ -1,0 +1,129 @@
+"""A weighted Lasso on some columns, by coordinate descent with Anderson extrapolation.
+
+Columns that are not centred all share one direction, their mean, and that alone makes coordinate
+descent several times slower. So the quadratic is split as `‖centred part‖²/2 + t²/2`, where t is
+the shift of the predictions' mean. An intercept absorbs t, and the term goes. Without one, a pass
+sees only the share ε of it, and a multiplier, updated between passes, supplies the rest.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from degas_zmq.engine.operator import Vector
+from degas_zmq.glm.matrix.chunks import Chunk
+from degas_zmq.glm.matrix.design import Design
+from degas_zmq.glm.objective.penalty import Penalty
+from degas_zmq.glm.vectors import Indices
+from degas_zmq.native import function
+
+TINY = 1e-280  # stands in for a squared norm of 0
+MEMORY = 4  # passes between extrapolations
+MEAN_WEIGHT = 5.0  # the eigenvalue that the mean direction keeps, for columns of unit norm
+
+
+class Descent:
+    """min `slopeᵀδ + ½ Σ h (Aδ)² + penalty(start + δ)`, over an intercept too if there is one.
+
+    A is `design` on `chunk`, with only its remote columns centred. Inside, columns have unit norm
+    in the weights h.
+    """
+
+    def __init__(
+        self, design: Design, chunk: Chunk, h: Vector, penalty: Penalty, *, intercept: bool
+    ) -> None:
+        self.design = design
+        self.chunk = chunk
+        self.root = np.sqrt(h)
+        self.intercept = intercept
+        self.mass = float(h.sum())
+        self.means = design.rmatvec(chunk, h / self.mass)
+        centred = design.shifted(self.means).squares(chunk, h)
+        whole = centred + self.mass * self.means**2
+        self.norms = norms = np.sqrt(np.maximum(centred if intercept else whole, TINY))
+        self.centred = np.maximum(centred, TINY) / norms**2
+        self.mean = self.means * self.mass**0.5 / norms
+        self.penalty = Penalty(penalty.l1 / norms, penalty.l2 / norms**2, penalty.bounded)
+        unit = design.scaling.scale / norms
+        bounds = self.penalty.l1, self.penalty.l2, self.penalty.bounded
+        fields = norms, norms, unit, self.mean, *bounds, design.scaling.centre
+        self.table = np.column_stack(fields)  # `Coordinate` in descent.c; `minimise` sets two
+        self.cut_short = False  # whether the last call ran out of passes
+        self.epsilon = 0.0 if intercept else MEAN_WEIGHT / max(self.mean @ self.mean, MEAN_WEIGHT)
+        self._lay_out(design.rescaled(scale=unit))
+        self._pass = function("glm", "descend_once", "HIidDD:d")
+
+    def minimise(self, slope: Vector, start: Vector, passes: int, share: float) -> Vector:
+        """At most `passes`; fewer once one gains under `share` of what the first gained."""
+        self.table[:, 0] = slope / self.norms
+        origin = start * self.norms
+        w, e = self._iterate(origin, passes, share)
+        if 0 < self.epsilon < 1 and self._value(w, e, origin) > self.penalty.value(origin):
+            self.epsilon = 1.0  # plain coordinate descent, which cannot rise
+            w, _ = self._iterate(origin, passes, share)
+        return np.where(w == origin, start, w / self.norms)
+
+    def _iterate(self, origin: Vector, passes: int, share: float) -> tuple[Vector, Vector]:
+        self.table[:, 1] = self.centred + self.epsilon * self.mean**2
+        w, e = origin.copy(), np.zeros(len(self.root) + 2)
+        everything = np.arange(len(w))
+        first = self._descend(everything, w, e)
+        for _ in range(passes // (MEMORY + 1)):
+            support = np.flatnonzero(w)
+            ws, es = np.empty((MEMORY + 1, len(support))), np.empty((MEMORY + 1, len(e)))
+            ws[0], es[0] = w[support], e
+            for k in range(1, MEMORY + 1):
+                self._descend(support, w, e)
+                ws[k], es[k] = w[support], e
+            w, e = self._extrapolated(support, ws, es, w, origin)
+            self.cut_short = self._descend(everything, w, e) > share * first
+            if not self.cut_short:
+                break
+        return w, e
+
+    def _descend(self, order: Indices, w: Vector, e: Vector) -> float:
+        gain: float = self._pass(self.handle, order, len(order), self.epsilon - 1, w, e)
+        e[-1] = (1 - self.epsilon) * (e[-1] + self.epsilon * e[-2])
+        return gain
+
+    def _extrapolated(
+        self, support: Indices, ws: Vector, es: Vector, w: Vector, origin: Vector
+    ) -> tuple[Vector, Vector]:
+        steps = np.diff(ws, axis=0)
+        products = steps @ steps.T
+        products[np.diag_indices(MEMORY)] += 1e-12 * products.trace() + 1e-300
+        mix = np.linalg.solve(products, np.ones(MEMORY))
+        mix /= mix.sum()
+        leap = w.copy()
+        leap[support] = mix @ ws[1:]
+        e = mix @ es[1:]
+        crossed = np.flatnonzero((leap * w <= 0) & (leap != 0))  # these stop at zero
+        if crossed.size:
+            back = np.zeros(len(w))
+            back[crossed] = leap[crossed] / self.norms[crossed]
+            e[:-2] -= self.root * self.design.matvec(self.chunk, back)
+            e[-2] -= self.mean[crossed] @ leap[crossed]
+            leap[crossed] = 0.0
+        better = self._value(leap, e, origin) < self._value(w, es[-1], origin)
+        return (leap, e) if better else (w, es[-1].copy())
+
+    def _value(self, w: Vector, e: Vector, origin: Vector) -> float:
+        moved = e[:-2] - self.root * (e[-2] / self.mass**0.5) if self.intercept else e[:-2]
+        return float(self.table[:, 0] @ (w - origin) + moved @ moved / 2 + self.penalty.value(w))
+
+    def _lay_out(self, design: Design) -> None:
+        """Dense columns are read where they lie. Others are copied side by side, scaled and in
+        float32: a pass then takes half the time.
+        """
+        chunk = self.chunk
+        strips = np.zeros((design.count, len(chunk.tiles), 2), np.uint64)
+        function("glm", "find_strips", "HiJiH:v")(*design.on(chunk), strips)
+        if strips[..., 0].all():
+            self._columns: tuple[NDArray[Any], ...] = (strips,)
+            places = [strips.ctypes.data, 0, 0, 0]
+        else:
+            self._columns = design.compressed(chunk, self.root, np.float32)
+            places = [0, *(array.ctypes.data for array in self._columns)]
+        shared = [array.ctypes.data for array in (self.table, self.root, chunk.handle)]
+        self.handle = np.array([*shared, *places, len(chunk.tiles), chunk.rows], np.uint64)

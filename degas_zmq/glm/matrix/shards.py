@@ -1,0 +1,93 @@
+"""The first context of a regression: the shards, with the schema that the master settled."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+from msgspec import Struct
+
+from degas_zmq.data.catalog import Settlement, Summary
+from degas_zmq.engine.holdings import Bytes, Holdings, shards_of
+from degas_zmq.engine.program import Context, Run
+from degas_zmq.glm.matrix.chunks import Chunk, Table, Tile, chunks_of, stretch
+from degas_zmq.glm.matrix.shares import Division, Extent, Share
+from degas_zmq.glm.tasks import Host, Setup
+
+DENSE_CHUNK_ROWS = 1 << 14  # the vectors stay in the cache, and Python's share stays small
+SPARSE_CHUNK_ROWS = 1 << 17  # more, since a chunk also costs a step for each column or level
+MOST_CHUNK_ROWS = 1 << 20
+ENTRIES_PER_COLUMN = 8  # in a chunk, for those steps to be a small part of its cost
+
+
+class ShardsSetup(Setup):
+    kind: ClassVar[str] = "shards"
+    settlement: Bytes
+    width: int
+    rows: int
+    chunk_rows: int
+
+    def build(self, parent: Any) -> "Shards":
+        return Shards(self, parent.holdings)
+
+
+class Shards(Host):
+    def __init__(self, setup: ShardsSetup, holdings: Holdings) -> None:
+        self.holdings = holdings
+        self.settlement = Settlement(setup.settlement.tobytes())
+        self.width = setup.width
+        self.rows = setup.rows
+        self.chunk_rows = setup.chunk_rows
+        self._tables: dict[int, list[Table]] = {}
+        self._dropped = holdings.dropped
+
+    def chunks(self, share: Share) -> Iterator[Chunk]:
+        """A share in pieces of bounded size."""
+        return chunks_of(self._tiles(share), self.chunk_rows)
+
+    def chunk(self, share: Share) -> Chunk:
+        """A share in one piece."""
+        return Chunk(self._tiles(share))
+
+    def _tiles(self, share: Share) -> list[Tile]:
+        if self._dropped != self.holdings.dropped:  # the views would keep their memory
+            self._dropped = self.holdings.dropped
+            self._tables = {}
+        shards = shards_of(share.needs)
+        for shard in shards:
+            if shard not in self._tables:
+                slabs = self.settlement.slabs(shard, self.holdings.open(shard))
+                self._tables[shard] = [Table(slab) for slab in slabs]
+        tables = [table for shard in shards for table in self._tables[shard]]
+        return stretch(tables, share.start, share.stop)
+
+
+class Data(Struct, frozen=True):
+    """The master's handle on data that it does not hold."""
+
+    context: Context
+    division: Division
+    weighted: bool
+
+    @classmethod
+    def of(cls, summary: Summary, run: Run, work_bytes: int) -> "Data":
+        extent = Extent(
+            shard_rows=np.array(summary.shard_rows, np.int64),
+            width=summary.width + 1,
+            entries=summary.entries,
+            dense=summary.dense,
+            work_bytes=work_bytes,
+        )
+        setup = ShardsSetup(
+            settlement=np.frombuffer(summary.settlement, np.uint8),
+            width=extent.width,
+            rows=summary.rows,
+            chunk_rows=_chunk_rows(extent),
+        )
+        return cls(setup.context(None), Division(extent, run), summary.weighted)
+
+
+def _chunk_rows(extent: Extent) -> int:
+    if extent.dense:
+        return DENSE_CHUNK_ROWS
+    wanted = ENTRIES_PER_COLUMN * extent.width * extent.rows // max(extent.entries, 1)
+    return min(max(wanted, SPARSE_CHUNK_ROWS), MOST_CHUNK_ROWS)

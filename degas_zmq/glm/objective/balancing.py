@@ -1,0 +1,124 @@
+"""A dual point for coordinates that have no penalty, or next to none.
+
+Scaling cannot bring their part of the gradient into the L1 ball. So the slopes θ are moved by a
+Newton step in those coordinates, which cancels it.
+"""
+
+import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
+
+from degas_zmq.engine.operator import Vector
+from degas_zmq.engine.program import Steps
+from degas_zmq.errors import InputError
+from degas_zmq.glm.matrix.design import INTERCEPT_CENTRE, Scaling
+from degas_zmq.glm.objective.certificate import MAX_FREE, NEAR
+from degas_zmq.glm.objective.dual import penalty_gaps
+from degas_zmq.glm.objective.evaluation import Evaluation
+from degas_zmq.glm.objective.features import REMOTE
+from degas_zmq.glm.objective.moves import CurvedMoments, FreeHessian, Move, MovedSlack, Product
+from degas_zmq.glm.objective.problem import Problem
+from degas_zmq.glm.vectors import Indices, Mask, inner
+
+ATTEMPTS = 3  # at a Newton step, each without the samples that the last one spent
+DAMPING = 1e-13  # of a Gram matrix's diagonal, for columns that repeat others
+LEFT = 1e-9  # of a column's terms: what a Newton step may leave of its gradient
+TINY = 1e-250  # stands in for a curvature of 0 in a divisor
+
+
+class Attempt(Struct, frozen=True):
+    move: Move
+    product: Vector  # of the design with the moved slopes
+    sound: bool  # whether what it leaves is rounding, beside the samples that still count
+    spent: float  # the number of samples from which it takes too much of their slope
+    cost: float  # their part of the mean `|θ|`
+
+
+def newton_gap(problem: Problem, at: Evaluation, gradient: Vector, solved: Mask) -> Steps[float]:
+    """The gap from the slopes after a Newton step in the coordinates `solved`.
+
+    With no penalty it is about half the squared Newton decrement; unlike that, it is a bound. It
+    is infinite if the step cannot be trusted. Beside a penalty, a free column may all but separate
+    some samples; a slope of zero for those costs only their loss.
+    """
+    columns = np.flatnonzero(solved)
+    if len(columns) > MAX_FREE:
+        raise InputError(
+            f"over {MAX_FREE:,} features have a penalty factor of 0, too many to certify; "
+            "give them a small factor instead"
+        )
+    earlier: list[Move] = []
+    while (attempt := (yield from _attempt(problem, at, gradient, columns, earlier))).spent:
+        earlier.append(attempt.move)
+        too_dear = problem.unpenalised or attempt.cost > NEAR * problem.null.objective
+        if too_dear or len(earlier) == ATTEMPTS:
+            return np.inf
+    if not attempt.sound:
+        return np.inf
+    gaps = penalty_gaps(problem.penalty, at.model, attempt.product * problem.features.usable, solved)
+    task = MovedSlack(model=at.model, earlier=earlier, move=attempt.move, scales=list(gaps))
+    (slacks,) = yield from problem.total(task, len(gaps))
+    conjugate = inner(problem.penalty.l2[solved], at.w[solved] ** 2) / 2
+    return float((slacks + list(gaps.values())).min()) + conjugate
+
+
+def gain_of_one(problem: Problem, at: Evaluation, gradient: Vector) -> Steps[float]:
+    """The largest Newton decrement of a single coordinate, where a Hessian is out of reach."""
+    columns = np.flatnonzero(problem.free & ((at.w != 0) | (problem.penalty.pull(gradient) > 0)))
+    move = Move(columns, problem.features.scaling[columns], np.empty(0))
+    moments = CurvedMoments(model=at.model, earlier=[], move=move)
+    (_, diagonal), _ = yield from problem.total(moments, 2 * len(columns), 1)
+    step = -gradient[columns] / np.maximum(diagonal, TINY)
+    task = Product(model=at.model, earlier=[], move=replace(move, step=step))
+    _, _, (_, _, spent, _) = yield from problem.total(task, problem.width, 2 * len(columns), 4)
+    return np.inf if spent else float((-step * gradient[columns]).max(initial=0.0))
+
+
+def _attempt(
+    problem: Problem, at: Evaluation, gradient: Vector, columns: Indices, earlier: list[Move]
+) -> Steps[Attempt]:
+    """The step after which θ cancels the penalty's slope along each of `columns`.
+
+    A coordinate held at its bound needs only the right sign; those that lack it join the step.
+    """
+    size = len(columns)
+    move = Move(columns, problem.features.scaling[columns], np.empty(0))
+    if problem.features.intercept and not problem.loss.quadratic:
+        move = yield from _recentred(problem, at, move, earlier)
+    sparse = problem.features.is_sparse(columns)
+    task = FreeHessian(model=at.model, earlier=earlier, move=move, sparse=sparse)
+    hessian, error = yield from problem.total(task, size**2, size)
+    penalty, w = problem.penalty[columns], at.w[columns]
+    slope = penalty.slope(w)
+    chosen = ~(penalty.bounded & (w == 0) & (gradient[columns] > 0))
+    while True:
+        step = np.zeros(size)
+        step[chosen] = -_solved(hessian[np.ix_(chosen, chosen)], (error + slope)[chosen])
+        moved = Product(model=at.model, earlier=earlier, move=replace(move, step=step))
+        product, (own, squares), sums = yield from problem.total(moved, problem.width, 2 * size, 4)
+        left = own + slope
+        wrong = ~chosen & (left < 0)
+        if not wrong.any():
+            break
+        chosen |= wrong
+    slopes, curvatures, spent, cost = sums.tolist()
+    sound = (left**2 * curvatures <= LEFT**2 * squares * slopes)[chosen].all()
+    return Attempt(moved.move, product, bool(sound), spent, cost)
+
+
+def _recentred(problem: Problem, at: Evaluation, move: Move, earlier: list[Move]) -> Steps[Move]:
+    """With its columns centred afresh in the samples' curvature. The last is the intercept's."""
+    size = len(move.columns)
+    stored = replace(move, scaling=Scaling.identity(size))
+    task = CurvedMoments(model=at.model, earlier=earlier, move=stored)
+    moments, (mass,) = yield from problem.total(task, 2 * size, 1)
+    centre, square = moments / max(mass, TINY)
+    remote = centre**2 > REMOTE**2 * np.maximum(square - centre**2, 0.0)
+    centre[-1], remote[-1] = INTERCEPT_CENTRE, False
+    return replace(move, scaling=Scaling(centre, move.scaling.scale, remote))
+
+
+def _solved(hessian: Vector, right: Vector) -> Vector:
+    norms = np.sqrt(np.maximum(hessian.diagonal(), TINY))
+    scaled = hessian / np.outer(norms, norms) + DAMPING * np.eye(len(right))
+    return np.asarray(np.linalg.solve(scaled, right / norms) / norms)

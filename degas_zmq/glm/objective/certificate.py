@@ -1,0 +1,154 @@
+"""The duality gap of a model, in float64. Usually the sweep that evaluated it is enough."""
+
+from typing import ClassVar
+
+import numpy as np
+from msgspec import structs
+
+from degas_zmq.engine.messages import Arrays
+from degas_zmq.engine.operator import Vector
+from degas_zmq.engine.program import Steps
+from degas_zmq.glm.matrix.samples import Coefficients, Samples
+from degas_zmq.glm.matrix.shares import Share
+from degas_zmq.glm.objective.dual import penalty_gaps
+from degas_zmq.glm.objective.evaluation import Evaluation, evaluate
+from degas_zmq.glm.objective.problem import Problem
+from degas_zmq.glm.tasks import Task
+from degas_zmq.glm.vectors import Mask
+
+MAX_FREE = 3_000  # unpenalised features beside penalised ones: each certificate is cubic in them
+FAINT = 1e-8  # an l1 below this share of a column's greatest pull drowns in the gradient's error
+FAINT_L2 = 1e-14  # the same for l2, as a share of the column's mean square
+NEAR = 1e-6  # faint coordinates get their Newton step once their error is below this share
+
+
+class Point(Evaluation, frozen=True, kw_only=True):
+    """An evaluation with its certificate."""
+
+    gradient: Vector
+    objective: float
+    gap: float
+    criterion: str  # "gap", or "gradient" where there is no penalty
+
+
+class Slack(Task):
+    """The loss's part of the gap, for each row of `scales`: a scale for each group's slopes."""
+
+    operation: ClassVar[str] = "slack"
+    model: Coefficients
+    scales: Vector
+
+    def run(self, host: Samples, share: Share) -> Arrays:
+        predict = host.predictor(self.model)
+        slacks = np.zeros(len(self.scales))
+        for batch in host.batches(share):
+            u = predict(batch)
+            slacks += [host.loss.scaled_slack(u, batch.y, batch.weights, s) for s in self.scales]
+        return (slacks,)
+
+
+def certify(problem: Problem, w: Vector, tol: float) -> Steps[Point]:
+    """Evaluate `w` and judge it."""
+    evaluation = yield from evaluate(problem, w)
+    return (yield from judge(problem, evaluation, tol))
+
+
+def judge(problem: Problem, at: Evaluation, tol: float, *, tight: bool = False) -> Steps[Point]:
+    """The gap is always a bound. It is as `tight` as its dual point where that decides the run."""
+    gradient = sum(at.parts[1:], at.parts[0]) * problem.features.usable
+    objective = at.sums.loss + problem.penalty[at.model.columns].value(at.model.values)
+    judging = _Judging(problem, at, gradient, objective, tol)
+    if problem.unpenalised:
+        gap = yield from judging.without_penalty()
+    else:
+        gap = yield from judging.with_penalty(tight)
+    criterion = "gradient" if problem.unpenalised else "gap"
+    found = {"gradient": gradient, "objective": objective, "gap": gap, "criterion": criterion}
+    return Point(**{**structs.asdict(at), **found})
+
+
+class _Judging:
+    """Its gaps are relative to the null objective."""
+
+    def __init__(
+        self, problem: Problem, at: Evaluation, gradient: Vector, objective: float, tol: float
+    ) -> None:
+        self.problem = problem
+        self.at = at
+        self.gradient = gradient
+        self.objective = objective
+        self.tol = tol
+
+    def with_penalty(self, tight: bool) -> Steps[float]:
+        free = self.problem.free
+        if free[:-1].any():
+            gap = yield from self._newton_gap(free)
+        else:
+            gap = yield from self._plain_gap(tight)
+        if gap > self.tol and (faint := self._faint()) is not None:
+            gap = min(gap, (yield from self._newton_gap(faint)))
+        return gap
+
+    def without_penalty(self) -> Steps[float]:
+        """The gradient must be small, and so must what a Newton step could gain."""
+        from degas_zmq.glm.objective.balancing import gain_of_one
+
+        size = self._gradient_size()
+        if size > self.tol:
+            return size
+        if np.count_nonzero(self.problem.free) <= MAX_FREE:
+            return max(size, (yield from self._newton_gap(self.problem.free)))
+        gain = yield from gain_of_one(self.problem, self.at, self.gradient)
+        return max(size, self._relative(gain))
+
+    def _relative(self, gap: float) -> float:
+        gap = min(self.objective, abs(gap))  # zero is always a dual point
+        null = self.problem.null.objective
+        return gap / null if null else float(gap > 0)
+
+    def _plain_gap(self, tight: bool) -> Steps[float]:
+        """From the model's own slopes, scaled."""
+        problem, at, loss = self.problem, self.at, self.problem.loss
+        factors = loss.group_scales(at.sums)
+        product = np.einsum("g,gj", factors, at.parts) * problem.features.usable
+        product[-1] = 0.0
+        gaps = penalty_gaps(problem.penalty, at.model, product, problem.free)
+        bound = self._relative(min(g + loss.slack_bound(at.sums, s * factors) for s, g in gaps.items()))
+        least = self._relative(min(gaps.values()))
+        goals = self.tol, problem.goal(self.objective, self.tol)
+        if loss.quadratic or not (tight or any(least <= goal < bound for goal in goals)):
+            return bound
+        task = Slack(model=at.model, scales=np.outer(list(gaps), factors))
+        (slacks,) = yield from problem.total(task, len(gaps))
+        return self._relative(float((slacks + list(gaps.values())).min()))
+
+    def _newton_gap(self, solved: Mask) -> Steps[float]:
+        from degas_zmq.glm.objective.balancing import newton_gap
+
+        return self._relative((yield from newton_gap(self.problem, self.at, self.gradient, solved)))
+
+    def _faint(self) -> Mask | None:
+        """The coordinates with next to no penalty and those with none, if a Newton step may help."""
+        problem, penalty, norms = self.problem, self.problem.penalty, self.problem.features.norms
+        size = np.sqrt(problem.null.objective)
+        places = np.flatnonzero(problem.features.usable & (penalty.l1 <= FAINT * size * norms))
+        places = places[penalty.l2[places] <= FAINT_L2 * norms[places] ** 2]
+        if len(places) > MAX_FREE or problem.free[places].all():
+            return None
+        gradient = self.gradient[places]
+        error = np.where(self.at.w[places] != 0, gradient, penalty[places].pull(gradient))
+        if (np.abs(error) > NEAR * size * norms[places]).any():
+            return None
+        return np.isin(np.arange(problem.width), places)
+
+    def _gradient_size(self) -> float:
+        """The largest correlation of a column with the residual, relative to the null model's."""
+        from degas_zmq.glm.objective.separation import no_optimum
+
+        problem, gradient = self.problem, self.gradient
+        if problem.loss.is_unbounded(self.at.sums):
+            raise no_optimum()
+        moving = np.where(self.at.w != 0, np.abs(gradient), problem.penalty.pull(gradient))
+        largest = float((moving / problem.features.norms).max())
+        size = problem.null.slope_size
+        return largest / size if size else float(largest > 0)

@@ -1,0 +1,145 @@
+"""How the stored columns enter the model, from their moments under one set of sample weights."""
+
+from typing import ClassVar
+
+import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
+
+from degas_zmq.engine.messages import Arrays
+from degas_zmq.engine.operator import Vector
+from degas_zmq.engine.program import Context, Steps
+from degas_zmq.errors import InputError
+from degas_zmq.glm.matrix.design import INTERCEPT_CENTRE, Design, Scaling
+from degas_zmq.glm.matrix.shares import Division, Share
+from degas_zmq.glm.matrix.weighting import Weighting
+from degas_zmq.glm.objective.null import LARGEST, Weights
+from degas_zmq.glm.plan import Plan
+from degas_zmq.glm.tasks import Task, total
+from degas_zmq.glm.vectors import Indices, Mask, inner
+
+CONSTANT = 1e-12  # a column whose deviation is below this share of its mean is constant
+SMALLEST = 1e-100  # a column that is smaller counts as zero
+OVERFLOW = 1e200  # stands in for a sum that overflowed; such a column is refused
+REMOTE = 100.0  # a mean of this many deviations: its square costs float32 four digits
+DOUBTFUL = 1e-3  # a variance below this share of the mean square lost digits, and is summed again
+NEAR_ZERO = 0.5  # a mean, in deviations, that outliers in a fifth of the rows can account for
+WIDE = 1e3  # a larger deviation may come from a code such as 9999999999, in any share of the rows
+DENSE_SHARE = 0.15  # columns that are fuller than this go through BLAS
+
+
+class Moments(Task):
+    """The weighted sums of `x − centre` and of its square, and the entries of each column."""
+
+    operation: ClassVar[str] = "moments"
+    total_weight: float
+    columns: Indices | None = None  # None: all features, about a centre of 0
+    centre: Vector | None = None
+
+    def run(self, host: Weighting, share: Share) -> Arrays:
+        columns = np.arange(host.shards.width - 1) if self.columns is None else self.columns
+        centre = np.zeros(len(columns)) if self.centre is None else self.centre
+        scaling = Scaling(centre, np.ones(len(columns)), centre != 0)
+        design = Design(host.shards.width, columns, scaling)
+        moments = np.zeros((3, len(columns)))
+        for chunk in host.shards.chunks(share):
+            weights = host.weights(chunk)[0] / self.total_weight
+            if self.centre is None and chunk.all_bytes and weights.min() == weights.max():
+                moments[:2] += weights[0] * design.byte_sums(chunk)
+                moments[2] += chunk.rows
+            else:
+                moments[0] += design.rmatvec(chunk, weights)
+                moments[1:] += design.squares_and_entries(chunk, weights)
+        return (np.nan_to_num(moments, nan=OVERFLOW).clip(-OVERFLOW, OVERFLOW),)
+
+
+class Features(Struct, frozen=True, kw_only=True):
+    """Vectors have a value for each feature, and then the intercept's."""
+
+    division: Division
+    weighting: Context
+    weights: Weights
+    intercept: bool
+    unit: float  # a feature is its stored value times this
+    scaling: Scaling
+    norms: Vector  # root mean square of each column of the design
+    usable: Mask  # the others are zero, or constant beside an intercept, or left out
+    entries: Vector  # stored values, in rows that count
+
+    def is_sparse(self, columns: Indices) -> bool:
+        return bool(self.entries[columns].sum() < DENSE_SHARE * len(columns) * self.entries[-1])
+
+    def tolerant_of_outliers(self) -> "Features":
+        """The same with no centre for columns whose mean is small beside their spread.
+
+        Such a mean may come from a few huge entries. Once a classifier gets those rows right they
+        cease to count, and centring would have drowned the rest of the column.
+        """
+        scaling = self.scaling
+        deviation = self.norms / scaling.scale
+        small = np.abs(scaling.centre) <= np.where(deviation > WIDE, REMOTE, NEAR_ZERO) * deviation
+        return replace(self, scaling=replace(scaling, centre=np.where(small, 0.0, scaling.centre)))
+
+    def to_user(self, w: Vector, support: Indices) -> tuple[Indices, Vector]:
+        """The non-zero coefficients in the data's own units, and the intercept, with indices."""
+        features = support[support < len(w) - 1]
+        stored = w[features] * self.scaling.scale[features]
+        intercept = w[-1] - inner(stored, self.scaling.centre[features])
+        values = np.append(stored / self.unit, intercept)
+        return np.append(features, len(w) - 1)[values != 0], values[values != 0]
+
+    def from_user(self, model: Vector) -> Vector:
+        scaling = self.scaling
+        w = np.where(self.usable, model * self.unit / scaling.scale, 0.0)
+        if self.intercept:
+            w[-1] = model[-1] + inner(w[:-1] * scaling.scale[:-1], scaling.centre[:-1])
+        return w
+
+
+def measure_features(
+    division: Division, weighting: Context, weights: Weights, plan: Plan
+) -> Steps[Features]:
+    """With an intercept, the columns are centred."""
+    mean, variance, entries = yield from _moments(division, weighting, weights.train)
+    deviation = np.sqrt(variance)
+    size = np.sqrt(mean**2 + variance)
+    varies = deviation > np.maximum(CONSTANT * np.abs(mean), SMALLEST)
+    usable = varies if plan.intercept else size > SMALLEST
+    centre = mean if plan.intercept else np.zeros_like(mean)
+    scale = np.where(varies & plan.standardize, 1 / np.where(varies, deviation, 1.0), plan.unit)
+    norms = np.where(usable, (deviation if plan.intercept else size) * scale, 1.0)
+    remote = usable & (np.abs(centre) > REMOTE * deviation)
+    return Features(
+        division=division,
+        weighting=weighting,
+        weights=weights,
+        intercept=plan.intercept,
+        unit=plan.unit,
+        scaling=Scaling(
+            np.append(centre, INTERCEPT_CENTRE), np.append(scale, 1.0), np.append(remote, False)
+        ),
+        norms=np.append(norms, 1.0),
+        usable=np.append(usable, plan.intercept),
+        entries=np.append(entries, division.rows),
+    )
+
+
+def _moments(division: Division, weighting: Context, weight: float) -> Steps[Arrays]:
+    """Each feature's mean, variance and entries."""
+    count = division.extent.width - 1
+    task = Moments(total_weight=weight)
+    (moments,) = yield from total(weighting, task, division.for_sweep(), 3 * count)
+    mean, square, entries = moments.copy()
+    if square.max() > LARGEST**2:
+        raise InputError(
+            f"column {square.argmax()} (counting from 0) has values beyond {LARGEST:g}; "
+            "correct them, or rescale the column"
+        )
+    variance = square - mean**2
+    doubtful = np.flatnonzero(variance < DOUBTFUL * square)
+    if doubtful.size:
+        task = Moments(total_weight=weight, columns=doubtful, centre=mean[doubtful])
+        (moments,) = yield from total(weighting, task, division.for_sweep(), 3 * doubtful.size)
+        mean[doubtful] += moments[0]
+        variance[doubtful] = np.maximum(moments[1] - moments[0] ** 2, 0.0)
+    return mean, variance, entries

@@ -1,0 +1,34 @@
+"""Least squares: `(u − y)² / 2`."""
+
+import numpy as np
+
+from degas_zmq.engine.operator import Vector
+from degas_zmq.glm.objective.losses.base import Loss, Sums
+from degas_zmq.glm.vectors import inner, weighted_mean
+
+
+class Squared(Loss):
+    name = "lasso"
+    max_curvature = 1.0
+    quadratic = True
+
+    def value(self, u: Vector, y: Vector) -> Vector:
+        return 0.5 * (u - y) ** 2
+
+    def derivatives(self, u: Vector, y: Vector) -> tuple[Vector, Vector]:
+        return u - y, np.ones(len(u))
+
+    def measure(self, u: Vector, y: Vector, weights: Vector) -> tuple[Vector, Vector, Vector]:
+        residual = u - y
+        return 0.5 * residual**2, residual, np.empty(0)
+
+    def best_constant(self, y: Vector, weights: Vector) -> float:
+        return weighted_mean(y, weights)
+
+    def slack(self, u: Vector, y: Vector, weights: Vector, theta: Vector) -> float:
+        return 0.5 * inner(weights, (u - y - theta) ** 2)
+
+    def slack_bound(self, sums: Sums, scales: Vector) -> float:
+        """With an intercept the slopes first lose their mean, which centred columns do not see."""
+        shift = 0.0 if sums.slopes is None else float(sums.slopes[0]) ** 2 / 2
+        return (1 - float(scales[0])) ** 2 * max(sums.loss - shift, 0.0) + shift

@@ -1,0 +1,85 @@
+"""A regression problem as the master sees it, in the coordinates of its design."""
+
+from functools import cached_property
+
+import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
+
+from degas_zmq.engine.messages import Arrays
+from degas_zmq.engine.operator import Vector
+from degas_zmq.engine.program import Context, Steps
+from degas_zmq.glm.matrix.samples import SamplesSetup
+from degas_zmq.glm.matrix.shares import Division
+from degas_zmq.glm.objective.features import Features
+from degas_zmq.glm.objective.losses import Loss
+from degas_zmq.glm.objective.null import NullModel
+from degas_zmq.glm.objective.penalty import Penalty
+from degas_zmq.glm.plan import Target
+from degas_zmq.glm.tasks import Task, total
+from degas_zmq.glm.vectors import Mask
+
+WEAK_GAIN = 0.01  # a model that gains a smaller share of the null objective is weak
+LEAST_GOAL = 1e-15  # objectives cannot tell smaller gains apart
+
+
+class Problem(Struct, frozen=True, dict=True):
+    features: Features
+    loss: Loss
+    samples: Context  # gives a worker the `Samples`
+    null: NullModel
+    penalty: Penalty
+
+    @classmethod
+    def of(
+        cls, features: Features, loss: Loss, target: Target, null: NullModel, penalty: Penalty
+    ) -> "Problem":
+        setup = SamplesSetup(
+            loss=loss.name,
+            intercept=features.intercept,
+            target=target,
+            scaling=features.scaling,
+            train_weight=features.weights.train,
+            test_weight=features.weights.test or 1.0,
+        )
+        return cls(features, loss, setup.context(features.weighting), null, penalty)
+
+    @property
+    def division(self) -> Division:
+        return self.features.division
+
+    @property
+    def width(self) -> int:
+        """The features, and the intercept."""
+        return self.division.extent.width
+
+    @cached_property
+    def null_model(self) -> Vector:
+        w = np.zeros(self.width)
+        w[-1] = self.null.intercept
+        return w
+
+    @cached_property
+    def free(self) -> Mask:
+        """The usable coordinates without a penalty, the intercept among them."""
+        return self.features.usable & ~np.logical_or(self.penalty.l1, self.penalty.l2)
+
+    @cached_property
+    def unpenalised(self) -> bool:
+        return bool(self.free[:-1].any() and (self.free == self.features.usable).all())
+
+    def goal(self, objective: float, tol: float) -> float:
+        """The gap worth reaching: `tol`, or less where the model gains little on the null model.
+
+        Otherwise zero would pass for any weak model, though it ranks the samples at random.
+        """
+        gain = 1 - objective / self.null.objective if self.null.objective else 1.0
+        return min(tol, max(tol * gain / WEAK_GAIN, LEAST_GOAL))
+
+    def total(self, task: Task, *sizes: int) -> Steps[Arrays]:
+        """The sum of a task's results over all the samples."""
+        return total(self.samples, task, self.division.for_sweep(), *sizes)
+
+    def only_free(self) -> "Problem":
+        """The same with every penalised coordinate held at zero."""
+        return replace(self, features=replace(self.features, usable=self.free))

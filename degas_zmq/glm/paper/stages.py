@@ -1,0 +1,100 @@
+"""The paper's operators on a regression. The master and each worker build the same one."""
+
+import math
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from degas_zmq.engine.fixed_point import OperatorHandler
+from degas_zmq.engine.messages import UPDATE, Arrays
+from degas_zmq.engine.operator import Operator, Vector
+from degas_zmq.glm.matrix.shares import Share
+from degas_zmq.glm.objective.penalty import Penalty
+from degas_zmq.glm.paper.terms import L1Term, Losses, RowsTerm
+from degas_zmq.glm.tasks import Host, Setup, Task
+from degas_zmq.operators import BCD, Consensus, ConsensusADMM, ExtendedADMM, PrintedExtendedADMM
+
+
+class BcdSetup(Setup):
+    kind: ClassVar[str] = "bcd"
+    whole: Share
+    penalty: Penalty
+    blocks: int
+    lipschitz: float
+
+    def operator(self) -> BCD:
+        f = RowsTerm(None, self.penalty.l2, self.lipschitz)
+        return BCD(f, L1Term(self.penalty), blocks=self.blocks)
+
+    def build(self, parent: Any) -> "BcdStage":
+        return BcdStage(self, parent)
+
+
+class BcdStage(Host):
+    """BCD over blocks of features.
+
+    A block of the iterate is its coefficients, then their share of the predictions. The update
+    rules are linear, so the two stay consistent, and the master keeps the predictions current by
+    adding vectors. A task thus reads only its own columns: 1/m of the data.
+    """
+
+    def __init__(self, setup: BcdSetup, losses: Losses) -> None:
+        self.samples = losses.samples
+        self.batch = losses.batch(setup.whole)
+        self.l2 = setup.penalty.l2
+        self.bcd = setup.operator()
+        self.designs = [losses.design[block] for block in self.bcd.blocks]
+
+    def update(self, block: int, arrays: Arrays) -> Arrays:
+        u, z_i = arrays
+        theta, _ = self.samples.derivatives(u, self.batch)
+        gradient = self.designs[block].rmatvec(self.batch.chunk, theta)
+        gradient += self.l2[self.bcd.blocks[block]] * z_i
+        return (self.with_predictions(block, self.bcd.descend(block, z_i, gradient)),)
+
+    def with_predictions(self, i: int, z_i: Vector) -> Vector:
+        return np.append(z_i, self.designs[i].matvec(self.batch.chunk, z_i))
+
+
+class Predictions(Task):
+    """The iterate of `BcdStage` that has the coefficients z."""
+
+    operation: ClassVar[str] = "predictions"
+    z: Vector
+
+    def run(self, host: BcdStage, share: Share) -> Arrays:
+        blocks = enumerate(host.bcd.blocks)
+        return (np.concatenate([host.with_predictions(i, self.z[block]) for i, block in blocks]),)
+
+
+class AdmmSetup(Setup):
+    """The ADMMs over blocks of samples, each block with its own copy of z."""
+
+    kind: ClassVar[str] = "admm"
+    method: str
+    whole: Share
+    penalty: Penalty
+    blocks: int
+    step: float  # of `admm`; the others take theirs from `lipschitz`
+    lipschitz: float = math.inf  # of each block
+
+    def operator(self, losses: Losses | None = None) -> Operator:
+        m, penalty = self.blocks, self.penalty
+        models = [losses and partial(losses.model, share) for share in self.whole.split(m)]
+        f = [RowsTerm(model, penalty.l2 / m, self.lipschitz) for model in models]
+        if self.method == "admm":
+            return ConsensusADMM(f, L1Term(penalty), step=self.step)
+        kind = ExtendedADMM if self.method == "extended-admm" else PrintedExtendedADMM
+        return kind(f, [L1Term(penalty, 1 / m)] * m, Consensus(m))
+
+    def build(self, parent: Any) -> "AdmmStage":
+        return AdmmStage(self.operator(parent))
+
+
+class AdmmStage(Host):
+    def __init__(self, operator: Operator) -> None:
+        self.handler = OperatorHandler(operator)
+
+    def update(self, block: int, arrays: Arrays) -> Arrays:
+        return self.handler.run(UPDATE, block, arrays)

@@ -1,0 +1,143 @@
+"""A regression as the smooth terms and proximal maps that the paper's operators take.
+
+The variable z is the coefficients of the usable columns. Every term is a view of the node's one
+copy of the data. As in the paper, the L2 penalty belongs to the smooth part.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+from msgspec.structs import replace
+
+from degas_zmq.engine.messages import Arrays
+from degas_zmq.engine.operator import Vector
+from degas_zmq.glm.matrix.samples import Batch, Samples
+from degas_zmq.glm.matrix.shares import Share
+from degas_zmq.glm.objective.penalty import Penalty
+from degas_zmq.glm.tasks import Host, Setup, Task
+from degas_zmq.glm.vectors import Indices
+from degas_zmq.operators import Prox, Smooth
+from degas_zmq.operators.newton import Product, newton_prox
+from degas_zmq.operators.spectrum import eigenvalue_bound
+
+PROX_ACCURACY = 0.1  # the error of a worker's proximal step, as a share of its length
+
+Model = Callable[[Vector], tuple[Vector, Product]]  # at z: a gradient, and a Hessian's product
+
+
+class LossesSetup(Setup):
+    kind: ClassVar[str] = "paper"
+    columns: Indices
+    units: Vector  # a coefficient is its entry of z times its unit
+
+    def build(self, parent: Any) -> "Losses":
+        return Losses(self, parent)
+
+
+class Losses(Host):
+    """The weighted losses as a function of z."""
+
+    def __init__(self, setup: LossesSetup, samples: Samples) -> None:
+        self.samples = samples
+        design = samples.design(setup.columns)
+        self.design = design.rescaled(scale=design.scaling.scale * setup.units)
+        self._batches: dict[Share, Batch] = {}
+
+    def batch(self, share: Share) -> Batch:
+        if share not in self._batches:
+            self._batches[share] = self.samples.batch(share)
+        return self._batches[share]
+
+    def model(self, share: Share, z: Vector) -> tuple[Vector, Product]:
+        """The gradient of a share's losses, and multiplication by their Hessian."""
+        batch = self.batch(share)
+        theta, h = self.samples.derivatives(self.design.matvec(batch.chunk, z), batch)
+        return self.design.rmatvec(batch.chunk, theta), self.product(batch, h)
+
+    def product(self, batch: Batch, h: Vector) -> Product:
+        design, chunk = self.design, batch.chunk
+        return lambda p: design.rmatvec(chunk, h * design.matvec(chunk, p))
+
+    def greatest_curvatures(self, batch: Batch) -> Vector:
+        return self.samples.loss.max_curvature * batch.weights
+
+
+class Curvature(Task):
+    """The product of `vector` with the greatest Hessian that a share's losses can have."""
+
+    operation: ClassVar[str] = "curvature"
+    vector: Vector
+
+    def run(self, host: Losses, share: Share) -> Arrays:
+        batch = host.batch(share)
+        return (host.product(batch, host.greatest_curvatures(batch))(self.vector),)
+
+
+class Lipschitz(Task):
+    """A bound for that Hessian; for a wide share, from a smaller twin with the same eigenvalues."""
+
+    operation: ClassVar[str] = "lipschitz"
+
+    def run(self, host: Losses, share: Share) -> Arrays:
+        batch, design = host.batch(share), host.design
+        h = host.greatest_curvatures(batch)
+        root = np.sqrt(h)
+
+        def twin(p: Vector) -> Vector:
+            return root * design.matvec(batch.chunk, design.rmatvec(batch.chunk, root * p))
+
+        if design.count <= len(h):
+            return (np.array([eigenvalue_bound(host.product(batch, h), design.count)]),)
+        return (np.array([eigenvalue_bound(twin, len(h)) if len(h) else 0.0]),)
+
+
+class BlockSlopes(Task):
+    """The gradient of a share's losses."""
+
+    operation: ClassVar[str] = "block-slopes"
+    z: Vector
+
+    def run(self, host: Losses, share: Share) -> Arrays:
+        return host.model(share, self.z)[:1]
+
+
+class RowsTerm(Smooth):
+    """The losses of some rows, plus Σ l2_j·z_j²/2. `bound` is a Lipschitz constant for both.
+
+    The master has no `losses`; it builds the operators for their blocks and steps alone.
+    """
+
+    def __init__(self, losses: Model | None, l2: Vector, bound: float) -> None:
+        self.losses = losses
+        self.l2 = l2
+        self.bound = bound
+        self.size = len(l2)
+
+    @property
+    def lipschitz(self) -> float:
+        return self.bound
+
+    def gradient(self, x: Vector) -> Vector:
+        return self._model(x)[0]
+
+    def prox_near(self, v: Vector, step: float, guess: Vector) -> Vector:
+        return newton_prox(self._model, v, step, guess, PROX_ACCURACY)
+
+    def _model(self, z: Vector) -> tuple[Vector, Product]:
+        assert self.losses is not None
+        gradient, hessian = self.losses(z)
+        return gradient + self.l2 * z, lambda p: hessian(p) + self.l2 * p
+
+
+class L1Term(Prox):
+    """`share` of a penalty's L1 part, with its sign constraints."""
+
+    def __init__(self, penalty: Penalty, share: float = 1.0) -> None:
+        self.penalty = replace(penalty, l1=share * penalty.l1, l2=np.zeros_like(penalty.l2))
+
+    def prox(self, v: Vector, step: float) -> Vector:
+        return self.penalty.prox(v, step)
+
+    def restrict(self, block: slice) -> Prox:
+        return L1Term(self.penalty[block])

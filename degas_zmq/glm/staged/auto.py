@@ -1,0 +1,95 @@
+"""`rows`, `columns`, and `auto`, which chooses for each stage from the working set's shape."""
+
+import numpy as np
+
+from degas_zmq.engine.program import Run, Steps
+from degas_zmq.glm.objective.certificate import Point
+from degas_zmq.glm.objective.problem import Problem
+from degas_zmq.glm.plan import Plan
+from degas_zmq.glm.staged.columns import Columns
+from degas_zmq.glm.staged.hessian import widest_hessian
+from degas_zmq.glm.staged.loop import Stepper, Tell, solve_in_stages, take_stage
+from degas_zmq.glm.staged.newton import Newton
+from degas_zmq.glm.staged.rows import Rows
+from degas_zmq.glm.staged.selection import working_set
+from degas_zmq.glm.vectors import Indices
+
+MAX_HESSIAN_WIDTH = 4_000
+CHEAP_FLOPS = 2e8  # an exact Hessian that takes a few milliseconds
+DOUBT_FLOPS = 1e10
+DESCENT_FLOPS = 1_000  # for each entry: what a stage of coordinate descent is taken to cost
+SHARED_ENTRIES = 2_000_000  # per worker: with more, sparse rows are worth sharing out
+POLISH_STEPS = 6
+POLISHED = 1e-10  # a step of this share of the largest coefficient's effect is the last
+
+
+class Auto:
+    def __init__(self, run: Run, plan: Plan) -> None:
+        self.run = run
+        self.plan = plan
+        self.rows = Rows(run, plan.blocks)
+        self.columns = Columns(run, plan.blocks)
+        self.newton = Newton(path=plan.is_path)
+        self.name = plan.method.replace("auto", "rows")  # then the method of the last stage
+
+    def solve(self, problem: Problem, start: Point, tell: Tell) -> Steps[Point]:
+        self.rows.effort = self.newton.effort = 0
+        self.columns = Columns(self.run, self.plan.blocks)  # each model starts bold
+        run, most = self.run, self.plan.max_stages
+        best = yield from solve_in_stages(problem, start, run, tell, self._choose, most)
+        # A small gradient says little of a coefficient whose column has an outlier.
+        doubtful = problem.unpenalised and not problem.loss.quadratic
+        if (self.plan.polish or doubtful) and best.gap <= run.settings.tol:
+            best = yield from self._polish(problem, best, DOUBT_FLOPS if doubtful else CHEAP_FLOPS)
+        return best
+
+    def _choose(self, problem: Problem, columns: Indices) -> tuple[Stepper, Indices]:
+        stepper: Stepper = self.rows
+        if self.plan.method == "columns":
+            stepper = self.columns
+        elif self.plan.method == "auto":
+            stepper = self._best_for(problem, columns)
+        if stepper is self.newton:
+            columns = self.newton.widen(problem, columns)
+        self.name = stepper.name
+        return stepper, columns
+
+    def _best_for(self, problem: Problem, columns: Indices) -> Stepper:
+        plan, size = self.plan, len(columns)
+        entries = float(problem.features.entries[columns].sum())
+        plain = plan.blocks is None and self.run.settings.algorithm == "degas"
+        repeated = plan.is_path or bool(plan.folds)
+        if size > min(MAX_HESSIAN_WIDTH, widest_hessian(problem)):
+            return self.columns
+        if plain and (plan.direct or repeated) and _newton_flops(problem, columns) <= CHEAP_FLOPS:
+            return self.newton
+        # Coordinate descent gets the first try where a Hessian is dear, or where blocks of sparse
+        # rows would be unlike each other. Each stage that it fails makes a Hessian look cheaper.
+        patience = 4**self.columns.setbacks
+        if size**3 > max(CHEAP_FLOPS, DESCENT_FLOPS * patience * entries):
+            return self.columns
+        few = entries * patience < SHARED_ENTRIES * self.run.workers
+        if few and problem.features.is_sparse(columns):
+            return self.columns
+        return self.newton if plain and plan.is_path and problem.loss.quadratic else self.rows
+
+    def _polish(self, problem: Problem, best: Point, flops: float) -> Steps[Point]:
+        """Newton steps to the limit of float64, where one takes at most `flops`."""
+        norms = problem.features.norms
+        for _ in range(POLISH_STEPS if problem.features.usable.any() else 0):
+            columns = working_set(problem, best)
+            if _newton_flops(problem, columns) > flops or len(columns) > widest_hessian(problem):
+                break
+            point, _ = yield from take_stage(problem, best, self.run, self.newton, columns)
+            if point.gap > self.run.settings.tol:
+                break
+            moved = np.abs((point.w - best.w) * norms).max()
+            best = point
+            if moved <= POLISHED * np.abs(best.w * norms).max():
+                break
+        return best
+
+
+def _newton_flops(problem: Problem, columns: Indices) -> float:
+    size = len(columns)
+    return size * max(size**2, float(problem.features.entries[columns].sum()))

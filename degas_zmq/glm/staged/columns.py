@@ -1,0 +1,157 @@
+"""The master's side of the `columns` stage, for large supports. columns_stage.py explains it."""
+
+import numpy as np
+
+from degas_zmq.engine.operator import Blocked, Vector
+from degas_zmq.engine.program import Context, Run, Stage, Steps, Updates
+from degas_zmq.glm.matrix.shares import LEAST_WIDTH
+from degas_zmq.glm.objective.certificate import Point
+from degas_zmq.glm.objective.problem import Problem
+from degas_zmq.glm.staged.columns_stage import ColumnsSetup, Finish, Solve
+from degas_zmq.glm.staged.curvature import Gathered, InPlace, model_rows
+from degas_zmq.glm.tasks import sweep
+from degas_zmq.glm.vectors import Indices
+
+EPOCHS = 6
+PASSES = 12  # of coordinate descent per update
+LONE_PASSES = 200  # the same when one block holds everything
+ENTRIES_PER_BLOCK = 4_000_000  # with fewer, splitting costs more passes than it saves time
+ITERATE_BYTES = 32  # that the master holds for each row of each block
+ENOUGH = 1e-4  # an update ends when a pass gains this share of what its first gained
+ROUGH = 1e-2  # the same for a model that the next stage will replace
+RIDGE = 0.25  # the first guess at how much a sample's curvature falls short; see `_ridge`
+LEAST_RIDGE = 0.01
+MAX_EFFORT = 4
+
+
+class ColumnsOperator(Blocked):
+    """A task carries the change in the `samples` predictions, and one block's coefficients."""
+
+    def __init__(self, starts: list[Vector], samples: int) -> None:
+        x0 = np.concatenate([np.append(start, np.zeros(samples)) for start in starts])
+        super().__init__(x0, [len(start) + samples for start in starts])
+        self.lengths = [len(start) for start in starts]
+
+    def own(self, x: Vector, i: int) -> Vector:
+        """Block i without its predictions."""
+        return x[self.blocks[i]][: self.lengths[i]]
+
+    def without_predictions(self, x: Vector) -> Vector:
+        return np.concatenate([self.own(x, i) for i in range(len(self.blocks))])
+
+    def summarize(self, x: Vector) -> Vector:
+        shares = (x[block][length:] for block, length in zip(self.blocks, self.lengths, strict=True))
+        return np.asarray(sum(shares))
+
+    def update_summary(self, summary: Vector, i: int, change: Vector) -> None:
+        summary += change[self.lengths[i] :]
+
+    def read(self, x: Vector, summary: Vector, i: int) -> tuple[Vector, ...]:
+        return summary, self.own(x, i)
+
+
+class Columns:
+    """Runs the stages. It starts bold, and doubles σ after a stage that failed."""
+
+    name = "columns"
+
+    def __init__(self, run: Run, blocks: int | None) -> None:
+        self.run = run
+        self.blocks = blocks
+        self.effort = 0
+        self.setbacks = 0  # failed stages for which more passes would have been the cure
+        self.cut_short = False
+        self.caution = 1.0
+        self.ridge = RIDGE
+        self.stages = 0
+        self.sampled: tuple[Indices, Vector] | None = None  # the last proposal, if from a sample
+
+    def try_harder(self) -> None:
+        self.setbacks = min(
+            self.setbacks + (self.cut_short or self.effort == MAX_EFFORT), MAX_EFFORT
+        )
+        self.effort = min(self.effort + 1, MAX_EFFORT)
+
+    def propose(self, problem: Problem, at: Point, columns: Indices) -> Steps[Vector]:
+        self.stages += 1
+        places = np.flatnonzero(columns != problem.width - 1)
+        # Sorted by size and dealt in turn, so that blocks cost the same, as DEGAS assumes.
+        places = places[np.argsort(-problem.features.entries[columns[places]], kind="stable")]
+        rows = yield from model_rows(problem, at, columns[places], self.stages)
+        setup = self._setup(problem, at, columns[places], rows)
+        context = setup.context(problem.samples)
+        w = (yield from self._descend(problem, setup, context)) if places.size else setup.start
+        [((step, gain),)] = yield from sweep(context, Finish(w=w), [rows.needs], (2,))
+        if gain + setup.penalty.value(w) > setup.penalty.value(setup.start):
+            self.caution *= 2
+        proposal = at.w[columns]
+        proposal[places] = w
+        proposal[-1] += step
+        self.sampled = None if setup.ridge is None else (columns, proposal)
+        return proposal
+
+    def _setup(
+        self, problem: Problem, at: Point, columns: Indices, rows: InPlace | Gathered
+    ) -> ColumnsSetup:
+        is_sample = rows.scale > 1
+        m = 1 if is_sample else self._block_count(problem, columns)
+        penalty = problem.penalty[columns]
+        rough = penalty.smooth and not problem.loss.quadratic
+        return ColumnsSetup(
+            columns=columns,
+            start=at.w[columns],
+            gradient=at.gradient[columns],
+            intercept_slope=at.gradient[-1],
+            penalty=penalty,
+            rows=rows,
+            ridge=self._ridge(problem, at, columns, rows.scale) if is_sample else None,
+            blocks=m,
+            sigma=min(max(self.caution * min(self.run.workers, m) / 2, 1.0), m),
+            passes=(PASSES if m > 1 else LONE_PASSES) * 2**self.effort,
+            enough=(ROUGH if rough else ENOUGH) / 10**self.effort,
+        )
+
+    def _ridge(self, problem: Problem, at: Point, columns: Indices, scale: float) -> Vector:
+        """A sample misjudges a column by about a row's entries over the column's, among its rows.
+
+        The guess grows after a step that had to be shortened, and otherwise shrinks.
+        """
+        if self.sampled is not None:
+            earlier, proposal = self.sampled
+            taken = np.array_equal(at.w[earlier], proposal)
+            self.ridge = max(self.ridge / 2, LEAST_RIDGE) if taken else 4 * self.ridge
+        entries = problem.features.entries[columns]
+        per_row = max(float(entries.sum()) / problem.division.rows, 1.0)
+        error = np.minimum(self.ridge * per_row * scale / np.maximum(entries, 1.0), max(self.ridge, 1.0))
+        return np.asarray(error * problem.features.norms[columns] ** 2)
+
+    def _descend(self, problem: Problem, setup: ColumnsSetup, context: Context) -> Steps[Vector]:
+        m, needs = setup.blocks, setup.rows.needs
+        starts = [np.append(setup.start[i::m], 0.0) for i in range(m)]
+        operator = ColumnsOperator(starts, problem.division.rows if m > 1 else 0)
+        # Workers race for a lone block, unless that would take much memory or sending.
+        is_light = isinstance(setup.rows, InPlace) and setup.ridge is None
+        width = max(m, LEAST_WIDTH) if is_light else m
+        stage = Stage(context, operator, width=width, needs=[needs.needs] * m)
+        x = yield Updates(stage, EPOCHS * m * 2**self.effort if m > 1 else 1)
+        w = np.empty(len(setup.columns))
+        for i in range(m):
+            w[i::m] = operator.own(x, i)[:-1]
+        self.cut_short = m > 1 or bool(x[-1])
+        if self.run.settings.algorithm == "arock" or self.run.settings.relaxation != 1:
+            # These rules mix old values in, which blurs zeros and overshoots bounds.
+            moved = operator.summarize(x)
+            tasks = [Solve(block=i, moved=moved, w=w[i::m].copy()) for i in range(m)]
+            sizes: list[tuple[int, ...]] = [task.w.shape for task in tasks]
+            for i, (exact,) in enumerate((yield from sweep(context, tasks, [needs] * m, sizes))):
+                w[i::m] = np.where(exact * w[i::m] > 0, w[i::m], exact)
+        return w
+
+    def _block_count(self, problem: Problem, columns: Indices) -> int:
+        division, workers = problem.division, self.run.workers
+        most = min(len(columns), division.extent.work_bytes // (ITERATE_BYTES * division.rows))
+        if self.blocks is not None:
+            return max(min(self.blocks, most), 1)
+        affordable = int(problem.features.entries[columns].sum()) // ENTRIES_PER_BLOCK
+        m = min(2 * workers, affordable, most)
+        return m if workers > 1 and m > 2 and not division.is_spread else 1

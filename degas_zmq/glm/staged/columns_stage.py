@@ -1,0 +1,121 @@
+"""A worker's side of the `columns` stage: blocks of features on a quadratic model of the loss.
+
+The model is fixed for the stage. A worker minimises it over its block, with the curvature
+multiplied by σ; that is averaged for σ > m/2, and usually converges for much less. A block of the
+iterate is its coefficients, and whether their solve was cut short. With several blocks it also has
+their share of the change in the predictions, so that the master keeps those current without the
+data. The intercept is eliminated by centring the columns in the model's own weights.
+"""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from msgspec.structs import replace
+
+from degas_zmq.engine.messages import Arrays
+from degas_zmq.engine.operator import Vector
+from degas_zmq.glm.inner.conjugate import Conjugate
+from degas_zmq.glm.inner.descent import Descent
+from degas_zmq.glm.matrix.samples import Samples
+from degas_zmq.glm.matrix.shares import Share
+from degas_zmq.glm.objective.penalty import Penalty
+from degas_zmq.glm.staged.curvature import Gathered, InPlace
+from degas_zmq.glm.tasks import Host, Setup, Task
+from degas_zmq.glm.vectors import Indices, inner
+
+
+class ColumnsSetup(Setup):
+    """Block i is every m-th column, from the i-th."""
+
+    kind: ClassVar[str] = "columns"
+    columns: Indices  # without the intercept's
+    start: Vector
+    gradient: Vector
+    intercept_slope: float
+    penalty: Penalty
+    rows: InPlace | Gathered
+    ridge: Vector | None  # curvature added to a sample's, as a multiple of the rows' mean
+    blocks: int
+    sigma: float
+    passes: int
+    enough: float  # a solve ends when a pass gains this share of what its first gained
+
+    def build(self, parent: Any) -> "ColumnsStage":
+        return ColumnsStage(self, parent)
+
+
+class Solve(Task):
+    """A block's minimiser, as an update would compute it."""
+
+    operation: ClassVar[str] = "solve"
+    block: int
+    moved: Vector
+    w: Vector
+
+    def run(self, host: "ColumnsStage", share: Share) -> Arrays:
+        return (host.solve(self.block, self.moved, self.w),)
+
+
+class Finish(Task):
+    """The intercept's step that goes with the coefficients `w`, and the model's change of loss."""
+
+    operation: ClassVar[str] = "finish"
+    w: Vector
+
+    def run(self, host: "ColumnsStage", share: Share) -> Arrays:
+        setup, h = host.setup, host.h
+        change = self.w - setup.start
+        moved = host.centred.matvec(host.chunk, change)
+        step = -(setup.intercept_slope + inner(h, moved)) / host.mass if host.intercept else 0.0
+        linear = inner(setup.gradient, change) + setup.intercept_slope * step
+        return (np.array([step, linear + inner(h, (moved + step) ** 2) / 2]),)
+
+
+class ColumnsStage(Host):
+    def __init__(self, setup: ColumnsSetup, samples: Samples) -> None:
+        self.setup = setup
+        self.intercept = samples.intercept
+        self.chunk, self.h = setup.rows.load(samples, setup.columns)
+        if not self.h.any():  # a sample may miss every row that has a weight
+            self.h = np.full(self.chunk.rows, samples.loss.max_curvature / self.chunk.rows)
+        self.mass = float(self.h.sum())
+        self.centred = samples.design(setup.columns)
+        scaling = self.centred.scaling
+        self.design = self.centred.rescaled(centre=scaling.centre * scaling.remote)
+        uncentring = scaling.centre * scaling.scale * ~scaling.remote
+        self.gradient = setup.gradient + uncentring * setup.intercept_slope
+        self.penalty = setup.penalty
+        if setup.ridge is not None:  # ½·ridge·(w − start)², as an L2 term and a slope
+            self.penalty = replace(self.penalty, l2=self.penalty.l2 + self.mass * setup.ridge)
+            self.gradient -= self.mass * setup.ridge * setup.start
+        self.solvers: dict[int, Descent | Conjugate] = {}
+        self.lone: Vector | None = None  # the answer, where one block has everything
+
+    def update(self, block: int, arrays: Arrays) -> Arrays:
+        moved, w = arrays[0], arrays[1][:-1]
+        w = self.solve(block, moved, w)
+        solver = self.solvers[block]
+        if self.setup.blocks > 1:
+            change = w - self.setup.start[block :: self.setup.blocks]
+            moved = solver.design.matvec(self.chunk, change)
+            moved -= self.intercept * inner(self.h, moved) / self.mass
+        return (np.concatenate([w, [solver.cut_short], moved]),)
+
+    def solve(self, block: int, moved: Vector, w: Vector) -> Vector:
+        """From `w`, where all blocks together have `moved` the predictions."""
+        setup = self.setup
+        own = slice(block, None, setup.blocks)
+        if block not in self.solvers:
+            penalty = self.penalty[own]
+            kind = Conjugate if penalty.smooth else Descent
+            design = self.design if setup.blocks == 1 else self.design[own]
+            h = setup.sigma * self.h
+            self.solvers[block] = kind(design, self.chunk, h, penalty, intercept=self.intercept)
+        solver = self.solvers[block]
+        slope = self.gradient[own] - solver.means * setup.intercept_slope
+        if setup.blocks > 1:
+            slope += solver.design.rmatvec(self.chunk, self.h * moved)  # `moved` is centred
+            return solver.minimise(slope, w, setup.passes, setup.enough)
+        if self.lone is None:
+            self.lone = solver.minimise(slope, setup.start, setup.passes, setup.enough)
+        return self.lone

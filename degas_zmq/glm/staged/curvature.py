@@ -1,0 +1,146 @@
+"""The rows behind a `columns` stage's quadratic model, and how they reach one worker.
+
+Coordinate descent needs every one of these rows of the working set. Where a node holds all the
+data, a worker reads them in place. Otherwise they are gathered, and go out again as part of the
+stage's context. Where they are too many for either, a sample stands for them: the stage's gradient
+is exact all the same, so a sample costs stages and never accuracy.
+"""
+
+import math
+from itertools import pairwise
+from typing import ClassVar
+
+import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
+from numpy.typing import NDArray
+
+from degas_zmq.data.slabs import Slab, Sparse
+from degas_zmq.engine.messages import Arrays
+from degas_zmq.engine.operator import Vector
+from degas_zmq.engine.program import Steps
+from degas_zmq.glm.matrix.chunks import Chunk, Table
+from degas_zmq.glm.matrix.design import Design, Scaling
+from degas_zmq.glm.matrix.samples import Batch, Coefficients, Samples
+from degas_zmq.glm.matrix.shares import GOLDEN, Share
+from degas_zmq.glm.objective.evaluation import Evaluation
+from degas_zmq.glm.objective.problem import Problem
+from degas_zmq.glm.tasks import Task, sweep
+from degas_zmq.glm.vectors import Indices
+
+LEAST_CURVATURE = 1e-12  # of a sample, as a share of its slope
+TINY = 1e-100  # of a sample's weight: keeps curvatures from underflow
+ROW_BYTES = 200  # what a solve keeps for each row, twice over
+COPIED_BYTES = 16  # the same for each entry that is not dense
+GATHERED_BYTES = 48  # for each entry: it is received, joined, sent and copied
+MOST_GATHERED = 80_000_000  # entries; a gigabyte on the wire
+AMPLE_ENTRIES = 1 << 24  # more slow the descent more than they improve the model,
+AMPLE_PER_FEATURE = 200  # given this many rows for each feature
+MOST_PIECES = 64  # of a sample
+
+
+class InPlace(Struct, frozen=True, tag=True):
+    model: Coefficients
+    share: Share
+    scale: float  # all the rows, over the share's
+
+    @property
+    def needs(self) -> Share:
+        return self.share
+
+    def load(self, samples: Samples, columns: Indices) -> tuple[Chunk, Vector]:
+        """The rows, and their curvatures."""
+        batch = samples.batch(self.share)
+        return batch.chunk, self.scale * _curvatures(samples, self.model, batch)
+
+
+class Gathered(Struct, frozen=True, tag=True):
+    """Pieces of compressed columns, end to end."""
+
+    lengths: Indices  # (pieces,), their rows
+    starts: Indices  # (pieces, columns + 1), each from 0
+    rows: NDArray[np.int32]
+    values: Vector
+    h: Vector
+    scale: float
+
+    @property
+    def needs(self) -> Share:
+        return Share(b"", 0.0)
+
+    def load(self, samples: Samples, columns: Indices) -> tuple[Chunk, Vector]:
+        ends = pairwise(np.append(0, np.cumsum(self.starts[:, -1])).tolist())
+        tiles = []
+        for length, starts, (first, last) in zip(self.lengths.tolist(), self.starts, ends, strict=True):
+            block = Sparse(columns, starts, self.rows[first:last], self.values[first:last])
+            slab = Slab(length, 0, np.empty(0, np.int32), [block], np.empty((0, length)), None)
+            tiles.append((Table(slab), 0, length))
+        return Chunk(tiles), self.scale * self.h
+
+
+class Gather(Task):
+    """The stored columns, compressed, and the rows' curvatures."""
+
+    operation: ClassVar[str] = "gather"
+    model: Coefficients
+    columns: Indices
+
+    def run(self, host: Samples, share: Share) -> Arrays:
+        batch = host.batch(share)
+        h = _curvatures(host, self.model, batch)
+        stored = Scaling.identity(host.shards.width)[self.columns]
+        design = Design(host.shards.width, self.columns, stored)
+        return *design.compressed(batch.chunk, np.sign(h), np.float64), h
+
+
+def model_rows(
+    problem: Problem, at: Evaluation, columns: Indices, turn: int
+) -> Steps[InPlace | Gathered]:
+    """All the rows, or as many as are worth having. Each `turn` takes another sample."""
+    division = problem.division
+    wanted = _affordable_rows(problem, columns)
+    if not division.is_spread:
+        share = _sample(division.whole, wanted / division.rows, turn)
+        return InPlace(at.model, share, division.rows / share.rows)
+    units = division.shares(1)
+    if wanted < division.rows:
+        step = math.ceil(len(units) / MOST_PIECES)
+        units = units[turn % step :: step]
+    part = wanted / sum(unit.rows for unit in units)
+    shares = [_sample(unit, part, turn) for unit in units]
+    results = yield from sweep(problem.samples, Gather(model=at.model, columns=columns), shares)
+    starts, rows, values, h = zip(*results, strict=True)
+    return Gathered(
+        lengths=np.array([len(piece) for piece in h]),
+        starts=np.array(starts),
+        rows=np.concatenate(rows),
+        values=np.concatenate(values),
+        h=np.concatenate(h),
+        scale=division.rows / sum(share.rows for share in shares),
+    )
+
+
+def _affordable_rows(problem: Problem, columns: Indices) -> float:
+    division = problem.division
+    extent = division.extent
+    per_row = max(float(problem.features.entries[columns].sum()) / division.rows, 1.0)
+    ample = max(AMPLE_ENTRIES / per_row, AMPLE_PER_FEATURE * len(columns))
+    ample = ample if 2 * ample < division.rows else math.inf
+    if division.is_spread:
+        fitting = extent.work_bytes / (ROW_BYTES + GATHERED_BYTES * per_row)
+        return min(ample, fitting, MOST_GATHERED / per_row)
+    return min(ample, extent.work_bytes / (ROW_BYTES + COPIED_BYTES * per_row * (not extent.dense)))
+
+
+def _sample(share: Share, part: float, turn: int) -> Share:
+    if part >= 1:
+        return share
+    start = turn * GOLDEN % 1 * (1 - part)
+    return replace(share, rows=share.rows * part, start=start, stop=start + part)
+
+
+def _curvatures(samples: Samples, model: Coefficients, batch: Batch) -> Vector:
+    if samples.loss.quadratic:
+        return samples.loss.max_curvature * batch.weights
+    theta, h = samples.derivatives(samples.predictor(model)(batch), batch)
+    return np.maximum(h, LEAST_CURVATURE * np.abs(theta) + TINY * batch.weights)

@@ -1,0 +1,135 @@
+"""The fast methods' outer loop: certify, choose a working set, run a stage, and keep the best.
+
+DEGAS converges within a stage. Across stages, convergence rests on the objective never rising.
+"""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Protocol
+
+import numpy as np
+
+from degas_zmq.engine.operator import Vector
+from degas_zmq.engine.program import Run, Steps
+from degas_zmq.glm.objective.certificate import Point, certify
+from degas_zmq.glm.objective.problem import Problem
+from degas_zmq.glm.staged.selection import violation, working_set
+from degas_zmq.glm.staged.steps import SHED, losses_along, movement
+from degas_zmq.glm.vectors import Indices
+
+GROWTH = 4  # of the working set, after a stage that used nearly all of it
+NEARLY_ALL = 0.7
+ROUNDING = 1e-14  # objectives that differ by less than this share are equal
+CANCELLATION = 1e-10  # the same where the gap fell, as large coefficients can blur more digits
+PATIENCE = 12  # stages without progress before a run with no limit gives up
+GLANCE_ROWS = 1 << 16  # enough to see whether a step moved the predictions far
+HALVINGS = (1, 5, 20, 300)  # of a step, in three sweeps: nearly always the first is enough
+
+Tell = Callable[[Point], None]
+
+
+class Stepper(Protocol):
+    name: str
+
+    def propose(self, problem: Problem, at: Point, columns: Indices) -> Steps[Vector]:
+        """Better coefficients for `columns`, probably."""
+
+    def try_harder(self) -> None: ...
+
+
+Choose = Callable[[Problem, Indices], tuple[Stepper, Indices]]
+
+
+def solve_in_stages(
+    problem: Problem, best: Point, run: Run, tell: Tell, choose: Choose, max_stages: int | None
+) -> Steps[Point]:
+    settings = run.settings
+    stages = idle = 0
+    growth = 1
+    record = best
+    while best.gap > problem.goal(best.objective, settings.tol):
+        if run.stopping or stages == max_stages:
+            break
+        updates, before = run.updates, best
+        stepper, columns = choose(problem, working_set(problem, best, growth))
+        best, enough = yield from take_stage(problem, best, run, stepper, columns)
+        if before.gap <= min(settings.tol, best.gap):  # converged, and it gets no better
+            return before
+        tell(best)
+        stages += 1
+        growth = GROWTH if len(best.model.columns) > NEARLY_ALL * len(columns) else 1
+        if not enough:
+            stepper.try_harder()
+        counting = settings.max_updates is not None and run.updates > updates
+        limited = counting or settings.max_seconds is not None  # a limit will end the run
+        if best.gap < 0.9 * record.gap or best.objective < record.objective * (1 - CANCELLATION):
+            record, idle = best, 0
+        elif stages < 2 * SHED and (yield from _shedding(problem, before, best)):
+            idle = 0
+        elif (idle := idle + 1) >= PATIENCE and not limited:
+            run.warn(
+                f"stopped at a gap of {best.gap:.1e} after {idle} stages without progress: "
+                "rounding, or the method, allows no less on this data"
+            )
+            break
+    return best
+
+
+def take_stage(
+    problem: Problem, best: Point, run: Run, stepper: Stepper, columns: Indices
+) -> Steps[tuple[Point, bool]]:
+    """The better point after one stage, and whether the stage did its job."""
+    if not columns.size:  # zero is optimal, and only rounding keeps the gap open
+        return best, False
+    tol = run.settings.tol
+    w = np.zeros_like(best.w)
+    w[columns] = yield from stepper.propose(problem, best, columns)
+    point = yield from certify(problem, w, tol)
+    if problem.unpenalised and problem.loss.classifies:
+        from degas_zmq.glm.objective.separation import check_bounded
+
+        moved = yield from movement(problem, best, point)
+        yield from check_bounded(problem, point.w - best.w, moved.least, moved.most)
+    allowance = CANCELLATION if point.gap < best.gap else ROUNDING
+    if point.objective <= best.objective * (1 + allowance):
+        before, after = (violation(problem, p, columns) for p in (best, point))
+        return point, after <= 0.5 * before or (yield from _left_the_model(problem, best, point))
+    step = yield from _backtrack(problem, best, w, columns)
+    if step:
+        best = yield from certify(problem, best.w + step * (w - best.w), tol)
+    return best, False
+
+
+def _left_the_model(problem: Problem, start: Point, end: Point) -> Steps[bool]:
+    """Whether a step changed the curvature so much that no inner solver could have done better."""
+    if problem.loss.quadratic:
+        return False
+    return (yield from movement(problem, start, end, GLANCE_ROWS)).far
+
+
+def _shedding(problem: Problem, start: Point, end: Point) -> Steps[bool]:
+    """Whether the step raised the margin of a sample that may still count.
+
+    A huge entry holds its coefficient back until its sample's curvature has gone. That takes a
+    stage for each factor of e, and neither the objective nor the gap shows it.
+    """
+    if not problem.loss.classifies or end is start:
+        return False
+    return (yield from movement(problem, start, end)).shedding
+
+
+def _backtrack(problem: Problem, best: Point, worse: Vector, columns: Indices) -> Steps[float]:
+    """The best of the steps 1/2, 1/4, ... towards `worse`, or 0."""
+    penalty, w = problem.penalty[columns], best.w[columns]
+    change = worse[columns] - w
+    found, lowest = 0.0, best.objective
+    for first, last in pairwise(HALVINGS):
+        steps = 0.5 ** np.arange(first, last)
+        losses = yield from losses_along(problem, best, worse, steps)
+        for step, loss in zip(steps.tolist(), losses.tolist(), strict=True):
+            value = loss + penalty.value(w + step * change)
+            if value < lowest:
+                found, lowest = step, value
+            elif found or value <= best.objective * (1 + ROUNDING):
+                return found
+    return found

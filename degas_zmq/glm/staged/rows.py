@@ -1,0 +1,163 @@
+"""The master's side of the `rows` stage. rows_stage.py has the mathematics."""
+
+import numpy as np
+
+from degas_zmq.engine.operator import Blocked, Vector
+from degas_zmq.engine.program import Run, Stage, Steps, Updates
+from degas_zmq.engine.rules import make_rule
+from degas_zmq.glm.matrix.shares import LEAST_WIDTH, Share
+from degas_zmq.glm.objective.certificate import Point
+from degas_zmq.glm.objective.problem import Problem
+from degas_zmq.glm.staged.hessian import (
+    LEAST_DAMPING,
+    UNIT_VALUES,
+    Estimate,
+    regularised,
+    sampled_hessian,
+)
+from degas_zmq.glm.staged.rows_stage import Block, Minimise, OwnMetrics, RowsSetup, Slopes
+from degas_zmq.glm.staged.settling import Settling
+from degas_zmq.glm.tasks import NO_ROWS, pack, sweep
+from degas_zmq.glm.vectors import Indices
+
+RELAXATION = 1.6  # λ
+DAMPING = 1e-6
+ROWS_PER_FEATURE = 4  # in a block, for its Hessian to resemble its metric
+SPARSE_STEPS = 3  # of conjugate gradients; rare columns make a block's Hessian unlike its metric
+UNITS_HELD = 16  # a worker may come to keep two matrices for each of so many units
+MAX_EFFORT = 4
+
+
+class RowsOperator(Blocked):
+    """A task carries S, its block's `s_i`, and which rows that block has."""
+
+    def __init__(
+        self, s: Vector, blocks: list[Block], relaxation: float, settling: Settling
+    ) -> None:
+        super().__init__(s.ravel(), len(s))
+        self.descriptions = [pack(block) for block in blocks]
+        self.settling = settling
+        self.max_relaxation = 2 / relaxation
+
+    def summarize(self, x: Vector) -> Vector:
+        total: Vector = x.reshape(len(self.blocks), -1).sum(axis=0)
+        return total
+
+    def update_summary(self, summary: Vector, i: int, change: Vector) -> None:
+        summary += change
+        self.settling.note(i, change)
+
+    def read(self, x: Vector, summary: Vector, i: int) -> tuple[Vector, ...]:
+        return summary, x[self.blocks[i]], *self.descriptions[i]
+
+
+class Rows:
+    """Runs the stages, and tries harder after one that failed."""
+
+    name = "rows"
+
+    def __init__(self, run: Run, blocks: int | None) -> None:
+        self.run = run
+        self.blocks = blocks
+        self.effort = 0
+        self.stages = 0
+
+    def try_harder(self) -> None:
+        self.effort = min(self.effort + 1, MAX_EFFORT)
+
+    def propose(self, problem: Problem, at: Point, columns: Indices) -> Steps[Vector]:
+        self.stages += 1
+        shares = self._shares(problem, len(columns))
+        own = _affords_own_metrics(problem, len(columns))
+        estimate = yield from sampled_hessian(
+            problem, at, columns, self.effort, stage=self.stages * own
+        )
+        setup = self._setup(problem, at, columns, estimate, len(shares))
+        blocks = _blocks(shares, estimate.pools if own else {})
+        gradients = yield from _block_gradients(problem, at, columns, shares)
+        parts = np.array([block.part for block in blocks])
+        s = -gradients - np.outer(parts, setup.penalty.l2 * setup.start)
+        settling = self._settling(problem, at, columns, len(blocks))
+        operator = RowsOperator(s, blocks, setup.relaxation, settling)
+        context = setup.context(problem.samples)
+        stage = Stage(
+            context,
+            operator,
+            width=max(len(blocks), LEAST_WIDTH),
+            in_turn=not self.effort or problem.division.is_spread,
+            needs=[share.needs for share in shares],
+        )
+        x = yield Updates(stage, settling.most, until=lambda: settling.done)
+        task = Minimise(total=operator.summarize(x))
+        [(proposal,)] = yield from sweep(context, task, [NO_ROWS], (len(columns),))
+        return np.asarray(proposal)
+
+    def _shares(self, problem: Problem, size: int) -> list[Share]:
+        division = problem.division
+        if self.blocks is not None:
+            return division.shares(min(self.blocks, division.rows))
+        return division.for_blocks(division.rows // (ROWS_PER_FEATURE * size))
+
+    def _setup(
+        self, problem: Problem, at: Point, columns: Indices, estimate: Estimate, blocks: int
+    ) -> RowsSetup:
+        penalty = problem.penalty[columns]
+        stuck = problem.unpenalised and self.effort == MAX_EFFORT
+        damping = LEAST_DAMPING if stuck else DAMPING / 10**self.effort
+        H = regularised(estimate.matrix, penalty.l2, damping)
+        added = estimate.raised + damping * estimate.matrix.diagonal() + penalty.l2
+        return RowsSetup(
+            columns=columns,
+            H=H,
+            start=at.w[columns],
+            penalty=penalty,
+            steps=(SPARSE_STEPS if problem.features.is_sparse(columns) else 1) + 2 * self.effort,
+            relaxation=RELAXATION if blocks > 1 else 1.0,
+            own=OwnMetrics(estimate.task, added) if estimate.task.stage else None,
+        )
+
+    def _settling(self, problem: Problem, at: Point, columns: Indices, blocks: int) -> Settling:
+        settings = self.run.settings
+        step = make_rule(settings.algorithm, blocks, settings.relaxation, settings.max_delay).step
+        return Settling(
+            problem, at, columns, blocks=blocks, step=step, tol=settings.tol, effort=self.effort
+        )
+
+
+def _affords_own_metrics(problem: Problem, size: int) -> bool:
+    """Units are unlike each other if the source was sorted, but each costs a matrix."""
+    division = problem.division
+    if not division.is_spread:
+        return False
+    units = len(division.shares(1))
+    held = 2 * min(units, UNITS_HELD) * 8 * size**2
+    return units * size**2 <= UNIT_VALUES and 2 * held <= division.extent.work_bytes
+
+
+def _blocks(shares: list[Share], pools: dict[Share, Share]) -> list[Block]:
+    """`pools` has one for each unit, or none. A block's unit is the one that has its first shard."""
+    rows = sum(share.rows for share in shares)
+    units = iter(pools)
+    unit = next(units, None)
+    blocks = []
+    for share in shares:
+        while unit is not None and not unit.needs & share.needs:
+            unit = next(units, None)
+        if unit is None:
+            blocks.append(Block(share, share.rows / rows))
+        else:
+            blocks.append(Block(share, share.rows / rows, pools[unit], unit.rows / rows))
+    return blocks
+
+
+def _block_gradients(
+    problem: Problem, at: Point, columns: Indices, shares: list[Share]
+) -> Steps[Vector]:
+    """A row for each block. The sweep that certified `at` may have had the same pieces."""
+    if len(shares) == 1:
+        return at.gradient[None, columns]
+    if all(share in at.by_share for share in shares):
+        return np.array([at.by_share[share][:, columns].sum(axis=0) for share in shares])
+    task = Slopes(model=at.model, columns=columns)
+    results = yield from sweep(problem.samples, task, shares, (len(columns),))
+    return np.array([gradient for (gradient,) in results])

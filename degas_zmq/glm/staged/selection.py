@@ -1,0 +1,61 @@
+"""How far each feature is from optimal, and which of them a stage works on."""
+
+import numpy as np
+
+from degas_zmq.engine.operator import Vector
+from degas_zmq.glm.objective.certificate import Point
+from degas_zmq.glm.objective.problem import Problem
+from degas_zmq.glm.vectors import Indices, systematic_sample
+
+LEAST_WORKING_SET = 200
+NEAR_MISS = 0.5  # a pull of this share of the penalty
+
+
+def working_set(problem: Problem, at: Point, growth: int = 1) -> Indices:
+    """The support, what has no L1 penalty, and violators: up to `growth` times as many.
+
+    Near the optimum there are few, and only some near misses come along.
+    """
+    penalty, features = problem.penalty, problem.features
+    chosen = features.usable & ((at.w != 0) | ((penalty.l1 == 0) & ~penalty.bounded))
+    others, pull = features.usable & ~chosen, penalty.pull(at.gradient)
+    count, candidates = int(chosen.sum()), np.flatnonzero(others & (pull > penalty.l1))
+    room = max(LEAST_WORKING_SET - count, growth * count)
+    added = min(room, 2 * len(candidates) + count // 8 + 16)
+    crowded = len(candidates) > added
+    if len(candidates) < added:
+        candidates = np.flatnonzero(others & (pull > NEAR_MISS * penalty.l1))
+    if len(candidates) > added:
+        excess = (pull[candidates] - penalty.l1[candidates]) / features.norms[candidates]
+        picked = spread(excess, added) if crowded else np.argpartition(-excess, added)[:added]
+        candidates = candidates[picked]
+    chosen[candidates] = True
+    return np.flatnonzero(chosen)
+
+
+def spread(excess: Vector, count: int) -> Indices:
+    """About `count` violators, the worst among them, drawn in proportion to their squared excess.
+
+    That is what each would gain alone. The very worst tend to be near copies of each other, of
+    which a Lasso can use only a few.
+    """
+    gain = np.maximum((excess / excess.max()) ** 2, 1e-100)
+    tails = np.cumsum(np.sort(gain))[: -count - 1 : -1]
+    level = (tails / np.arange(count, 0, -1)).min()  # gains above it are all drawn
+    drawn = systematic_sample(gain / level)
+    drawn[gain.argmax()] = True
+    return np.flatnonzero(drawn)
+
+
+def least_subgradient(problem: Problem, at: Point, columns: Indices) -> Vector:
+    """Up to its signs."""
+    penalty, w = problem.penalty[columns], at.w[columns]
+    gradient = at.gradient[columns] + penalty.l2 * w
+    at_zero = np.maximum(penalty.pull(gradient) - penalty.l1, 0.0)
+    return np.where(w == 0, at_zero, gradient + penalty.l1 * np.sign(w))
+
+
+def violation(problem: Problem, at: Point, columns: Indices) -> float:
+    """How far `at` is from optimal on `columns`, whatever their units."""
+    least = least_subgradient(problem, at, columns)
+    return float(np.linalg.norm(least / problem.features.norms[columns]))

@@ -1,0 +1,78 @@
+"""When a `rows` stage ends: early while its working set is provisional, else at the tolerance.
+
+A block's latest move is its share of the fixed-point residual, in the units of the gradient. So
+the master can follow a stage's error without a sweep.
+"""
+
+import math
+
+import numpy as np
+
+from degas_zmq.engine.operator import Vector
+from degas_zmq.glm.objective.certificate import Point
+from degas_zmq.glm.vectors import Indices, inner
+from degas_zmq.glm.objective.problem import Problem
+from degas_zmq.glm.staged.selection import least_subgradient, violation
+
+EPOCHS = 3  # usually; twice as many for each step of effort
+LONGEST = 4  # times that, for a stage that may be the last
+INTERIM = 16.0  # the reduction of the error that is enough for any other
+LEAST_REDUCTION = 4.0  # a stage that does not halve its error counts as failed
+STALLED = 0.6  # an epoch that leaves this share of the error: a new Hessian will do better
+
+
+class Settling:
+    """Follows the moves of `blocks` blocks, each `step` times its residual, until `done`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        at: Point,
+        columns: Indices,
+        *,
+        blocks: int,
+        step: float,
+        tol: float,
+        effort: int,
+    ) -> None:
+        self.usual = self.most = EPOCHS * 2**effort * blocks  # updates
+        self.least = self.usual if effort else blocks
+        reduction = INTERIM
+        if not _provisional(problem, at, columns):
+            reduction = _reduction_to_finish(problem, at, columns, max(tol, 1e-16))
+            self.most *= LONGEST
+        self.goal = violation(problem, at, columns) / max(reduction, LEAST_REDUCTION)
+        # On random problems the error is seldom above the norm of the moves, times √blocks / 2.
+        self.units = math.sqrt(blocks) / (2 * step) / problem.features.norms[columns]
+        self.squares = np.full(blocks, math.inf)
+        self.earlier = math.inf  # the error an epoch ago
+        self.updates = 0
+        self.done = False
+
+    def note(self, block: int, move: Vector) -> None:
+        scaled = move * self.units
+        self.squares[block] = inner(scaled, scaled)
+        self.updates += 1
+        error = math.sqrt(self.squares.sum())
+        self.done |= error <= self.goal and self.updates >= self.least
+        if self.updates % len(self.squares) == 0:
+            self.done |= error > STALLED * self.earlier and self.updates >= self.usual
+            self.earlier = error
+
+
+def _provisional(problem: Problem, at: Point, columns: Indices) -> bool:
+    """Whether violators are left out, or are so many that their arrival will make others."""
+    penalty, usable = problem.penalty, problem.features.usable
+    if len(columns) == np.count_nonzero(usable):
+        return False
+    violators = usable & (at.w == 0) & (penalty.pull(at.gradient) > penalty.l1)
+    return bool(violators.sum() > min(violators[columns].sum(), len(at.model.columns)))
+
+
+def _reduction_to_finish(problem: Problem, at: Point, columns: Indices, tol: float) -> float:
+    """The gap falls as the error does. With an L2 penalty, the error's square bounds it too."""
+    reduction, l2 = at.gap / tol, problem.penalty.l2[columns]
+    if (curved := l2 > 0).any():
+        bound = np.sum(least_subgradient(problem, at, columns)[curved] ** 2 / (2 * l2[curved]))
+        reduction = min(reduction, math.sqrt(bound / problem.null.objective / tol))
+    return reduction

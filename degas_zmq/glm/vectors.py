@@ -1,0 +1,35 @@
+"""Array types, and the small operations on vectors that several modules need."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from degas_zmq.engine.operator import Vector
+
+Indices = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+
+def inner(a: Vector, b: Vector) -> float:
+    """A dot product that wakes no BLAS threads, which would spin on the workers' cores."""
+    return float(np.einsum("i,i", a, b))
+
+
+def systematic_sample(chances: Vector) -> Mask:
+    """Evenly spaced draws along the running sum of `chances`. A chance of 1 or more is sure."""
+    passed = np.floor(np.cumsum(np.minimum(chances, 1.0)) + 0.5)
+    return np.array(np.diff(passed, prepend=0.0), np.bool_)
+
+
+def mixed(numbers: NDArray[np.uint64], seed: int) -> NDArray[np.uint64]:
+    """Outputs `numbers + 1` of the SplitMix64 generator: a hash that no library version changes."""
+    z = (numbers + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    z += np.uint64(seed * 0xD1B54A32D192ED03 % 2**64)
+    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
+        z = (z ^ (z >> np.uint64(shift))) * np.uint64(factor)
+    return z ^ (z >> np.uint64(31))
+
+
+def weighted_mean(values: Vector, weights: Vector) -> float:
+    """For weights that sum to 1. It is exact when all values that count are equal."""
+    anchor = float(values[weights.argmax()])
+    return anchor + inner(weights, values - anchor)
