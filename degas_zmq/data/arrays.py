@@ -12,8 +12,11 @@ from degas_zmq.errors import InputError
 _BLOCK_VALUES = 1 << 18
 
 
-def as_matrix(X: Any, name: str = "X") -> Matrix:
-    """`X`, of shape (samples, features), with finite values. It is shared but never changed."""
+def as_matrix(X: Any, name: str = "X", first_row: int = 0) -> Matrix:
+    """`X`, of shape (samples, features), with finite values. It is shared but never changed.
+
+    `first_row` is the number that its first row has in messages.
+    """
     matrix = _sparse(X, name) if hasattr(X, "tocsr") else X
     if not isinstance(matrix, Csr):
         matrix = real(matrix, name)
@@ -21,7 +24,7 @@ def as_matrix(X: Any, name: str = "X") -> Matrix:
     if 0 in matrix.shape:
         lacking = "features" if matrix.shape[0] else "samples"
         raise InputError(f"{name} has no {lacking} (its shape is {matrix.shape}); check the data")
-    check_finite(matrix, name)
+    check_finite(matrix, name, first_row)
     return matrix
 
 
@@ -45,7 +48,7 @@ def real(values: Any, name: str) -> NDArray[Any]:
         return np.require(array, native, "A")
 
 
-def check_finite(matrix: Matrix, name: str) -> None:
+def check_finite(matrix: Matrix, name: str, first_row: int = 0) -> None:
     values = matrix.values if isinstance(matrix, Csr) else matrix
     place = first_not_finite(values)
     if place is None:
@@ -55,7 +58,7 @@ def check_finite(matrix: Matrix, name: str) -> None:
     else:
         row, column = place
     raise InputError(
-        f"{name}, row {row}, column {column} (counting from 0): the value is "
+        f"{name}, row {first_row + row}, column {column} (counting from 0): the value is "
         f"{spell(values[place])}; remove the row or fill the value in"
     )
 

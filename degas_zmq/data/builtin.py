@@ -2,10 +2,15 @@
 
 from degas_zmq.data.arrays import as_matrix
 from degas_zmq.data.dataset import Dataset, Schema
+from degas_zmq.data.options import ReadOptions
 from degas_zmq.errors import InputError
 
 PREFIX = "builtin:"
 NAMES = ("breast_cancer", "diabetes", "digits", "iris", "wine")
+
+
+def is_named(options: ReadOptions) -> bool:
+    return len(options.sources) == 1 and options.sources[0].startswith(PREFIX)
 
 
 def read(data: str) -> Dataset:

@@ -1,4 +1,4 @@
-"""What every reader returns."""
+"""Matrices as the readers return them, and what a model keeps of its training data."""
 
 from typing import Any
 
@@ -30,6 +30,11 @@ class Column(Struct, omit_defaults=True):
     def width(self) -> int:
         return 1 if self.levels is None else len(self.levels)
 
+    def feature_names(self) -> list[str]:
+        if self.levels is None:
+            return [self.name]
+        return [f"{self.name}={level}" for level in self.levels]
+
 
 class Schema(Struct, kw_only=True):
     """What a model keeps of its training file, to read another file the same way."""
@@ -52,6 +57,8 @@ class Schema(Struct, kw_only=True):
 
 
 class Dataset(Struct, frozen=True):
+    """A file whose columns are known by position, or consecutive rows of one."""
+
     features: Matrix
     targets: NDArray[Any] | None  # numbers or strings, as the file has them
     schema: Schema
@@ -59,4 +66,20 @@ class Dataset(Struct, frozen=True):
     feature_names: list[str] | None = None
     weights: NDArray[np.float64] | None = None
     notes: list[str] = field(default_factory=list)  # one line for each thing that was guessed
-    kept: NDArray[np.bool_] | None = None  # which of the file's rows these are, if not all
+    first_row: int = 0  # in its file, for messages
+
+
+def matrix_bytes(matrix: Matrix) -> int:
+    if isinstance(matrix, Csr):
+        return matrix.indptr.nbytes + matrix.indices.nbytes + matrix.values.nbytes
+    return matrix.nbytes
+
+
+def row_range(matrix: Matrix, start: int, stop: int) -> Matrix:
+    """These rows, sharing the values of `matrix`."""
+    if not isinstance(matrix, Csr):
+        return matrix[start:stop]
+    indptr = matrix.indptr[start : stop + 1]
+    entries = slice(indptr[0], indptr[-1])
+    shape = len(indptr) - 1, matrix.shape[1]
+    return Csr(indptr - indptr[0], matrix.indices[entries], matrix.values[entries], shape)

@@ -9,6 +9,18 @@ FREE_BYTES = 128_000_000  # so much may come out of any compressed file, however
 LARGEST_WIDTH = 2**31 - 1  # indices are 32-bit
 
 
+def check_options(options: ReadOptions) -> None:
+    if not options.sources:
+        raise InputError("no data was given; name a file or builtin:NAME with --data")
+    for field in "max_features", "max_levels", "max_expansion", "max_gigabytes":
+        if (limit := getattr(options, field)) is not None and not limit > 0:
+            raise InputError(f"--{field.replace('_', '-')} is {limit}; give a positive number")
+    if options.index_base not in (None, 0, 1):
+        raise InputError(f"--index-base is {options.index_base}; give 0 or 1")
+    if (options.skip_lines or 0) < 0:
+        raise InputError(f"--skip-lines is {options.skip_lines}; give 0 or more")
+
+
 def check_bytes(size: float, what: str, options: ReadOptions) -> None:
     if options.max_gigabytes is None:
         limit = float(usable_memory_bytes())
@@ -27,6 +39,11 @@ def check_expansion(packed: int, unpacked: int, name: str, options: ReadOptions)
             f"{name} expands to over {options.max_expansion:g} times its compressed size; "
             "if it is real data, decompress it first or raise --max-expansion"
         )
+
+
+def check_unpacked(packed: int, unpacked: int, name: str, options: ReadOptions) -> None:
+    """For content that is held whole, and not read as a stream."""
+    check_expansion(packed, unpacked, name, options)
     check_bytes(unpacked, f"{name}, decompressed,", options)
 
 

@@ -1,73 +1,191 @@
 """Data whose columns are known by position: taking columns out, and matching a model's width."""
 
 import math
-from typing import Any
+from collections.abc import Iterator
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from msgspec import structs
+from msgspec import Struct, structs
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from degas_zmq.data.arrays import as_matrix
-from degas_zmq.data.dataset import Csr, Dataset, Matrix, Schema
+from degas_zmq.data.dataset import Csr, Dataset, Matrix, Schema, matrix_bytes, row_range
+from degas_zmq.data.batch import Batch, as_values
+from degas_zmq.data.source import Source, Span
+from degas_zmq.data.remarks import Remarks
 from degas_zmq.data.names import counted, position, quoted
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.vectors import as_targets, as_weights
 from degas_zmq.errors import InputError
 
+if TYPE_CHECKING:
+    from degas_zmq.data.side_files import SideFiles
+
 PIXEL_SCALE = 1 / 255
+BATCH_BYTES = 20_000_000  # a batch of this size is a slab by itself
+BATCH_ROWS = 1 << 20
 
 
-def from_array(array: NDArray[Any], name: str, scale: float = 1.0) -> Dataset:
+class Selection(Struct, frozen=True):
+    """Columns, counted from 0."""
+
+    target: int | None
+    weights: int | None
+    removed: list[int]  # sorted: those two, and the unwanted
+
+
+def from_array(array: NDArray[Any], name: str, scale: float = 1.0, first_row: int = 0) -> Dataset:
     """Samples along the first axis; the other axes, as of images, are flattened."""
     if array.ndim > 0:
         array = array.reshape(len(array), math.prod(array.shape[1:]))
-    features = as_matrix(array, name)
-    return Dataset(features, None, Schema(width=features.shape[1]), scale)
+    features = as_matrix(array, name, first_row)
+    return Dataset(features, None, Schema(width=features.shape[1]), scale, first_row=first_row)
 
 
-def select(dataset: Dataset, options: ReadOptions, name: str) -> Dataset:
-    """Training data without the columns that are targets, weights or unwanted."""
-    features, schema = dataset.features, dataset.schema
-    width, base = features.shape[1], schema.index_base or 0
-    removed = {_require(word, dataset, "--drop", name) for word in options.drop or []}
+def batch_rows(row_bytes: float) -> int:
+    return min(max(int(BATCH_BYTES // max(row_bytes, 1)), 1), BATCH_ROWS)
+
+
+def rows_of(dataset: Dataset, start: int, stop: int) -> Dataset:
+    return replace(
+        dataset,
+        features=row_range(dataset.features, start, stop),
+        targets=None if dataset.targets is None else dataset.targets[start:stop],
+        weights=None if dataset.weights is None else dataset.weights[start:stop],
+        first_row=dataset.first_row + start,
+    )
+
+
+def widened(dataset: Dataset, width: int) -> Dataset:
+    """Sparse rows that do not state their width, with that of their whole source."""
+    assert isinstance(dataset.features, Csr)
+    features = replace(dataset.features, shape=(dataset.features.shape[0], width))
+    return replace(dataset, features=features, schema=replace(dataset.schema, width=width))
+
+
+def base_note(base: int) -> str:
+    return f"feature indices count from {base}; --index-base {1 - base} changes that"
+
+
+def no_pairs(name: str) -> InputError:
+    return InputError(f"{name} has no pair index:value; check that it is LIBSVM text")
+
+
+def batches(
+    module: ModuleType, source: Source, span: Span, schema: Schema | None, *, training: bool
+) -> Iterator[Dataset]:
+    """A part's rows. A format that cannot stream is read whole, and then cut."""
+    if hasattr(module, "batches"):
+        yield from module.batches(source, span, schema)
+    else:
+        yield from in_batches(module.read(source, None if training else schema))
+
+
+def in_batches(dataset: Dataset) -> Iterator[Dataset]:
+    rows = dataset.features.shape[0]
+    step = batch_rows(matrix_bytes(dataset.features) / max(rows, 1))
+    return (rows_of(dataset, top, top + step) for top in range(0, rows, step))
+
+
+def closed_schema(extents: list[tuple[int, int]], options: ReadOptions, name: str) -> Schema:
+    """The width and the index base of files with these lowest and highest indices."""
+    highest = max(high for _, high in extents)
+    if highest < 0:
+        raise no_pairs(name)
+    base = options.index_base
+    if base is None:
+        base = min(1, *(low for low, _ in extents))
+    return Schema(width=highest + 1 - base, index_base=base)
+
+
+def as_wide(dataset: Dataset, schema: Schema, name: str, first: str) -> Dataset:
+    """Rows of the part `name`, which must have the columns that `schema` has from `first`."""
+    width = schema.stored_width or schema.width
+    if dataset.schema.index_base is not None and dataset.features.shape[1] <= width:
+        return widened(dataset, width)
+    if dataset.features.shape[1] != width:
+        raise InputError(
+            f"{name} has {counted(dataset.features.shape[1], 'column')}, and {first} has "
+            f"{width:,}; give parts with the same columns"
+        )
+    if dataset.scale != schema.scale:
+        raise InputError(f"only one of {name} and {first} holds 8-bit pixels; save both in one way")
+    return dataset
+
+
+def select(
+    sample: Dataset, options: ReadOptions, name: str
+) -> tuple[Selection, Schema, list[str] | None]:
+    """Which columns of training data are no features; and the schema and names of the rest."""
+    schema = structs.replace(sample.schema, scale=sample.scale)
+    width, base = sample.features.shape[1], schema.index_base or 0
+    removed = {_require(word, sample, "--drop", name) for word in options.drop or []}
     if options.keep is not None:
-        wanted = {_require(word, dataset, "--keep", name) for word in options.keep}
+        wanted = {_require(word, sample, "--keep", name) for word in options.keep}
         removed |= set(range(width)) - wanted
+    target = None
     if options.target is not None and not options.labels and schema.target is None:
-        removed.add(index := _require(options.target, dataset, "--target", name))
-        dataset = _with_targets(dataset, index, name)
-        schema = structs.replace(schema, target=str(index + base))
-    column = position(options.weights or "", width, base) if dataset.weights is None else None
-    if column is not None:
-        removed.add(column)
-        weights = as_weights(_column(features, column), features.shape[0], name)
-        dataset = replace(dataset, weights=weights)
-    schema = structs.replace(schema, scale=dataset.scale)
+        target = _require(options.target, sample, "--target", name)
+        schema.target = str(target + base)
+    weights = position(options.weights or "", width, base) if sample.weights is None else None
+    removed |= {index for index in (target, weights) if index is not None}
+    selection = Selection(target, weights, sorted(removed))
     if not removed:
-        return replace(dataset, schema=schema)
+        return selection, schema, sample.feature_names
     if len(removed) == width:
         raise InputError(f"no column of {name} is left as a feature; leave fewer out")
     schema = structs.replace(
-        schema, width=width - len(removed), stored_width=width, removed=sorted(removed)
+        schema, width=width - len(removed), stored_width=width, removed=selection.removed
     )
-    names = dataset.feature_names or [f"x{k + base}" for k in range(width)]
+    names = sample.feature_names or [f"x{k + base}" for k in range(width)]
+    return selection, schema, [label for k, label in enumerate(names) if k not in removed]
+
+
+def selected(dataset: Dataset, selection: Selection, name: str) -> Dataset:
+    """Training data with its targets and weights taken out of the features."""
+    features = dataset.features
+    if selection.target is not None:
+        dataset = _with_targets(dataset, selection.target, name)
+    if selection.weights is not None:
+        weights = as_weights(_column(features, selection.weights), name, dataset.first_row)
+        dataset = replace(dataset, weights=weights)
+    if not selection.removed:
+        return dataset
+    return replace(dataset, features=_without(features, selection.removed))
+
+
+def with_sides(dataset: Dataset, sides: "SideFiles | None", first: int) -> Dataset:
+    """`first` is the first row of `dataset`, counted along the source."""
+    if sides is None:
+        return dataset
+    rows = dataset.features.shape[0]
+    labels, weights = sides.labels(first, rows), sides.weights(first, rows)
     return replace(
         dataset,
-        features=_without(features, schema.removed),
-        feature_names=[label for k, label in enumerate(names) if k not in removed],
-        schema=schema,
+        targets=dataset.targets if labels is None else labels,
+        weights=dataset.weights if weights is None else weights,
     )
 
 
-def conform(dataset: Dataset, schema: Schema, options: ReadOptions, name: str) -> Dataset:
+def as_batch(dataset: Dataset, sides: "SideFiles | None", first: int, name: str) -> Batch:
+    dataset = with_sides(dataset, sides, first)
+    if dataset.targets is None:
+        raise InputError(
+            f"{name} has no targets; give a file with --labels or a column with --target"
+        )
+    return Batch(dataset.features, as_values(dataset.targets), dataset.weights)
+
+
+def conform(dataset: Dataset, schema: Schema, options: ReadOptions, name: str, remarks: Remarks) -> Dataset:
     """Data for prediction, with the columns of the training data."""
     features, width = dataset.features, schema.stored_width or schema.width
     open_ended = schema.index_base is not None  # a LIBSVM file does not state its width
     if features.shape[1] == schema.width and dataset.schema.index_base is None:
         width = schema.width  # already without the columns that training took out
     elif isinstance(features, Csr) and (open_ended or features.shape[1] == width):
-        dataset = replace(dataset, features=_resized(features, width, dataset.notes))
+        dataset = replace(dataset, features=_resized(features, width, remarks))
     elif features.shape[1] != width:
         raise InputError(
             f"{name} has {counted(features.shape[1], 'column')} and the model was trained on "
@@ -76,7 +194,7 @@ def conform(dataset: Dataset, schema: Schema, options: ReadOptions, name: str) -
     base = schema.index_base or 0
     column = position(options.weights or "", width, base) if dataset.weights is None else None
     if column is not None:
-        weights = as_weights(_column(dataset.features, column), features.shape[0], name)
+        weights = as_weights(_column(dataset.features, column), name, dataset.first_row)
         dataset = replace(dataset, weights=weights)
     if width != schema.width:
         index = position(schema.target or "", width, base)
@@ -85,7 +203,7 @@ def conform(dataset: Dataset, schema: Schema, options: ReadOptions, name: str) -
         dataset = replace(dataset, features=_without(dataset.features, schema.removed))
     if dataset.scale != schema.scale and getattr(features, "dtype", None) == np.uint8:
         how = "left unscaled" if schema.scale == 1 else "divided by 255"
-        dataset.notes.append(f"8-bit values are {how}, as they were in training")
+        remarks.note(f"8-bit values are {how}, as they were in training")
         dataset = replace(dataset, scale=schema.scale)
     return replace(dataset, schema=schema)
 
@@ -105,7 +223,7 @@ def _require(word: str, dataset: Dataset, flag: str, name: str) -> int:
 
 def _with_targets(dataset: Dataset, index: int, name: str) -> Dataset:
     values = _column(dataset.features, index)
-    return replace(dataset, targets=as_targets(values, len(values), name))
+    return replace(dataset, targets=as_targets(values, len(values), name, dataset.first_row))
 
 
 def _column(matrix: Matrix, index: int) -> NDArray[Any]:
@@ -133,15 +251,9 @@ def _entries(matrix: Csr, chosen: NDArray[np.bool_], width: int) -> Csr:
     return Csr(indptr, matrix.indices[chosen], matrix.values[chosen], (matrix.shape[0], width))
 
 
-def _resized(matrix: Csr, width: int, notes: list[str]) -> Csr:
+def _resized(matrix: Csr, width: int, remarks: Remarks) -> Csr:
     known = (matrix.indices >= 0) & (matrix.indices < width)
+    remarks.add_sparse(matrix.shape[1], width, matrix.indices[~known])
     if known.all():
-        if matrix.shape[1] < width:
-            notes.append(f"the file has {matrix.shape[1]:,} of {width:,} features; the rest are 0")
         return replace(matrix, shape=(matrix.shape[0], width))
-    unseen = matrix.indices[~known]
-    notes.append(
-        f"ignored {counted(len(np.unique(unseen)), 'feature')} unseen in training "
-        f"({counted(len(unseen), 'value')})"
-    )
     return _entries(matrix, known, width)

@@ -8,7 +8,10 @@ from degas_zmq.engine.settings import doc
 
 
 class ReadOptions(Struct, kw_only=True, forbid_unknown_fields=True):
-    data: Annotated[str | None, doc("FILE", "The samples: a file, or builtin:NAME.")] = None
+    data: Annotated[
+        str | list[str] | None,  # a list comes only from TOML
+        doc("FILE", "The samples: a file, a folder of parts, a quoted glob, or builtin:NAME."),
+    ] = None
     labels: Annotated[str | None, doc("FILE", "A second file that holds the targets.")] = None
     target: Annotated[str | None, doc("COLUMN", "The column that holds the targets.")] = None
     weights: Annotated[
@@ -56,3 +59,14 @@ class ReadOptions(Struct, kw_only=True, forbid_unknown_fields=True):
     max_gigabytes: Annotated[
         float | None, doc("GB", "Refuse data that needs more memory; by default all it may use.")
     ] = None
+
+    @property
+    def sources(self) -> list[str]:
+        """The files, folders or globs that `data` names."""
+        return [self.data] if isinstance(self.data, str) else self.data or []
+
+    @property
+    def data_name(self) -> str:
+        """`data`, for a message."""
+        first, *others = self.sources or [""]
+        return f"{first} (and {len(others):,} more)" if others else first

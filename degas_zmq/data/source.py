@@ -1,7 +1,9 @@
 """A file's bytes: mapped if they lie plain on disk, else decompressed within the limits."""
 
 import io
+import mmap
 import re
+import sys
 from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager
 from functools import cached_property
@@ -10,14 +12,16 @@ from pathlib import Path
 from typing import IO
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from degas_zmq.data import limits
 from degas_zmq.data.options import ReadOptions
-from degas_zmq.errors import InputError
+from degas_zmq.errors import InputError, RunError
 
 CHUNK_BYTES = 1 << 20  # small enough to be parsed while still in the cache
 HEAD_BYTES = 1 << 16
+_SAMPLE_BYTES = 1 << 22  # far more than a decompressor reads ahead
 _CODECS = {
     rb"\x1f\x8b\x08": "isal.igzip",
     rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": "bz2",
@@ -25,12 +29,27 @@ _CODECS = {
 }
 
 
+class Empty(InputError):
+    """A file without rows: an error by itself, but none as one of many parts."""
+
+
+class Span(Struct, frozen=True, array_like=True):
+    """A part of a file that can be read alone: bytes of text, row groups, or an array's rows."""
+
+    start: int = 0
+    stop: int | None = None  # None for the end of the file
+    size: int = 0  # an estimate of its rows' bytes once they are converted
+
+
+WHOLE = Span()
+
+
 @contextmanager
 def decoding(name: str) -> Iterator[None]:
     """Turns a library's complaint about a file into ours. Each has exceptions of its own."""
     try:
         yield
-    except (InputError, MemoryError):
+    except (InputError, MemoryError, RunError):
         raise
     except Exception as error:
         reason = (
@@ -45,14 +64,16 @@ def decoding(name: str) -> Iterator[None]:
 class Source:
     """One input file. `head` is the start of its content, by which formats know their own."""
 
-    def __init__(self, name: str, options: ReadOptions) -> None:
+    def __init__(self, name: str, options: ReadOptions, path: str | None = None) -> None:
+        """`name` is for messages, and is also the `path` unless one is given."""
         self.name = name
         self.options = options
         self.notes: list[str] = []  # what was guessed about a file of labels or weights
-        self._path = Path(name).expanduser()
+        self._mapping: mmap.mmap | None = None
+        self.path = Path(path or name).expanduser()
         try:
             # A pipe can be read only once.
-            self._piped = None if self._path.is_file() else self._path.read_bytes()
+            self._piped = None if self.path.is_file() else self.path.read_bytes()
             with self._open() as file:
                 magic = file.read(10)
         except FileNotFoundError:
@@ -68,10 +89,30 @@ class Source:
         with closing(self.chunks(HEAD_BYTES)) as chunks:
             self.head = next(chunks, b"")
         if not self.head:
-            raise InputError(f"{name} is empty; give a file with at least one sample")
+            raise Empty(f"{name} is empty; give a file with at least one sample")
+
+    @property
+    def is_pipe(self) -> bool:
+        return self._piped is not None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the content lies on disk as it is, so that a reader can start anywhere."""
+        return self._codec is None and self._piped is None
+
+    def estimated_bytes(self) -> int:
+        """The size of the content. For a compressed file it is judged by the start."""
+        with decoding(self.name), self._open() as file:
+            size = file.seek(0, io.SEEK_END)
+            if self._codec is None:
+                return size
+            file.seek(0)
+            with self._unpacked(file, self._codec) as stream:
+                unpacked = len(stream.read(_SAMPLE_BYTES))
+                return unpacked if unpacked < _SAMPLE_BYTES else unpacked * size // file.tell()
 
     def _open(self) -> IO[bytes]:
-        return self._path.open("rb") if self._piped is None else io.BytesIO(self._piped)
+        return self.path.open("rb") if self._piped is None else io.BytesIO(self._piped)
 
     def _only_member(self) -> str | None:
         """The file that a zip file merely compresses, as opposed to the arrays of an .npz."""
@@ -88,11 +129,13 @@ class Source:
         )
         return stream
 
-    def chunks(self, size: int = CHUNK_BYTES) -> Generator[bytes, None, None]:
-        """The content, piece by piece."""
+    def chunks(self, size: int = CHUNK_BYTES, span: Span = WHOLE) -> Generator[bytes, None, None]:
+        """The content, piece by piece. Only a plain file has a `span` other than the whole."""
         with decoding(self.name), self._open() as file:
             if self._codec is None:
-                yield from iter(lambda: file.read(size), b"")
+                file.seek(span.start)
+                stop = sys.maxsize if span.stop is None else span.stop
+                yield from iter(lambda: file.read(min(size, stop - file.tell())), b"")
                 return
             total = 0
             with self._unpacked(file, self._codec) as stream:
@@ -104,13 +147,21 @@ class Source:
     @cached_property
     def content(self) -> NDArray[np.uint8]:
         """All of the content."""
-        if self._codec is None and self._piped is None:
-            with decoding(self.name):
-                return np.asarray(np.memmap(self._path, np.uint8, "r"))
+        if self.is_plain:
+            with decoding(self.name), self._open() as file:
+                self._mapping = mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ)
+            return np.frombuffer(self._mapping, np.uint8)
         whole = bytearray()
         for chunk in self.chunks():
             whole += chunk
+            if self._codec is not None:
+                limits.check_bytes(len(whole), f"{self.name}, decompressed,", self.options)
         return np.frombuffer(whole, np.uint8)
+
+    def forget_pages(self) -> None:
+        """Takes what was read of `content` out of the resident size. It stays readable."""
+        if self._mapping is not None:
+            self._mapping.madvise(mmap.MADV_DONTNEED)
 
     def seekable(self) -> IO[bytes]:
         """The content as a file, for a library that jumps about in it."""

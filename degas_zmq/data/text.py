@@ -2,11 +2,16 @@
 
 import codecs
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from itertools import pairwise
 
-from degas_zmq.data.source import Source
+from degas_zmq.data import limits
+from degas_zmq.data.source import CHUNK_BYTES, WHOLE, Source, Span
 from degas_zmq.errors import InputError
 
+_FEWEST_BYTES = 1 << 22  # of a span: less is not worth opening the file for
+_MOST_BYTES = 1 << 28  # of a span, however little is kept of it: about two seconds of parsing
+_WINDOW_BYTES = 1 << 18  # looked at around a cut
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -47,16 +52,16 @@ def is_text(source: Source) -> bool:
     return not re.search(r"[\x00-\x08\x0e-\x19]", head(source).rstrip("\0") or "\0")
 
 
-def blocks(source: Source, encoding: str | None = None) -> Iterator[bytes]:
+def blocks(source: Source, span: Span = WHOLE, size: int = CHUNK_BYTES) -> Iterator[bytes]:
     """The content in pieces of whole lines, each ended by a line feed alone."""
-    encoding = encoding or known_encoding(source) or "utf-8"
-    chunks: Iterable[bytes] = source.chunks()
+    encoding = known_encoding(source) or "utf-8"
+    chunks: Iterable[bytes] = source.chunks(size, span)
     if encoding != "utf-8":
         chunks = _transcoded(chunks, encoding, source.name)
     pending: list[bytes] = []
     after_return = False
     for number, chunk in enumerate(chunks):
-        if number == 0:
+        if number == 0 and span.start == 0:
             chunk = chunk.removeprefix(codecs.BOM_UTF8).removeprefix(codecs.BOM_UTF8)
         if after_return:
             chunk = chunk.removeprefix(b"\n")
@@ -66,9 +71,48 @@ def blocks(source: Source, encoding: str | None = None) -> Iterator[bytes]:
         if end := chunk.rfind(b"\n") + 1:
             yield b"".join([*pending, memoryview(chunk)[:end]])
             pending = []
+        else:
+            limits.check_bytes(size * len(pending), f"a line of {source.name}", source.options)
         pending.append(chunk[end:])
     if last := b"".join(pending).rstrip(b"\x1a\0"):  # DOS ends a file with Ctrl-Z
         yield last + b"\n"
+
+
+def spans(
+    source: Source,
+    ratio: float,
+    size: int,
+    may_cut: Callable[[list[bytes]], bool] = lambda lines: True,
+) -> list[Span]:
+    """Ranges of whole lines that convert to about `size` bytes, at `ratio` for each byte of text.
+
+    The file stays whole unless `may_cut` accepts the lines that follow every cut.
+    """
+    total = source.estimated_bytes()
+    whole = [Span(size=int(ratio * total))]
+    count = round(total / min(max(size / ratio, _FEWEST_BYTES), _MOST_BYTES))
+    if count < 2 or not source.is_plain or not _has_plain_line_feeds(known_encoding(source)):
+        return whole
+    cuts = {0, total}
+    for start in (total * k // count for k in range(1, count)):
+        window = b"".join(source.chunks(span=Span(start, start + _WINDOW_BYTES)))
+        if len(lines := window.split(b"\n")) > 2:  # else the lines are too long to judge
+            if not may_cut(lines[1:-1]):
+                return whole
+            cuts.add(start + len(lines[0]) + 1)
+    return [Span(a, b, int(ratio * (b - a))) for a, b in pairwise(sorted(cuts))]
+
+
+def lines_before(source: Source, span: Span) -> int:
+    """It reads them all, so it is for errors."""
+    above = blocks(source, Span(0, span.start)) if span.start else ()
+    return sum(block.count(b"\n") for block in above)
+
+
+def _has_plain_line_feeds(encoding: str | None) -> bool:
+    """Whether a line can be decoded alone, and found by its last byte."""
+    is_stateful = (encoding or "").startswith(("iso2022", "utf-7", "hz"))
+    return "\n".encode(encoding or "utf-8") == b"\n" and not is_stateful
 
 
 def _transcoded(chunks: Iterable[bytes], encoding: str, name: str) -> Iterator[bytes]:

@@ -1,9 +1,21 @@
 """The file formats. To add one, write a module with these functions and name it in `FORMATS`.
 
 `recognises(source)`             whether the content is of this format
-`read(source, schema)`           a `Dataset`; `schema` is None for training data
 `continues(source, schema)`      optional: whether it is, given the training file's `schema`
 `read_vector(source, rows)`      optional: the file as one label or weight for each of `rows`
+
+A format whose columns have names has
+
+`open_table(source, schema, like, alone)`   a `TableFile`. `schema` is None for training data, `like`
+                                 has the guesses made on another part, and a file `alone` has none
+
+and any other has
+
+`read(source, schema)`           all of the file as a `Dataset`
+`spans(source, size)`            optional: parts that convert to about `size` bytes, and
+`batches(source, span, schema)`  with it: a part's rows, as `Dataset`s of bounded size
+`extent(source)`                 if no file states its width: the lowest and the highest index, and
+`likely_base(source)`            with it: the first index, as the start of the file suggests
 """
 
 from importlib import import_module
@@ -27,13 +39,21 @@ FORMATS = (
 )
 
 
+def named(name: str) -> ModuleType:
+    if name not in FORMATS:
+        raise InputError(f"there is no file format {name!r}; choose from {', '.join(FORMATS)}")
+    return import_module(f"{__name__}.{name}")
+
+
+def name_of(module: ModuleType) -> str:
+    return module.__name__.rpartition(".")[2]
+
+
 def find(source: Source, name: str | None = None, schema: Schema | None = None) -> ModuleType:
     """The module that reads `source`: the one called `name`, else the first to recognise it."""
     name = name and name.replace("-", "_")
-    if name is not None and name not in FORMATS:
-        raise InputError(f"there is no file format {name!r}; choose from {', '.join(FORMATS)}")
     for candidate in [name] if name else FORMATS:
-        module = import_module(f"{__name__}.{candidate}")
+        module = named(candidate)
         if name or module.recognises(source):
             return module
         if schema and hasattr(module, "continues") and module.continues(source, schema):

@@ -1,25 +1,29 @@
 """Tables in text, with any separator. It comes last, and takes whatever text is left."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import NDArray
 
-from degas_zmq.data.dataset import Dataset, Schema
+from degas_zmq.data.dataset import Schema
 from degas_zmq.data.source import Source
 from degas_zmq.data.text import is_text
+
+if TYPE_CHECKING:
+    from degas_zmq.data.tables.files import Dialect, TableFile
 
 
 def recognises(source: Source) -> bool:
     return is_text(source)
 
 
-def read(source: Source, schema: Schema | None) -> Dataset:
-    from degas_zmq.data.tables import delimited, encode
+def open_table(source: Source, schema: Schema | None, like: "Dialect | None", alone: bool) -> "TableFile":
+    from degas_zmq.data.tables.delimited import TextFile
 
-    return encode.encode(delimited.read(source, schema), source.options, schema)
+    return TextFile(source, schema, like, alone)
 
 
 def read_vector(source: Source, rows: int) -> NDArray[Any]:
-    from degas_zmq.data.tables import delimited, encode
+    from degas_zmq.data.tables.delimited import TextFile
+    from degas_zmq.data.tables.vector import only_column
 
-    return encode.only_column(delimited.read_vector(source, rows), source)
+    return only_column(TextFile(source, None, None, alone=True).as_vector(rows), source)

@@ -11,9 +11,12 @@ from degas_zmq import native
 from degas_zmq.data import limits, text
 from degas_zmq.data.dataset import Csr, Dataset, Schema
 from degas_zmq.data.names import quoted
-from degas_zmq.data.source import Source
+from degas_zmq.data.source import WHOLE, Source, Span
+from degas_zmq.data.matrices import BATCH_BYTES, base_note, no_pairs
 from degas_zmq.errors import InputError
 
+_ENTRY_BYTES = 12
+_ROW_BYTES = 16
 _FIELDS = ("lines", "rows", "entries", "labelled", "lowest", "highest", "least", "most", "offset")
 _FAULTS = (
     "",
@@ -50,40 +53,79 @@ def continues(source: Source, schema: Schema) -> bool:
 
 
 def read(source: Source, schema: Schema | None) -> Dataset:
-    base = source.options.index_base
-    parser = _Parser(source)
+    parser = _Parser(source, WHOLE)
     for block in _read_ahead(text.blocks(source)):
         parser.feed(block)
-    parser.reserve(0, 0)
-    rows, highest = int(parser.seen["rows"]), int(parser.seen["highest"])
-    if highest < 0 and (schema is None or rows == 0):
-        raise InputError(f"{source.name} has no pair index:value; check that it is LIBSVM text")
-    notes = []
-    if highest < 0:
-        notes.append("the lines are taken for labels with no features; see --file-format")
+    if parser.seen["highest"] < 0 and (schema is None or parser.seen["rows"] == 0):
+        raise no_pairs(source.name)
+    base, notes = source.options.index_base, []
     if base is None and schema is not None:
         base = schema.index_base
     if base is None:
         base = min(1, int(parser.seen["lowest"]))
-        notes.append(f"feature indices count from {base}; --index-base {1 - base} changes that")
-    parser.indices -= base  # an index 0 that training never saw becomes -1, an unseen feature
-    width = max(highest + 1 - base, 0)
-    features = Csr(parser.indptr, parser.indices, parser.values, (rows, width))
-    targets = parser.labels if parser.seen["labelled"] else None
-    return Dataset(features, targets, Schema(width=width, index_base=base), notes=notes)
+        notes.append(base_note(base))
+    return parser.take(base, notes)
+
+
+def spans(source: Source, size: int) -> list[Span]:
+    head = text.head(source)
+    converted = _ENTRY_BYTES * head.count(":") + _ROW_BYTES * (head.count("\n") + 1)
+    return text.spans(source, converted / max(len(head), 1), size)
+
+
+def batches(source: Source, span: Span, schema: Schema | None) -> Iterator[Dataset]:
+    """Indices count from the `schema`'s base, so one below it becomes -1."""
+    base = source.options.index_base
+    if base is None:
+        base = 1 if schema is None or schema.index_base is None else schema.index_base
+    parser = _Parser(source, span)
+    for block in text.blocks(source, span):
+        parser.feed(block)
+        if _ENTRY_BYTES * parser.seen["entries"] + _ROW_BYTES * parser.seen["rows"] > BATCH_BYTES:
+            yield parser.take(base, [])
+    if parser.seen["rows"]:
+        yield parser.take(base, [])
+
+
+def likely_base(source: Source) -> int:
+    return 0 if re.search(r"(?m)^(?:[^#\n]*[ \t])?0+:", text.head(source)) else 1
+
+
+def extent(source: Source) -> tuple[int, int]:
+    """The highest is -1 if there is no index."""
+    parser = _Parser(source, WHOLE)
+    for block in text.blocks(source):
+        parser.feed(block)
+        parser.seen["rows"] = parser.seen["entries"] = 0
+    return int(parser.seen["lowest"]), int(parser.seen["highest"])
 
 
 class _Parser:
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, span: Span) -> None:
         self.source = source
+        self.span = span
         self.seen = np.zeros((), [(field, np.int64) for field in _FIELDS])
         self.seen["lowest"], self.seen["highest"] = limits.LARGEST_WIDTH, -1
         self.seen["least"] = source.options.index_base or 0
         self.seen["most"] = min(source.options.max_features, limits.LARGEST_WIDTH - 1)
-        self.labels, self.values = np.zeros(0), np.zeros(0)
-        self.indptr, self.indices = np.zeros(1, np.int64), np.zeros(0, np.int32)
+        self._begin()
         self._count = native.function("data", "libsvm_count", "Bii:i")
         self._parse = native.function("data", "libsvm_parse", "BipDIJD:i")
+
+    def _begin(self) -> None:
+        self.seen["rows"] = self.seen["entries"] = 0
+        self.labels, self.values = np.zeros(0), np.zeros(0)
+        self.indptr, self.indices = np.zeros(1, np.int64), np.zeros(0, np.int32)
+
+    def take(self, base: int, notes: list[str]) -> Dataset:
+        """The rows fed since the last call, as wide as the highest index so far."""
+        self.reserve(0, 0)
+        self.indices -= base  # an index 0 that training never saw becomes -1, an unseen feature
+        width = max(int(self.seen["highest"]) + 1 - base, 0)
+        features = Csr(self.indptr, self.indices, self.values, (len(self.labels), width))
+        targets = self.labels if self.seen["labelled"] else None
+        self._begin()
+        return Dataset(features, targets, Schema(width=width, index_base=base), notes=notes)
 
     def reserve(self, rows: int, entries: int) -> None:
         """Leaves room for just so many more. Large arrays grow by remapping, not by copying."""
@@ -108,8 +150,9 @@ class _Parser:
         if "label" in message and re.fullmatch(r"\d+(,\d+)+", token):
             message = "{token} is several labels, which is not supported; keep one on each line"
         column = offset - block.rfind(b"\n", 0, offset)
+        line = text.lines_before(self.source, self.span) + int(self.seen["lines"])
         return InputError(
-            f"{self.source.name}, line {self.seen['lines']}, column {column}: "
+            f"{self.source.name}, line {line}, column {column}: "
             + message.format(token=quoted(token), most=int(self.seen["most"]))
         )
 

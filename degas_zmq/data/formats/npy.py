@@ -3,6 +3,8 @@
 import io
 import math
 import warnings
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,8 +12,9 @@ from numpy.lib import format as npy_format
 from numpy.typing import NDArray
 
 from degas_zmq.data.dataset import Dataset, Schema
-from degas_zmq.data.matrices import from_array
-from degas_zmq.data.source import HEAD_BYTES, Source, decoding
+from degas_zmq.data.matrices import batch_rows, from_array
+from degas_zmq.data.shards.blocks import stored_bytes
+from degas_zmq.data.source import HEAD_BYTES, WHOLE, Source, Span, decoding
 from degas_zmq.errors import InputError
 
 
@@ -21,6 +24,30 @@ def recognises(source: Source) -> bool:
 
 def read(source: Source, schema: Schema | None) -> Dataset:
     return from_array(view(source.content, source.name), source.name)
+
+
+def spans(source: Source, size: int) -> list[Span]:
+    """Ranges of rows."""
+    if not source.is_plain:
+        return [Span(size=source.estimated_bytes())]
+    array = view(source.content, source.name)
+    if array.ndim == 0 or array.size == 0:
+        return [WHOLE]
+    row_bytes = array.size // len(array) * stored_bytes(array.dtype)
+    count = min(math.ceil(len(array) * row_bytes / size), len(array))
+    cuts = [len(array) * k // count for k in range(count + 1)]
+    return [Span(start, stop, (stop - start) * row_bytes) for start, stop in pairwise(cuts)]
+
+
+def batches(source: Source, span: Span, schema: Schema | None) -> Iterator[Dataset]:
+    array = view(source.content, source.name)
+    if array.ndim == 0:
+        yield from_array(array, source.name)  # which refuses it
+    rows = range(len(array))[span.start : span.stop]
+    step = batch_rows(math.prod(array.shape[1:]) * array.itemsize)
+    for top in rows[::step]:
+        yield from_array(array[top : min(top + step, rows.stop)], source.name, first_row=top)
+        source.forget_pages()
 
 
 def read_vector(source: Source, rows: int) -> NDArray[Any]:

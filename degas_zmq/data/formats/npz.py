@@ -16,7 +16,7 @@ from degas_zmq.data.formats import npy
 from degas_zmq.data.matrices import from_array
 from degas_zmq.data.names import listing
 from degas_zmq.data.source import Source, decoding
-from degas_zmq.data.vectors import as_targets, as_weights
+from degas_zmq.data.vectors import as_targets, as_vector, as_weights
 from degas_zmq.errors import InputError
 
 _FEATURES = ("x", "data", "features", "images", "arr_0")
@@ -51,7 +51,7 @@ class _Archive:
             start += sum(struct.unpack_from("<HH", content.data, start - 4))
             body = content[start : start + member.compress_size]
             if member.compress_type:
-                limits.check_expansion(len(body), member.file_size, name, self.source.options)
+                limits.check_unpacked(len(body), member.file_size, name, self.source.options)
                 inflated = isal_zlib.decompressobj(-15).decompress(body.data, member.file_size + 1)
                 body = np.frombuffer(inflated, np.uint8)
             if isal_zlib.crc32(body.data) != member.CRC:
@@ -80,7 +80,8 @@ def read(source: Source, schema: Schema | None) -> Dataset:
     dataset = _sparse(archive) if "format" in archive.members else _dense(archive, split)
     rows = dataset.features.shape[0]
     if options.weights is not None and options.weights in archive.members:
-        weights = as_weights(archive[options.weights], rows, archive.label(options.weights))
+        label = archive.label(options.weights)
+        weights = as_weights(as_vector(archive[options.weights], rows, label), label)
         dataset = replace(dataset, weights=weights)
     key = None if options.labels else _target_key(archive, split, schema, dataset.notes)
     if key is None:

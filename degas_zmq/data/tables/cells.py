@@ -1,9 +1,11 @@
 """One column's cells, as numbers or as levels."""
 
+import math
 import re
 from collections.abc import Collection
 from contextlib import suppress
 from decimal import Decimal
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,22 +14,21 @@ import pyarrow.compute as pc
 from msgspec import Struct
 from numpy.typing import NDArray
 
+from degas_zmq.data.batch import Values
 from degas_zmq.data.names import quoted
-from degas_zmq.data.tables import spelling, synonyms
+from degas_zmq.data.tables import arrow, spelling, synonyms
 from degas_zmq.data.tables.table import Cells, Table, tidy
+from degas_zmq.data.words import HashIndex, Levels, Words
 from degas_zmq.errors import InputError
 
 
-class Levels(Struct, frozen=True):
-    names: list[str]  # sorted
-    codes: NDArray[np.int64]  # (rows,), into `names`; -1 where the cell is missing
-    gap_words: list[str]  # sorted: what those cells held, unless they were empty
+class Finding(Struct, frozen=True):
+    """What some rows of a column turned out to be."""
 
-    def __getitem__(self, rows: NDArray[Any]) -> "Levels":
-        return Levels(self.names, self.codes[rows], self.gap_words)
-
-
-Values = NDArray[np.float64] | Levels  # a missing number is NaN
+    values: Values
+    is_void: bool = False  # they are all gaps, or words for gaps, which settles nothing
+    stray: int | None = None  # of text: the first row that is no number
+    mostly_numbers: bool = False  # if so, that row is more likely a mistake
 
 
 def missing(values: Values) -> NDArray[np.bool_]:
@@ -35,97 +36,139 @@ def missing(values: Values) -> NDArray[np.bool_]:
 
 
 def matching(cells: Cells, pattern: str) -> NDArray[np.bool_]:
-    return _numpy(pc.match_substring_regex(cells, pattern), np.uint8).view(np.bool_)
+    return arrow.to_numpy(pc.match_substring_regex(cells, pattern), np.uint8).view(np.bool_)
 
 
 def blank(cells: Cells) -> NDArray[np.bool_]:
-    lengths = _numpy(pc.binary_length(pc.utf8_trim_whitespace(cells)), np.int64)
+    lengths = arrow.to_numpy(pc.binary_length(pc.utf8_trim_whitespace(cells)), np.int64)
     return ~lengths.astype(np.bool_)
 
 
-def selection(chosen: NDArray[np.bool_]) -> Any:
-    """`chosen` for Arrow's filters. `pyarrow.array` would spend half a second importing pandas."""
-    bits = pa.py_buffer(np.packbits(chosen, bitorder="little"))
-    return pa.Array.from_buffers(pa.bool_(), len(chosen), [None, bits])
+def examine(table: Table, column: int, is_target: bool = False) -> Finding:
+    """Numbers if every cell is one, and else levels."""
+    is_categorical = pa.types.is_boolean if is_target else pa.types.is_dictionary
+    if is_categorical(table.columns[column].type):
+        return Finding(levels(table, column))
+    values, unread = _parsed(table, column)
+    if not unread.any():
+        is_void = bool(np.isnan(table.weighed(values)).all())
+        if is_void:  # with no number in sight, NA may be a level
+            found = levels(table, column)
+            used = found.names.take(np.flatnonzero(np.bincount(found.codes + 1)[1:]))
+            if not set(used.tolist()).isdisjoint(spelling.MISSING_TEXT):
+                return Finding(found, is_void)
+        return Finding(_finite(table, column, values), is_void)
+    found = levels(table, column)
+    if not is_target and (truth := _truth(table, found)) is not None:
+        return Finding(truth)
+    numeric = table.where_weighed(matching(_text(table, column), spelling.MEANT_AS_NUMBER))
+    mostly_numbers = bool(2 * numeric.sum() >= (numeric | unread).sum())
+    return Finding(found, stray=int(unread.argmax()), mostly_numbers=mostly_numbers)
 
 
 def infer(table: Table, column: int, is_target: bool = False) -> Values:
     """Numbers if every cell is one, levels if few look like one, else an error."""
-    cells = table.columns[column]
-    if pa.types.is_dictionary(cells.type) and not is_target:
-        return levels(table, column)
-    if is_target and pa.types.is_boolean(cells.type):
-        return levels(table, column)
-    values, unread = _parsed(table, column)
-    if not unread.any():
-        if np.isnan(table.weighed(values)).all():  # with no number in sight, NA may be a level
-            found = levels(table, column)
-            if not set(found.names).isdisjoint(spelling.MISSING_TEXT):
-                return found
-        return _finite(table, column, values)
-    found = levels(table, column)
-    if not is_target and (truth := _truth(table, found)) is not None:
-        return truth
-    numeric = matching(_text(table, column), f"{spelling.NUMBER_LIKE}|{spelling.INFINITY}")
-    numeric = table.where_weighed(numeric)
-    if 2 * numeric.sum() >= (numeric | unread).sum():
-        how = "to read it as labels" if is_target else "to one-hot encode it"
-        remedy = f"mend it, or name the column in --categorical {how}"
-        raise _not_a_number(table, column, int(unread.argmax()), remedy)
-    return found
+    found = examine(table, column, is_target)
+    if found.stray is not None and found.mostly_numbers:
+        raise not_a_number(table, column, found.stray, stray_remedy(is_target))
+    return found.values
 
 
-def numbers(table: Table, column: int) -> NDArray[np.float64]:
-    """The column, which has to be numeric."""
+def stray_remedy(is_target: bool) -> str:
+    how = "to read it as labels" if is_target else "to one-hot encode it"
+    return f"mend it, or name the column in --categorical {how}"
+
+
+def numbers(table: Table, column: int, remedy: str = "mend it", seen_in: str | None = None) -> NDArray[Any]:
+    """The column as float32 or float64. It has to be numeric, as it was `seen_in` some file."""
     values, unread = _parsed(table, column)
     if not unread.any():
         return _finite(table, column, values)
     if (truth := _truth(table, levels(table, column))) is not None:
         return truth
-    raise _not_a_number(table, column, int(unread.argmax()), "mend it")
+    raise not_a_number(table, column, int(unread.argmax()), remedy, seen_in)
 
 
 def levels(table: Table, column: int, known: Collection[str] = ()) -> Levels:
     """The column as text. The words `known` are levels, even if they would mark a gap."""
-    encoded = _text(table, column).combine_chunks().dictionary_encode()
-    written = [tidy(name) for name in encoded.dictionary.to_pylist()]
-    words = set(table.missing_words.difference(known).intersection(written))
-    if marks := {synonyms.number(word, table.decimal) for word in table.missing_words} - {None}:
-        words.update(name for name in written if synonyms.number(name, table.decimal) in marks)
+    encoded = _encoded(table, column)
+    names = arrow.to_words(_text(table, column, encoded.dictionary))
+    if names.text.max(initial=0) > 0x7F:  # ASCII has one spelling
+        names = Words.of([tidy(name) for name in names.tolist()])
     nulls = {"", "nan"} if pa.types.is_floating(table.columns[column].type) else {""}
-    names = sorted(set(written) - words - nulls)
-    code = {name: k for k, name in enumerate(names)}
-    codes = np.array([code.get(name, -1) for name in written], np.int64)
-    return Levels(names, codes[_numpy(encoded.indices, np.int32)], sorted(words - nulls))
+    marks = HashIndex()
+    marks.add(Words.of([*nulls, *table.missing_words.difference(known)]).hashes())
+    is_gap = marks.find(names.hashes()) >= 0
+    if numeric := _numeric_marks(table.missing_words, table.decimal):
+        numbers = (synonyms.number(name, table.decimal) for name in names.tolist())
+        is_gap |= np.fromiter(map(numeric.__contains__, numbers), np.bool_, len(names))
+    codes = arrow.to_numpy(encoded.indices, np.int32, null=-1)
+    if not is_gap.any():
+        return Levels(names, codes)
+    gaps = np.append(is_gap, False)[codes]
+    met = names.take(np.flatnonzero(np.bincount(codes[gaps])))
+    return Levels(names, np.where(gaps, -1, codes), sorted(set(met.tolist()) - nulls))
 
 
-def long_integers(table: Table, column: int, rows: NDArray[np.intp]) -> NDArray[Any] | None:
-    """These rows of the column with all their digits, if they are written as 64-bit integers."""
-    text = _text(table, column).take(rows)
-    for dtype in np.int64, np.uint64:
+def labels(table: Table, column: int, values: Values, rows: NDArray[np.intp]) -> Values:
+    """`values`, which are those of the column's `rows`, as text, whole numbers or floats."""
+    if isinstance(values, Levels):
+        return values
+    if (values != np.rint(values)).any():
+        return values.astype(np.float64)
+    if (np.abs(values) < spelling.EXACT_INTEGERS).all():
+        return values.astype(np.int64)
+    text = _text(table, column).take(arrow.from_numpy(rows))
+    for dtype in np.int64, np.uint64:  # with all their digits, if they are written as such
         with suppress(pa.ArrowInvalid):
-            return _numpy(text, dtype).copy()
-    return None
+            return arrow.to_numpy(text, dtype).copy()
+    return values.astype(np.float64)
+
+
+def spelled_out(values: Values) -> NDArray[Any]:
+    """Levels as strings. They have no gaps."""
+    if not isinstance(values, Levels):
+        return values
+    strings: NDArray[Any] = np.array(values.names.tolist(), np.str_)[values.codes]
+    return strings
+
+
+def _encoded(table: Table, column: int) -> Any:
+    """The column as a dictionary array, so that only its distinct values need be spelled."""
+    cells = table.columns[column]
+    if not pa.types.is_dictionary(cells.type):
+        try:
+            cells = arrow.joined(cells).dictionary_encode()
+        except pa.ArrowException:
+            cells = _text(table, column).dictionary_encode()
+    return arrow.joined(cells)
+
+
+@cache
+def _numeric_marks(words: frozenset[str], decimal: str) -> set[Any]:
+    """Those of the `words` for a gap that are numbers, such as -999."""
+    return {synonyms.number(word, decimal) for word in words} - {None}
 
 
 def _truth(table: Table, found: Levels) -> NDArray[np.float64] | None:
     """1 and 0, if the column holds only true, false and gaps."""
-    values = np.array([*(spelling.TRUTH.get(name.lower(), np.nan) for name in found.names), np.nan])
-    is_gap = np.array([*(name in spelling.MISSING_TEXT for name in found.names), True])
+    names = found.names.tolist()
+    values = np.array([*(spelling.TRUTH.get(name.lower(), np.nan) for name in names), np.nan])
+    is_gap = np.array([*(name in spelling.MISSING_TEXT for name in names), True])
     is_other = np.isnan(values) & ~is_gap
     return None if is_other[table.weighed(found.codes)].any() else values[found.codes]
 
 
-def _parsed(table: Table, column: int) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+def _parsed(table: Table, column: int) -> tuple[NDArray[Any], NDArray[np.bool_]]:
     """The numbers, with NaN for any other cell, and which of those are faults rather than gaps."""
     values, unread = _as_written(table, column)
-    marks = [synonyms.number(word, table.decimal) for word in table.missing_words]
-    if codes := [float(mark) for mark in marks if isinstance(mark, Decimal)]:  # such as -999
+    marks = _numeric_marks(table.missing_words, table.decimal)
+    if codes := [float(mark) for mark in marks if isinstance(mark, Decimal)]:
         values = np.where(np.isin(values, codes), np.nan, values)
     return values, table.where_weighed(unread)
 
 
-def _as_written(table: Table, column: int) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+def _as_written(table: Table, column: int) -> tuple[NDArray[Any], NDArray[np.bool_]]:
     cells, none = table.columns[column], np.zeros(table.rows, np.bool_)
     if pa.types.is_temporal(cells.type):
         raise InputError(
@@ -134,13 +177,15 @@ def _as_written(table: Table, column: int) -> tuple[NDArray[np.float64], NDArray
         )
     if table.decimal == "point" and not pa.types.is_decimal(cells.type):
         try:
-            return _numpy(cells, np.float64), none
+            dtype = np.float32 if pa.types.is_float32(cells.type) else np.float64
+            return arrow.to_numpy(cells, dtype, null=math.nan), none
         except pa.ArrowException:
             pass
     cells = _text(table, column)
     readable = matching(cells, f"{spelling.number(table.decimal)}|{spelling.INFINITY}")
     values = np.full(table.rows, np.nan)
-    values[readable] = _numpy(_plain(cells.filter(selection(readable)), table.decimal), np.float64)
+    written = _plain(cells.filter(arrow.from_numpy(readable)), table.decimal)
+    values[readable] = arrow.to_numpy(written, np.float64)
     if readable.all():
         return values, none
     words = sorted(table.missing_words.union(spelling.MISSING_NUMBER))
@@ -156,8 +201,9 @@ def _plain(cells: Cells, decimal: str) -> Cells:
     return cells if decimal == "point" else pc.replace_substring(cells, ",", ".")
 
 
-def _text(table: Table, column: int) -> Cells:
-    cells = table.columns[column]
+def _text(table: Table, column: int, cells: Cells = None) -> Cells:
+    """The column, or `cells` from it, as trimmed text without nulls."""
+    cells = table.columns[column] if cells is None else cells
     try:
         text = cells.cast(pa.large_string())
     except pa.ArrowException:
@@ -165,21 +211,12 @@ def _text(table: Table, column: int) -> Cells:
             f"{table.file}, column {quoted(table.names[column])} holds {quoted(str(cells.type))}, "
             "neither numbers nor text; leave it out with --drop"
         ) from None
-    return pc.utf8_trim_whitespace(text.fill_null("") if text.null_count else text)
+    if text.null_count:
+        text = pc.coalesce(text, arrow.from_words(Words.of([""]))[0])
+    return pc.utf8_trim_whitespace(text)
 
 
-def _numpy(cells: Cells, dtype: type) -> NDArray[Any]:
-    if len(cells) == 0:
-        return np.empty(0, dtype)
-    array = cells.cast(pa.from_numpy_dtype(dtype), safe=False)
-    if array.null_count:
-        array = array.fill_null(np.nan)
-    if isinstance(array, pa.ChunkedArray):
-        array = array.combine_chunks()
-    return np.from_dlpack(array)
-
-
-def _finite(table: Table, column: int, values: NDArray[np.float64]) -> NDArray[np.float64]:
+def _finite(table: Table, column: int, values: NDArray[Any]) -> NDArray[Any]:
     if not (infinite := np.isinf(values)).any():
         return values
     if (faults := table.where_weighed(infinite)).any():
@@ -188,12 +225,14 @@ def _finite(table: Table, column: int, values: NDArray[np.float64]) -> NDArray[n
     return np.where(infinite, np.nan, values)
 
 
-def _not_a_number(table: Table, column: int, row: int, remedy: str) -> InputError:
+def not_a_number(table: Table, column: int, row: int, remedy: str, seen_in: str | None = None) -> InputError:
     cell = _text(table, column)[row].as_py()
     if spelling.is_number(cell):
         message = f"does not fit the decimal {table.decimal}; use one mark throughout, or --decimal"
-    elif row == 0 and table.named and spelling.is_word(cell) and not any(map(str.isdigit, cell)):
+    elif row == 0 and table.whole and table.named and spelling.is_word(cell) and not any(map(str.isdigit, cell)):
         message = f"is not a number; if this is the header, give --skip-lines; else {remedy}"
     else:
         message = f"is not a number; {remedy}"
+    if seen_in not in (None, table.file):
+        message += f" (the column has numbers in {seen_in})"
     return table.fault(column, row, f"{quoted(cell)} {message}")

@@ -1,121 +1,303 @@
-"""Reads a text table into columns of strings: its encoding, its rows and its decimal mark."""
+"""A text table, read in batches of whole rows."""
 
-import csv
-import io
+import dataclasses
 import re
-from functools import partial
-from itertools import islice
+from collections.abc import Collection, Iterator
+from functools import cache, cached_property, partial
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.csv
 from msgspec import structs
 
 from degas_zmq.data import limits, text
 from degas_zmq.data.dataset import Schema
 from degas_zmq.data.names import counted, quoted
 from degas_zmq.data.options import ReadOptions
-from degas_zmq.data.source import Source
+from degas_zmq.data.source import CHUNK_BYTES, WHOLE, Empty, Source, Span
+from degas_zmq.data.tables import fields, text_vectors
 from degas_zmq.data.tables import layout as layouts
-from degas_zmq.data.tables import spelling
-from degas_zmq.data.tables.cells import blank, matching, selection
-from degas_zmq.data.tables.layout import Layout
+from degas_zmq.data.tables.cells import blank, matching
+from degas_zmq.data.tables.code_pages import Decoder
+from degas_zmq.data.tables.fields import Rows
+from degas_zmq.data.tables.files import Dialect, Layout
 from degas_zmq.data.tables.table import Cells, Table
 from degas_zmq.errors import InputError
+from degas_zmq.native import function
 
+# Parsing takes up to five times the text. A batch grows with the width, as each column costs calls.
+WHOLE_BYTES = 24_000_000
+BATCH_BYTES = 4_000_000
+WIDE_BATCH_BYTES = 12_000_000
+_COLUMN_BYTES = 16_000
+SAMPLE_BYTES = 1 << 18
+_HEAD_LINES = 16  # below any that are skipped: enough to find the layout of very long rows
+_LONGEST_ROW = 1 << 26  # bytes; a longer one is taken for a quote that is never closed
 _TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
 
 
-def read(source: Source, schema: Schema | None) -> Table:
-    notes: list[str] = []
-    content, options = _utf8(source, notes), source.options
-    if options.separator is None and schema and _is_the_only_feature(content, schema):
-        options = structs.replace(options, separator=layouts.NO_SEPARATOR)
-    return _table(content, source.name, options, schema, notes)
+class TextFile:
+    """A `TableFile`. Without a dialect to be `like`, it makes the guesses itself."""
 
+    def __init__(self, source: Source, schema: Schema | None, like: Dialect | None, alone: bool) -> None:
+        self._source = source
+        self._schema = schema
+        self._like = like
+        self._alone = alone
+        self._decoder = Decoder(like.code_page, settled=True) if like else Decoder()
+        self._notes: list[str] = []
+        self._first: Table | None = None  # the rows that the guesses were made on
+        self._row_length = 1.0  # in bytes of text
+        self._last_guessed = False  # whether those rows are all
 
-def _is_the_only_feature(content: bytes, schema: Schema) -> bool:
-    """Whether a model of one column is given just that, with commas or spaces inside its cells."""
-    if schema.columns is None or len(schema.columns) != 1:
-        return False
-    [column] = schema.columns
-    lines = [row.cells[0] for row in islice(layouts.rows(content, layouts.NO_SEPARATOR), 100)]
-    if column.levels is not None and lines[:1] == [column.name]:
-        # R writes no name over its row numbers, which a space or a separator then follows.
-        has_separators = any(re.search(r"[,;|\t]", line) for line in lines)
-        if not has_separators and not all(re.match(r"\d+ ", line) for line in lines[1:]):
-            return b'" ' not in content
-    return schema.decimal == "comma" and _is_one_column(content)
+    @cached_property
+    def dialect(self) -> Dialect:
+        if self._like is None:
+            return self._guess()
+        return self._like if self._like.file == self._source.name else self._follow(self._like)
 
+    @cached_property
+    def header(self) -> Table:
+        return self._header(self.dialect)
 
-def read_vector(source: Source, rows: int) -> Table:
-    """A file of labels or weights. The number of samples tells how many rows stand above them."""
-    content, options = _utf8(source, source.notes), source.options
-    if _is_one_column(content):
-        options = structs.replace(options, separator=layouts.NO_SEPARATOR)
-    bare = structs.replace(options, header="no")
-    layout = layouts.find(content, source.name, bare, None, [])
-    columns = _columns(content, layout, source.name)
-    last = next((cells for cells in columns[::-1] if not blank(cells).all()), columns[0])
-    sample = list(islice(layouts.rows(content, layout.separator, layout.first_line), 20))
-    extra = len(last) - rows
-    if 0 < extra < len(sample) and _are_headings(sample[:extra], last[extra:]):
-        line = sample[extra - 1].line
-        source.notes.append(
-            f"line {line} is taken for a header, as a value for each sample follows"
+    def whole(self, wanted: Collection[int]) -> Table | None:
+        self.dialect  # noqa: B018 (guessing reads a small file whole)
+        return self._first if self._last_guessed else None
+
+    def sample(self, span: Span, wanted: Collection[int]) -> Table | None:
+        self.dialect  # noqa: B018
+        if span.start == 0 and self._first is not None:
+            return self._first
+        return next(self._tables(span, SAMPLE_BYTES), None)
+
+    def tables(
+        self,
+        span: Span,
+        wanted: Collection[int],
+        coded: Collection[int] = (),
+        spill: str | None = None,
+    ) -> Iterator[Table]:
+        if span.start == 0 and span.stop is None and (table := self.whole(wanted)) is not None:
+            return iter([table])
+        self._first = None
+        size = _COLUMN_BYTES * self.dialect.layout.width
+        return self._tables(span, min(max(size, BATCH_BYTES), WIDE_BATCH_BYTES))
+
+    def is_whole(self, table: Table) -> bool:
+        return self._last_guessed
+
+    def has_rows(self) -> bool:
+        return True  # or `header` raises Empty
+
+    def count(self, span: Span) -> int:
+        batches = self._batches(span, BATCH_BYTES, self.dialect.layout)
+        return sum(len(fields.columns(rows)[0]) for rows, _ in batches)
+
+    def rate(self, row_bytes: float) -> float:
+        return row_bytes / self._row_length
+
+    def spans(self, rate: float, size: int) -> list[Span]:
+        return text.spans(self._source, rate, size, self._are_rows)
+
+    def _are_rows(self, lines: list[bytes]) -> bool:
+        """Whether each line is a row by itself, and so lies in no quoted field."""
+        layout, content = self.dialect.layout, b"\n".join(lines)
+        if b'"' in content and any(line.count(b'"') % 2 for line in lines):
+            return False
+        plain = content.decode("ascii", "replace").replace("\r", "").encode()
+        rows = layouts.rows(plain, layout.separator)
+        return all(len(row.cells) == layout.width for row, _ in zip(rows, range(20), strict=False))
+
+    def _guess(self) -> Dialect:
+        source, options = self._source, self._source.options
+        is_small = self._alone and source.estimated_bytes() <= WHOLE_BYTES
+        head, self._last_guessed = self._head(WHOLE_BYTES if is_small else BATCH_BYTES)
+        schema = self._schema
+        if options.separator is None and schema and text_vectors.is_the_only_feature(head, schema):
+            options = structs.replace(options, separator=layouts.NO_SEPARATOR)
+        return self._guess_on(head, options)
+
+    def _guess_on(self, head: bytes, options: ReadOptions) -> Dialect:
+        name = self._source.name
+        self._notes += self._decoder.notes()
+        if re.match(rb'\s*(<[?!a-zA-Z]|\[?\s*\{\s*")', head):
+            raise InputError(f"{name} holds HTML, XML or JSON, not a table; save the data as CSV")
+        layout = layouts.find(head, name, options, self._schema, self._notes)
+        limits.check_width(layout.width - 1, name, options)
+        if not self._last_guessed:
+            head = head[: _whole_rows(head, layout)]
+        rows = Rows(name, head, layout, lambda: 0)
+        columns = self._columns(rows)
+        unused = _blank(columns, [k for k in range(layout.width) if not _name(layout, k)])
+        if not self._last_guessed and any(k + 1 not in (*unused, layout.width) for k in unused):
+            # Only trailing separators are common; any other column may have values further on.
+            for later, _ in self._batches(WHOLE, BATCH_BYTES, layout):
+                if not (unused := _blank(fields.columns(later), unused)):
+                    break
+        if len(columns[0]) == 0 or len(unused) == layout.width:
+            raise Empty(f"{name} has no rows of data; give at least one sample")
+        dialect = Dialect(name, layout, unused, options.decimal, self._decoder.code_page)
+        self._first = self._table(rows, columns, dialect, self._header(dialect), self._last_guessed)
+        has_more = not (self._last_guessed and self._alone)
+        if dialect.decimal is None and has_more and layout.separator == ",":
+            mark = fields.decimal_mark(self._first, ",")
+            dialect.decimal = mark if isinstance(mark, str) else None
+        self._row_length = len(head) / self._first.rows
+        return dialect
+
+    def _follow(self, like: Dialect) -> Dialect:
+        """This file's own header and title, under the separator and the rest of `like`."""
+        name, first = self._source.name, like.layout
+        options = structs.replace(
+            self._source.options, separator=first.separator, header="yes" if first.names else "no"
         )
-        options = structs.replace(options, header="yes", skip_lines=line - 1)
-    elif (extra == 0 or layout.width == 1) and not layouts.has_words_over_numbers(
-        sample[0], sample[1:]
-    ):
-        options = bare
-    return _table(content, source.name, options, None, [])
+        aside = f"{like.file} has {counted(first.width, 'column')}"
+        try:
+            layout = layouts.find(self._head(SAMPLE_BYTES)[0], name, options, None, [])
+        except Empty:
+            raise
+        except InputError as error:
+            raise InputError(f"{error} ({aside})") from None
+        if first.names is None and layout.width != first.width:
+            raise InputError(
+                f"{name}, line {layout.first_line}: {counted(layout.width, 'field')}, but {aside}; "
+                "give parts with the same columns and separator"
+            )
+        unused = [k for k in like.unused if k < layout.width and not _name(layout, k)]
+        return structs.replace(like, layout=layout, unused=unused)
+
+    def _head(self, size: int) -> tuple[bytes, bool]:
+        """The first lines, and whether they are all."""
+        lines = (self._source.options.skip_lines or 0) + _HEAD_LINES
+        head, is_last = next(_pieces(self._source, WHOLE, size, lines))
+        return self._decoder.utf8(head, self._source, lambda: 0), is_last
+
+    def _header(self, dialect: Dialect) -> Table:
+        layout, unused = dialect.layout, set(dialect.unused)
+        used = [k for k in range(layout.width) if k not in unused]
+        names = [_name(layout, k) if layout.names else str(place) for place, k in enumerate(used)]
+        header = Table.headed(self._source.name, names)
+        header.named = layout.names is not None
+        header.notes = self._notes = self._notes + [n for n in header.notes if n not in self._notes]
+        header.columns = [pa.chunked_array([], pa.string())] * len(used)
+        return header
+
+    def _batches(self, span: Span, size: int, layout: Layout) -> Iterator[tuple[Rows, bool]]:
+        """Whole rows, and whether they end the file."""
+        source, left, lines = self._source, b"", 0
+        above_span = cache(partial(text.lines_before, source, span))
+        below_header = structs.replace(layout, first_line=1)
+        layout = below_header if span.start else layout
+        for piece, is_last in _pieces(source, span, size, layout.first_line):
+            before = partial(lambda count: above_span() + count, lines + left.count(b"\n"))
+            content = left + self._decoder.utf8(piece, source, before)
+            del piece
+            end = len(content) if is_last else _whole_rows(content, layout)
+            before = partial(lambda count: above_span() + count, lines)
+            left, content = content[end:], content[:end]
+            if len(left) > _LONGEST_ROW:
+                line = before() + content.count(b"\n") + 1
+                raise fields.open_quote(source.name, f"line {line}")
+            ends_file = is_last and (span.stop is None or span.stop >= source.path.stat().st_size)
+            yield Rows(source.name, content, layout, before), ends_file
+            lines += content.count(b"\n")
+            layout = below_header
+
+    def _tables(self, span: Span, size: int) -> Iterator[Table]:
+        dialect = structs.replace(self.dialect)  # its decimal mark may be settled on the way
+        for rows, is_last in self._batches(span, size, dialect.layout):
+            columns = self._columns(rows)
+            if len(columns[0]):
+                yield self._table(rows, columns, dialect, self.header, is_last)
+            del rows, columns
+
+    def _columns(self, rows: Rows) -> list[Cells]:
+        needed = 3 * len(rows.content) + 1000 * rows.layout.width
+        limits.check_bytes(needed, rows.file, self._source.options)
+        return fields.columns(rows)
+
+    def _table(
+        self, rows: Rows, columns: list[Cells], dialect: Dialect, header: Table, is_last: bool
+    ) -> Table:
+        for k in set(dialect.unused).difference(_blank(columns, dialect.unused)):
+            raise InputError(
+                f"{rows.file}, {rows.where(int(blank(columns[k]).argmin()))}: field {k + 1} has a "
+                f"value, but is empty at the start of {dialect.file}; give the column a name"
+            )
+        unused = set(dialect.unused)
+        table = dataclasses.replace(
+            header,
+            rows=len(columns[0]),
+            columns=[cells for k, cells in enumerate(columns) if k not in unused],
+            where=rows.where,
+        )
+        corner = columns[0][-1].as_py().strip()
+        if is_last and table.rows > 2 and _TOTAL.fullmatch(corner):
+            _refuse_totals(table, corner)
+        if dialect.decimal is None:
+            dialect.decimal = self._decimal(table, rows)
+            table.shows_decimal = dialect.decimal is not None
+        table.decimal = dialect.decimal or "point"
+        table.notes = self._decoder.notes()
+        return table
+
+    def _decimal(self, table: Table, rows: Rows) -> str | None:
+        separator = rows.layout.separator
+        if not any(mark in rows.content for mark in ([b'"'] if separator == "," else [b".", b","])):
+            return None
+        mark = fields.decimal_mark(table, separator)
+        if not isinstance(mark, InputError):
+            return mark
+        if not (self._schema and self._schema.decimal):
+            raise mark
+        trained = self._schema.decimal
+        self._notes.append(f"the decimal mark is taken to be the {trained}, as in training")
+        return trained
+
+    def as_vector(self, rows: int) -> Table:
+        """The whole file, as one of labels or weights for `rows` samples."""
+        content = self._decoder.utf8(b"".join(text.blocks(self._source)), self._source, lambda: 0)
+        self._source.notes += self._decoder.notes()
+        self._last_guessed = True
+        self._guess_on(content, text_vectors.options_for(self._source, content, rows))
+        assert self._first is not None
+        return self._first
 
 
-def _are_headings(rows: list[layouts.Row], below: Cells) -> bool:
-    """Whether `rows` are not just labels too many: those are numbers, or occur again."""
-    if rows[-1].cells == ["", "0"]:  # what pandas writes over a column without a name
-        return True
-    words = {[*filter(None, row.cells)][-1] for row in rows}
-    return not any(map(spelling.is_number, words)) and words.isdisjoint(below.unique().to_pylist())
+def _pieces(source: Source, span: Span, size: int, lines: int) -> Iterator[tuple[bytes, bool]]:
+    """Pieces of about `size`, the first of at least so many `lines`; and which is the last."""
+    held: list[bytes] = []
+    length = 0
+    for block in text.blocks(source, span, min(size, CHUNK_BYTES)):
+        if length >= size and lines <= 0:
+            yield _drained(held), False
+            length = 0
+        held.append(block)
+        length += len(block)
+        lines -= block.count(b"\n") if lines > 0 else 0
+    yield _drained(held), True
 
 
-def _is_one_column(content: bytes) -> bool:
-    """Whether commas are decimal marks and spaces part of labels, rather than separators."""
-    lines = [row.cells[0] for row in islice(layouts.rows(content, layouts.NO_SEPARATOR), 100)]
-    if not any(re.search(r"[,;|\t]|\d +[-\d]", line) for line in lines):
-        return True
-    top_fits = "," not in lines[0] or (spelling.is_number(lines[0]) and lines[0] != ",0")
-    return top_fits and all(map(spelling.is_number, lines[1:]))
+def _drained(blocks: list[bytes]) -> bytes:
+    whole = b"".join(blocks)
+    blocks.clear()
+    return whole
 
 
-def _table(
-    content: bytes, name: str, options: ReadOptions, schema: Schema | None, notes: list[str]
-) -> Table:
-    if re.match(rb'\s*(<[?!a-zA-Z]|\[?\s*\{\s*")', content):
-        raise InputError(f"{name} holds HTML, XML or JSON, not a table; save the data as CSV")
-    layout = layouts.find(content, name, options, schema, notes)
-    limits.check_width(layout.width - 1, name, options)
-    limits.check_bytes(3 * len(content) + 1000 * layout.width, name, options)
-    columns = _columns(content, layout, name)
-    names = layout.names or [""] * layout.width
-    # Spreadsheets and trailing separators leave columns with neither a name nor a value.
-    used = [k for k, cells in enumerate(columns) if names[k] or not blank(cells).all()]
-    table = Table(
-        name,
-        [names[k] if layout.names else str(place) for place, k in enumerate(used)],
-        [columns[k] for k in used],
-        partial(_where, content, layout),
-        named=layout.names is not None,
-        notes=notes,
-    )
-    if table.rows > 2 and _TOTAL.fullmatch(corner := columns[0][-1].as_py().strip()):
-        _refuse_totals(table, corner)
-    if options.decimal is not None:
-        table.decimal = options.decimal
-    elif layout.separator != "," or b'"' in content:
-        table.decimal = _decimal(table, layout.separator, schema)
-    return table
+def _whole_rows(content: bytes, layout: Layout) -> int:
+    """Where the last row ends that is not cut off inside quotes."""
+    if b'"' not in content:
+        return len(content)
+    start = fields.body_start(content, layout)
+    body = np.frombuffer(content, np.uint8)[start:]
+    return start + int(function("data", "whole_rows", "Bii:i")(body, len(body), ord(layout.separator)))
+
+
+def _name(layout: Layout, column: int) -> str:
+    return layout.names[column] if layout.names else ""
+
+
+def _blank(columns: list[Cells], among: list[int]) -> list[int]:
+    return [k for k in among if blank(columns[k]).all()]
 
 
 def _refuse_totals(table: Table, word: str) -> None:
@@ -124,132 +306,3 @@ def _refuse_totals(table: Table, word: str) -> None:
             f"{table.file}, {table.where(table.rows - 1)}: the last row, {quoted(word)}, looks "
             "like a sum of the others; remove it or, if it is a sample, move it up"
         )
-
-
-def _utf8(source: Source, notes: list[str]) -> bytes:
-    content = b"".join(text.blocks(source))
-    if content.isascii():
-        return content
-    try:
-        content.decode()
-    except UnicodeDecodeError as error:
-        encoding = None if text.known_encoding(source) else _code_page(content)
-        if encoding is None:
-            line = content.count(b"\n", 0, error.start) + 1
-            raise InputError(
-                f"{source.name}, line {line}: the byte {content[error.start]:#x} is not UTF-8; "
-                "mend it, or give the file's encoding with --encoding"
-            ) from None
-        notes.append(f"the text is not UTF-8 and is read as {encoding}; --encoding gives another")
-        return b"".join(text.blocks(source, encoding))
-    return content
-
-
-def _code_page(content: bytes) -> str | None:
-    """A guess, which can only change how names and levels are spelled."""
-    words = re.finditer(rb"(?<![A-Za-z])[A-Za-z]*+[\x80-\xff][^\n\t,;\"]*+", content)
-    sample = b" ".join(dict.fromkeys(word[0] for word in islice(words, 5000)))
-    as_utf8 = sample.decode(errors="replace")
-    if len(re.findall(r"[^\0-\x7f\ufffd]", as_utf8)) >= as_utf8.count("\ufffd"):
-        return None  # UTF-8 with a stray byte, or two files joined
-    # Western text has a few accents among plain letters, too few for statistics to go on.
-    if not re.search(rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{3}", sample):
-        return "cp1252"
-    from charset_normalizer import from_bytes
-
-    best = from_bytes(sample, cp_exclusion=["utf_8", "utf_16", "utf_16_le", "utf_16_be"]).best()
-    return None if best is None else best.encoding
-
-
-def _columns(content: bytes, layout: Layout, name: str) -> list[Cells]:
-    """The cells below the header, without blank rows."""
-    body, separator = _body(content, layout)
-    # A small block stays in the cache, but each costs an array for every column.
-    block = min(max(1 << 21, layout.width << 13), 1 << 27)
-    keys = [str(k) for k in range(layout.width)]
-    try:
-        found = pyarrow.csv.read_csv(
-            pa.BufferReader(pa.py_buffer(body)),
-            pyarrow.csv.ReadOptions(column_names=keys, block_size=block, use_threads=False),
-            pyarrow.csv.ParseOptions(
-                delimiter=separator,
-                newlines_in_values=b'"' in content,
-                invalid_row_handler=lambda row: (
-                    "error" if row.text.strip(separator + ' \t"') else "skip"
-                ),
-            ),
-            pyarrow.csv.ConvertOptions(
-                column_types=dict.fromkeys(keys, pa.string()), check_utf8=False
-            ),
-        )
-    except pa.ArrowInvalid:
-        raise _ragged(content, layout, name) from None
-    if found.num_rows and found.columns[-1][-1].as_py().endswith("\n") and content.count(b'"') % 2:
-        raise _open_quote(name, _where(content, layout, found.num_rows - 1))
-    empty = np.ones(found.num_rows, np.bool_)
-    for cells in found.columns:
-        empty &= blank(cells)
-        if not empty.any():
-            return list(found.columns)
-    return list(found.filter(selection(~empty)).columns)
-
-
-def _body(content: bytes, layout: Layout) -> tuple[memoryview, str]:
-    """The data lines and their separator, rewritten if they are in a form that Arrow lacks."""
-    padded_quotes = b'"' in content and re.search(
-        re.escape(layout.separator.encode()) + rb' +"', content
-    )
-    if layout.separator == " " or padded_quotes:
-        out = io.StringIO()
-        rows = layouts.rows(content, layout.separator, layout.first_line)
-        csv.writer(out, lineterminator="\n").writerows(row.cells for row in rows)
-        return memoryview(out.getvalue().encode()), ","
-    start = sum(map(len, islice(io.BytesIO(content), layout.first_line - 1)))
-    return memoryview(content)[start:], layout.separator
-
-
-def _where(content: bytes, layout: Layout, row: int) -> str:
-    rows = layouts.rows(content, layout.separator, layout.first_line)
-    found = next(islice(rows, row, None), None)
-    return f"line {found.line}" if found else f"data row {row + 1}"
-
-
-def _ragged(content: bytes, layout: Layout, name: str) -> InputError:
-    for row in layouts.rows(content, layout.separator, layout.first_line):
-        if len(row.cells) != layout.width:
-            if row.cells == ['"'] or "\n" in row.cells[-1]:
-                return _open_quote(name, f"line {row.line}")
-            return InputError(
-                f"{name}, line {row.line}: {counted(len(row.cells), 'field')} where the table has "
-                f"{layout.width:,}; mend or remove the line, or give --separator or --skip-lines"
-            )
-    return InputError(f"{name} has rows of different lengths; check its quotes and --separator")
-
-
-def _open_quote(name: str, place: str) -> InputError:
-    return InputError(f"{name}, {place}: a quote is opened and not closed; mend the line")
-
-
-def _decimal(table: Table, separator: str, schema: Schema | None) -> str:
-    """The mark under which more cells are numbers. 1,234 is one under both, and settles nothing."""
-    for count in max(1, 20_000 // len(table.columns)), table.rows:
-        cells = pa.chunked_array([c for column in table.columns for c in column[:count].chunks])
-        point, comma = (matching(cells, spelling.number(mark)) for mark in ("point", "comma"))
-        if comma.sum() > point.sum():
-            table.notes.append("the decimal mark is the comma; --decimal says otherwise")
-            return "comma"
-        if comma.sum() < point.sum():
-            return "point"
-    # Where commas do not separate fields, the point may group thousands too.
-    unsettled = point & comma & matching(cells, "[.,]" if separator == ";" else ",")
-    if not unsettled.any():
-        return "point"
-    if schema and schema.decimal:
-        table.notes.append(f"the decimal mark is taken to be the {schema.decimal}, as in training")
-        return schema.decimal
-    place = int(unsettled.argmax())
-    raise table.fault(
-        *divmod(place, table.rows),
-        f"the mark in {quoted(cells[place].as_py())} may be decimal or group thousands; "
-        "give --decimal point or --decimal comma",
-    )

@@ -12,6 +12,8 @@ from msgspec import Struct
 from degas_zmq.data.dataset import Schema
 from degas_zmq.data.names import quoted
 from degas_zmq.data.options import ReadOptions
+from degas_zmq.data.source import Empty
+from degas_zmq.data.tables.files import Layout
 from degas_zmq.data.tables.spelling import is_number, is_word
 from degas_zmq.data.tables.table import tidy
 from degas_zmq.errors import InputError
@@ -24,13 +26,6 @@ _SAMPLE_ROWS, _SAMPLE_CELLS = 100, 20_000
 class Row(Struct, frozen=True):
     line: int  # where it starts, from 1
     cells: list[str]
-
-
-class Layout(Struct, frozen=True):
-    separator: str
-    first_line: int  # of the data
-    width: int
-    names: list[str] | None
 
 
 def rows(content: bytes, separator: str, first_line: int = 1) -> Iterator[Row]:
@@ -62,7 +57,7 @@ def find(
             notes.append(f"the separator is the {word}; --separator gives another")
     sample = _sample(content, separator, start)
     if not sample:
-        raise InputError(f"{name} has no rows of data; give at least one sample")
+        raise Empty(f"{name} has no rows of data; give at least one sample")
     width = _usual_width(sample)
     if options.skip_lines is None:
         sample = _below_title(sample, width, notes)
@@ -75,7 +70,7 @@ def find(
     if not named:
         return Layout(separator, first.line, width, None)
     if not body:
-        raise InputError(f"{name} has a header and no rows of data; give at least one sample")
+        raise Empty(f"{name} has a header and no rows of data; give at least one sample")
     return Layout(separator, body[0].line, width, _names(first, body, width, name))
 
 

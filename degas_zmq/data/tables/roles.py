@@ -19,6 +19,10 @@ class Roles(Struct, frozen=True):
     target: int | None
     weights: int | None
 
+    @property
+    def used(self) -> list[int]:
+        return [k for k in (*self.features, self.target, self.weights) if k is not None]
+
 
 def chosen(table: Table, words: list[str] | None, flag: str) -> set[int]:
     return {names.require(word, table.names, flag, table.file) for word in words or []}

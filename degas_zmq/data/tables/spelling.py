@@ -20,6 +20,7 @@ def number(decimal: str) -> str:
 INFINITY = "^[-+]?([iI]nf(inity)?|INF)$"
 # Meant as a number, if not readable as one: it must not pass for a category.
 NUMBER_LIKE = f"^[-+−($€£¥ ]*[.,]?[0-9][0-9.,{SPACES}]*([eEdD][-+]?[0-9]+)?[-%)$€£¥ \xa0]*$"
+MEANT_AS_NUMBER = f"{NUMBER_LIKE}|{INFINITY}"
 
 _EITHER = re.compile(f"{number('point')}|{number('comma')}|{INFINITY}")
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from datetime import datetime
 from decimal import Decimal
+from functools import cached_property
 
 from degas_zmq.data.names import quoted
 from degas_zmq.data.tables import spelling
@@ -57,6 +58,29 @@ def label_meaning(text: str, decimal: str | None) -> Hashable:
     return spelling.TRUTH.get(text.lower(), level_meaning(text, decimal))
 
 
+class Known:
+    """The levels or labels of training, among which other spellings are looked up."""
+
+    def __init__(
+        self, known: Sequence[str], decimal: str | None, meaning: Meaning = level_meaning
+    ) -> None:
+        self._known = known
+        self._decimal = decimal
+        self._meaning = meaning
+
+    def alike(self, text: str, decimal: str | None) -> int:
+        """The place of the only one that means what `text` does, else -1."""
+        return self._by_meaning.get(self._meaning(text, decimal), -1)
+
+    @cached_property
+    def _by_meaning(self) -> dict[Hashable, int]:
+        found: dict[Hashable, int] = {}
+        for k, text in enumerate(self._known):
+            key = self._meaning(text, self._decimal)
+            found[key] = -1 if key in found else k
+        return found
+
+
 def places(
     written: Sequence[str],
     decimal: str | None,
@@ -66,13 +90,8 @@ def places(
 ) -> list[int]:
     """Where each of `written` is in `known`: itself, else the only one of its meaning, else -1."""
     exact = {text: k for k, text in enumerate(known)}
-    if all(text in exact for text in written):
-        return [exact[text] for text in written]
-    alike: dict[Hashable, int] = {}
-    for k, text in enumerate(known):
-        key = meaning(text, known_decimal)
-        alike[key] = -1 if key in alike else k
-    return [exact[t] if t in exact else alike.get(meaning(t, decimal), -1) for t in written]
+    others = Known(known, known_decimal, meaning)
+    return [exact[text] if text in exact else others.alike(text, decimal) for text in written]
 
 
 def respelled(written: Sequence[str], known: Sequence[str], found: Sequence[int]) -> str:

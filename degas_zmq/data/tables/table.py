@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,7 +13,7 @@ from degas_zmq.data.names import quoted
 from degas_zmq.data.tables.spelling import MISSING_TEXT
 from degas_zmq.errors import InputError
 
-Cells = Any  # a pyarrow.ChunkedArray; Arrow ships no types
+Cells = Any  # a pyarrow.Array or ChunkedArray; Arrow ships no types
 
 # What R, pandas and Dask call the row names that they write.
 _INDEX_NAME = re.compile(
@@ -29,39 +29,40 @@ def tidy(text: str) -> str:
 
 @dataclass
 class Table:
+    """Consecutive rows of a file. With none, it is the file's header."""
+
     file: str
-    names: list[str]
-    columns: list[Cells]
-    where: Callable[[int], str]  # a row's place in the file; it may be slow
-    named: bool = True
-    decimal: str = "point"
-    notes: list[str] = field(default_factory=list)
+    names: list[str]  # distinct
+    named: bool = True  # False if they are only positions
     indexes: list[int] = field(default_factory=list)  # the columns that only name the rows
     coded: dict[int, str] = field(default_factory=dict)  # what a column of numbers was saved from
     has_nulls: bool = False  # whether the format has a mark of its own for a gap
+    notes: list[str] = field(default_factory=list)
+    rows: int = 0
+    columns: list[Cells] = field(default_factory=list)  # None for one that was not asked for
+    where: Callable[[int], str] = str  # a row's place in the file; it may be slow
+    whole: bool = False  # whether these are all the rows of the source
+    decimal: str = "point"
+    shows_decimal: bool = False  # whether these rows had to settle that, and did
     missing_words: frozenset[str] = frozenset(MISSING_TEXT)
     has_weight: NDArray[np.bool_] | None = None  # (rows,); None if every row has some
 
-    def __post_init__(self) -> None:
-        if not self.columns or len(self.columns[0]) == 0:
-            raise InputError(f"{self.file} has no rows of data; give at least one sample")
-        names = [tidy(name) for name in self.names]
+    @classmethod
+    def headed(cls, file: str, written: list[str], indexes: Collection[int] = ()) -> "Table":
+        """The header with the names `written`. `indexes` are known to be row names."""
+        names, notes = [tidy(name) for name in written], []
         unnamed = next((k for k, name in enumerate(names) if name), 1)  # an index's levels lead
         by_name = (k for k, name in enumerate(names) if _INDEX_NAME.fullmatch(name))
-        self.indexes = sorted({*self.indexes, *range(unnamed), *by_name})
         unique: dict[str, None] = {}
-        for k, written in enumerate(names):
-            name = written or f"column {k}"
+        for k, given in enumerate(names):
+            name = given or f"column {k}"
             while name in unique:
                 name = f"{name}.{k}"
-            if written and name != written:
-                self.notes.append(f"a second column {quoted(written)} is called {quoted(name)}")
+            if given and name != given:
+                notes.append(f"a second column {quoted(given)} is called {quoted(name)}")
             unique[name] = None
-        self.names = list(unique)
-
-    @property
-    def rows(self) -> int:
-        return len(self.columns[0])
+        every_index = sorted({*indexes, *range(unnamed), *by_name})
+        return cls(file, list(unique), indexes=every_index, notes=notes)
 
     def weighed(self, per_row: NDArray[Any]) -> NDArray[Any]:
         """`per_row` without the rows of weight 0, which have no say in what a column is."""

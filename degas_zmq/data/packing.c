@@ -1,4 +1,4 @@
-/* Turning rows into the shuffled columns of store.py. */
+/* Turning rows into the shuffled columns of a slab: see shards/columns.py. */
 
 #include <stdint.h>
 #include <string.h>
@@ -6,6 +6,8 @@
 #ifdef __SSE2__
 #include <emmintrin.h>
 #endif
+
+#include "mix.h"
 
 #define TILE 64
 
@@ -85,6 +87,33 @@ void rows_to_columns(const int64_t *indptr, const int32_t *indices, const double
     for (int64_t i = 0; i < count; i++)
         for (int64_t at = indptr[order[i]]; at < indptr[order[i] + 1]; at++) {
             int64_t slot = starts[indices[at] + 1]++;
+            out_rows[slot] = (int32_t)i;
+            out_values[slot] = values[at];
+        }
+}
+
+/* The Fisher-Yates shuffle of 0 to count - 1. Each pair of `seed` and `stream` gives its own. */
+void shuffle(int64_t seed, int64_t stream, int64_t count, int64_t *order) {
+    uint64_t state = mix(mix((uint64_t)seed + GOLDEN) + (uint64_t)stream);
+    for (int64_t i = 0; i < count; i++) {
+        int64_t other = (int64_t)((unsigned __int128)mix(state += GOLDEN) * (uint64_t)(i + 1) >> 64);
+        order[i] = other == i ? i : order[other];
+        order[other] = i;
+    }
+}
+
+/* Adds the entries of column j to counts[j + 1]. The lowest index is -1. */
+void count_columns(const int32_t *indices, int64_t entries, int64_t *counts) {
+    for (int64_t at = 0; at < entries; at++) counts[indices[at] + 1]++;
+}
+
+/* Sparse rows, taken in `order`, as sparse columns. Column j is written from next[j + 1] on. */
+void scatter_rows(const int64_t *indptr, const int32_t *indices, const double *values,
+                  const int64_t *order, int64_t count, int64_t *next, int32_t *out_rows,
+                  double *out_values) {
+    for (int64_t i = 0; i < count; i++)
+        for (int64_t at = indptr[order[i]]; at < indptr[order[i] + 1]; at++) {
+            int64_t slot = next[indices[at] + 1]++;
             out_rows[slot] = (int32_t)i;
             out_values[slot] = values[at];
         }

@@ -1,0 +1,257 @@
+"""A source as a list of shards: the one way by which training data is read."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from degas_zmq.data import limits
+from degas_zmq.data.batch import Batch, Outline
+from degas_zmq.data.dataset import Csr, Matrix, Schema, row_range
+from degas_zmq.data.options import ReadOptions
+from degas_zmq.data.shards import blocks
+from degas_zmq.data.shards.converter import FEWEST_ROWS, Converter
+from degas_zmq.data.shards.layout import Allocate
+from degas_zmq.data.shards.settlement import Settlement
+from degas_zmq.data.shards.survey import Summary, Survey
+from degas_zmq.errors import InputError
+from degas_zmq.resources import usable_cores
+
+if TYPE_CHECKING:
+    from degas_zmq.data.parts.recipe import Reader
+
+__all__ = [
+    *("Catalog", "Settlement", "Summary", "Survey"),
+    *("convert", "open_arrays", "open_source", "reading_bytes", "visible"),
+]
+
+ONE_SLAB_BYTES = 256_000_000  # rows in memory up to this size stay together
+SHARD_BYTES = 64_000_000  # of those beyond it
+READING_BYTES = 120_000_000  # a batch as parsed, the rows held for a slab, and the parser's buffers
+_SIDE_ROW_BYTES = 64  # while a side file of text is parsed
+_ROW_BYTES = 20  # beside the features: a row's place, a target and a weight
+_SLAB_BYTES = 4_096  # a header, and padding
+_MOST_THREADS = 8  # more gain nothing on copying
+_CHECKED_FILES = 8  # by `visible`; `convert` checks each file that it reads
+
+
+class Catalog:
+    """The shards of a source, as the master knows them before they are read.
+
+    They depend on the source and its options, not on the workers.
+    """
+
+    def __init__(self, outline: Outline, sizes: list[int], files: list[str]) -> None:
+        self.sizes = sizes  # estimates of the shards' bytes
+        self.recipe = b""  # for `convert` on a worker; empty if only the master can read
+        self.files = files  # absolute paths of all inputs
+        self.notes = outline.notes  # those so far; a `Summary` has them too
+        self._outline = outline
+
+    def convert(self, shard: int, allocate: Allocate, spill: str | None = None) -> bytes:
+        """As the function `convert`, but on the master."""
+        raise NotImplementedError
+
+    def release(self) -> None:
+        """Frees the rows held in memory, once every shard has been converted and stored."""
+
+    def survey(self) -> Survey:
+        return Survey(self._outline, len(self.sizes))
+
+    def check_unchanged(self) -> None:
+        """Raises InputError if a file has changed that may be read again."""
+
+
+class _Held(Catalog):
+    """Rows that the master has in memory. Each shard is one slab."""
+
+    def __init__(self, outline: Outline, shards: list[tuple[Converter, int]]) -> None:
+        options = outline.options
+        inputs = (*options.sources, options.labels, options.weights)
+        paths = (os.path.abspath(os.path.expanduser(name)) for name in inputs if name)  # noqa: PTH100, PTH111
+        files = [path for path in paths if os.path.isfile(path)]  # noqa: PTH113
+        super().__init__(outline, [size for _, size in shards], files)
+        self._converters = [converter for converter, _ in shards]
+
+    def convert(self, shard: int, allocate: Allocate, spill: str | None = None) -> bytes:
+        self._converters[shard].pack(allocate)
+        return self._converters[shard].report()
+
+    def release(self) -> None:
+        self._converters = []
+
+
+class _InParts(Catalog):
+    def __init__(self, reader: "Reader") -> None:
+        from degas_zmq.data.parts.plan import is_portable
+
+        recipe = reader.recipe
+        sizes = [sum(p.span.size + _SLAB_BYTES for p in parts) for parts in recipe.shards]
+        paths = [os.fsdecode(stamp.path) for stamp in recipe.stamps.values()]
+        super().__init__(recipe.outline, sizes, paths)
+        self._reader: Reader | None = reader
+        self._recipe = recipe
+        if is_portable(recipe):
+            self.recipe = msgspec.msgpack.encode(recipe)
+
+    def convert(self, shard: int, allocate: Allocate, spill: str | None = None) -> bytes:
+        assert self._reader is not None
+        return _convert(self._reader, shard, allocate, spill)
+
+    def release(self) -> None:
+        if not self.recipe:
+            self._reader = None
+
+    def check_unchanged(self) -> None:
+        from degas_zmq.data.parts import listing, stamps
+
+        if not self.recipe:
+            return
+        for stamp in self._recipe.stamps.values():
+            stamp.check(copies=False)
+        known = set(self._recipe.names)
+        for name in listing.list_files(self._outline.options).files:
+            if name not in known:
+                raise stamps.changed(name, "was added")
+
+
+def open_source(options: ReadOptions, seed: int) -> Catalog:
+    """Lists the parts of the data that `options` name, and makes every guess about them."""
+    limits.check_options(options)
+    with _within_memory(options.data_name):
+        planned = _plan(options)
+        if isinstance(planned, tuple):
+            return _held(*planned, seed)
+        from degas_zmq.data.parts.plan import held_bytes
+
+        recipe = planned.recipe
+        recipe.seed = seed
+        parts = [part for parts in recipe.shards for part in parts]
+        if not recipe.outline.single_file or sum(p.span.size for p in parts) > held_bytes(options):
+            return _InParts(planned)
+        converter = Converter(recipe.outline, seed, 0)
+        for batch in planned.batches(parts):
+            converter.add(batch)
+        _give_back_memory()
+        return _Held(recipe.outline, [(converter, converter.slab_bytes())])
+
+
+def open_arrays(
+    matrix: Matrix, targets: NDArray[Any], weights: NDArray[np.float64] | None, seed: int
+) -> Catalog:
+    """Checked arrays in the caller's memory. `targets` are numbers, (targets, rows)."""
+    schema = Schema(width=matrix.shape[1])
+    outline = Outline(name="X", options=ReadOptions(), schema=schema, surveyed=False)
+    return _held(outline, Batch(matrix, targets, weights), seed)
+
+
+def convert(recipe: bytes, shard: int, allocate: Allocate, spill: str | None = None) -> bytes:
+    """Reads a shard into slabs, and returns its report for the `Survey`.
+
+    `allocate` is called once for each slab, of which there may be none. A Parquet row group too
+    large for memory passes through a nameless file in the folder `spill`.
+    """
+    return _convert(_reader(recipe), shard, allocate, spill)
+
+
+def visible(recipe: bytes) -> bool:
+    """Whether this process finds the master's files, or copies of them, at the same paths."""
+    if not recipe:
+        return False
+    stamps = list(_reader(recipe).recipe.stamps.values())
+    some = stamps[:: max(len(stamps) // _CHECKED_FILES, 1)] + stamps[-2:]  # side files come last
+    return all(stamp.matches(copies=True) for stamp in some)
+
+
+def reading_bytes(recipe: bytes) -> int:
+    """The most that `convert` takes, beside the imports and what `allocate` gives."""
+    if not recipe:
+        return READING_BYTES
+    found = _reader(recipe).recipe
+    return READING_BYTES + _SIDE_ROW_BYTES * (found.side_rows or 0) * found.sides_in_memory
+
+
+def _plan(options: ReadOptions) -> "Reader | tuple[Outline, Batch]":
+    from degas_zmq.data import builtin
+    from degas_zmq.data.parts import listing, matrices
+    from degas_zmq.data.parts.plan import Files
+
+    if builtin.is_named(options):
+        return matrices.whole(builtin.read(options.sources[0]), options)
+    files = Files(listing.list_files(options), options)
+    if not hasattr(files.module, "open_table"):
+        return matrices.plan(files)
+    from degas_zmq.data.parts import tables
+
+    return tables.plan(files)
+
+
+def _held(outline: Outline, batch: Batch, seed: int) -> Catalog:
+    threads = min(usable_cores(), _MOST_THREADS)
+    shards = []
+    for shard, (piece, size) in enumerate(_cut(batch)):
+        converter = Converter(outline, seed, shard, threads)
+        converter.add(piece)
+        shards.append((converter, size or converter.slab_bytes()))
+    return _Held(outline, shards)
+
+
+def _cut(batch: Batch) -> Iterator[tuple[Batch, int | None]]:
+    """`batch` as shards, with their sizes where the converter would put them too high."""
+    matrix, rows = batch.features, batch.rows
+    if isinstance(matrix, list) or (size := blocks.most_bytes(matrix)) <= ONE_SLAB_BYTES:
+        yield batch, None
+        return
+    if not isinstance(matrix, Csr):
+        size = matrix.size * np.dtype(blocks.narrowest(matrix)).itemsize
+    count = 1
+    if size > ONE_SLAB_BYTES:  # shards of wide rows are larger, to have enough of them
+        count = max(min(-(-size // SHARD_BYTES), rows // FEWEST_ROWS), -(-size // ONE_SLAB_BYTES))
+    step = -(-rows // count)
+    for top in range(0, rows, step):
+        own = slice(top, top + step)
+        targets = batch.targets[..., own] if isinstance(batch.targets, np.ndarray) else batch.targets[own]
+        weights = None if batch.weights is None else batch.weights[own]
+        piece = Batch(row_range(matrix, top, top + step), targets, weights)
+        own_bytes = piece.rows * (size // rows + _ROW_BYTES) + _SLAB_BYTES
+        yield piece, None if isinstance(matrix, Csr) else own_bytes
+
+
+@lru_cache(maxsize=1)
+def _reader(recipe: bytes) -> "Reader":
+    from degas_zmq.data.parts.recipe import Reader, Recipe
+
+    return Reader(msgspec.msgpack.decode(recipe, type=Recipe))
+
+
+def _convert(reader: "Reader", shard: int, allocate: Allocate, spill: str | None) -> bytes:
+    recipe = reader.recipe
+    try:
+        converter = Converter(recipe.outline, recipe.seed, shard)
+        return converter.convert(reader.batches(recipe.shards[shard], spill), allocate)
+    finally:
+        _give_back_memory()
+
+
+def _give_back_memory() -> None:
+    """Arrow and the C library keep what was freed, which would count against the fit."""
+    import ctypes
+    import sys
+
+    if arrow := sys.modules.get("pyarrow"):
+        arrow.default_memory_pool().release_unused()
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
+
+
+@contextmanager
+def _within_memory(name: str) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise InputError(f"{name} does not fit in memory; split it into parts") from None

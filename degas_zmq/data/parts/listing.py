@@ -1,0 +1,112 @@
+"""The files that --data names: one, those of a folder, those that match a glob, or a list of such."""
+
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path, PurePath
+
+from msgspec import Struct
+
+from degas_zmq.data.options import ReadOptions
+from degas_zmq.errors import InputError
+
+_WILDCARD = re.compile(r"[*?[]")
+
+
+class Listing(Struct, frozen=True):
+    files: list[str]  # in the order of their rows
+    root: str | None  # the folder below which names of folders are data; None for a single file
+
+
+def is_pattern(name: str) -> bool:
+    """An existing file of that name beats the glob."""
+    return _WILDCARD.search(name) is not None and not os.path.lexists(_expanded(name))
+
+
+def is_single(options: ReadOptions) -> bool:
+    first, *others = options.sources
+    return not (others or os.path.isdir(_expanded(first)) or is_pattern(first))  # noqa: PTH112
+
+
+def list_files(options: ReadOptions) -> Listing:
+    """Files of labels or weights that lie among the parts are not parts."""
+    if is_single(options):
+        return Listing(options.sources, None)
+    sides = {_identity(name) for name in (options.labels, options.weights) if name} - {None}
+    files, roots = [], []
+    for name in map(_expanded, options.sources):
+        found, root = _entry(name)
+        files += [file for file in found if not sides or _identity(file) not in sides]
+        roots.append(os.path.abspath(root))  # noqa: PTH100 (it also removes "..")
+    if not files:
+        raise InputError(f"{options.data_name} has only labels or weights; name the samples")
+    return Listing(files, os.path.commonpath(roots))
+
+
+def _entry(name: str) -> tuple[list[str], str]:
+    """The files of one entry, and the folder that the user spelled out."""
+    if is_pattern(name):
+        root, files = _matches(name)
+        if not files:
+            raise InputError(f"{name} does not exist, and matches no file; check the path")
+    elif os.path.isdir(name):  # noqa: PTH112 (pathlib raises on a long name)
+        root, files = name, list(_below(name, set()))
+        if not files:
+            raise InputError(
+                f"{name} is a folder with no file to read; names that start with _ or . are "
+                "passed over"
+            )
+    else:
+        return [name], str(Path(name).parent)
+    return sorted(set(files)), root
+
+
+def _matches(pattern: str) -> tuple[str, list[str]]:
+    import glob
+
+    steps = PurePath(pattern).parts
+    # A leading folder that exists is itself, whatever characters its name has.
+    fixed = 0
+    while fixed < len(steps) - 1 and Path(*steps[: fixed + 1]).is_dir():
+        fixed += 1
+    root, rest = Path(*steps[:fixed]), PurePath(*steps[fixed:])
+    wants_hidden = any(map(_is_hidden, rest.parts))
+    files: list[str] = []
+    for match in glob.iglob(str(rest), root_dir=root, recursive=True):  # noqa: PTH207 (as a shell)
+        if wants_hidden or not any(map(_is_hidden, PurePath(match).parts)):
+            path = root / match
+            files += _below(str(path), set()) if path.is_dir() else [str(path)]
+    return str(root), files
+
+
+def _below(folder: str, above: set[tuple[int, int] | None]) -> Iterator[str]:
+    """`above` are the folders on the way here, to which a link may lead back."""
+    if (own := _identity(folder)) in above:
+        return
+    try:
+        with os.scandir(folder) as scan:
+            entries = [entry for entry in scan if not _is_hidden(entry.name)]
+    except OSError as error:
+        raise InputError(f"{folder} cannot be read ({error.strerror}); check the path") from None
+    for entry in entries:
+        if entry.is_dir():
+            yield from _below(entry.path, above | {own})
+        elif entry.is_file() or entry.is_symlink():  # a broken link is a lost part; a socket none
+            yield entry.path
+
+
+def _is_hidden(name: str) -> bool:
+    """Spark's _SUCCESS and .crc files, and the like."""
+    return name.startswith(("_", ".")) and name != ".."
+
+
+def _identity(name: str) -> tuple[int, int] | None:
+    try:
+        status = Path(_expanded(name)).stat()
+    except (OSError, ValueError):
+        return None
+    return status.st_dev, status.st_ino
+
+
+def _expanded(name: str) -> str:
+    return os.path.expanduser(name)  # noqa: PTH111 (the name stays as it was typed)

@@ -1,0 +1,246 @@
+"""Plans the reading of a source of tables, and reads its parts."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from degas_zmq.data import formats
+from degas_zmq.data.batch import Batch, Outline
+from degas_zmq.data.dataset import Schema
+from degas_zmq.data.options import ReadOptions
+from degas_zmq.data.parts import hive
+from degas_zmq.data.parts.hive import Partition
+from degas_zmq.data.parts.plan import PART_BYTES, Files, no_rows
+from degas_zmq.data.parts.recipe import Part, Reader, Recipe
+from degas_zmq.data.shards.blocks import narrowest
+from degas_zmq.data.side_files import SideFiles
+from degas_zmq.data.source import WHOLE, Empty, Source, Span
+from degas_zmq.data.tables import cells, encode, gaps
+from degas_zmq.data.tables.files import Dialect, TableFile
+from degas_zmq.data.tables.form import Form
+from degas_zmq.data.tables.guess import Guess
+from degas_zmq.data.tables.roles import Roles
+from degas_zmq.data.tables.table import Table
+from degas_zmq.data.vectors import no_weight
+from degas_zmq.data.words import Levels
+from degas_zmq.errors import InputError
+
+_TELLING_BYTES = 4_096  # a shorter file may have too few rows to show its layout
+_MOST_SAMPLES = 32  # parts whose first rows decide which columns are text
+_SAMPLED_COLUMNS = 2_000  # in all those parts together, so that a wide table is not slow to start
+_ROW_BYTES = 12  # beside the features: a row's place, its target and its weight
+_FEW_LEVELS = 100  # in a sample; all rows will then hardly have too many for one byte
+
+
+class Opened:
+    """A part's file, with the columns that its folders add."""
+
+    def __init__(self, file: TableFile, partition: Partition) -> None:
+        self.file = file
+        self._partition = partition
+        self.header = hive.extended(file.header, partition)
+
+    def sample(self, span: Span, wanted: list[int]) -> Table | None:
+        table = self.file.sample(span, self._own(wanted))
+        return table and hive.extended(table, self._partition)
+
+    def tables(
+        self, span: Span, wanted: list[int], coded: list[int], spill: str | None = None
+    ) -> Iterator[Table]:
+        stored = len(self.file.header.names)
+        for table in self.file.tables(span, self._own(wanted), [k for k in coded if k < stored], spill):
+            yield hive.extended(table, self._partition)
+            del table
+
+    def _own(self, wanted: list[int]) -> list[int]:
+        """Those that the file itself has. One is always read, to count the rows."""
+        return sorted({k for k in wanted if k < len(self.file.header.names)}) or [0]
+
+
+def table_batches(
+    recipe: Recipe, part: Part, source: Source, sides: SideFiles | None, spill: str | None
+) -> Iterator[Batch]:
+    form, options, first = recipe.form, recipe.outline.options, part.first
+    assert form is not None
+    file = formats.named(recipe.file_format).open_table(source, None, form.dialect, alone=False)
+    try:
+        opened = Opened(file, recipe.partitions[part.file] if recipe.partitions else {})
+    except Empty:
+        return
+    role = form.roles_in(opened.header, options)
+    coded = [k for k in role.used if opened.header.names[k] in form.textual]
+    for table in opened.tables(part.span, role.used, coded, spill):
+        weights = encode.prepare(table, role, options, sides, first)
+        labels = sides.labels(first, table.rows) if sides else None
+        first += table.rows
+        batch = [encode.encode(table, form, role, weights, labels, options.missing)]
+        del table  # its text is not held while the batch is packed
+        yield batch.pop()
+
+
+def plan(files: Files) -> Reader | tuple[Outline, Batch]:
+    """A reader of the parts, or else all rows of a single small file."""
+    return _Planner(files).plan()
+
+
+def guess_dialect(files: Files, schema: Schema | None) -> tuple[int, TableFile]:
+    """The first file that is long enough to guess on, or else the longest; and its number."""
+    sizes = [getattr(files.stamps.get(name), "size", 0) for name in files.listing.files]
+    for file in sorted(range(len(sizes)), key=lambda k: -min(sizes[k], _TELLING_BYTES)):
+        try:
+            source = files.open(file)
+            files.check_format(source)
+            model = files.module.open_table(source, schema, None, alone=files.is_single)
+            model.header  # noqa: B018 (it makes the guesses)
+        except Empty:
+            if files.is_single:
+                raise
+        else:
+            return file, model
+    raise no_rows(files.options)
+
+
+class _Planner:
+    def __init__(self, files: Files) -> None:
+        self._files = files
+        self._options = files.options
+        root = files.listing.root
+        self._partitions = [] if root is None else hive.of_files(files.listing.files, root)
+        self._guessed, self._model = guess_dialect(files, None)
+        self._dialect: Dialect | None = self._model.dialect
+        self._open = lru_cache(maxsize=1)(self._opened)
+        self._sides: SideFiles | None = None
+
+    def plan(self) -> Reader | tuple[Outline, Batch]:
+        files, options = self._files, self._options
+        first = self._first_with_rows()
+        header = first.header
+        header.notes = list(dict.fromkeys([*self._model.header.notes, *header.notes]))
+        guess = Guess(header, self._dialect, options)
+        role = guess.form.roles_in(header, options)
+        side_weights = options.weights is not None and role.weights is None
+        if files.is_single and (table := first.file.whole(role.used)) is not None:
+            return self._whole(table, guess, role, side_weights)
+
+        sample = first.sample(WHOLE, role.used)
+        assert sample is not None
+        rate = self._model.rate(_row_bytes(sample, role, guess.form, options))
+        del sample
+        parts = files.parts(lambda file, source: self._spans(file, source, rate, guess.form))
+        self._sides, rows = files.side_files(parts, self._count, weights=side_weights)
+        self._look_at_samples(guess, parts)
+        self._look_further(guess, parts)
+        recipe = Recipe(
+            outline=guess.outline(options.data_name, single_file=files.is_single),
+            file_format=formats.name_of(files.module),
+            names=files.listing.files,
+            side_rows=rows,
+            side_weights=side_weights,
+            form=guess.form,
+            partitions=self._partitions if any(self._partitions) else [],
+        )
+        return files.reader(recipe, parts, self._sides)
+
+    def _whole(
+        self, table: Table, guess: Guess, role: Roles, side_weights: bool
+    ) -> tuple[Outline, Batch]:
+        options = self._options
+        table.whole = True
+        sides = SideFiles(options, table.rows, weights=side_weights)
+        weights = encode.prepare(table, role, options, sides, 0)
+        if weights is not None and not weights.any():
+            raise no_weight(table.file)
+        read = guess.look(table, guess.worth_a_look(table))
+        outline = guess.outline(table.file, single_file=True)
+        outline.notes += sides.notes
+        labels = sides.labels(0, table.rows)
+        return outline, encode.encode(table, guess.form, role, weights, labels, options.missing, read)
+
+    def _table_file(self, file: int, source: Source | None = None) -> TableFile:
+        if file == self._guessed:
+            return self._model
+        source = source or self._files.open(file)
+        opened: TableFile = self._files.module.open_table(source, None, self._dialect, alone=False)
+        return opened
+
+    def _opened(self, file: int) -> Opened | None:
+        """None for a file without rows."""
+        try:
+            return Opened(self._table_file(file), self._partitions[file] if self._partitions else {})
+        except Empty:
+            return None
+
+    def _first_with_rows(self) -> Opened:
+        files = self._files
+        for file in [0] if files.is_single else (file for file, _ in files.sources()):
+            if (opened := self._open(file)) and opened.file.has_rows():
+                return opened
+        raise no_rows(self._options)
+
+    def _spans(self, file: int, source: Source, rate: float, form: Form) -> list[Span]:
+        table_file = self._table_file(file, source)
+        try:
+            spans = table_file.spans(rate, PART_BYTES)
+        except Empty:
+            return []
+        if spans and self._dialect is None:  # its header has been read, so a fault shows at once
+            partition = self._partitions[file] if self._partitions else {}
+            form.roles_in(hive.extended(table_file.header, partition), self._options)
+        return spans
+
+    def _count(self, part: Part) -> int:
+        opened = self._open(part.file)
+        return opened.file.count(part.span) if opened else 0
+
+    def _look_at_samples(self, guess: Guess, parts: list[Part]) -> None:
+        columns = len(guess.form.features)
+        count = min(len(parts), _MOST_SAMPLES, max(_SAMPLED_COLUMNS // columns, 2))
+        for k in range(count):
+            part = parts[k * (len(parts) - 1) // max(count - 1, 1)]
+            if (opened := self._open(part.file)) is None:
+                continue
+            role = guess.form.roles_in(opened.header, self._options)
+            looked_at = guess.worth_a_look(opened.header)
+            if looked_at and (table := opened.sample(part.span, _with_weights(looked_at, role))):
+                encode.prepare(table, role, self._options, self._sides, part.first)
+                guess.look(table, looked_at)
+
+    def _look_further(self, guess: Guess, parts: list[Part]) -> None:
+        """Reads on, to the end if need be, until every column has shown a value."""
+        for part in parts:
+            if not guess.undecided():
+                return
+            if (opened := self._open(part.file)) is None:
+                continue
+            role, first = guess.form.roles_in(opened.header, self._options), part.first
+            places = {name: k for k, name in enumerate(opened.header.names)}
+            wanted = _with_weights([places[name] for name in guess.undecided()], role)
+            for table in opened.tables(part.span, wanted, []):
+                encode.prepare(table, role, self._options, self._sides, first)
+                guess.look(table, [places[name] for name in guess.undecided()])
+                first += table.rows
+                if not guess.undecided():
+                    return
+
+
+def _with_weights(columns: list[int], role: Roles) -> list[int]:
+    return columns if role.weights is None else [*columns, role.weights]
+
+
+def _row_bytes(sample: Table, role: Roles, form: Form, options: ReadOptions) -> float:
+    """What a row is likely to take in a slab."""
+    sample.missing_words = gaps.missing_words(sample, options, None)
+    total = _ROW_BYTES
+    for k in role.features:
+        try:
+            is_forced = sample.names[k] in form.forced
+            values = cells.levels(sample, k) if is_forced else cells.examine(sample, k).values
+        except InputError:  # reported later, unless its row has no weight
+            total += 8
+            continue
+        if isinstance(values, Levels):
+            total += 1 if len(values.names) < _FEW_LEVELS else 4  # with a share of the levels
+        else:
+            total += np.dtype(narrowest(values)).itemsize
+    return total

@@ -1,0 +1,62 @@
+"""What a column's levels can say about it: that it is no category, or has typing errors."""
+
+import re
+import unicodedata
+
+import numpy as np
+
+from degas_zmq.data.batch import Outline
+from degas_zmq.data.names import quoted
+from degas_zmq.data.words import MISSING_LEVEL, Vocabulary
+from degas_zmq.errors import InputError
+
+FEW_ROWS = 20  # among fewer, values that are all different need not be identifiers
+
+
+def check_levels(outline: Outline, vocabularies: dict[int, Vocabulary], *, complete: bool) -> None:
+    """Refuses a column with too many levels. They are `complete` if every row has been read."""
+    limit = outline.options.max_levels
+    for k, vocabulary in vocabularies.items():
+        if (count := int(np.count_nonzero(vocabulary.rows))) > limit:
+            name = (outline.schema.columns or [])[k].name
+            check_strays(outline, name, vocabulary)
+            raise InputError(
+                f"{outline.name}, column {quoted(name)} has {'' if complete else 'at least '}"
+                f"{count:,} different values, over the limit of {limit:,}; leave it out with "
+                "--drop, or raise --max-levels"
+            )
+
+
+def check_strays(outline: Outline, name: str, vocabulary: Vocabulary) -> None:
+    """Refuses a column that was taken for text, if half of its cells were meant as numbers."""
+    if name not in outline.strays:
+        return
+    from degas_zmq.data.tables import spelling
+
+    is_numeric = re.compile(spelling.MEANT_AS_NUMBER).match
+    numbers = others = 0
+    for word, rows in zip(vocabulary.words().tolist(), vocabulary.rows.tolist(), strict=True):
+        if is_numeric(word):
+            numbers += rows
+        elif word != MISSING_LEVEL and word not in spelling.MISSING_NUMBER:
+            others += rows
+    if numbers >= max(others, 1):
+        raise InputError(outline.strays[name])
+
+
+def check_identifiers(outline: Outline, name: str, levels: list[str], rows: int) -> None:
+    if len(levels) == rows >= FEW_ROWS and name not in outline.forced:
+        raise InputError(
+            f"{outline.name}, column {quoted(name)} is text that differs in every row, like "
+            f"{quoted(levels[0])}; leave it out with --drop, or one-hot encode it with --categorical"
+        )
+
+
+def look_alikes(levels: list[str]) -> list[str]:
+    """Two levels that differ only as typing does, if there are any."""
+    seen: dict[str, str] = {}
+    for level in levels:
+        key = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split())
+        if seen.setdefault(key, level) != level:
+            return [seen[key], level]
+    return []

@@ -1,0 +1,238 @@
+"""Turns one shard's batches into slabs, and reports on them."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from degas_zmq.data.batch import Batch, Outline, Tally
+from degas_zmq.data.dataset import Csr, Matrix, matrix_bytes
+from degas_zmq.data.shards import blocks, checks, digest, layout
+from degas_zmq.data.shards.columns import Columns
+from degas_zmq.data.shards.labels import TEXT, Labels
+from degas_zmq.data.shards.layout import Allocate, Arrays, Shapes
+from degas_zmq.data.shards.report import Report
+from degas_zmq.data.slabs import Indices
+from degas_zmq.data.words import Levels
+
+# A slab's rows are held in memory until it is packed. It ends at SLAB_BYTES, unless wide rows
+# would leave it too short for the numerical loops.
+SLAB_BYTES = 20_000_000
+WIDE_SLAB_BYTES = 40_000_000
+FEWEST_ROWS = 1 << 14
+MOST_ROWS = 1 << 20  # so that a vector of a slab stays in the last cache
+_BLOCK_BYTES = 1_024  # more than the header and the padding of one block
+_SLAB_BITS = 32  # a slab's shuffle is numbered by its shard, and by so many bits of its own
+
+
+class Converter:
+    def __init__(self, outline: Outline, seed: int, shard: int, threads: int = 1) -> None:
+        self._outline = outline
+        self._seed = seed
+        self._shard = shard
+        self._threads = threads
+        # Of the whole shard:
+        self._columns = Columns(len(outline.schema.columns or []))
+        self._labels = Labels()
+        self._tally = Tally()
+        self._weighed_rows = 0
+        self._weight: float | None = None
+        self._span = (0, 0)
+        self._slabs: dict[int, _Packed] = {}
+        # Of the slab to come:
+        self.rows = 0
+        self.held_bytes = 0
+        self._number = 0
+        self._matrices: list[Matrix] = []
+        self._targets: list[NDArray[Any]] = []
+        self._weights: list[NDArray[np.float64]] = []
+
+    def convert(self, batches: Iterable[Batch], allocate: Allocate) -> bytes:
+        """Packs `batches` into as many slabs as they need, and returns the report."""
+        for batch in batches:
+            if self.rows and not self._suits(batch):
+                self._end_slab(allocate)
+            self.add(batch)
+            del batch  # before the next is read
+            if self.held_bytes >= (SLAB_BYTES if self.rows >= FEWEST_ROWS else WIDE_SLAB_BYTES):
+                self._end_slab(allocate)
+        self._end_slab(allocate)
+        return self.report()
+
+    def add(self, batch: Batch) -> None:
+        """Holds `batch` for the next slab."""
+        self._tally.add(batch.tally)
+        if batch.rows == 0:
+            return
+        # A column of identifiers is stopped here, before it fills the memory.
+        checks.check_levels(self._outline, self._columns.vocabularies, complete=False)
+        self.rows += batch.rows
+        if isinstance(batch.features, list):
+            self.held_bytes += self._columns.add(batch.features, batch.weights)
+        else:
+            self._matrices.append(batch.features)
+            self._span = (self._span[0], max(self._span[1], batch.features.shape[1]))
+            self.held_bytes += matrix_bytes(batch.features)
+        targets = batch.targets
+        if self._outline.surveyed or isinstance(targets, Levels):
+            targets = self._labels.add_rows(targets, batch.weights)
+        self._targets.append(_narrowed(np.atleast_2d(targets)))
+        self.held_bytes += self._targets[-1].nbytes
+        if batch.weights is None:
+            self._weighed_rows += batch.rows
+        else:
+            self._weights.append(_narrowed(batch.weights))
+            self.held_bytes += self._weights[-1].nbytes
+            self._weighed_rows += int(np.count_nonzero(batch.weights))
+            self._weight = (self._weight or 0.0) + float(batch.weights.sum())
+
+    def pack(self, allocate: Allocate) -> None:
+        """Writes the rows held as one slab. They stay held."""
+        if self.rows == 0:
+            return
+        packers = self._packers()
+        own, *groups = layout.create([self._shapes(), *(p.shapes() for p in packers)], allocate)
+        order = blocks.shuffled(self.rows, self._seed, (self._shard << _SLAB_BITS) + self._number)
+        own["order"][:] = order
+        blocks.gather(self._targets, order, own["targets"])
+        if "weights" in own:
+            blocks.gather(self._weights, order, own["weights"])
+        if "labels" in own:
+            own["labels"][:] = self._labels.vocabulary.index.hashes
+        for packer, out in zip(packers, groups, strict=True):
+            packer.write(out, order)
+        is_dense = all(isinstance(p, blocks.MatrixPacker | blocks.NumbersPacker) for p in packers)
+        digests = _digests(own, packers, groups, order) if self._outline.surveyed else [0, 0, 0]
+        entries = sum(packer.entries for packer in packers)
+        self._slabs[self._number] = _Packed(self.rows, entries, is_dense, digests)
+
+    def slab_bytes(self) -> int:
+        """The size of the slab that `pack` would write, or more for a matrix."""
+        if self.rows == 0:
+            return layout.size([])
+        if not self._matrices:
+            return layout.size([self._shapes(), *(p.shapes() for p in self._packers())])
+        features = sum(map(blocks.most_bytes, self._matrices))
+        return layout.size([self._shapes()]) + features + _BLOCK_BYTES
+
+    def report(self) -> bytes:
+        slabs = self._slabs.values()
+        report = Report(
+            rows=sum(slab.rows for slab in slabs),
+            weighed_rows=self._weighed_rows,
+            weight=self._weight,
+            entries=sum(slab.entries for slab in slabs),
+            dense=all(slab.dense for slab in slabs),
+            span=self._span,
+            digests=[digest.joined([(s.rows, s.digests[k]) for s in slabs]) for k in range(3)],
+            labels=self._labels.report(),
+            levels=self._columns.levels(),
+            sums=self._columns.means.sums.tobytes(),
+            exponent=self._columns.means.exponent,
+            counting=self._columns.counting,
+            tally=self._tally,
+        )
+        return msgspec.msgpack.encode(report)
+
+    def _suits(self, batch: Batch) -> bool:
+        """Whether `batch` can join the rows held."""
+        sparse = [isinstance(matrix, Csr) for matrix in (*self._matrices[:1], batch.features)]
+        return self.rows + batch.rows <= MOST_ROWS and sparse[0] == sparse[-1]
+
+    def _end_slab(self, allocate: Allocate) -> None:
+        self.pack(allocate)
+        self._number += 1
+        self.rows = self.held_bytes = 0
+        self._matrices, self._targets, self._weights = [], [], []
+        self._columns.clear()
+
+    def _packers(self) -> list[blocks.Packer]:
+        if not self._matrices:
+            return self._columns.packers(self.rows)
+        self._matrices = [_stacked(self._matrices)]
+        [matrix] = self._matrices
+        base = self._outline.schema.index_base
+        origin = 0 if base is None else base - 1  # LIBSVM's index 1 is an array's column 0
+        if not isinstance(matrix, Csr):
+            return [blocks.MatrixPacker(matrix, origin, self._threads)]
+        packer = blocks.SparsePacker(matrix, origin)
+        self._span = (int(packer.features.min(initial=self._span[0])), self._span[1])
+        return [packer] if packer.entries else []
+
+    def _shapes(self) -> Shapes:
+        """Of the arrays that belong to no block."""
+        shape = len(self._targets[0]), self.rows
+        shapes: Shapes = {
+            "order": ("int32", (self.rows,)),
+            "targets": (_common_type(self._targets), shape),
+            "settled": ("uint64", (1,)),
+        }
+        if self._weights:
+            shapes["weights"] = _common_type(self._weights), (self.rows,)
+        if TEXT in self._labels.types:
+            count = len(self._labels.vocabulary)
+            shapes["targets"] = blocks.code_type(count), shape
+            shapes["labels"] = "uint64", (count,)
+            shapes["places"] = "int32", shape  # among all sorted labels, once they are known
+        return shapes
+
+
+class _Packed(msgspec.Struct):
+    rows: int
+    entries: int
+    dense: bool
+    digests: list[int]
+
+
+def _digests(
+    own: Arrays, packers: list[blocks.Packer], groups: list[Arrays], order: Indices
+) -> list[int]:
+    features, targets, weights = (digest.RowHashes(len(order)) for _ in range(3))
+    for packer, out in zip(packers, groups, strict=True):
+        packer.hash(out, features)
+    if "labels" in own:
+        targets.add_codes(own["targets"][0], own["labels"], 0)
+    else:
+        targets.add_vectors(own["targets"])
+    if "weights" not in own:
+        return [features.digest(order), targets.digest(order), 0]
+    weights.add_vectors(own["weights"][np.newaxis])
+    return [features.digest(order), targets.digest(order), weights.digest(order)]
+
+
+def _narrowed(values: NDArray[Any]) -> NDArray[Any]:
+    """Targets or weights in the narrowest of DENSE_TYPES, unless they are too long for a float."""
+    if values.dtype.kind in "iu" and max(int(values.max()), -int(values.min())) >= 2**53:
+        return values
+    return values.astype(blocks.narrowest(values), copy=False)
+
+
+def _common_type(pieces: list[NDArray[Any]]) -> str:
+    """As NumPy would promote them, but long integers beside whole numbers keep their digits."""
+    long = {piece.dtype.name for piece in pieces if piece.dtype.name.endswith("int64")}
+    if long:
+        name = max(long)  # unsigned, if any is
+        if all((piece == np.rint(piece)).all() for piece in pieces if piece.dtype.kind == "f"):
+            lowest = min(int(piece.min()) for piece in pieces)
+            highest = max(int(piece.max()) for piece in pieces)
+            if np.iinfo(name).min <= lowest and highest <= np.iinfo(name).max:
+                return name
+    return np.result_type(*{piece.dtype for piece in pieces}).name
+
+
+def _stacked(matrices: list[Matrix]) -> Matrix:
+    """`matrices` are all dense or all sparse."""
+    if len(matrices) == 1:
+        return matrices[0]
+    sparse = [matrix for matrix in matrices if isinstance(matrix, Csr)]
+    if not sparse:
+        return np.concatenate([matrix for matrix in matrices if not isinstance(matrix, Csr)])
+    indptr = np.cumsum(np.concatenate([[0], *(np.diff(matrix.indptr) for matrix in sparse)]))
+    return Csr(
+        indptr,
+        np.concatenate([matrix.indices[: matrix.indptr[-1]] for matrix in sparse]),
+        np.concatenate([matrix.values[: matrix.indptr[-1]] for matrix in sparse]),
+        (len(indptr) - 1, max(matrix.shape[1] for matrix in sparse)),
+    )

@@ -1,0 +1,95 @@
+"""Completes converted shards with what only the survey of them all could tell.
+
+That is the feature of each level, the mean that fills each gap, and the place of each text label.
+A slab has room for these, so a node holds them once and no source is read twice. Processes that
+share a slab may settle it at the same time, since all write the same bytes. Where a buffer is
+read-only, the arrays concerned are copied.
+"""
+
+from typing import Any
+
+import msgspec
+import numpy as np
+from msgspec import Struct
+from numpy.typing import NDArray
+
+from degas_zmq.data.shards import layout
+from degas_zmq.data.shards.layout import Arrays, Bytes
+from degas_zmq.data.slabs import Block, Codes, Dense, Slab, Sparse
+from degas_zmq.data.words import HashIndex, Words
+
+_LABELS = -1  # in place of a column's number
+
+
+class Terms(Struct):
+    """A settlement as it is sent."""
+
+    firsts: list[int]  # each shard's first row, and the number of rows
+    starts: list[int] = []  # of a table: each column's first feature
+    fills: list[float] = []  # by column
+    levels: dict[int, bytes] = {}  # by column: the hashes of its sorted levels
+    labels: bytes = b""  # the hashes of the sorted text labels
+    shift: int = 0  # 1 if LIBSVM text that was taken to count from 1 has an index 0
+
+
+class Settlement:
+    def __init__(self, settlement: bytes) -> None:
+        self._terms = msgspec.msgpack.decode(settlement, type=Terms)
+        self._starts = np.array(self._terms.starts, np.int64)
+        self._fills = np.array(self._terms.fills)
+        self._indexes: dict[int, HashIndex] = {}
+        # Marks the slabs that have been completed by these very terms. It is never 0.
+        whole = Words(np.array([0, len(settlement)]), np.frombuffer(settlement, np.uint8))
+        self._stamp = whole.hashes()[0] | np.uint64(1)
+
+    def slabs(self, shard: int, buffers: list[Bytes]) -> list[Slab]:
+        slabs, first = [], self._terms.firsts[shard]
+        for buffer in buffers:
+            own, *groups = layout.views(buffer)
+            if own["settled"][0] != self._stamp:
+                self._complete(own, groups)
+            blocks = [self._block(group) for group in groups]
+            targets = own.get("places", own["targets"])
+            rows = len(own["order"])
+            slabs.append(Slab(rows, first, own["order"], blocks, targets, own.get("weights")))
+            first += rows
+        return slabs
+
+    def _complete(self, own: Arrays, groups: list[Arrays]) -> None:
+        for group in groups:
+            if "codes" in group:
+                column = int(group["column"][0])
+                places = self._index(column).find(group["levels"])
+                features = np.where(places < 0, -1, places + self._starts[column])
+                _writable(group, "features")[:] = features
+            elif len(gaps := group.get("gaps", ())):
+                values = _writable(group, "values")
+                fills = self._fills[group["columns"]]
+                values.reshape(-1)[gaps] = fills[group["gaps"] // values.shape[1]]
+        if "labels" in own:
+            _writable(own, "places")[:] = self._index(_LABELS).find(own["labels"])[own["targets"]]
+        _writable(own, "settled")[0] = self._stamp
+
+    def _block(self, group: Arrays) -> Block:
+        if "codes" in group:
+            return Codes(group["features"], group["codes"])
+        if "starts" in group:
+            shift = self._terms.shift
+            features = group["features"] + shift if shift else group["features"]
+            return Sparse(features, group["starts"], group["rows"], group["values"])
+        columns = group["columns"]
+        return Dense(self._starts[columns] if len(self._starts) else columns, group["values"])
+
+    def _index(self, column: int) -> HashIndex:
+        if column not in self._indexes:
+            hashes = self._terms.labels if column == _LABELS else self._terms.levels[column]
+            index = HashIndex()
+            index.add(np.frombuffer(hashes, np.uint64))
+            self._indexes[column] = index
+        return self._indexes[column]
+
+
+def _writable(group: Arrays, name: str) -> NDArray[Any]:
+    if not group[name].flags.writeable:
+        group[name] = group[name].copy()
+    return group[name]

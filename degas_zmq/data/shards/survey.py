@@ -1,0 +1,212 @@
+"""The master's reduction of the shards' reports to one schema."""
+
+import math
+from itertools import accumulate
+from typing import Any
+
+import msgspec
+import numpy as np
+from msgspec import Struct, structs
+from numpy.typing import NDArray
+
+from degas_zmq.data import limits
+from degas_zmq.data.batch import Outline, Tally
+from degas_zmq.data.dataset import Column, Schema
+from degas_zmq.data.names import listing, quoted
+from degas_zmq.data.shards import checks, digest
+from degas_zmq.data.shards.labels import TEXT, Labels
+from degas_zmq.data.shards.report import LabelReport, Report
+from degas_zmq.data.shards.settlement import Terms
+from degas_zmq.data.shards.sums import Means
+from degas_zmq.data.vectors import no_weight
+from degas_zmq.data.words import Vocabulary, Words
+from degas_zmq.errors import InputError
+
+
+class Summary(Struct, kw_only=True, frozen=True, eq=False):
+    """All that the master knows of the data."""
+
+    schema: Schema
+    scale: float  # a feature is its stored value times this
+    feature_names: list[str] | None
+    notes: list[str]
+    rows: int
+    width: int
+    entries: int  # values stored
+    dense: bool  # whether every block is
+    shard_rows: list[int]
+    shard_entries: list[int]
+    weighted: bool
+    weight: float  # of all rows
+    # The first target's sorted labels. None for a continuum, and for a caller's arrays. Text that
+    # only rows of weight 0 have is among them, and such numbers are not.
+    labels: NDArray[Any] | None
+    label_rows: NDArray[np.int64] | None  # those of positive weight
+    label_weights: NDArray[np.float64] | None
+    whole_labels: bool  # whether all numbers are integers
+    single_file: bool
+    features_digest: str  # as in digest.py; empty for a caller's arrays
+    targets_digest: str
+    weights_digest: str
+    settlement: bytes  # for `Settlement`
+
+
+class Survey:
+    """Reports may come in any order. Its memory goes by the schema and the number of shards."""
+
+    def __init__(self, outline: Outline, shards: int) -> None:
+        self._outline = outline
+        self._shards = shards
+        self._reports: dict[int, Report] = {}  # without what has been merged
+        self._vocabularies: dict[int, Vocabulary] = {}
+        self._means = Means(len(outline.schema.columns or []))
+        self._labels = Labels()
+
+    def add(self, shard: int, report: bytes) -> None:
+        if shard in self._reports:
+            return
+        found = msgspec.msgpack.decode(report, type=Report)
+        for k, counted in found.levels.items():
+            counted.add_to(self._vocabularies.setdefault(k, Vocabulary()))
+        self._means.add(np.frombuffer(found.sums).reshape(self._means.sums.shape), found.exponent)
+        self._labels.add_report(found.labels)
+        found.levels, found.sums, found.labels = {}, b"", LabelReport(None, b"", [], True)
+        self._reports[shard] = found
+        complete = len(self._reports) == self._shards
+        checks.check_levels(self._outline, self._vocabularies, complete=complete)
+
+    def finish(self) -> Summary:
+        outline = self._outline
+        reports = [self._reports[shard] for shard in range(self._shards)]
+        tally = Tally()
+        for report in reports:
+            tally.add(report.tally)
+        self._check_rows(reports, tally)
+        notes = outline.notes + [note for note in tally.described() if note not in outline.notes]
+        terms = Terms(firsts=[0, *accumulate(report.rows for report in reports)])
+        schema = structs.replace(outline.schema, missing_words=outline.options.missing_words)
+        names = outline.feature_names
+        if schema.columns is not None:
+            schema.decimal = next(iter(tally.decimals), schema.decimal)
+            schema.columns = self._columns(reports, terms, notes)
+            schema.width = sum(column.width for column in schema.columns)
+            names = [name for column in schema.columns for name in column.feature_names()]
+        elif outline.open_ended:
+            self._close(schema, reports, terms, notes)
+        if outline.surveyed:
+            limits.check_width(schema.width, outline.name, outline.options)
+        labels, label_rows, label_weights = self._sorted_labels(schema, terms)
+        weights = [report.weight for report in reports if report.weight is not None]
+        return Summary(
+            schema=schema,
+            scale=schema.scale,
+            feature_names=names,
+            notes=notes,
+            rows=terms.firsts[-1],
+            width=schema.width,
+            entries=sum(report.entries for report in reports),
+            dense=all(report.dense for report in reports),
+            shard_rows=[report.rows for report in reports],
+            shard_entries=[report.entries for report in reports],
+            weighted=bool(weights),
+            weight=sum(weights) if weights else float(terms.firsts[-1]),
+            labels=labels,
+            label_rows=label_rows,
+            label_weights=label_weights,
+            whole_labels=self._labels.whole,
+            single_file=outline.single_file,
+            features_digest=self._digest(reports, 0, schema.width),
+            targets_digest=self._digest(reports, 1, 1),
+            weights_digest=self._digest(reports, 2, len(weights[:1])),
+            settlement=msgspec.msgpack.encode(terms),
+        )
+
+    def _check_rows(self, reports: list[Report], tally: Tally) -> None:
+        name = self._outline.name
+        if any(report.weighed_rows for report in reports):
+            return
+        if tally.dropped:
+            raise InputError(f"every row of {name} lacks a value; try --missing fill or --drop")
+        if any(report.rows for report in reports):
+            raise no_weight(name)
+        raise InputError(f"{name} has no rows of data; give at least one sample")
+
+    def _columns(self, reports: list[Report], terms: Terms, notes: list[str]) -> list[Column]:
+        """The table's columns, with their levels and means."""
+        outline, columns = self._outline, []
+        weighed_rows = sum(report.weighed_rows for report in reports)
+        for k, mean in enumerate(self._means.result()):
+            name = (outline.schema.columns or [])[k].name
+            if k not in self._vocabularies:
+                columns.append(Column(name, fill=mean or 0.0))
+                if _counts_rows(k, reports, terms.firsts):
+                    notes.append(f"{quoted(name)} only counts the rows; --drop would leave it out")
+                continue
+            vocabulary = self._vocabularies[k]
+            checks.check_strays(outline, name, vocabulary)
+            levels = sorted(vocabulary.words().tolist())
+            checks.check_identifiers(outline, name, levels, weighed_rows)
+            if twins := checks.look_alikes(levels):
+                notes.append(
+                    f"{quoted(name)} has {listing(twins)}, which count as different levels"
+                )
+            columns.append(Column(name, levels))
+            terms.levels[k] = Words.of(levels).hashes().tobytes()
+        if encoded := [f"{c.name} ({len(c.levels):,})" for c in columns if c.levels is not None]:
+            notes.append(f"one-hot encoded {listing(encoded)}; --drop leaves columns out")
+        terms.starts = [0, *accumulate(column.width for column in columns)]
+        terms.fills = [column.fill or 0.0 for column in columns]
+        return columns
+
+    def _close(self, schema: Schema, reports: list[Report], terms: Terms, notes: list[str]) -> None:
+        """Settles the width and the index base of LIBSVM text."""
+        from degas_zmq.data.matrices import base_note, no_pairs
+
+        terms.shift = -min(report.span[0] for report in reports)
+        schema.width = max(report.span[1] for report in reports) + terms.shift
+        schema.index_base = base = (schema.index_base or 0) - terms.shift
+        if not any(report.entries for report in reports):
+            raise no_pairs(self._outline.name)
+        if self._outline.options.index_base is None:
+            notes.append(base_note(base))
+
+    def _sorted_labels(self, schema: Schema, terms: Terms) -> tuple[Any, Any, Any]:
+        """The labels, their rows and their weights; or None for each."""
+        found = self._labels
+        if found.continuous or not self._outline.surveyed:
+            return None, None, None
+        labels = found.values()
+        order = np.argsort(labels, kind="stable")
+        labels, rows = labels[order], found.vocabulary.rows[order]
+        weights = found.weights.sum(axis=0)[order]
+        if TEXT in found.types:
+            from degas_zmq.data.tables.spelling import MISSING_TEXT
+
+            if len(found.types) > 1:
+                raise InputError(
+                    f"{self._outline.name} has parts whose targets are text, and parts where they "
+                    "are numbers; save them all in one way"
+                )
+            checks.check_strays(self._outline, schema.target or "", found.vocabulary)
+            terms.labels = found.vocabulary.index.hashes[order].tobytes()
+            weighed = set(labels[rows > 0].tolist())
+            schema.label_words = [word for word in MISSING_TEXT if word and word in weighed]
+            return labels, rows, weights
+        # Long integers may have been rounded to one float.
+        firsts = np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))
+        return labels[firsts], np.add.reduceat(rows, firsts), np.add.reduceat(weights, firsts)
+
+    def _digest(self, reports: list[Report], which: int, width: int) -> str:
+        if not self._outline.surveyed:
+            return ""
+        value = digest.joined([(report.rows, report.digests[which]) for report in reports])
+        return f"{sum(report.rows for report in reports)}x{width}-{value:016x}"
+
+
+def _counts_rows(column: int, reports: list[Report], firsts: list[int]) -> bool:
+    origins = {
+        report.counting.get(column, math.inf) - first
+        for report, first in zip(reports, firsts, strict=False)
+        if report.rows
+    }
+    return firsts[-1] >= checks.FEW_ROWS and origins in ({0}, {1})

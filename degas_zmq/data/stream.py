@@ -1,0 +1,157 @@
+"""A source read for prediction: in input order and bounded memory, as the training data was."""
+
+from collections.abc import Iterator
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from msgspec import structs
+
+from degas_zmq.data import builtin, formats, limits, matrices
+from degas_zmq.data.dataset import Dataset, Schema
+from degas_zmq.data.names import counted, position
+from degas_zmq.data.options import ReadOptions
+from degas_zmq.data.parts import listing
+from degas_zmq.data.parts.plan import Files, no_rows
+from degas_zmq.data.remarks import Remarks
+from degas_zmq.data.samples import Samples
+from degas_zmq.data.side_files import SideFiles
+from degas_zmq.data.source import WHOLE, Empty, Source
+from degas_zmq.data.vectors import no_weight
+from degas_zmq.errors import InputError
+
+if TYPE_CHECKING:
+    from degas_zmq.data.parts.tables import Opened
+    from degas_zmq.data.tables.files import Dialect
+
+
+class Stream:
+    """Iterate once. `carry` names columns of a table that are handed on as they are."""
+
+    def __init__(self, options: ReadOptions, schema: Schema, carry: list[str] | None = None) -> None:
+        limits.check_options(options)
+        if options.missing_words is None:
+            options = structs.replace(options, missing_words=schema.missing_words)
+        self.remarks = Remarks()
+        self.carried_names: list[str] = []  # as the source spells them, once it has been opened
+        self._options = options
+        self._schema = schema
+        self._carry = carry or []
+        self._sides: SideFiles | None = None
+        self._first = 0  # of the next batch, along the source
+
+    def __iter__(self) -> Iterator[Samples]:
+        name = self._options.data_name
+        any_kept = any_weight = False
+        try:
+            for samples in self._samples():
+                any_kept |= samples.kept is None or bool(samples.kept.any())
+                any_weight |= samples.weights is None or bool(samples.weights.any())
+                yield samples
+        except MemoryError:
+            raise InputError(f"{name} does not fit in memory; split it into parts") from None
+        if self._first == 0:
+            raise no_rows(self._options)
+        if not any_kept:
+            raise InputError(f"every row of {name} lacks a value; try --missing fill or --drop")
+        if not any_weight:
+            raise no_weight(name)
+
+    def _samples(self) -> Iterator[Samples]:
+        options = self._options
+        if builtin.is_named(options):
+            dataset = builtin.read(options.sources[0])
+            yield self._conformed(dataset, options.data_name, None)
+            return
+        files = Files(listing.list_files(options), options, self._schema)
+        yield from self._tables(files) if hasattr(files.module, "open_table") else self._matrices(files)
+
+    def _open_sides(self, rows: int, *, weights: bool) -> None:
+        words = self._schema.label_words
+        self._sides = SideFiles(self._options, rows, weights=weights, label_words=words)
+        self.remarks.note(*self._sides.notes)
+
+    def _matrices(self, files: Files) -> Iterator[Samples]:
+        module, schema = files.module, self._schema
+        closed = None
+        if hasattr(module, "extent") and schema.index_base is None:
+            # The model cannot tell where the indices start or end, so all are read first.
+            extents = [module.extent(source) for _, source in files.sources()]
+            if max(high for _, high in extents) >= 0:
+                schema = closed = matrices.closed_schema(extents, self._options, files.first.name)
+                if self._options.index_base is None:
+                    self.remarks.note(matrices.base_note(closed.index_base or 0))
+        has_pairs = not hasattr(module, "extent")
+        for _, source in files.sources():
+            for dataset in matrices.batches(module, source, WHOLE, schema, training=False):
+                has_pairs |= dataset.features.shape[1] > 0
+                dataset = matrices.widened(dataset, closed.width) if closed else dataset
+                yield self._conformed(dataset, source.name, files)
+        if not has_pairs:
+            self.remarks.note("the lines are taken for labels with no features; see --file-format")
+
+    def _conformed(self, dataset: Dataset, name: str, files: Files | None) -> Samples:
+        options = self._options
+        for flag, given in ("--carry", self._carry), ("--categorical", options.categorical):
+            if given:
+                raise InputError(f"{name} is not a table of named columns; leave out {flag}")
+        self.remarks.note(*dataset.notes)
+        dataset = matrices.conform(dataset, self._schema, options, name, self.remarks)
+        rows = dataset.features.shape[0]
+        side_weights = options.weights is not None and dataset.weights is None
+        if self._sides is None and (options.labels or side_weights):
+            total = rows if files is None else _matrix_rows(files, self._schema)
+            self._open_sides(total, weights=side_weights)
+        dataset = matrices.with_sides(dataset, self._sides, self._first)
+        self._first += rows
+        decimal = self._schema.decimal
+        return Samples(dataset.features, dataset.scale, dataset.targets, dataset.weights, None, decimal)
+
+    def _tables(self, files: Files) -> Iterator[Samples]:
+        from degas_zmq.data.tables.matching import Matcher, carried_columns
+
+        options = self._options
+        matcher = Matcher(self._schema, options, self.remarks)
+        for opened in self._opened(files):
+            role = matcher.roles(opened.header)
+            carried = carried_columns(opened.header, self._carry)
+            self.carried_names = self.carried_names or [opened.header.names[k] for k in carried]
+            side_weights = options.weights is not None and role.weights is None
+            if self._sides is None and (options.labels or side_weights):
+                total = sum(other.file.count(WHOLE) for other in self._opened(files))
+                self._open_sides(total, weights=side_weights)
+            coded = [k for k in matcher.coded(role) if k not in carried]
+            for table in opened.tables(WHOLE, role.used + carried, coded):
+                table.whole = files.is_single and opened.file.is_whole(table)
+                yield matcher.samples(table, role, self._sides, self._first, self._carry)
+                self._first += table.rows
+            self.remarks.note(*opened.header.notes)
+
+    def _opened(self, files: Files) -> Iterator["Opened"]:
+        """The files that have rows."""
+        from degas_zmq.data.parts import hive
+        from degas_zmq.data.parts.tables import Opened, guess_dialect
+
+        guessed, model = guess_dialect(files, self._schema)
+        self.remarks.note(*model.header.notes)
+        wanted = {*(self._schema.header or []), *self._carry, self._options.target}
+        for file, source in files.sources():
+            # A folder of the training data may be given by itself, with its key above it.
+            keys = hive.of_path(source.name, "/").items()
+            partition = {key: hive.typed(text, False) for key, text in keys if key in wanted}
+            table_file = model
+            if file != guessed:
+                table_file = files.module.open_table(source, self._schema, model.dialect, alone=False)
+            try:
+                opened = Opened(table_file, partition if table_file.header.named else {})
+            except Empty:
+                continue
+            if table_file.has_rows():
+                yield opened
+
+
+def _matrix_rows(files: Files, schema: Schema) -> int:
+    return sum(
+        dataset.features.shape[0]
+        for _, source in files.sources()
+        for dataset in matrices.batches(files.module, source, WHOLE, schema, training=False)
+    )

@@ -1,0 +1,127 @@
+"""Settles a training table's form from its header and from samples of its rows.
+
+A column is text as soon as one sample has text in it, and numbers if all have numbers. One with only
+gaps so far stays open. The survey checks, on all rows, that a text column is not mostly numbers.
+"""
+
+import pyarrow as pa
+
+from degas_zmq.data.batch import Outline, Values
+from degas_zmq.data.dataset import Column, Schema
+from degas_zmq.data.names import quoted
+from degas_zmq.data.options import ReadOptions
+from degas_zmq.data.tables import cells, gaps, roles
+from degas_zmq.data.tables.files import Dialect
+from degas_zmq.data.tables.form import Form
+from degas_zmq.data.tables.table import Table
+from degas_zmq.data.words import Levels
+from degas_zmq.errors import InputError
+
+
+class Guess:
+    def __init__(self, header: Table, dialect: Dialect | None, options: ReadOptions) -> None:
+        self._header = header
+        self._options = options
+        role = roles.for_training(header, options)
+        forced = roles.chosen(header, options.categorical, "--categorical")
+        target = None if options.labels else role.target
+        self._target_name = None if role.target is None else header.names[role.target]
+        self.form = Form(
+            file=header.file,
+            header=header.names,
+            dialect=dialect,
+            features=[header.names[k] for k in role.features],
+            target=None if target is None else header.names[target],
+            weights=None if role.weights is None else header.names[role.weights],
+            forced=[header.names[k] for k in sorted(forced)],
+            textual={header.names[k]: header.file for k in forced & {*role.features, target}},
+        )
+        self._names = [*self.form.features, *([] if target is None else [header.names[target]])]
+        self._strays: dict[str, str] = {}
+        # For a column of gaps so far: None if some are words that could be levels, else its error.
+        self._voids: dict[str, InputError | None] = {}
+
+    def undecided(self) -> list[str]:
+        form = self.form
+        return [name for name in self._names if name not in form.numeric and name not in form.textual]
+
+    def worth_a_look(self, header: Table) -> list[int]:
+        """The columns of a part whose rows could change the form. Typed numbers cannot."""
+        places = {name: k for k, name in enumerate(header.names)}
+        return [
+            places[name]
+            for name in self._names
+            if name not in self.form.textual
+            and not (name in self.form.numeric and is_numeric(header.columns[places[name]].type))
+        ]
+
+    def look(self, table: Table, columns: list[int]) -> dict[int, Values]:
+        """Learns from `columns`, and returns them as they were read."""
+        values = {}
+        for k in columns:
+            name = table.names[k]
+            found = cells.examine(table, k, name == self.form.target)
+            values[k] = found.values
+            if not found.is_void:
+                self._settle(table, k, found)
+            elif isinstance(found.values, Levels):
+                self._voids[name] = None
+            elif name not in self._voids and table.weighed(found.values).size:
+                self._voids[name] = gaps.error(table, k, found.values, whole_column=True)
+        return values
+
+    def outline(self, name: str, *, single_file: bool) -> Outline:
+        """Closes the form: the rows of the columns still undecided have all been looked at."""
+        form, header = self.form, self._header
+        for column in self.undecided():
+            if error := self._voids.get(column):
+                raise error
+            (form.textual if column in self._voids else form.numeric)[column] = form.file
+        schema = Schema(
+            width=0,
+            target=self._target_name,
+            text_targets=form.target in form.textual,
+            columns=[Column(n, [] if n in form.textual else None) for n in form.features],
+            header=header.names,
+            named=header.named,
+            decimal=(form.dialect and form.dialect.decimal) or "point",
+            missing=self._options.missing,
+            has_nulls=header.has_nulls,
+        )
+        notes = list(header.notes)
+        if schema.decimal == "comma" and self._options.decimal is None:
+            notes.append("the decimal mark is the comma; --decimal says otherwise")
+        notes += [
+            f"{quoted(header.names[k])} was saved from {kind}, and is used as numbers; "
+            "--categorical would one-hot encode it"
+            for k, kind in header.coded.items()
+            if header.names[k] in form.numeric and header.names[k] != form.target
+        ]
+        return Outline(
+            name=name,
+            options=self._options,
+            schema=schema,
+            notes=notes,
+            single_file=single_file,
+            forced=form.forced,
+            strays=self._strays,
+        )
+
+    def _settle(self, table: Table, column: int, found: cells.Finding) -> None:
+        form, name = self.form, table.names[column]
+        if not isinstance(found.values, Levels):
+            form.numeric.setdefault(name, table.file)
+            return
+        other = form.numeric.pop(name, table.file)
+        form.textual[name] = table.file
+        if found.stray is None or (table.whole and not found.mostly_numbers):
+            return
+        remedy = cells.stray_remedy(name == form.target)
+        error = cells.not_a_number(table, column, found.stray, remedy, other)
+        if table.whole:
+            raise error
+        self._strays[name] = str(error)
+
+
+def is_numeric(kind: object) -> bool:
+    return any(t(kind) for t in (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal))

@@ -1,0 +1,289 @@
+"""A Parquet file, read in batches of bounded size however large its row groups are."""
+
+import dataclasses
+import json
+import math
+import os
+import tempfile
+from collections.abc import Collection, Iterator
+from itertools import accumulate
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet
+
+from degas_zmq.data import limits
+from degas_zmq.data.source import WHOLE, Source, Span, decoding
+from degas_zmq.data.tables.table import Cells, Table
+from degas_zmq.errors import RunError
+
+WHOLE_BYTES = 64_000_000  # at 8 bytes a cell
+BATCH_BYTES = 20_000_000  # as Arrow holds it
+_BATCH_ROWS = 1 << 18  # at most: a column's temporary arrays take some tens of bytes for each
+_SAMPLE_ROWS = 4_096
+_TEXT_BYTES = 24  # a guess at a cell of text that is not read as a code
+_BUFFER_BYTES = 1 << 16  # read ahead in a column; without a buffer Arrow reads all its pages
+# A column's reader holds a page and a dictionary, of a megabyte each by default. So only so many
+# can be read side by side.
+_OPEN_COLUMNS = 24
+
+
+class ParquetFile:
+    """A `TableFile`. A span counts row groups."""
+
+    dialect = None
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._metadata = None
+        with decoding(source.name):
+            file = self._open()
+            self._metadata = metadata = file.metadata
+            schema = file.schema_arrow
+            groups = [metadata.row_group(k) for k in range(metadata.num_row_groups)]
+            self._firsts = [0, *accumulate(group.num_rows for group in groups)]
+            self._cells = self._firsts[-1] * metadata.num_columns
+            unpacked = max(self._cells, sum(group.total_byte_size for group in groups))
+            self._types = [_stored_type(field.type) for field in schema]
+            self._leaves = [0, *accumulate(map(_leaf_count, self._types))]
+            index, coded = _pandas_columns(schema.metadata)
+            names = schema.names
+        size = source.path.stat().st_size if source.is_plain else len(source.content)
+        limits.check_expansion(size, unpacked, source.name, source.options)
+        indexes = [k for k, name in enumerate(names) if name in index]
+        self.header = Table.headed(source.name, names, indexes)
+        self.header.coded = {k: coded[name] for k, name in enumerate(names) if name in coded}
+        self.header.has_nulls = True
+        self.header.columns = [pa.chunked_array([], kind) for kind in self._types]
+
+    def whole(self, wanted: Collection[int]) -> Table | None:
+        is_small = 0 < 8 * self._firsts[-1] * len(wanted) <= WHOLE_BYTES
+        return self.everything(wanted) if is_small else None
+
+    def everything(self, wanted: Collection[int]) -> Table:
+        cells = self._firsts[-1] * len(wanted)
+        name = f"{self._source.name}, with {cells:,} values,"
+        limits.check_bytes(8 * cells, name, self._source.options)
+        with decoding(self._source.name):
+            columns = self._read(self._open(), list(self._groups(WHOLE)), sorted(wanted))
+            return self._table(columns, 0)
+
+    def sample(self, span: Span, wanted: Collection[int]) -> Table | None:
+        for group in self._groups(span):
+            if self._rows(group):
+                with decoding(self._source.name):
+                    file = self._open()
+                    heads = {k: next(self._stream(file, group, [k], _SAMPLE_ROWS)) for k in wanted}
+                    return self._table({k: h.column(0) for k, h in heads.items()}, self._firsts[group])
+        return None
+
+    def tables(
+        self,
+        span: Span,
+        wanted: Collection[int],
+        coded: Collection[int] = (),
+        spill: str | None = None,
+    ) -> Iterator[Table]:
+        columns = sorted(wanted)
+        row_bytes = sum(_cell_bytes(self._types[k], k in coded) for k in columns)
+        most = min(max(BATCH_BYTES // row_bytes, 1), _BATCH_ROWS)
+        first = self._firsts[span.start]
+        with decoding(self._source.name):
+            file = self._open(coded)
+            for groups in self._runs(span, most):
+                for batch in self._batches(file, groups, columns, most, spill):
+                    table = self._table(batch, first)
+                    first += table.rows
+                    yield table
+                    del table, batch
+            if first != self._firsts[self._groups(span).stop]:
+                raise ValueError("it has fewer or more rows than its footer says")
+
+    def is_whole(self, table: Table) -> bool:
+        return table.rows == self._firsts[-1]
+
+    def has_rows(self) -> bool:
+        return self._firsts[-1] > 0
+
+    def count(self, span: Span) -> int:
+        return sum(map(self._rows, self._groups(span)))
+
+    def rate(self, row_bytes: float) -> float:
+        return row_bytes
+
+    def spans(self, rate: float, size: int) -> list[Span]:
+        if not self._source.is_plain:  # every reader would decompress all of it
+            return [Span(size=int(rate * self._firsts[-1]))] if self.has_rows() else []
+        runs = self._runs(WHOLE, size / rate)
+        return [Span(r[0], r[-1] + 1, int(rate * sum(map(self._rows, r)))) for r in runs]
+
+    def _open(self, coded: Collection[int] = ()) -> Any:
+        source = self._source
+        if source.is_plain:
+            content = pa.OSFile(os.fsencode(source.path))
+        else:
+            content = pa.BufferReader(pa.py_buffer(source.content))
+        return pyarrow.parquet.ParquetFile(
+            content,
+            metadata=self._metadata,
+            read_dictionary=[self._leaves[k] for k in coded if _is_text(self._types[k])] or None,
+            buffer_size=_BUFFER_BYTES,
+            pre_buffer=False,
+            page_checksum_verification=True,
+        )
+
+    def _groups(self, span: Span) -> range:
+        return range(len(self._firsts) - 1)[span.start : span.stop]
+
+    def _rows(self, group: int) -> int:
+        return self._firsts[group + 1] - self._firsts[group]
+
+    def _runs(self, span: Span, most: float) -> Iterator[list[int]]:
+        """Consecutive row groups of at most `most` rows together, unless one alone has more."""
+        run: list[int] = []
+        for group in filter(self._rows, self._groups(span)):
+            if run and self._firsts[group + 1] - self._firsts[run[0]] > most:
+                yield run
+                run = []
+            run.append(group)
+        if run:
+            yield run
+
+    def _batches(
+        self, file: Any, groups: list[int], columns: list[int], most: int, spill: str | None
+    ) -> Iterator[dict[int, Cells]]:
+        rows = sum(map(self._rows, groups))
+        if rows <= 2 * most and (len(columns) > _OPEN_COLUMNS or rows <= most):
+            yield self._read(file, groups, columns)
+            return
+        size = math.ceil(rows / math.ceil(rows / most))  # so that the last is not short
+        if len(columns) > _OPEN_COLUMNS:
+            yield from self._spilled(file, groups[0], columns, size, spill)
+            return
+        for batch in self._stream(file, groups[0], columns, size):
+            yield dict(zip(columns, batch.columns, strict=True))
+
+    def _read(self, file: Any, groups: list[int], columns: list[int]) -> dict[int, Cells]:
+        """A few columns at a time, since each holds on to its pages until all are read."""
+        found: dict[int, Cells] = {}
+        for left in range(0, len(columns), _OPEN_COLUMNS // 4):
+            some = columns[left:][: _OPEN_COLUMNS // 4]
+            table = file.reader.read_row_groups(groups, self._leaves_of(some), use_threads=False)
+            found.update(zip(some, table.columns, strict=True))
+        return found
+
+    def _stream(self, file: Any, group: int, columns: list[int], size: int) -> Iterator[Any]:
+        leaves = self._leaves_of(columns)
+        yield from file.reader.iter_batches(size, [group], leaves, use_threads=False)
+
+    def _spilled(
+        self, file: Any, group: int, columns: list[int], size: int, folder: str | None
+    ) -> Iterator[dict[int, Cells]]:
+        """A wide row group, turned from columns into batches by way of a nameless file."""
+        with _Spill(folder) as spill:
+            places = {
+                k: [spill.write(batch) for batch in self._stream(file, group, [k], size)]
+                for k in columns
+            }
+            for pieces in zip(*places.values(), strict=True):
+                yield {k: spill.read(*piece) for k, piece in zip(columns, pieces, strict=True)}
+
+    def _leaves_of(self, columns: list[int]) -> list[int]:
+        return [leaf for k in columns for leaf in range(self._leaves[k], self._leaves[k + 1])]
+
+    def _table(self, found: dict[int, Cells], first: int) -> Table:
+        columns: list[Cells] = [None] * len(self._types)
+        for k, cells in found.items():
+            cells.validate(full=True)
+            is_period = _stored_type(cells.type) != cells.type
+            columns[k] = cells.cast(cells.type.storage_type) if is_period else cells
+        [rows] = {len(cells) for cells in found.values()}
+        return dataclasses.replace(
+            self.header,
+            rows=rows,
+            columns=columns,
+            where=lambda row: f"row {first + row} (counting from 0)",
+            notes=[],
+        )
+
+
+class _Spill:
+    """Batches of one column in a temporary file. Its faults are not the Parquet file's."""
+
+    def __init__(self, folder: str | None) -> None:
+        self._folder = folder
+
+    def __enter__(self) -> "_Spill":
+        try:
+            self._file = tempfile.TemporaryFile(dir=self._folder, buffering=0)
+        except OSError as error:
+            raise self._failure(error) from None
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._file.close()
+
+    def write(self, batch: Any) -> tuple[int, int]:
+        """Returns its offset and its length."""
+        sink = pa.BufferOutputStream()
+        with pa.ipc.new_stream(sink, batch.schema) as writer:
+            writer.write_batch(batch)
+        left = memoryview(sink.getvalue())
+        place = self._file.tell(), len(left)
+        try:
+            while left:
+                left = left[self._file.write(left) :]
+        except OSError as error:
+            raise self._failure(error) from None
+        return place
+
+    def read(self, offset: int, length: int) -> Cells:
+        stream = pa.py_buffer(os.pread(self._file.fileno(), length, offset))
+        options = pa.ipc.IpcReadOptions(use_threads=False)
+        return pa.ipc.open_stream(stream, options=options).read_next_batch().column(0)
+
+    def _failure(self, error: OSError) -> RunError:
+        return RunError(
+            f"cannot write a row group to {self._folder or tempfile.gettempdir()}: "
+            f"{error.strerror}; free some space, or give another folder with --scratch"
+        )
+
+
+def _pandas_columns(metadata: dict[bytes, bytes] | None) -> tuple[list[Any], dict[str, str]]:
+    """The names of a saved frame's index, and of the columns that may be codes, with their kind."""
+    try:
+        frame = json.loads((metadata or {})[b"pandas"])
+        index, coded = list(frame["index_columns"]), {}
+        for column in frame.get("columns", []):
+            field = column.get("field_name", column.get("name"))
+            if column.get("pandas_type") == "categorical":
+                coded[field] = "categories"
+            elif str(column.get("numpy_type")).startswith("period"):
+                coded[field] = "periods"
+    except (AttributeError, KeyError, TypeError, ValueError):  # not written by pandas
+        return [], {}
+    return index, coded
+
+
+def _stored_type(kind: Any) -> Any:
+    """Periods as the file's numbers. Arrow wraps them if pandas happens to be loaded."""
+    return kind.storage_type if getattr(kind, "extension_name", None) == "pandas.period" else kind
+
+
+def _leaf_count(kind: Any) -> int:
+    """How many of the file's own columns a column of this type takes."""
+    kind = getattr(kind, "storage_type", kind)
+    return sum(_leaf_count(kind.field(k).type) for k in range(kind.num_fields)) or 1
+
+
+def _is_text(kind: Any) -> bool:
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
+
+
+def _cell_bytes(kind: Any, coded: bool) -> int:
+    if _is_text(kind) and coded:
+        return 4
+    try:
+        return max(int(kind.bit_width) // 8, 4)  # a narrower one is widened on the way
+    except ValueError:
+        return _TEXT_BYTES
