@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from tests.clusters.machines import Host, Slurm
+from tests.clusters.parts import Parts
 from tests.support import make_problem, objective, sklearn_optimum
 
 L1 = 0.05
@@ -50,3 +51,8 @@ class Lasso:
 @pytest.fixture
 def lasso(tmp_path, request):
     return Lasso(tmp_path / "problem", *getattr(request, "param", ()))
+
+
+@pytest.fixture
+def parts(tmp_path):
+    return Parts(tmp_path)
