@@ -8,6 +8,7 @@ Invariants:
 - A refused task goes to another worker if there is one. Until then the first gets no new update,
   so a broken worker cannot make `redo` grow, however fast it is.
 - A failed task ends the run only if its result is needed and no other worker may yet give it.
+- A task goes only to a node that is known to hold its shards.
 """
 
 import math
@@ -17,17 +18,20 @@ import numpy as np
 from msgspec import Struct, field
 from msgspec.structs import replace
 
+from degas_zmq.engine.deadlines import UNKNOWN_SECONDS, late_at
 from degas_zmq.engine.messages import UPDATE, Arrays, Define, Failure, Message, Task
+from degas_zmq.engine.nodes import Group, Node
 from degas_zmq.engine.operator import FLOAT64, Vector
 from degas_zmq.engine.program import Context
 from degas_zmq.engine.record import Record
 from degas_zmq.engine.roster import Peer, Roster
 from degas_zmq.engine.schedule import Schedule
 from degas_zmq.engine.settings import Settings
-from degas_zmq.engine.sweep import UNKNOWN_SECONDS, Pieces, late_at
-from degas_zmq.errors import RunError
+from degas_zmq.engine.sweep import Pieces
+from degas_zmq.errors import InputError, RunError
 
 Outbox = list[tuple[bytes, Message, Arrays]]
+MAX_MISSES = 8  # a race with a drop explains a few; a task whose needs are understated never ends
 
 
 class Flight(Struct):
@@ -39,6 +43,11 @@ class Flight(Struct):
     refused_from: bytes | None = None  # the worker whose result for it was refused
     spoiled: bool = False  # whether a result for it was not finite
     failed_on: set[bytes] = field(default_factory=set)  # workers; all copies share the one set
+    misses: int = 0  # of a shard, on a node that held all that it needs
+
+    @property
+    def group(self) -> Group:
+        return self.owner.groups[self.index]
 
     def went_wrong_on(self, worker: bytes) -> bool:
         return worker == self.refused_from or worker in self.failed_on
@@ -62,6 +71,7 @@ class Dispatch:
         self.pieces: Pieces | None = None
         self.pending: dict[int, Flight] = {}
         self.redo: dict[int, Flight] = {}
+        self.cramped: dict[Node, None] = {}  # kept idle by the stage's width
         self.ids = count(1)
         self.max_updates = 2**62 if settings.max_updates is None else settings.max_updates
 
@@ -70,31 +80,73 @@ class Dispatch:
         self.pending = {task: f for task, f in self.pending.items() if f.owner is not owner}
         self.redo = {task: f for task, f in self.redo.items() if f.owner is not owner}
         if owner is self.schedule:
-            self.schedule = None
+            self.schedule, self.cramped = None, {}
         if owner is self.pieces:
             self.pieces = None
 
     def release(self, task: int) -> None:
         """Offer a task again, because its worker is gone or does not hold it."""
         if task in self.pending:
-            self.redo[task] = self.pending[task]
+            self._offer_again(task, self.pending[task])
 
-    def hand_out(self, now: float) -> None:
-        """Give every idle worker a task, as far as there are any. The last to finish goes first,
-        since it has the contexts already.
+    def miss(self, peer: Peer) -> None:
+        """Offer a task again that met an absent shard. The node's inventory has been taken."""
+        flight = self.pending.get(peer.task)
+        if flight is not None:
+            flight.misses += flight.group in peer.node.groups
+            if flight.misses > MAX_MISSES:
+                raise RunError(f"{flight} reads a shard that is not among its needs")
+            self._offer_again(peer.task, flight)
+
+    def next_late(self) -> float:
+        """When a piece or a block will next be due for another worker."""
+        of_pieces = math.inf if self.pieces is None else self.pieces.next_late()
+        return of_pieces if self.schedule is None else min(of_pieces, self.schedule.next_late())
+
+    def hand_out(self, now: float, *, scattered: bool) -> None:
+        """Give every idle worker a task, as far as there are any.
+
+        If nodes differ in what they hold (`scattered`), only the stirred ones are looked at.
         """
-        for peer in [*reversed(self.roster.idle.values())]:
+        stirred, schedule = self.roster.stirred, self.schedule
+        if self.pieces is not None:
+            self.pieces.find_late(now)
+        if not scattered:
+            stirred.clear()
+            return self._employ(self.roster.idle, now)
+        if schedule is not None:
+            schedule.find_late(now)
+        while stirred:
+            self._employ(stirred.popitem()[0].idle, now)
+        while self.cramped and schedule is not None and len(self.pending) < schedule.stage.width:
+            self._employ(self.cramped.popitem()[0].idle, now)
+        return None
+
+    def _employ(self, idle: dict[bytes, Peer], now: float) -> None:
+        """The last to finish goes first, since it has the contexts already."""
+        employed, pieces = [], self.pieces
+        for peer in reversed(idle.values()):
             if self.redo and self._redo(peer, now):
+                employed.append(peer)
+            elif pieces is not None and (piece := pieces.draw(peer, now)) is not None:
+                self._send(peer, Flight(pieces, piece, now, failed_on=pieces.failed_on[piece]))
+                employed.append(peer)
+            elif self.redo and self._could_redo(peer):  # it is this worker's, and waits for another
                 continue
-            if self.pieces is not None and (piece := self._draw_piece(peer, now)) is not None:
-                failed_on = self.pieces.failed_on[piece]
-                self._send(peer, Flight(self.pieces, piece, now, failed_on=failed_on))
-            elif self.redo:  # what `_redo` left is this worker's, and waits for another
-                continue
-            elif self.schedule is not None and (block := self._draw_block(now)) is not None:
+            elif self.schedule is not None and (block := self._draw_block(peer, now)) is not None:
                 self._send(peer, Flight(self.schedule, block, now))
-            elif not peer.slow:
+                employed.append(peer)
+            elif not peer.slow and self._speaks_for_the_rest(peer, idle):
                 break
+        for peer in employed:
+            self.roster.engage(peer)
+
+    def _speaks_for_the_rest(self, peer: Peer, idle: dict[bytes, Peer]) -> bool:
+        """Whether no other of `idle` can have a task, if `peer` has none."""
+        if idle is peer.node.idle:
+            return True
+        is_loaded = len(peer.node.groups) > 1 or not self.record.shards
+        return is_loaded and (self.pieces is None or not self.pieces.late)
 
     def accept(self, worker: bytes, task: int, arrays: Arrays, now: float) -> int:
         """Use a result if it is awaited and sound. Returns its delay if an update, else -1."""
@@ -108,15 +160,15 @@ class Dispatch:
             block = owner.blocks[index]
             if len(arrays) != 1 or arrays[0].shape != (block.stop - block.start,):
                 self._refuse(worker, task, flight)
-            elif self._sound(worker, task, flight, arrays) and (
+            elif self._sound(worker, task, flight, arrays, any_type=False) and (
                 self.record.updates < self.max_updates
             ):
                 return owner.deliver(index, flight.read_at, flight.stale, arrays[0])
         elif index in owner.results:
             self.record.dropped += 1
-        elif tuple(a.size for a in arrays) != owner.sweep.sizes[index]:
+        elif not owner.fits(index, arrays):
             self._refuse(worker, task, flight)
-        elif self._sound(worker, task, flight, arrays):
+        elif self._sound(worker, task, flight, arrays, any_type=owner.sweep.sizes[index] is None):
             owner.deliver(index, arrays, now - flight.sent_at)
         return -1
 
@@ -137,8 +189,10 @@ class Dispatch:
         if self._has_copy_out(flight):
             return
         if failure.out_of_memory and self._has_untried_worker(flight):
-            self.redo[failure.task] = flight
+            self._offer_again(failure.task, flight)
             return
+        if failure.bad_input:
+            raise InputError(failure.cause)
         raise RunError(
             f"{flight} failed on {peer.record.node}: {failure.cause}\n\n"
             f"The worker's traceback:\n{failure.traceback}"
@@ -154,11 +208,15 @@ class Dispatch:
         return False
 
     def _has_untried_worker(self, flight: Flight) -> bool:
-        return not all(map(flight.went_wrong_on, self.roster.peers))
+        return not all(flight.went_wrong_on(p.name) for p in self.roster.holding(flight.group))
 
-    def _sound(self, worker: bytes, task: int, flight: Flight, arrays: Arrays) -> bool:
+    def _sound(
+        self, worker: bytes, task: int, flight: Flight, arrays: Arrays, *, any_type: bool
+    ) -> bool:
         for array in arrays:
-            if array.dtype != FLOAT64:
+            if any_type and array.dtype.kind != "f":
+                continue
+            if not any_type and array.dtype != FLOAT64:
                 self._refuse(worker, task, flight)
                 return False
             # One dot product is the quickest test; it may overflow on large finite values.
@@ -173,14 +231,21 @@ class Dispatch:
     def _refuse(self, worker: bytes, task: int, flight: Flight) -> None:
         self.record.refused += 1
         flight.refused_from = worker
-        self.redo[task] = flight
+        self._offer_again(task, flight)
 
-    def _draw_block(self, now: float) -> int | None:
+    def _offer_again(self, task: int, flight: Flight) -> None:
+        self.redo[task] = flight
+        self.roster.stir(flight.group)
+
+    def _draw_block(self, peer: Peer, now: float) -> int | None:
         assert self.schedule is not None
         room, width = self.max_updates - self.record.updates, self.schedule.stage.width
-        if room <= 0 or (len(self.pending) >= width and not self._overdue(width, now)):
+        if room <= 0:
             return None
-        return self.schedule.draw(min(len(self.roster.peers), width), room)
+        if len(self.pending) >= width and not self._overdue(width, now):
+            self.cramped[peer.node] = None
+            return None
+        return self.schedule.draw(peer.node, min(len(self.roster.peers), width), room, now)
 
     def _overdue(self, width: int, now: float) -> bool:
         """Whether even the latest task is late. A narrow stage then widens: no worker holds it."""
@@ -188,14 +253,13 @@ class Dispatch:
         latest = next(reversed(self.pending.values()))
         return now >= late_at(latest.sent_at, usual, len(self.pending) - width + 1)
 
-    def _draw_piece(self, peer: Peer, now: float) -> int | None:
-        assert self.pieces is not None
-        if peer.slow and self.pieces.waiting and self.roster.has_faster(peer, now):
-            return None
-        return self.pieces.draw(now)
+    def _could_redo(self, peer: Peer) -> bool:
+        return any(flight.group in peer.node.groups for flight in self.redo.values())
 
     def _redo(self, peer: Peer, now: float) -> bool:
         for task, old in list(self.redo.items()):
+            if old.group not in peer.node.groups:
+                continue
             if old.went_wrong_on(peer.name) and self._has_untried_worker(old):
                 continue
             del self.redo[task]
@@ -219,11 +283,10 @@ class Dispatch:
         else:
             context, operation = owner.sweep.context, owner.sweep.operation
             arrays = owner.sweep.pieces[index]
-            owner.handed_out(index, flight.sent_at)
+            owner.handed_out(index, peer.node, flight.sent_at)
         known = 0 if context is None else self._define(peer, context)
         peer.task = task = next(self.ids)
         peer.operation, peer.index, peer.sent_at = operation, index, flight.sent_at
-        del self.roster.idle[peer.name]
         self.pending[task] = flight
         settings = self.settings
         slowdown = settings.straggler if peer.record.straggler else 0.0

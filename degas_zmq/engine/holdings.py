@@ -4,9 +4,11 @@ The engine knows a shard by its number and size alone. Its *report* is what read
 as bytes: the method gets each once, and every further copy of the shard must have the same one.
 """
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
+import xxhash
 from msgspec import Struct
 from numpy.typing import NDArray
 
@@ -100,7 +102,7 @@ class Supply(Protocol):
 MAX_FORWARDED = 2  # one is converted while the other is sent
 
 
-def needs_of(shards: "list[int] | range | tuple[int, ...]") -> Needs:
+def needs_of(shards: Sequence[int]) -> Needs:
     bits = np.zeros(max(shards, default=0) + 1, np.uint8)
     bits[list(shards)] = 1
     return int.from_bytes(np.packbits(bits, bitorder="little").tobytes(), "little")
@@ -111,3 +113,8 @@ def shards_of(needs: Needs) -> list[int]:
     packed = np.frombuffer(needs.to_bytes(-(-needs.bit_length() // 8), "little"), np.uint8)
     shards: list[int] = np.flatnonzero(np.unpackbits(packed, bitorder="little")).tolist()
     return shards
+
+
+def digest_of(report: bytes) -> int:
+    """63 bits, which fit any array of integers."""
+    return xxhash.xxh3_64_intdigest(report) >> 1

@@ -13,34 +13,43 @@ from typing import Any
 
 import numpy as np
 from msgspec import Struct
-from numpy.typing import NDArray
 
 from degas_zmq.engine import messages as m
 from degas_zmq.engine.dispatch import Dispatch, Outbox
-from degas_zmq.engine.holdings import Supply
-from degas_zmq.engine.program import Program, Report, Run, Stage, State, Sweep, Updates
+from degas_zmq.engine.holdings import Needs, Supply
+from degas_zmq.engine.keeper import Keeper
+from degas_zmq.engine.nodes import ANYWHERE, Group, Node
+from degas_zmq.engine.program import (
+    Command,
+    Program,
+    Report,
+    Reports,
+    Run,
+    Stage,
+    State,
+    Sweep,
+    Updates,
+)
 from degas_zmq.engine.record import MAX_SPANS, Point, Record, Span
 from degas_zmq.engine.roster import UNKNOWN_TASK, Peer, Roster
 from degas_zmq.engine.rules import make_rule
-from degas_zmq.engine.schedule import make_schedule
+from degas_zmq.engine.scattered import make_schedule
 from degas_zmq.engine.sweep import Pieces
 from degas_zmq.errors import RunError
 
-CHUNK_BYTES = 4 << 20
 GRACE_SECONDS = 5.0  # for the last certificate after max_seconds; for a worker after a failed one
 GATE_SECONDS = 30.0  # how long the first worker waits for the rest of min_workers
 WATCH_SECONDS = 0.1
 
-Outcome = Updates | Sweep | bool | BaseException
+Outcome = Command | bool | BaseException
 Watch = Callable[[float], None]  # a driver calls it with the time, every WATCH_SECONDS
 
 
 class Work(Struct, frozen=True):
-    """Something to solve: the job that workers load, its data, and the method."""
+    """Something to solve: the job that workers build, with its `arrays`; the method; the shards."""
 
     job: m.Job
     program: Program
-    data: NDArray[np.uint8] | None = None
     arrays: m.Arrays = ()
     supply: Supply | None = None
 
@@ -57,18 +66,24 @@ class Master:
         self.dispatch = Dispatch(session, self.settings, self.roster, record, self.outbox)
         self.status: str | None = None  # converged, limit, interrupted or failed, once ended
         self.error: BaseException | None = None
-        self.started_at: float | None = None
+        self.started_at: float | None = None  # when enough workers had joined and loaded the shards
         self.beat_seconds = min(1.0, self.settings.worker_timeout / 5)
+        self.keeper = None
+        if work.supply is not None and work.supply.sizes:
+            self.keeper = Keeper(work.supply, run, self.dispatch, self.beat_seconds)
+        self._only_node = Node()  # of all workers, if there are no shards
         self._steps = work.program(run)
         self._step: Callable[[], Outcome] | None = None
         self._thinking = False
         self._updates: Updates | None = None
         self._goal = 0
+        self._awaits_reports = False
         self._random = Random(f"{self.settings.seed}/{record.updates}")
         self._origin = now  # the time at which `record.seconds` would have been 0
         self._traced: Report | None = None
         self._quorum = self.settings.min_workers or 1
         self._gate_at = math.inf
+        self._gate_is_open = False
         self._give_up_at = now + self.settings.wait_seconds
         self._worker_error = ""
         self._tick_at = now
@@ -93,8 +108,12 @@ class Master:
     def tick(self, now: float) -> None:
         if self.status is not None:
             return None
-        self._lose_the_silent(now)
-        self._tick_at = now + self.beat_seconds / 4
+        if now >= self._tick_at:  # these visit every worker
+            self._lose_the_silent(now)
+            self._tick_at = now + self.beat_seconds / 4
+            self.roster.stir()
+            if self.keeper is not None and self._gate_is_open:
+                self.keeper.review(now)
         if not self.roster.peers and now >= self._give_up_at:
             waited = f"no worker for {self.settings.wait_seconds:g} s; start one, then resume"
             return self.finish("failed", now, RunError(self._worker_error or waited))
@@ -111,10 +130,10 @@ class Master:
 
     @property
     def wake_at(self) -> float:
-        pieces = self.dispatch.pieces
-        if pieces is not None and not pieces.waiting and self.roster.idle:
-            return min(self._tick_at, pieces.next_late())
-        return self._tick_at
+        due = self._tick_at
+        if self.keeper is not None and self._gate_is_open:
+            due = min(due, self.keeper.wake_at)
+        return min(due, self.dispatch.next_late()) if self.roster.idle else due
 
     @property
     def update_seconds(self) -> float:
@@ -156,6 +175,8 @@ class Master:
         if peer is not None and self.status is None:
             self.dispatch.release(peer.task)
             self.roster.remove(peer)
+            if self.keeper is not None:
+                self.keeper.left(peer)
             self._give_up_at = now + self.settings.wait_seconds
             self._tick_at = now
 
@@ -215,14 +236,14 @@ class Master:
                 self._send(peer.name, m.Alive(self.session, peer.task))
         elif isinstance(message, m.Lacking):
             if message.task == peer.task != 0:
-                self.dispatch.release(peer.task)
-                peer.contexts.clear()
-                self.roster.free(peer)
+                self._lacking(peer)
         elif isinstance(message, m.Ready):
             if peer.task == UNKNOWN_TASK:
                 self.roster.free(peer)
         elif isinstance(message, m.Failure) and message.task:
             self._task_failed(peer, message)
+        elif isinstance(message, m.Stored | m.Missing) and self.keeper is not None:
+            self.keeper.answered(peer, message, arrays, now)
         else:
             self._from_stranger(peer.name, message, arrays, now)
 
@@ -230,28 +251,45 @@ class Master:
         """A message from a worker that is joining, was taken for lost, or served another master."""
         ours = message.session == self.session
         known = self.record.workers.get(name)
-        if isinstance(message, m.Welcome | m.Chunk | m.Define | m.Task | m.Alive | m.Stop):
+        is_unasked = self.keeper is None and isinstance(message, m.Stored | m.Missing)
+        if is_unasked or isinstance(message, m.Welcome | m.Define | m.Task | m.Alive | m.Stop):
             self.record.refused += 1
-        elif ours and isinstance(message, m.Fetch):
-            self._send_chunk(name, message.offset, now)
         elif ours and isinstance(message, m.Failure) and not message.task:
             self.worker_failed(message.cause, now)
         elif ours and isinstance(message, m.Ready):
-            self.roster.free(self.roster.join(name, message.node, message.pid, now))
-            self._gate_at = min(self._gate_at, now + GATE_SECONDS)
-            self._worker_error = ""
+            self._admit(name, message, arrays, now)
         elif ours and known is not None and not isinstance(message, m.Hello | m.Failure):
+            node = self._only_node if self.keeper is None else self.keeper.homes[name]
             self._from_peer(
-                self.roster.join(name, known.node, known.pid, now), message, arrays, now
+                self._join(name, known.node, known.pid, node, now), message, arrays, now
             )
+        elif ours and isinstance(message, m.Beat) and not message.idle:  # it is loading the job
+            self._give_up_at = now + self.settings.wait_seconds
         else:
             self.record.refused += isinstance(message, m.Result)
-            self._send(name, m.Welcome(self.session, self.work.job, self.beat_seconds))
+            sharded = self.keeper is not None
+            welcome = m.Welcome(self.session, self.work.job, self.beat_seconds, sharded)
+            self.outbox.append((name, welcome, self.work.arrays))
+
+    def _admit(self, name: bytes, ready: m.Ready, arrays: m.Arrays, now: float) -> None:
+        node = self._only_node if self.keeper is None else self.keeper.house(name, ready, arrays)
+        if node is None:
+            self.record.refused += 1
+            return
+        self.roster.free(self._join(name, ready.node, ready.pid, node, now))
+        self._gate_at = min(self._gate_at, now + GATE_SECONDS)
+        self._worker_error = ""
+
+    def _join(self, name: bytes, host: str, pid: int, node: Node, now: float) -> Peer:
+        peer = self.roster.join(name, host, pid, node, now)
+        if self.keeper is not None:
+            self.keeper.joined(peer)
+        return peer
 
     def _result(self, peer: Peer, task: int, arrays: m.Arrays, now: float) -> None:
         delay = self.dispatch.accept(peer.name, task, arrays, now)
         peer.record.updates += delay >= 0
-        if task == peer.task:
+        if task == peer.task and peer.operation not in m.CHORES:
             peer.record.tasks += 1
             self.roster.measure(peer, now - peer.sent_at)
             if len(self.record.spans) < MAX_SPANS:
@@ -264,20 +302,22 @@ class Master:
             peer.record.tasks += 1
             self.roster.free(peer)
 
+    def _lacking(self, peer: Peer) -> None:
+        if self.keeper is not None and peer.has_chore:
+            self.keeper.chores.repeat(peer)
+        self.dispatch.release(peer.task)
+        peer.contexts.clear()
+        self.roster.free(peer)
+
     def _task_failed(self, peer: Peer, failure: m.Failure) -> None:
-        self.dispatch.survive(peer, failure)
-        self.run.warn(f"a task failed on {peer.record.node}, and the run went on: {failure.cause}")
+        if self.keeper is not None and peer.has_chore and failure.task == peer.task:
+            self.keeper.chore_failed(peer, failure)
+        else:
+            self.dispatch.survive(peer, failure)
+            host = peer.record.node
+            self.run.warn(f"a task failed on {host}, and the run went on: {failure.cause}")
         if peer.task in (failure.task, UNKNOWN_TASK):
             self.roster.free(peer)
-
-    def _send_chunk(self, name: bytes, offset: int, now: float) -> None:
-        data = self.work.data
-        if data is None or offset >= data.size:
-            self.record.refused += 1
-            return
-        self._give_up_at = now + self.settings.wait_seconds
-        chunk = data[offset : offset + CHUNK_BYTES]
-        self.outbox.append((name, m.Chunk(self.session, offset), (chunk,)))
 
     def _send(self, name: bytes, message: m.Message) -> None:
         self.outbox.append((name, message, ()))
@@ -286,34 +326,70 @@ class Master:
 
     def _advance(self, now: float) -> None:
         """Answer the method's command if it is complete, and put idle workers to work."""
-        dispatch = self.dispatch
-        if self.started_at is None:
-            present = len(self.roster.peers)
-            if present and (present >= self._quorum or now >= self._gate_at):
-                if present < self._quorum:
-                    self.run.warn(f"only {present} of {self._quorum} workers joined in time")
-                self.started_at, self._origin = now, now - self.record.seconds
-                self._think(None, now)
+        keeper = self.keeper
+        opens = not self._gate_is_open
+        if opens and not self._open_gate(now):
             return
+        if keeper is not None:
+            keeper.advance(now)
+        if self.started_at is None and (keeper is None or not keeper.stock.unloaded):
+            self.started_at, self._origin = now, now - self.record.seconds
+            self.roster.stir()
+        if opens:
+            self._think(None, now)
+        else:
+            self._answer(now)
+        # A lone worker waits for the method, which makes its runs repeat exactly.
+        if self.started_at is not None and (not self._thinking or len(self.roster.peers) > 1):
+            scattered = keeper is not None and len(keeper.stock.groups) > 1
+            self.dispatch.hand_out(now, scattered=scattered)
+        else:
+            self.roster.stirred.clear()
+
+    def _open_gate(self, now: float) -> bool:
+        present = len(self.roster.peers)
+        self._gate_is_open = present > 0 and (present >= self._quorum or now >= self._gate_at)
+        if self._gate_is_open and present < self._quorum:
+            self.run.warn(f"only {present} of {self._quorum} workers joined in time")
+        return self._gate_is_open
+
+    def _answer(self, now: float) -> None:
+        dispatch = self.dispatch
         if (updates := self._updates) is not None:
             enough = updates.until is not None and updates.until()
-            if enough or self.record.updates >= self._goal or self.run.stopping:
+            if (
+                enough
+                or self.run.stopping
+                or (self.record.updates >= self._goal and self._may_end())
+            ):
                 self._updates = None
                 if not updates.keep_running:
                     dispatch.close(dispatch.schedule)
                 self._think(updates.stage.x.copy(), now)
         elif dispatch.pieces is not None and dispatch.pieces.done:
-            results = dispatch.pieces.results
+            reply = dispatch.pieces.reply()
             dispatch.close(dispatch.pieces)
-            self._think([results[p] for p in range(len(results))], now)
-        # A lone worker waits for the method, which makes its runs repeat exactly.
-        if not self._thinking or len(self.roster.peers) > 1:
-            dispatch.hand_out(now)
+            self._think(reply, now)
+        elif self._awaits_reports:
+            reports = {} if self.keeper is None else self.keeper.stock.take_reports()
+            if reports or self.started_at is not None:
+                self._awaits_reports = False
+                self._think(reports, now)
+
+    def _may_end(self) -> bool:
+        """Whether updates that have reached their count are done with."""
+        schedule = self.dispatch.schedule
+        is_last = self.record.updates >= self.dispatch.max_updates
+        return is_last or schedule is None or not schedule.owes_a_block
 
     def _think(self, reply: Any, now: float) -> None:
         run = self.run
-        run.updates, run.seconds = self.record.updates, now - self._origin
+        run.updates = self.record.updates
+        run.seconds = self.record.seconds if self.started_at is None else now - self._origin
         run.workers = self.roster.rank(now)
+        if self.keeper is not None and self.keeper.placement.live:
+            run.units = self.keeper.placement.offered_units()
+            run.fits_one_node = self.keeper.placement.fits_one_node
         run.stopping |= run.updates >= self.dispatch.max_updates
         self._thinking = True
         self._step = partial(self._next_command, reply)
@@ -327,16 +403,33 @@ class Master:
         except BaseException as error:
             return error
 
-    def _begin(self, command: Updates | Sweep) -> None:
+    def _begin(self, command: Command) -> None:
         dispatch = self.dispatch
-        if isinstance(command, Sweep):
-            dispatch.pieces = Pieces(command, self.roster.usual.get(command.operation))
+        if isinstance(command, Reports):
+            self._awaits_reports = True
             return
-        if dispatch.schedule is None or dispatch.schedule.stage is not command.stage:
-            dispatch.close(dispatch.schedule)
-            self._open(command.stage)
-        self._updates = command
-        self._goal = min(self.record.updates + command.count, dispatch.max_updates)
+        if isinstance(command, Sweep):
+            groups = self._groups(command.needs, len(command.pieces))
+            dispatch.pieces = Pieces(command, groups, self.roster)
+        else:
+            if dispatch.schedule is None or dispatch.schedule.stage is not command.stage:
+                dispatch.close(dispatch.schedule)
+                self._open(command.stage)
+            self._updates = command
+            self._goal = min(self.record.updates + command.count, dispatch.max_updates)
+        self.roster.stir()
+        if self.keeper is not None:
+            owners = (dispatch.pieces, dispatch.schedule)
+            self.keeper.placement.in_use([g for o in owners if o is not None for g in o.groups])
+
+    def _groups(self, needs: list[Needs] | None, tasks: int) -> list[Group]:
+        if needs is not None and len(needs) != tasks:
+            raise RunError(f"the method gave the needs of {len(needs)} tasks, not of {tasks}")
+        if needs is None or not any(needs):
+            return [ANYWHERE] * tasks
+        if self.keeper is None:
+            raise RunError("a task needs shards, and the job has none")
+        return self.keeper.placement.groups_for(needs)
 
     def _open(self, stage: Stage) -> None:
         settings, operator = self.settings, stage.operator
@@ -349,5 +442,6 @@ class Master:
                 f"a relaxation of {settings.relaxation:g} is outside the proven range "
                 f"(up to {limit:.3g}); the run may diverge"
             )
-        self.dispatch.schedule = make_schedule(stage, rule, self._random, self.record)
+        groups = self._groups(stage.needs, len(operator.blocks))
+        self.dispatch.schedule = make_schedule(stage, rule, groups, self.roster, self._random)
         self.record.stages += 1

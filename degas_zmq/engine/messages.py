@@ -2,18 +2,26 @@
 
     worker                    master
     Hello              →
-                       ←      Welcome        the job, and where its data is
-    Fetch              ⇄      Chunk          only if the worker cannot see the data
-    Ready              →
+                       ←      Welcome        the job, with its arrays
+    Ready              →                     the worker's node, with its inventory
                        ←      Define         a context, once per worker
-                       ←      Task
+                       ←      Task           of the method, or a chore
     Result | Failure   →
+    Stored             →                     the end of a chore
+    Missing            →                     "a shard is not here", with the inventory
     Beat               →      Alive          the answer goes to idle workers only
     Lacking            →                     "I do not hold that task": it is handed out again
                        ←      Stop
 
 Any message may be lost, repeated or late. `session` is drawn anew by each master, so nothing
 addressed to one master is mistaken by its successor.
+
+An inventory is two arrays: the shards that a node holds, and the digests of their reports. A chore
+is a task that changes them. Its `index` is the shard, and its arrays are:
+
+    LOAD      [whether to send the report]
+    RECEIVE   [whether to send the report, offset], a chunk of the shard's packed form
+    DROP      the shards
 """
 
 from typing import Annotated, Any
@@ -29,21 +37,15 @@ Size = Annotated[int, Meta(ge=0)]
 Seconds = Annotated[float, Meta(ge=0, le=1e9)]
 
 UPDATE = "update"  # the operation of a DEGAS task; sweeps name their own
-
-
-class File(Struct, frozen=True):
-    path: str
-    size: Size
-    fingerprint: str
+LOAD, RECEIVE, DROP = "load shard", "receive shard", "drop shards"
+CHORES = frozenset({LOAD, RECEIVE, DROP})
 
 
 class Job(Struct, frozen=True):
-    """The root context: what every worker must load before it can serve."""
+    """The root context: what every worker must build before it can serve."""
 
     kind: Name
     params: Params = {}
-    data: File | None = None  # the memory-mapped form
-    sources: list[File] = []  # the files that it was made from
 
 
 class _Message(Struct, array_like=True, tag=True):
@@ -57,19 +59,15 @@ class Hello(_Message):
 class Welcome(_Message):
     job: Job
     beat_seconds: Seconds
-
-
-class Fetch(_Message):
-    offset: Size
-
-
-class Chunk(_Message):
-    offset: Size
+    sharded: bool = False
 
 
 class Ready(_Message):
-    node: Name
+    node: Name  # the host, as people know it
     pid: int
+    place: Name = ""  # this and the rest: a `Place`, if the job has shards
+    capacity: Size = 0
+    sees_source: bool = False
 
 
 class Define(_Message):
@@ -92,11 +90,25 @@ class Result(_Message):
     task: int
 
 
+class Stored(_Message):
+    """Its array is the shard's report, if that was asked for."""
+
+    task: int
+    digest: Size | None = None  # of the report, if the shard is held now
+    offset: Size = 0  # if not, that of the chunk to send next
+
+
+class Missing(_Message):
+    task: int
+
+
 class Failure(_Message):
     task: int  # 0 if the worker could not load the job
     cause: Text
     traceback: Text
     out_of_memory: bool = False
+    no_room: bool = False  # for a shard
+    bad_input: bool = False  # `cause` is a message for the user
 
 
 class Beat(_Message):
@@ -118,12 +130,12 @@ class Stop(_Message):
 Message = (
     Hello
     | Welcome
-    | Fetch
-    | Chunk
     | Ready
     | Define
     | Task
     | Result
+    | Stored
+    | Missing
     | Failure
     | Beat
     | Alive

@@ -1,18 +1,24 @@
 """The workers that a master can count on, and which of them lag."""
 
+from collections.abc import Iterable
+
 from msgspec import Struct, field
 
+from degas_zmq.engine.deadlines import UNKNOWN_SECONDS
+from degas_zmq.engine.messages import CHORES, LOAD
+from degas_zmq.engine.nodes import ANYWHERE, Group, Node
 from degas_zmq.engine.record import Record, WorkerRecord
-from degas_zmq.engine.sweep import UNKNOWN_SECONDS
 
 UNKNOWN_TASK = -1  # held by a worker that came back busy
 SLOW_PACE = 2.0  # times the median worker's
+LEAST_PACE = 0.75  # a median below this is the luck of short tasks
 NOISE_SECONDS = 0.005  # differences below this are the scheduler's, not the worker's
 
 
 class Peer(Struct, eq=False):
     name: bytes
     record: WorkerRecord
+    node: Node
     heard_at: float
     task: int = 0  # 0 when idle
     operation: str = ""
@@ -22,6 +28,14 @@ class Peer(Struct, eq=False):
     slow: bool = False
     contexts: dict[int, int] = field(default_factory=dict)  # parent: the child that it holds
 
+    @property
+    def has_chore(self) -> bool:
+        return self.task > 0 and self.operation in CHORES
+
+    @property
+    def is_reading(self) -> bool:
+        return self.task > 0 and self.operation == LOAD
+
 
 class Roster:
     def __init__(self, record: Record, straggler: bool) -> None:
@@ -29,29 +43,49 @@ class Roster:
         self.wants_straggler = straggler
         self.peers: dict[bytes, Peer] = {}
         self.idle: dict[bytes, Peer] = {}  # longest idle first
+        self.stirred: dict[Node, None] = {}  # where an idle worker may have something new to do
         self.usual: dict[str, float] = {}  # seconds per task, by operation
 
-    def join(self, name: bytes, node: str, pid: int, now: float) -> Peer:
+    def join(self, name: bytes, host: str, pid: int, node: Node, now: float) -> Peer:
         """Admit a new worker, or one that was taken for lost."""
         record = self.record.workers.get(name)
         if record is None:
-            record = self.record.add_worker(name, node, pid)
+            record = self.record.add_worker(name, host, pid)
             record.straggler, self.wants_straggler = self.wants_straggler, False
         record.health = "live"
-        self.peers[name] = Peer(name, record, now, task=UNKNOWN_TASK)
-        return self.peers[name]
+        peer = self.peers[name] = node.peers[name] = Peer(name, record, node, now, UNKNOWN_TASK)
+        return peer
 
     def remove(self, peer: Peer) -> None:
         peer.record.health = "lost"
-        del self.peers[peer.name]
-        self.idle.pop(peer.name, None)
+        del self.peers[peer.name], peer.node.peers[peer.name]
+        if not peer.task:
+            self.engage(peer)
         if all(other.slow for other in self.peers.values()):
             for other in self.peers.values():
                 other.slow = False
 
     def free(self, peer: Peer) -> None:
         peer.task = 0
-        self.idle[peer.name] = peer
+        self.idle[peer.name] = peer.node.idle[peer.name] = peer
+        self.stirred[peer.node] = None
+
+    def engage(self, peer: Peer) -> None:
+        self.idle.pop(peer.name, None)
+        peer.node.idle.pop(peer.name, None)
+
+    def stir(self, group: Group = ANYWHERE) -> None:
+        """Have the idle workers that hold `group` look for a task."""
+        if group is ANYWHERE or len(group.holders) > len(self.idle):
+            for peer in self.idle.values():
+                self.stirred[peer.node] = None
+        else:
+            self.stirred.update(group.holders)
+
+    def holding(self, group: Group) -> Iterable[Peer]:
+        if group is ANYWHERE:
+            return self.peers.values()
+        return (peer for node in group.holders for peer in node.peers.values())
 
     def measure(self, peer: Peer, seconds: float) -> None:
         usual = self.usual.get(peer.operation, seconds)
@@ -61,24 +95,33 @@ class Roster:
 
     def rank(self, now: float) -> int:
         """Mark the workers that lag, which sweeps then avoid. Returns the number of the others."""
-        paces = {peer: self._pace(peer, now) for peer in self.peers.values()}
+        paces = {peer: self.pace(peer, now) for peer in self.peers.values()}
         if not paces:
             return 1
-        median = sorted(paces.values())[(len(paces) - 1) // 2]
+        limit = SLOW_PACE * max(median(paces.values()), LEAST_PACE)
         for peer, pace in paces.items():
-            peer.slow = pace > SLOW_PACE * max(median, 0.75)
+            peer.slow = pace > limit
             peer.record.health = "slow" if peer.slow else "live"
         return sum(not peer.slow for peer in paces)
 
-    def has_faster(self, slow: Peer, now: float) -> bool:
-        """Whether a worker is worth waiting for: one that kept pace may have frozen since."""
+    def has_faster(self, than: Peer, group: Group, now: float, but_on: Node | None = None) -> bool:
+        """Whether a holder is worth waiting for: one that kept pace may have frozen since."""
+        limit = max(than.pace, SLOW_PACE)
         return any(
-            not peer.slow and peer.task != UNKNOWN_TASK and self._pace(peer, now) <= slow.pace
-            for peer in self.peers.values()
+            not (peer.slow or peer.task == UNKNOWN_TASK or peer.has_chore or peer.node is but_on)
+            and self.pace(peer, now) <= limit
+            for peer in self.holding(group)
         )
 
-    def _pace(self, peer: Peer, now: float) -> float:
-        if peer.task <= 0:
+    def pace(self, peer: Peer, now: float) -> float:
+        """With the task in hand, if that has already taken longer."""
+        if peer.task <= 0 or peer.has_chore:
             return peer.pace
         usual = self.usual.get(peer.operation, UNKNOWN_SECONDS)
         return max(peer.pace, (now - peer.sent_at) / (usual + NOISE_SECONDS))
+
+
+def median(values: Iterable[float]) -> float:
+    """The lower one, of an even number."""
+    ordered = sorted(values)
+    return ordered[(len(ordered) - 1) // 2]

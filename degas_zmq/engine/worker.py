@@ -4,33 +4,21 @@ It keeps no iterate and owns no block, so it may join, leave or die at any time.
 """
 
 import traceback
-from typing import Any, Protocol
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import Any
 
 from degas_zmq.engine import messages as m
+from degas_zmq.engine.holdings import Absent, Holdings, NoRoom, Place
+from degas_zmq.engine.porter import Porter
 from degas_zmq.engine.program import Builder, Handler
 from degas_zmq.errors import InputError, RunError
 
 
-class Storage(Protocol):
-    """Where a worker finds a job's data, or collects it from the master."""
-
-    def open(self, job: m.Job) -> NDArray[np.uint8] | None:
-        """The data, or None while it is incomplete. Raises if it differs from the master's."""
-
-    def wanted(self) -> int | None:
-        """The offset of the next chunk to fetch, or None if another process is fetching."""
-
-    def write(self, offset: int, chunk: NDArray[np.uint8]) -> bool:
-        """Keep a chunk. False if it is not the one wanted."""
-
-
 class Worker:
-    def __init__(self, build: Builder, storage: Storage, node: str, pid: int) -> None:
+    """Without `holdings` it serves only jobs that have no shards."""
+
+    def __init__(self, build: Builder, holdings: Holdings | None, node: str, pid: int) -> None:
         self.build = build
-        self.storage = storage
+        self.holdings = holdings
         self.node = node
         self.pid = pid
         self.session = 0
@@ -38,15 +26,15 @@ class Worker:
         self.stopped: str | None = None  # the master's reason
         self.error: str | None = None  # why this worker cannot serve
         self._job: m.Job | None = None
+        self._place = Place("", 0, sees_source=False)
+        self._porter: Porter | None = None  # if the job has shards
         self._handlers: dict[int, Handler] = {}  # by context; 0 is the job
         self._definitions: dict[int, tuple[m.Define, m.Arrays]] = {}
 
     def idle(self) -> list[m.Packet]:
         """What to send at the start, and after every `beat_seconds` without a message."""
-        if self._job is None:
+        if not self._handlers:
             return [(m.Hello(0), ())]
-        if not self._handlers:  # while a sibling fetches the data, Hello shows that a master lives
-            return self._load() or [(m.Hello(0), ())]
         return [(m.Beat(self.session, idle=True), ())]
 
     def busy(self) -> m.Packet:
@@ -55,9 +43,9 @@ class Worker:
 
     def receive(self, message: m.Message, arrays: m.Arrays) -> list[m.Packet]:
         if type(message) is m.Task:
-            return [self._compute(message, arrays)] if message.session == self.session else []
+            return self._compute(message, arrays) if message.session == self.session else []
         if isinstance(message, m.Welcome):
-            return self._welcome(message)
+            return self._welcome(message, arrays)
         if isinstance(message, m.Stop) and self.session in (0, message.session):
             self.stopped = message.reason
         if message.session != self.session:
@@ -66,37 +54,37 @@ class Worker:
             self._define(message, arrays)
         elif isinstance(message, m.Alive) and message.task:
             return [(m.Lacking(self.session, message.task), ())]
-        elif isinstance(message, m.Chunk) and not self._handlers and len(arrays) == 1:
-            return self._load((message.offset, arrays[0]))
         return []
 
-    def _welcome(self, welcome: m.Welcome) -> list[m.Packet]:
-        repeated = welcome.session == self.session
-        if not repeated:
-            keep = welcome.job == self._job and self._handlers
-            self._handlers = {0: self._handlers[0]} if keep else {}
-            self._definitions = {}
-        self.session, self._job = welcome.session, welcome.job
-        self.beat_seconds = max(welcome.beat_seconds, 0.001)
-        return [] if repeated and not self._handlers else self._load()
-
-    def _load(self, chunk: tuple[int, NDArray[np.uint8]] | None = None) -> list[m.Packet]:
-        """Take the next step towards being ready."""
-        job = self._job
-        assert job is not None
+    def _welcome(self, welcome: m.Welcome, arrays: m.Arrays) -> list[m.Packet]:
         try:
-            if chunk is not None and not self.storage.write(*chunk):
-                return []
-            if not self._handlers:
-                data = None if job.data is None else self.storage.open(job)
-                if job.data is not None and data is None:
-                    offset = self.storage.wanted()
-                    return [] if offset is None else [(m.Fetch(self.session, offset), ())]
-                self._handlers[0] = self.build(job.kind, data, job.params, ())
+            if welcome.session != self.session:
+                self._take_up(welcome, arrays)
+            inventory = () if self._porter is None else self._porter.inventory()
         except Exception as error:
             self.error = f"the worker on {self.node} cannot start: {_cause(error)}"
-            return [self._failure(0, self.error)]
-        return [(m.Ready(self.session, self.node, self.pid), ())]
+            return [(m.Failure(self.session, 0, *_texts(self.error)), ())]
+        place = self._place
+        ready = m.Ready(
+            self.session, self.node, self.pid, place.id, place.capacity, place.sees_source
+        )
+        return [(ready, inventory)] if self._handlers else []
+
+    def _take_up(self, welcome: m.Welcome, arrays: m.Arrays) -> None:
+        """Serve a new master. An operator is kept, but nothing that was derived from shards."""
+        job = welcome.job
+        keep = job == self._job and self._handlers and not arrays and not welcome.sharded
+        self._handlers = {0: self._handlers[0]} if keep else {}
+        self._definitions, self._porter = {}, None
+        self.session, self._job = welcome.session, job
+        self.beat_seconds = max(welcome.beat_seconds, 0.001)
+        holdings = self.holdings if welcome.sharded else None
+        if holdings is not None:
+            self._place, self._porter = holdings.join(job, arrays), Porter(holdings)
+        elif welcome.sharded:
+            raise InputError("the job has data, and this worker has no place for it")
+        if not keep:
+            self._handlers[0] = self.build(job.kind, holdings, job.params, arrays)
 
     def _define(self, definition: m.Define, arrays: m.Arrays) -> None:
         parent = definition.parent
@@ -119,18 +107,30 @@ class Worker:
             self._handlers[context] = self.build(definition.kind, parent, definition.params, arrays)
         return self._handlers[context]
 
-    def _compute(self, task: m.Task, arrays: m.Arrays) -> m.Packet:
+    def _compute(self, task: m.Task, arrays: m.Arrays) -> list[m.Packet]:
         if not self._handlers or (task.context and task.context not in self._definitions):
-            return m.Lacking(self.session, task.id), ()
+            return [(m.Lacking(self.session, task.id), ())]
         try:
+            if self._porter is not None and task.operation in m.CHORES:
+                return self._porter.carry_out(task, arrays)
             results = self._handler(task.context).run(task.operation, task.index, arrays)
         except (Exception, SystemExit) as error:
-            return self._failure(task.id, _cause(error), out_of_memory=_is_out_of_memory(error))
-        return m.Result(self.session, task.id), results
+            return [self._failure(task.id, error)]
+        return [(m.Result(self.session, task.id), results)]
 
-    def _failure(self, task: int, cause: str, *, out_of_memory: bool = False) -> m.Packet:
-        trace = _printable(traceback.format_exc()[-10_000:])
-        return m.Failure(self.session, task, _printable(cause[:2_000]), trace, out_of_memory), ()
+    def _failure(self, task: int, error: BaseException) -> m.Packet:
+        if self._porter is not None and _stems_from(error, Absent):
+            return m.Missing(self.session, task), self._porter.inventory()
+        failure = m.Failure(
+            self.session,
+            task,
+            *_texts(_cause(error)),
+            out_of_memory=_stems_from(error, MemoryError),
+            no_room=isinstance(error, NoRoom),
+            # An operator is its user's code, whose traceback they need whatever it raises.
+            bad_input=self._porter is not None and isinstance(error, InputError),
+        )
+        return failure, ()
 
 
 def pause_after(task: m.Task, seconds: float) -> float:
@@ -143,9 +143,14 @@ def _cause(error: BaseException) -> str:
     return str(error) if ours else f"{type(error).__name__}: {error}"
 
 
-def _is_out_of_memory(error: BaseException) -> bool:
+def _stems_from(error: BaseException, kind: type[Exception]) -> bool:
     """A handler may have wrapped the error, to name the block."""
-    return isinstance(error, MemoryError) or isinstance(error.__cause__, MemoryError)
+    return isinstance(error, kind) or isinstance(error.__cause__, kind)
+
+
+def _texts(cause: str) -> tuple[str, str]:
+    """The cause and the traceback of the error in hand, fit for a `Failure`."""
+    return _printable(cause[:2_000]), _printable(traceback.format_exc()[-10_000:])
 
 
 def _printable(text: str) -> str:

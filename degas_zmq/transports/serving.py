@@ -116,6 +116,7 @@ class _Server:
             if received is None:
                 return False
             (name, data), now = received, monotonic()
+            master.record.bytes_received += len(data)
             try:
                 message, arrays = wire.decode(data)
             except wire.Malformed as error:
@@ -131,6 +132,8 @@ class _Server:
     def _flush(self) -> None:
         outbox = self.master.outbox
         for name, message, arrays in outbox:
-            if not self.link.send(name, wire.encode(message, arrays)):
+            data = wire.encode(message, arrays)
+            self.master.record.bytes_sent += len(data)
+            if not self.link.send(name, data):
                 self.master.lose(name, monotonic())
         outbox.clear()

@@ -1,0 +1,67 @@
+"""Nodes, and the groups of shards that tasks need.
+
+Sets of them are dicts, whose order does not depend on addresses, so that a seed replays exactly.
+"""
+
+import math
+from typing import TYPE_CHECKING
+
+from msgspec import Struct, field
+
+from degas_zmq.engine.holdings import Needs
+
+if TYPE_CHECKING:
+    from degas_zmq.engine.roster import Peer
+
+
+class Group(Struct, eq=False):
+    """A fixed set of shards that one node must hold together: a unit, or a need across units."""
+
+    needs: Needs
+    shards: list[int]
+    size: int  # in bytes
+    owners: list["Node"] = field(default_factory=list)  # meant to hold it; the first loads it first
+    spare: "Node | None" = None  # meant to hold it too, while all its owners lag
+    holders: dict["Node", None] = field(default_factory=dict)  # live, and hold all of it
+    counts: dict["Node", int] = field(default_factory=dict)  # of its shards, on each live node
+    used_at: float = -math.inf  # the number of the last command that needed it
+
+    @property
+    def keepers(self) -> list["Node"]:
+        return self.owners if self.spare is None else [*self.owners, self.spare]
+
+    def share_on(self, node: "Node") -> float:
+        return self.counts.get(node, 0) / len(self.shards)
+
+
+ANYWHERE = Group(0, [], 0)  # of tasks that need no shard
+
+
+class Node(Struct, eq=False):
+    """The workers that share shards. It is live while it has a peer."""
+
+    number: int = 0
+    host: str = ""
+    capacity: int = 0
+    sees_source: bool = True
+    peers: dict[bytes, "Peer"] = field(default_factory=dict)
+    idle: dict[bytes, "Peer"] = field(default_factory=dict)  # longest idle first
+    groups: dict[Group, None] = field(default_factory=lambda: {ANYWHERE: None})  # held whole
+    held: set[int] = field(default_factory=set)
+    held_bytes: int = 0
+    # What the plan asks of it
+    owned: list[Group] = field(default_factory=list)
+    wanted: set[int] = field(default_factory=set)  # the shards of `owned`
+    to_load: dict[Group, list[int]] = field(default_factory=dict)  # the next shard last
+    to_report: list[int] = field(default_factory=list)  # held, but the master lacks the report
+    to_drop: list[int] = field(default_factory=list)
+    loading: set[int] = field(default_factory=set)
+    dropping: bool = False
+    # How it keeps up
+    read_rate: float | None = None  # seconds per byte, smoothed
+    lagging: bool = False
+    turning_at: float | None = None  # since when its pace has contradicted `lagging`
+
+    @property
+    def is_loading(self) -> bool:
+        return bool(self.to_load or self.loading)

@@ -1,0 +1,186 @@
+"""The plan of where the shards should be, kept up as nodes come, go and lag."""
+
+import math
+
+from degas_zmq.engine.assignment import Assignment
+from degas_zmq.engine.holdings import Needs, needs_of
+from degas_zmq.engine.nodes import ANYWHERE, Group, Node
+from degas_zmq.engine.stock import Stock
+from degas_zmq.engine.units import MAX_UNITS, halves, wanted_units
+from degas_zmq.errors import RunError
+
+DEFAULT_REPLICAS = 2  # the fewest with which no one node can hold a run up
+SMALL_BYTES = 256 << 20  # so little is loaded in seconds, and lets any worker take any task
+KEEP_COMMANDS = 8  # a need across units is given up when this many commands did without it
+
+
+class Placement:
+    def __init__(self, stock: Stock, replicas: int | None) -> None:
+        self.stock = stock
+        self.replicas = replicas
+        self.live: dict[Node, None] = {}
+        self.units = [stock.group(stock.everything)]
+        self.unit_of = self.units * len(stock.sizes)  # by shard
+        self.wide: dict[Group, None] = {}  # needs across units, among them former units in use
+        self.copies = 0  # of each unit, in the current plan
+        self.stale = True  # whether the plan must be made anew
+        self.commands = 0
+
+    @property
+    def fits_one_node(self) -> bool:
+        return any(node.capacity >= self.stock.total for node in self.live)
+
+    def offered_units(self) -> list[Needs]:
+        """One, if every node is to hold everything and some node does."""
+        shards = len(self.stock.sizes)
+        if self.copies >= len(self.live) and any(len(node.held) == shards for node in self.live):
+            return [self.stock.everything]
+        return [unit.needs for unit in self.units]
+
+    def add(self, node: Node) -> None:
+        self.live[node] = None
+        self.stale = True
+
+    def remove(self, node: Node) -> None:
+        del self.live[node]
+        for group in node.owned:
+            group.owners = [owner for owner in group.owners if owner is not node]
+            group.spare = None if group.spare is node else group.spare
+        node.owned, node.wanted = [], set()
+        self.list_chores(node)
+        self.stale = True
+
+    # Commands
+
+    def groups_for(self, needs: list[Needs]) -> list[Group]:
+        """The group whose holders can serve each need. It stays valid while it is `in_use`."""
+        distinct = {need: self._group_for(need) for need in dict.fromkeys(needs)}
+        return [distinct[need] for need in needs]
+
+    def in_use(self, groups: list[Group]) -> None:
+        """Count a command, with the groups that it and a stage beside it need."""
+        self.commands += 1
+        for group in groups:
+            if group is not ANYWHERE:
+                group.used_at = self.commands
+        self._expire(KEEP_COMMANDS)
+
+    def _group_for(self, needs: Needs) -> Group:
+        stock = self.stock
+        if not needs:
+            return ANYWHERE
+        if (known := stock.groups.get(needs)) is not None:
+            return known
+        if needs < 0 or needs > stock.everything:
+            raise RunError(f"a task needs shards beyond the {len(stock.sizes)} that there are")
+        unit = self.unit_of[needs.bit_length() - 1]
+        if not needs & ~unit.needs:
+            return unit
+        group = stock.group(needs)
+        self.wide[group] = None
+        self.stale = True
+        return group
+
+    def _expire(self, commands: int) -> bool:
+        """Give up the wide needs that the last `commands` did without. True if there were any."""
+        unused = [group for group in self.wide if group.used_at <= self.commands - commands]
+        for group in unused:
+            del self.wide[group]
+            self.stock.forget(group)
+            self.stale = True
+        return bool(unused)
+
+    # Planning
+
+    def replan(self) -> bool:
+        """False if the live nodes lack the room. They then keep to the plan that they have."""
+        plan = self._plan()
+        while plan is None and (self._expire(1) or self._cut_to_fit()):
+            plan = self._plan()
+        self.stale = False
+        if plan is None:
+            return False
+        self.copies = plan.copies
+        for group in self.stock.groups.values():
+            group.owners, group.spare = plan.owners[group], plan.spares.get(group)
+        for node in self.live:
+            node.owned = list(plan.owned.get(node, ()))
+            node.wanted = set().union(*(group.shards for group in node.owned))
+            self.list_chores(node)
+        return True
+
+    def list_chores(self, node: Node) -> None:
+        node.to_load = {
+            group: [shard for shard in reversed(group.shards) if shard not in node.held]
+            for group in node.owned
+            if node not in group.holders
+        }
+        node.to_report = sorted(node.held & self.stock.unreported, reverse=True)
+        self.stock.roster.stirred[node] = None
+
+    def surplus(self, node: Node) -> list[int]:
+        """The shards that `node` need not hold, and that others are ready to serve."""
+        if len(node.held) == len(node.wanted) and not node.is_loading:
+            return []
+        return [
+            shard
+            for shard in sorted(node.held - node.wanted)
+            if all(map(_is_settled, self.stock.groups_of[shard]))
+        ]
+
+    def _plan(self) -> Assignment | None:
+        nodes, total = list(self.live), self.stock.total
+        most_units = min(len(self.stock.sizes), MAX_UNITS)
+        filling = math.ceil(len(nodes) / most_units)  # with fewer copies, a node would be left out
+        wanted = self.replicas or max(DEFAULT_REPLICAS, filling)
+        if self.replicas is None and total <= SMALL_BYTES and self.fits_one_node:
+            nodes = [node for node in nodes if node.capacity >= total]
+            wanted = len(nodes)
+        room = sum(min(node.capacity, total) for node in nodes)
+        most = min(wanted, len(nodes), room // total)
+        if 0 < most < len(nodes) or (total > SMALL_BYTES and most > 1):
+            while len(self.units) < wanted_units(len(nodes)) and self._cut():
+                pass
+        for copies in range(most, 0, -1):
+            for afresh in False, True:
+                plan = Assignment(nodes, self.stock.sizes, copies)
+                fits = plan.place_units(self.units, afresh=afresh)
+                if fits and all(map(plan.place_wide, self.wide)):
+                    for group in self.stock.groups.values():
+                        plan.add_spare(group)
+                    return plan
+        return None
+
+    def _cut_to_fit(self) -> bool:
+        """Smaller units pack better. That is of use only if the room adds up."""
+        room = sum(node.capacity for node in self.live)
+        return room >= self.stock.total and not self.wide and self._cut()
+
+    def _cut(self) -> bool:
+        """Halve every unit. False if there can be no more."""
+        stock = self.stock
+        if len(self.units) == len(stock.sizes) or 2 * len(self.units) > MAX_UNITS:
+            return False
+        units = []
+        for whole in self.units:
+            parts = [stock.group(needs_of(part)) for part in halves(whole.shards, stock.sizes)]
+            for part in parts:
+                self.wide.pop(part, None)
+                part.owners = list(whole.owners)
+                for shard in part.shards:
+                    self.unit_of[shard] = part
+            for node in whole.owners:
+                node.owned += parts
+            if len(parts) > 1:
+                self.wide[whole] = None
+            units += parts
+        self.units = units
+        self._expire(KEEP_COMMANDS)
+        return True
+
+
+def _is_settled(group: Group) -> bool:
+    """Whether those meant to hold a group do, and are free to work on it."""
+    keepers = group.keepers
+    ready = [node in group.holders and not node.is_loading for node in keepers if not node.lagging]
+    return bool(ready) and all(ready)

@@ -1,0 +1,185 @@
+"""The schedules of a stage whose blocks lie on different nodes.
+
+A worker can take only the blocks that its node holds. Left at that, fast nodes would spend the
+stage's updates on their own blocks, so each schedule bounds how far some may run ahead of others.
+"""
+
+from collections import defaultdict, deque
+from heapq import heappop, heappush
+from itertools import count
+from random import Random
+
+from degas_zmq.engine.deadlines import UNKNOWN_SECONDS, Deadlines
+from degas_zmq.engine.messages import UPDATE
+from degas_zmq.engine.nodes import Group, Node
+from degas_zmq.engine.operator import Vector
+from degas_zmq.engine.program import Stage
+from degas_zmq.engine.roster import Roster
+from degas_zmq.engine.rules import Degas, Rule, Synchronous
+from degas_zmq.engine.schedule import Rounds, Schedule, Turns
+
+LEAD_EPOCHS = 2  # with 1, every epoch would end in a barrier
+
+
+class Rota:
+    """The blocks on offer, by group: the least updated first, and of those the longest waiting."""
+
+    def __init__(self, groups: list[Group], roster: Roster) -> None:
+        self.groups = groups
+        self.roster = roster
+        self.updates = [0] * len(groups)
+        self.floor = 0  # the fewest updates of any block
+        self.at_floor = len(groups)
+        self.heaps: defaultdict[Group, list[tuple[int, int, int]]] = defaultdict(list)
+        self.tickets: dict[int, int] = {}  # by block on offer: that of its valid entry
+        self.counter = count()
+
+    def offer(self, i: int) -> None:
+        self.tickets[i] = ticket = next(self.counter)
+        heappush(self.heaps[self.groups[i]], (self.updates[i], ticket, i))
+        self.roster.stir(self.groups[i])
+
+    def take(self, node: Node) -> int | None:
+        heaps = [heap for group in node.groups if (heap := self._valid(group))]
+        best = min(heaps, key=lambda heap: heap[0], default=None)
+        if best is None or best[0][0] >= self.floor + LEAD_EPOCHS:
+            return None
+        _, _, i = heappop(best)
+        del self.tickets[i]
+        return i
+
+    def updated(self, i: int) -> None:
+        self.updates[i] += 1
+        self.at_floor -= self.updates[i] == self.floor + 1
+        if not self.at_floor:
+            self.floor += 1
+            self.at_floor = self.updates.count(self.floor)
+            self.roster.stir()
+        self.offer(i)
+
+    @property
+    def owes_a_block(self) -> bool:
+        return not self.floor and sum(self.updates) >= len(self.updates)
+
+    def _valid(self, group: Group) -> list[tuple[int, int, int]] | None:
+        heap = self.heaps.get(group)
+        while heap and self.tickets.get(heap[0][2]) != heap[0][1]:
+            heappop(heap)
+        return heap
+
+
+class ScatteredTurns(Schedule):
+    """The least updated block that the node holds and that is not out, or is late."""
+
+    def __init__(
+        self, stage: Stage, rule: Rule, groups: list[Group], roster: Roster, random: Random
+    ) -> None:
+        super().__init__(stage, rule, groups, roster, random)
+        self.rota = Rota(groups, roster)
+        self.deadlines = Deadlines()
+        for i in range(len(groups)):
+            self.rota.offer(i)
+
+    @property
+    def owes_a_block(self) -> bool:
+        return self.rota.owes_a_block
+
+    def next_late(self) -> float:
+        return self.deadlines.next_late(self._usual)
+
+    def find_late(self, now: float) -> None:
+        for i in self.deadlines.take_late(self._usual, now):
+            self.rota.offer(i)
+
+    def draw(self, node: Node, workers: int, room: int, now: float) -> int | None:
+        i = self.rota.take(node)
+        if i is not None:
+            self.deadlines.add(i, now)
+        return i
+
+    def deliver(self, i: int, read_at: int, stale: Vector | None, computed: Vector) -> int:
+        self.deadlines.remove(i)
+        self.rota.updated(i)
+        return super().deliver(i, read_at, stale, computed)
+
+    @property
+    def _usual(self) -> float:
+        return self.roster.usual.get(UPDATE, UNKNOWN_SECONDS)
+
+
+class ScatteredDraws(Schedule):
+    """Uniform draws, as the theorems need. Each waits for a holder, while later ones go ahead."""
+
+    def __init__(
+        self, stage: Stage, rule: Rule, groups: list[Group], roster: Roster, random: Random
+    ) -> None:
+        super().__init__(stage, rule, groups, roster, random)
+        self.queues: defaultdict[Group, deque[tuple[int, int]]] = defaultdict(deque)
+        self.drawn = 0
+        self.oldest = 0  # the first draw that still waits
+        self.taken: set[int] = set()  # the later ones that do not
+        self._draw_ahead()
+
+    def draw(self, node: Node, workers: int, room: int, now: float) -> int | None:
+        queues = [queue for group in node.groups if (queue := self.queues.get(group))]
+        if not queues:
+            return None
+        number, i = min(queues, key=lambda queue: queue[0]).popleft()
+        self.taken.add(number)
+        while self.oldest in self.taken:
+            self.taken.remove(self.oldest)
+            self.oldest += 1
+        self._draw_ahead()
+        return i
+
+    def _draw_ahead(self) -> None:
+        ahead = LEAD_EPOCHS * max(len(self.blocks), len(self.roster.peers))
+        while self.drawn < self.oldest + ahead:
+            i = int(self.random.random() * len(self.blocks))
+            self.queues[self.groups[i]].append((self.drawn, i))
+            self.drawn += 1
+            self.roster.stir(self.groups[i])
+
+
+class ScatteredRounds(Rounds):
+    """Each worker that is free before a round's first result adds its least updated block."""
+
+    def __init__(
+        self, stage: Stage, rule: Rule, groups: list[Group], roster: Roster, random: Random
+    ) -> None:
+        super().__init__(stage, rule, groups, roster, random)
+        self.rota = Rota(groups, roster)
+        for i in random.sample(range(len(groups)), len(groups)):
+            self.rota.offer(i)
+
+    @property
+    def owes_a_block(self) -> bool:
+        return self.rota.owes_a_block
+
+    def draw(self, node: Node, workers: int, room: int, now: float) -> int | None:
+        if self.results or self.size >= min(workers, room):
+            return None
+        i = self.rota.take(node)
+        self.size += i is not None
+        return i
+
+    def _end_round(self) -> None:
+        blocks = [i for i, _, _ in self.results]
+        self.random.shuffle(blocks)
+        for i in blocks:
+            self.rota.updated(i)
+        super()._end_round()
+
+
+def make_schedule(
+    stage: Stage, rule: Rule, groups: list[Group], roster: Roster, random: Random
+) -> Schedule:
+    is_scattered = any(group is not groups[0] for group in groups)
+    kind: type[Schedule]
+    if isinstance(rule, Synchronous):
+        kind = ScatteredRounds if is_scattered else Rounds
+    elif stage.in_turn and isinstance(rule, Degas):
+        kind = ScatteredTurns if is_scattered else Turns
+    else:
+        kind = ScatteredDraws if is_scattered else Schedule
+    return kind(stage, rule, groups, roster, random)
