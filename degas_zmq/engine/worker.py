@@ -38,7 +38,7 @@ class Worker:
         return [(m.Beat(self.session, idle=True), ())]
 
     def busy(self) -> m.Packet:
-        """What to send every `beat_seconds` during a task."""
+        """What to send every `beat_seconds` during a task, or while loading the job."""
         return m.Beat(self.session, idle=False), ()
 
     def receive(self, message: m.Message, arrays: m.Arrays) -> list[m.Packet]:

@@ -82,6 +82,10 @@ class RunOptions(Struct, kw_only=True, frozen=True):
     resume: Annotated[bool, doc("", "Go on from the folder's checkpoint, if it has one.")] = False
     overwrite: Annotated[bool, doc("", "Replace the run that the folder holds.")] = False
     checkpoint_seconds: Annotated[Positive, doc("S", "The time between checkpoints.")] = 30.0
+    scratch: Annotated[
+        str | None,
+        doc("FOLDER", "Keep a node's shards there. Default: memory, else the temporary folder."),
+    ] = None
     bind: Annotated[
         str | None,
         doc("ADDRESS", "Listen on HOST[:PORT], encrypted; '*' is every interface. Or ipc://PATH."),

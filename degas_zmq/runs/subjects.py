@@ -7,15 +7,14 @@ from typing import Any, Protocol
 import numpy as np
 
 from degas_zmq.api.crew import Crew
-from degas_zmq.api.work import import_operator, operator_work
+from degas_zmq.api.work import fingerprint, import_operator, operator_work
 from degas_zmq.engine.master import Work
 from degas_zmq.engine.program import State
 from degas_zmq.runs.checkpoint import Identity
 from degas_zmq.runs.config import Config
 from degas_zmq.runs.files import write_arrays
 from degas_zmq.runs.folder import RunFolder
-from degas_zmq.runs.model import FORMAT
-from degas_zmq.transports.storage import fingerprint
+from degas_zmq.runs.model import FIRST_FORMAT
 
 
 class Subject(Protocol):
@@ -48,7 +47,7 @@ class OperatorSubject:
         x = state["x"]
         solution = np.asarray(self.operator.solution(x))
         write_arrays(
-            folder.model, {"format": FORMAT, "problem": "operator", "x": x, "coef": solution}
+            folder.model, {"format": FIRST_FORMAT, "problem": "operator", "x": x, "coef": solution}
         )
         return {
             "problem": "operator",

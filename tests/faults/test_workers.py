@@ -9,7 +9,8 @@ from pathlib import Path
 import psutil
 import pytest
 
-from degas_zmq.transports.threads import VARIABLES, usable_cores
+from degas_zmq.resources import usable_cores
+from degas_zmq.transports.threads import VARIABLES
 from tests.faults.processes import (
     all_gone,
     check_fixed_point,
@@ -207,6 +208,7 @@ def test_workers_share_the_cores_unless_the_user_has_chosen(run, monkeypatch, ch
     if chosen:
         monkeypatch.setenv("OMP_NUM_THREADS", str(chosen))
     workers = min(usable_cores(), 4)
-    degas("solve", *operator("CountingThreads"), "--workers", workers, "--max-updates", 8)
+    flags = ["--workers", workers, "--max-updates", 8]
+    degas("solve", *operator("CountingThreads"), *flags, fresh=True)
     seen = {int(path.stem) for path in Path().glob("*.threads")}
     assert seen == {chosen or usable_cores() // workers}
