@@ -252,7 +252,7 @@ class Master:
         ours = message.session == self.session
         known = self.record.workers.get(name)
         is_unasked = self.keeper is None and isinstance(message, m.Stored | m.Missing)
-        if is_unasked or isinstance(message, m.Welcome | m.Define | m.Task | m.Alive | m.Stop):
+        if is_unasked or isinstance(message, m.FROM_MASTER):
             self.record.refused += 1
         elif ours and isinstance(message, m.Failure) and not message.task:
             self.worker_failed(message.cause, now)

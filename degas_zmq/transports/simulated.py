@@ -9,9 +9,12 @@ from itertools import count
 from random import Random
 
 from degas_zmq.engine.master import Master, Outcome
-from degas_zmq.engine.messages import Packet, Task
+from degas_zmq.engine.messages import CHORES, FROM_MASTER, LOAD, Packet, Task
 from degas_zmq.engine.worker import Worker, pause_after
 from degas_zmq.transports import wire
+from degas_zmq.transports.simulated_nodes import NodeView
+
+CHORE_SECONDS = 0.001  # for a chunk or a drop
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ class Network:
 
 
 @dataclass(eq=False)
-class Node:
+class Process:
     """A simulated worker process."""
 
     name: bytes
@@ -40,8 +43,8 @@ class Node:
 
 
 class Simulator:
-    """Schedule faults with `at`: set a node's `alive`, `cut_off_until` or `frozen_until`, or call
-    `set_master`. Messages go on arriving during the `think_seconds` of each step of the method.
+    """Schedule faults with `at`: set a process's `alive`, `cut_off_until` or `frozen_until`, or
+    call `set_master`. Messages go on arriving during the `think_seconds` of each step of the method.
     """
 
     think_seconds = 0.0
@@ -51,7 +54,7 @@ class Simulator:
         self.network = network or Network()
         self.now = 0.0
         self.master: Master | None = None
-        self.nodes: dict[bytes, Node] = {}
+        self.processes: dict[bytes, Process] = {}
         self._events: list[tuple[float, int, Callable[[], None]]] = []
         self._order = count()
         self._tick_at = math.inf
@@ -64,11 +67,11 @@ class Simulator:
         self.master = master
         self._after_master()
 
-    def add_worker(self, worker: Worker, speed: float = 1.0) -> Node:
-        name = b"%d" % len(self.nodes)
-        node = self.nodes[name] = Node(name, worker, speed, heard_at=-math.inf)
-        self._beat(node)
-        return node
+    def add_worker(self, worker: Worker, speed: float = 1.0) -> Process:
+        name = b"%d" % len(self.processes)
+        process = self.processes[name] = Process(name, worker, speed, heard_at=-math.inf)
+        self._beat(process)
+        return process
 
     def run(self, until: float = math.inf) -> None:
         """Advance until the master has a status, or to the time `until`."""
@@ -78,21 +81,31 @@ class Simulator:
             self.now, _, action = heapq.heappop(self._events)
             action()
 
-    def compute(self, node: Node, task: Task, packet: Packet) -> tuple[list[Packet], float]:
+    def compute(self, process: Process, task: Task, packet: Packet) -> tuple[list[Packet], float]:
         """A task's replies, and the virtual seconds that it takes. Override for other costs."""
-        return node.worker.receive(*packet), self.random.uniform(0.0097, 0.0103)
+        return process.worker.receive(*packet), self.random.uniform(0.0097, 0.0103)
+
+    def chore_seconds(self, process: Process, task: Task) -> float:
+        """The virtual time of loading, receiving or dropping shards. Override for other costs."""
+        holdings = process.worker.holdings
+        if task.operation == LOAD and isinstance(holdings, NodeView):
+            return CHORE_SECONDS + holdings.node.load_seconds(task.index)
+        return CHORE_SECONDS
 
     def arrive(self, name: bytes, data: bytes) -> None:
         """A message reaches the master. Override to make it queue."""
         if self.master is not None:
+            self.master.record.bytes_received += len(data)
             self.master.receive(name, *wire.decode(data), self.now)
             self._after_master()
 
-    def _carry(self, node: Node, packet: Packet, deliver: Callable[[bytes], None]) -> None:
+    def _carry(self, process: Process, packet: Packet, deliver: Callable[[bytes], None]) -> None:
         network, random = self.network, self.random
-        if self.now < node.cut_off_until or random.random() < network.loss:
+        if self.now < process.cut_off_until or random.random() < network.loss:
             return
         data = wire.encode(*packet)
+        if self.master is not None and isinstance(packet[0], FROM_MASTER):
+            self.master.record.bytes_sent += len(data)
         for _ in range(1 + (random.random() < network.duplication)):
             delay = network.latency + network.jitter * random.expovariate(1.0)
             self.at(self.now + delay, partial(deliver, data))
@@ -103,8 +116,8 @@ class Simulator:
             return
         while True:
             for name, message, arrays in master.outbox:
-                node = self.nodes[name]
-                self._carry(node, (message, arrays), partial(self._deliver, node))
+                process = self.processes[name]
+                self._carry(process, (message, arrays), partial(self._deliver, process))
             master.outbox.clear()
             if (step := master.take_step()) is None:
                 break
@@ -128,41 +141,53 @@ class Simulator:
                 self.master.tick(self.now)
                 self._after_master()
 
-    def _deliver(self, node: Node, data: bytes) -> None:
-        if self.now < node.frozen_until:
-            self.at(node.frozen_until, partial(self._deliver, node, data))
-        elif self.now >= node.cut_off_until:
-            node.inbox.append(data)
-            self._work(node)
+    def _deliver(self, process: Process, data: bytes) -> None:
+        if self.now < process.frozen_until:
+            self.at(process.frozen_until, partial(self._deliver, process, data))
+        elif self.now >= process.cut_off_until:
+            process.inbox.append(data)
+            self._work(process)
 
-    def _work(self, node: Node) -> None:
-        while node.alive and node.inbox and not node.busy:
-            packet = wire.decode(node.inbox.pop(0))
-            node.heard_at = self.now
-            if isinstance(task := packet[0], Task):
-                replies, seconds = self.compute(node, task, packet)
-                seconds /= node.speed
-                node.busy = True
+    def _work(self, process: Process) -> None:
+        while process.alive and process.inbox and not process.busy:
+            packet = wire.decode(process.inbox.pop(0))
+            process.heard_at = self.now
+            task = packet[0]
+            if isinstance(task, Task) and task.operation in CHORES:
+                process.busy = True
+                end = self.now + self.chore_seconds(process, task) / process.speed
+                self.at(end, partial(self._finish_chore, process, packet))
+            elif isinstance(task, Task):
+                replies, seconds = self.compute(process, task, packet)
+                seconds /= process.speed
+                process.busy = True
                 end = self.now + seconds + pause_after(task, seconds)
-                self.at(end, partial(self._finish, node, replies))
+                self.at(end, partial(self._finish, process, replies))
             else:
-                self._reply(node, node.worker.receive(*packet))
+                self._reply(process, process.worker.receive(*packet))
 
-    def _finish(self, node: Node, replies: list[Packet]) -> None:
-        if self.now < node.frozen_until:
-            self.at(node.frozen_until, partial(self._finish, node, replies))
+    def _finish_chore(self, process: Process, packet: Packet) -> None:
+        """It takes effect only now, so a worker that dies while it reads leaves nothing."""
+        if self.now < process.frozen_until:
+            self.at(process.frozen_until, partial(self._finish_chore, process, packet))
+        elif process.alive:
+            self._finish(process, process.worker.receive(*packet))
+
+    def _finish(self, process: Process, replies: list[Packet]) -> None:
+        if self.now < process.frozen_until:
+            self.at(process.frozen_until, partial(self._finish, process, replies))
             return
-        node.busy, node.heard_at = False, self.now
-        self._reply(node, replies)
-        self._work(node)
+        process.busy, process.heard_at = False, self.now
+        self._reply(process, replies)
+        self._work(process)
 
-    def _reply(self, node: Node, packets: list[Packet]) -> None:
-        for packet in packets if node.alive else []:
-            self._carry(node, packet, partial(self.arrive, node.name))
+    def _reply(self, process: Process, packets: list[Packet]) -> None:
+        for packet in packets if process.alive else []:
+            self._carry(process, packet, partial(self.arrive, process.name))
 
-    def _beat(self, node: Node) -> None:
-        worker = node.worker
-        if node.alive and worker.stopped is None:
-            if self.now >= max(node.heard_at + worker.beat_seconds, node.frozen_until):
-                self._reply(node, [worker.busy()] if node.busy else worker.idle())
-            self.at(self.now + worker.beat_seconds, partial(self._beat, node))
+    def _beat(self, process: Process) -> None:
+        worker = process.worker
+        if process.alive and worker.stopped is None:
+            if self.now >= max(process.heard_at + worker.beat_seconds, process.frozen_until):
+                self._reply(process, [worker.busy()] if process.busy else worker.idle())
+            self.at(self.now + worker.beat_seconds, partial(self._beat, process))

@@ -13,7 +13,6 @@ from degas_zmq.engine.record import Record
 from degas_zmq.engine.settings import Settings
 from degas_zmq.engine.worker import Worker
 from degas_zmq.transports import wire
-from degas_zmq.transports.storage import HeldStorage
 
 SESSION = 7
 
@@ -40,7 +39,7 @@ class Pair:
             self.join(name)
 
     def join(self, name):
-        self.workers[name] = Worker(self.build, HeldStorage(None), "node", ord(name))
+        self.workers[name] = Worker(self.build, None, "node", ord(name))
         self.send(name, self.workers[name].idle())
         self.answer(name)
 
