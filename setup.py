@@ -27,9 +27,10 @@ def compiler_packages() -> list[str]:
     """On a machine without a C compiler, the build installs one that comes as a Python package."""
     if "CC" in os.environ or shutil.which((sysconfig.get_config_var("CC") or "cc").split()[0]):
         return []
-    os.environ["CC"] = f'"{sys.executable}" -m ziglang cc'
+    # Unlike other compilers, this one builds for the processor that it runs on unless told not to.
+    os.environ["CC"] = f'"{sys.executable}" -m ziglang cc -mcpu=baseline'
     os.environ["LDSHARED"] = f"{os.environ['CC']} -shared"
-    return ["ziglang>=0.13"]
+    return ["ziglang>=0.17"]  # 0.14, for one, refuses the AVX-512 loops in a baseline build
 
 
 setup(ext_modules=[library("data"), library("glm")], setup_requires=compiler_packages())

@@ -7,8 +7,9 @@
 
 #define INLINE static inline __attribute__((always_inline))
 
-/* One build serves every x86-64 processor: the loader picks a version of each marked function. */
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
+/* One build serves every x86-64 processor: the loader picks a version of each marked function.
+ * An older Clang may not export the function's plain name, which is the one that Python looks up. */
+#if defined(__x86_64__) && defined(__GLIBC__) && (__GNUC__ >= 12 || __clang_major__ >= 19)
 #define VECTORISED __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
 #elif defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
 #define VECTORISED __attribute__((target_clones("avx2", "default")))
