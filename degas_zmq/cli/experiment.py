@@ -18,7 +18,12 @@ _OPTIONS = [option for option in all_options() if option.name not in ACTIONS]
 @click.option("--dry-run", is_flag=True, help="List the runs, and start none.")
 @click.option("--overwrite", is_flag=True, help="Repeat runs that were made with other settings.")
 @click.option("--srun", is_flag=True, help="Use the tasks of the present Slurm allocation.")
-@click.option("--shard", metavar="K/N", default="1/1", help="Run only the K-th of N parts.")
+@click.option(
+    "--shard",
+    metavar="K/N",
+    default="1/1",
+    help="Run only the K-th of N parts. With `array`, this job's part of a Slurm array.",
+)
 def command(
     config: Path,
     out: str | None,
@@ -35,23 +40,26 @@ def command(
     diverged, 2 bad input, 1 if a run failed, 128 + n after signal n.
     """
     from degas_zmq.experiments.datasets import require_data
+    from degas_zmq.experiments.folder import ExperimentFolder
     from degas_zmq.experiments.grid import load_grid
+    from degas_zmq.experiments.slurm.arrays import array_shard
 
     grid = load_grid(config, given(rest))
-    trials = grid.shard(*_parse_shard(shard))
+    path = Path(out or read_toml(config)[0].get("out") or f"runs/{config.stem}").expanduser()
+    folder = ExperimentFolder(path)
+    part, parts = array_shard(folder, claim=not dry_run) if shard == "array" else _parse(shard)
+    trials = grid.shard(part, parts)
     if dry_run or not trials:
-        click.echo("\n".join(trial.name for trial in trials) or f"shard {shard} has no runs")
+        click.echo("\n".join(trial.name for trial in trials) or f"shard {part}/{parts} has no runs")
         return 0
     require_data(trials[0].config())
     from degas_zmq.cli.display import Terminal
-    from degas_zmq.experiments.folder import ExperimentFolder
     from degas_zmq.experiments.launchers import launch_here, launch_srun
     from degas_zmq.experiments.runner import Runner
     from degas_zmq.runs.monitor import Interrupted, Signals
 
-    path = Path(out or read_toml(config)[0].get("out") or f"runs/{config.stem}").expanduser()
     launch = launch_srun if srun else partial(launch_here, Terminal)
-    runner = Runner(ExperimentFolder(path), launch, partial(click.echo, err=True), overwrite)
+    runner = Runner(folder, launch, partial(click.echo, err=True), overwrite)
     try:
         with Signals().caught():
             failed = runner.run(grid, trials)
@@ -72,8 +80,11 @@ def command(
 command.params += flags(_OPTIONS)
 
 
-def _parse_shard(text: str) -> tuple[int, int]:
+def _parse(text: str) -> tuple[int, int]:
     match = re.fullmatch(r"(\d{1,9})/(\d{1,9})", text)
     if match is None or not 1 <= int(match[1]) <= int(match[2]):
-        raise InputError(f"--shard is {text!r}; give K/N with K from 1 to N, as in 2/4")
+        raise InputError(
+            f"--shard is {text!r}; give K/N with K from 1 to N, as in 2/4, or in a Slurm array "
+            "with any indices, --shard array"
+        )
     return int(match[1]), int(match[2])

@@ -30,11 +30,17 @@ def command(config: Path, out: str | None, dry_run: bool, **options: Any) -> Non
     Prints the job's id. The job saves before its time limit, requeues itself and resumes. Each
     option but the last two is also a key of a [slurm] table in CONFIG; a flag wins over the file.
     """
-    from degas_zmq.experiments.slurm.submission import make_submission
+    from degas_zmq.experiments.slurm.submission import make_submission, sbatch_variables
 
     submission = make_submission(config, given(options), out)
     if dry_run:
         click.echo(submission.job.text, nl=False)
+        if variables := sbatch_variables():
+            click.echo(
+                f"note: if you give this script to sbatch yourself, {', '.join(variables)} will "
+                "win over its #SBATCH lines",
+                err=True,
+            )
         return
     number = submission.send()
     click.echo(f"submitted job {number}; its results go to {submission.folder(number)}", err=True)

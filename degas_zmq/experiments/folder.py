@@ -1,7 +1,9 @@
 """An experiment's folder: a run folder for each trial, a list of them, and the report."""
 
+import errno
 import fcntl
 import os
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,6 +17,7 @@ from degas_zmq.runs.folder import RunFolder
 from degas_zmq.runs.ownership import check_replaceable
 
 FORMAT = 1  # of experiment.json and summary.csv
+LOCKABLE_BYTES = 2**31 - 1  # old NFS servers keep the offset of a lock in 32 bits
 
 
 class Manifest(Struct, kw_only=True):
@@ -29,6 +32,7 @@ class ExperimentFolder:
         self.manifest = path / "experiment.json"
         self.summary = path / "summary.csv"
         self.report = path / "report.html"
+        self.claims = path / ".shards"  # which job of a Slurm array has which part of the grid
 
     def run(self, name: str) -> RunFolder:
         return RunFolder(self.path / name)
@@ -41,17 +45,34 @@ class ExperimentFolder:
     def writing(self) -> Iterator[None]:
         """The jobs of an array take turns at the shared files, where the file system has locks."""
         check_replaceable(self.manifest, self.summary, self.report)
+        with self._lock_file(".report.lock") as descriptor:
+            with suppress(OSError):
+                fcntl.lockf(descriptor, fcntl.LOCK_EX)
+            yield
+
+    @contextmanager
+    def taking(self, series: str, *, wait: bool) -> Iterator[bool]:
+        """Whether this process has the series to itself. Without locks, every process has."""
+        byte = zlib.crc32(series.encode()) % LOCKABLE_BYTES
+        with self._lock_file(".series.lock") as descriptor:
+            taken = True
+            try:
+                fcntl.lockf(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB), 1, byte)
+            except OSError as error:
+                taken = wait or error.errno not in (errno.EAGAIN, errno.EACCES)
+            yield taken
+
+    @contextmanager
+    def _lock_file(self, name: str) -> Iterator[int]:
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            descriptor = os.open(self.path / ".report.lock", os.O_RDWR | os.O_CREAT, 0o666)
+            descriptor = os.open(self.path / name, os.O_RDWR | os.O_CREAT, 0o666)
         except OSError as error:
             raise InputError(
                 f"cannot write to {self.path}: {error.strerror}; give another folder with --out"
             ) from None
         try:
-            with suppress(OSError):
-                fcntl.lockf(descriptor, fcntl.LOCK_EX)
-            yield
+            yield descriptor
         finally:
             os.close(descriptor)
 

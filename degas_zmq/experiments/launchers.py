@@ -14,7 +14,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from degas_zmq.errors import InputError
-from degas_zmq.experiments.slurm.script import step_script
+from degas_zmq.experiments.slurm.script import PREEMPTED, step_script
 from degas_zmq.experiments.slurm.submission import bind_flags, commands_folder
 from degas_zmq.resources import usable_cores
 from degas_zmq.runs.config import Config
@@ -24,6 +24,13 @@ from degas_zmq.runs.monitor import SIGNALS, Display, Interrupted
 # Takes the run's configuration and the file that holds it. Raises `Interrupted` after a signal.
 Launcher = Callable[[Config, Path], None]
 Displays = Callable[[], AbstractContextManager[Display]]
+
+# Open MPI starts no more ranks than there are physical cores unless it is told to, and a master
+# with a worker for each core is one more. Other libraries ignore these.
+OVERSUBSCRIBE = {
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",  # Open MPI 4
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",  # Open MPI 5
+}
 
 
 def launch_here(displays: Displays, config: Config, request: Path) -> None:
@@ -57,10 +64,12 @@ def launch_srun(config: Config, request: Path) -> None:
         )
     path = os.pathsep.join(filter(None, [commands_folder(), os.environ.get("PATH")]))
     script = step_script(config.settings.transport)
-    _run_command(
+    status = _run_command(
         ["bash", "-c", script, "degas-zmq", str(request), str(request.parent), *bind_flags(config)],
         {"PATH": path, "SLURM_NTASKS": str(tasks), "SLURM_NPROCS": str(tasks)},
     )
+    if status == PREEMPTED:
+        raise Interrupted(signal.SIGTERM)
 
 
 def _launch_mpiexec(config: Config, request: Path) -> None:
@@ -69,11 +78,15 @@ def _launch_mpiexec(config: Config, request: Path) -> None:
         raise InputError("cannot find mpiexec; load your site's MPI module, or `pip install mpich`")
     ranks = (config.settings.workers or usable_cores()) + 1
     solve = ["-m", "degas_zmq", "solve", str(request), "--out", str(request.parent), "--resume"]
-    _run_command([mpiexec, "-n", str(ranks), sys.executable, *solve], {})
+    unset = {k: v for k, v in OVERSUBSCRIBE.items() if k not in os.environ}
+    _run_command([mpiexec, "-n", str(ranks), sys.executable, *solve], unset)
 
 
-def _run_command(command: list[str], variables: Mapping[str, str]) -> None:
-    """A signal is passed on as USR1, the one that srun and mpiexec forward without killing."""
+def _run_command(command: list[str], variables: Mapping[str, str]) -> int:
+    """Returns the exit status.
+
+    A signal is passed on as USR1, the one that srun and mpiexec forward without killing.
+    """
     caught: list[int] = []
     process = subprocess.Popen(
         command,
@@ -97,3 +110,4 @@ def _run_command(command: list[str], variables: Mapping[str, str]) -> None:
         raise Interrupted(caught[0])
     if status == 2:
         raise InputError("a run refused its input; mend what its message above names")
+    return status

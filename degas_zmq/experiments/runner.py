@@ -1,6 +1,7 @@
 """Working through a grid: skip what is finished, resume what was cut short, run the rest."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
+from contextlib import closing
 
 from msgspec import Struct
 
@@ -30,14 +31,35 @@ class Runner(Struct, frozen=True):
                 run.clear()
             self.folder.request(trial.name).unlink()
         failed = []
-        for number, trial in enumerate(trials, 1):
-            result, note = self._result(trial.name), " (earlier)"
-            if not is_final(result):
-                result, note = self._carry_out(trial), ""
-            self.say(f"[{number}/{len(trials)}] {trial.name}: {_describe(result)}{note}")
-            if not is_final(result):
-                failed.append(trial.name)
+        with closing(self._in_turn(grid, trials)) as turns:
+            for number, trial in enumerate(turns, 1):
+                result, note = self._result(trial.name), " (earlier)"
+                if not is_final(result):
+                    result, note = self._carry_out(trial), ""
+                self.say(f"[{number}/{len(trials)}] {trial.name}: {_describe(result)}{note}")
+                if not is_final(result):
+                    failed.append(trial.name)
         return failed
+
+    def _in_turn(self, grid: Grid, trials: list[Trial]) -> Generator[Trial, None, None]:
+        """Each of `trials`, while this process holds its series.
+
+        A job that is submitted again may meet the others of its array still at work. What one of
+        them holds comes last, and is waited for.
+        """
+        wanted = {trial.name for trial in trials}
+        parts = ([trial for trial in series if trial.name in wanted] for series in grid.series)
+        postponed = []
+        for series in filter(None, parts):
+            with self.folder.taking(series[0].name, wait=False) as taken:
+                if taken:
+                    yield from series
+                else:
+                    postponed.append(series)
+        for series in postponed:
+            self.say(f"waiting for the other job that has {series[0].name}")
+            with self.folder.taking(series[0].name, wait=True):
+                yield from series
 
     def _carry_out(self, trial: Trial) -> RunResult | None:
         run, request = self.folder.run(trial.name), self.folder.request(trial.name)

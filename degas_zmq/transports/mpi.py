@@ -24,13 +24,14 @@ EAGER_SECONDS = 0.001  # probe without sleeping for this long after a message
 NAP_SECONDS = 0.0002
 DROWSY_SECONDS = 0.1  # after this long without a message, naps are ten times as long
 START_SECONDS = 10.0  # the least that MPI is given to start
+OPEN_MPI_LIBRARY = "libmpi.so.40"  # of versions 3 to 5
 
 
 def load_mpi(wait_seconds: float) -> Any:
     """MPI's start waits for every rank with the GIL held, so only faulthandler can bound it."""
     if "mpi4py.MPI" in sys.modules:
         return sys.modules["mpi4py.MPI"]
-    _suit_slurm()
+    _suit_launcher()
     faulthandler.dump_traceback_later(max(wait_seconds, START_SECONDS), exit=True, file=2)
     try:
         from mpi4py import MPI
@@ -45,14 +46,21 @@ def load_mpi(wait_seconds: float) -> Any:
     return MPI
 
 
-def _suit_slurm() -> None:
-    """Slurm's PMI server hangs on a line over 1,024 bytes.
+def _suit_launcher() -> None:
+    """mpi4py takes the `mpich` wheel before any other library, whatever launched this rank.
 
-    The `mpich` wheel's default network module, UCX, sends one now and then; its other does not.
+    That wheel aborts under PMIx, which Open MPI's mpiexec and `srun --mpi=pmix` speak, so there
+    Open MPI is tried first. Slurm's PMI server hangs on a line over 1,024 bytes: the wheel's
+    default network module, UCX, sends one now and then, and its other does not.
     """
-    wheel = Path(sys.prefix, "lib/mpich").is_dir() and "MPI4PY_LIBMPI" not in os.environ
-    if wheel and {"SLURM_STEP_ID", "PMI_FD"} <= os.environ.keys():
+    libraries = Path(sys.prefix, "lib")
+    chosen = {"MPI4PY_LIBMPI", "MPI4PY_MPIABI"} & os.environ.keys()
+    if "MPI4PY_LIBMPI" in chosen or not (libraries / "mpich").is_dir():
+        return
+    if {"SLURM_STEP_ID", "PMI_FD"} <= os.environ.keys():
         os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
+    elif "PMIX_RANK" in os.environ and "PMI_FD" not in os.environ and not chosen:
+        os.environ["MPI4PY_LIBMPI"] = f"{OPEN_MPI_LIBRARY}{os.pathsep}{libraries}"
 
 
 def _rest(quiet_seconds: float) -> None:

@@ -18,6 +18,14 @@ ROOT = Path(__file__).parents[2]
 PATH = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"], "/usr/sbin", "/sbin"])
 UNSHARE = ["unshare", "--net", "--pid", "--fork", "--kill-child", "--mount-proc"]
 CAPTURE = {"capture_output": True, "text": True, "timeout": 120}
+OPEN_MPI = {  # as root, and on loopback alone
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_pml": "ob1",
+    "OMPI_MCA_btl": "self,tcp",
+    "OMPI_MCA_btl_tcp_if_include": "lo",
+    "OMPI_MCA_oob_tcp_if_include": "lo",
+}
 
 SLURM_CONF = """\
 ClusterName=degas
@@ -37,11 +45,14 @@ ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
+PreemptType=preempt/partition_prio
+PreemptMode=REQUEUE
 SlurmdParameters=config_overrides
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
 NodeName=n1 NodeHostname={host} NodeAddr=127.0.0.1 Port=16818 CPUs=8 RealMemory=8000
 NodeName=n2 NodeHostname={host} NodeAddr=127.0.0.1 Port=16819 CPUs=8 RealMemory=8000
-PartitionName=debug Nodes=n[1-2] Default=YES State=UP DefMemPerCPU=100
+PartitionName=debug Nodes=n[1-2] Default=YES State=UP DefMemPerCPU=100 GraceTime=300
+PartitionName=urgent Nodes=n[1-2] State=UP DefMemPerCPU=100 PriorityTier=2
 """
 
 
@@ -58,6 +69,15 @@ def can_unshare():
 def mpi_environment():
     require(find_spec("mpi4py") and installed("mpiexec"), "mpi4py and mpiexec")
     return {**os.environ, "PATH": PATH, "HYDRA_IFACE": "lo"}
+
+
+def open_mpi_environment(folder):
+    """As after `module load openmpi`: its mpiexec comes first, beside the MPICH wheel."""
+    environment = mpi_environment()
+    require(installed("mpiexec.openmpi"), "Open MPI (openmpi-bin)")
+    (folder / "openmpi").mkdir()
+    (folder / "openmpi/mpiexec").symlink_to(shutil.which("mpiexec.openmpi", path=PATH))
+    return {**environment, **OPEN_MPI, "PATH": f"{folder / 'openmpi'}{os.pathsep}{PATH}"}
 
 
 def with_own_shared_memory(*command):
@@ -160,7 +180,7 @@ class Slurm(Host):
         self.start("slurmctld", "-D", "-c", **quiet)
         for node in ("n1", "n2"):
             self.start(*with_own_shared_memory("slurmd", "-D", "-c", "-N", node), **quiet)
-        wait_for(lambda: self.run("sinfo", "-h", "-N", "-o", "%t").split() == ["idle", "idle"])
+        wait_for(lambda: self.run("sinfo", "-h", "-p", "debug", "-o", "%D %t") == "2 idle")
 
     def sbatch(self, *arguments, cwd):
         return self.run("sbatch", "--parsable", *arguments, cwd=cwd)
@@ -173,6 +193,11 @@ class Slurm(Host):
         busy = {"PENDING", "RUNNING", "COMPLETING", "CONFIGURING"}
         wait_for(lambda: not self.states(job) & busy, seconds)
         return self.states(job)
+
+    def preempt(self):
+        """Ask for every core with priority. Returns that job, which ends as soon as it starts."""
+        everything = ["--partition=urgent", "--nodes=2", "--ntasks=16", "--output=/dev/null"]
+        return self.sbatch(*everything, "--wrap=true", cwd="/")
 
     def restart_now(self, job):
         """Wait until the job is back in the queue, and spare it most of the two minutes there.

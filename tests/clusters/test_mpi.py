@@ -11,7 +11,12 @@ import numpy as np
 import psutil
 import pytest
 
-from tests.clusters.machines import mpi_environment, mpiexec, with_own_shared_memory
+from tests.clusters.machines import (
+    mpi_environment,
+    mpiexec,
+    open_mpi_environment,
+    with_own_shared_memory,
+)
 from tests.support import COMMAND, degas, result_of, wait_for
 
 SOLVE = [*COMMAND, "solve", "--transport", "mpi"]
@@ -172,4 +177,15 @@ def test_a_killed_job_resumes_to_the_optimum(tmp_path, lasso, victim, transport)
     assert done.returncode == 0, done.stderr
     result = result_of(run)
     assert result["resumed_at"] > 0 and result["transport"] == transport
+    lasso.check(run)
+
+
+def test_a_local_grid_runs_under_open_mpi_with_more_ranks_than_cores(tmp_path, lasso):
+    environment = open_mpi_environment(tmp_path)
+    environment["OMPI_MCA_orte_set_default_slots"] = "2"  # as on two cores, whatever there are
+    lasso.add('transport = "mpi"\nworkers = 2\n[grid]\nseed = 0')
+    done = degas("experiment", lasso.config, "--out", tmp_path / "grid", env=environment)
+    assert done.returncode == 0, done.stderr
+    (run,) = (tmp_path / "grid").glob("*seed=0")
+    assert (result_of(run)["transport"], len(result_of(run)["workers"])) == ("mpi", 2)
     lasso.check(run)

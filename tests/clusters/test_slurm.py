@@ -3,10 +3,11 @@
 import csv
 import json
 import shutil
+from functools import partial
 
 import pytest
 
-from tests.clusters.machines import ROOT, mpi_environment
+from tests.clusters.machines import OPEN_MPI, ROOT, mpi_environment, open_mpi_environment
 from tests.support import result_of, wait_for
 
 SMALL = ("--ntasks=3", "--nodes=2")
@@ -26,8 +27,12 @@ def logs(folder):
     return "\n".join(path.read_text() for path in sorted(folder.glob("slurm-*.out")))
 
 
+def status_of(run):
+    return json.loads((run / "status.json").read_text())
+
+
 def updates_so_far(run):
-    return json.loads((run / "status.json").read_text())["updates"]
+    return status_of(run)["updates"]
 
 
 def remove_padding(lasso):
@@ -169,6 +174,102 @@ def test_slurms_own_warning_of_the_time_limit_is_heeded(slurm, clone, lasso):
     assert slurm.wait(job) == {"COMPLETED"}, logs(clone)
     assert result_of(clone / "run")["resumed_at"] >= done
     lasso.check(clone / "run")
+
+
+def test_preempted_jobs_save_at_once_requeue_and_resume(slurm, clone, lasso):
+    """Every kind of job in one pre-emption, whose grace time is longer than this test may take."""
+    mpi_environment()
+    lasso.add(SLOW)
+    grid = lasso.config.with_name("grid.toml")
+    grid.write_text(lasso.config.read_text() + "[grid]\nseed = 0")
+    in_grid = "admm_degas_relaxation=1_straggler=0_seed=0"
+    arguments = {
+        "zmq": ["slurm/lasso.sh", lasso.config, "zmq"],
+        "mpi": ["slurm/mpi.sh", lasso.config, "mpi"],
+        f"zmqs/{in_grid}": ["--array=1", "slurm/grid.sh", grid, "zmqs"],
+        f"mpis/{in_grid}": ["--array=1", "slurm/grid.sh", grid, "mpis", "--transport=mpi"],
+    }
+    jobs = {clone / run: slurm.sbatch(*SMALL, *rest, cwd=clone) for run, rest in arguments.items()}
+    for run in jobs:
+        wait_for(partial(updates_so_far, run))
+    urgent = slurm.preempt()
+    assert slurm.wait(urgent, 60) == {"COMPLETED"}, logs(clone)
+    saved = {run: result_of(run) for run in jobs}
+    assert {result["status"] for result in saved.values()} == {"interrupted"}, logs(clone)
+    # A grid refuses a change of its settings, so these runs stay slow: see them pass that point.
+    for job in jobs.values():
+        slurm.restart_now(job)
+    for run in jobs:
+        wait_for(lambda run=run: updates_so_far(run) > saved[run]["updates"])
+        assert status_of(run)["resumed_at"] == saved[run]["updates"] > 0
+    slurm.run("scancel", *jobs.values())
+    assert [slurm.wait(job) for job in jobs.values()] == [{"CANCELLED"}] * 4
+
+
+def test_a_job_preempted_before_it_has_tasks_is_requeued_too(slurm, tmp_path, lasso):
+    held = "touch started; until [[ -e go ]]; do sleep 0.1; done"
+    options = ["--tasks", 2, "--out", "run", "--requeues", 0, "--setup", held]
+    job = slurm.run("degas-zmq", "submit", lasso.config, *options, cwd=tmp_path)
+    wait_for((tmp_path / "started").exists)
+    urgent = slurm.preempt()
+    wait_for(lambda: "PreemptTime=None" not in slurm.run("scontrol", "show", "job", job))
+    (tmp_path / "go").touch()
+    assert slurm.wait(urgent, 60) == {"COMPLETED"}, logs(tmp_path)
+    slurm.restart_now(job)
+    assert slurm.wait(job) == {"COMPLETED"}, logs(tmp_path)
+    lasso.check(tmp_path / "run")
+
+
+def test_what_submit_is_given_beats_sbatchs_variables(slurm, tmp_path, lasso):
+    variables = {
+        "SBATCH_PARTITION": "urgent",
+        "SBATCH_TIMELIMIT": "7",
+        "SBATCH_ACCOUNT": "theirs",
+        "SBATCH_JOB_NAME": "theirs",
+        "SBATCH_MEM_PER_CPU": "10",
+        "SBATCH_NO_REQUEUE": "1",
+        "SBATCH_ARRAY_INX": "1-3",
+        "SBATCH_WAIT": "1",
+    }
+
+    def fields(*flags):
+        submit = ["degas-zmq", "submit", lasso.config, "--sbatch=--hold", *flags]
+        job = slurm.run(*submit, cwd=tmp_path, env=slurm.environment | variables)
+        record = slurm.run("scontrol", "show", "job", job)
+        slurm.run("scancel", job)
+        assert "ArrayJobId" not in record
+        return set(record.split())
+
+    unopposed = {"Partition=urgent", "TimeLimit=00:07:00", "Account=theirs", "JobName=theirs"}
+    assert unopposed | {"MinMemoryCPU=10M", "Requeue=1"} <= fields()
+    lasso.add('[slurm]\naccount = "mine"')
+    chosen = {"Partition=debug", "TimeLimit=01:00:00", "Account=mine", "MinMemoryNode=500M"}
+    assert chosen <= fields("--partition", "debug", "--time", "01:00:00", "--sbatch=--mem=500M")
+
+
+def test_an_uneven_array_runs_the_whole_grid_and_one_index_makes_up_a_loss(slurm, clone, lasso):
+    lasso.add("[grid]\nseed = [0, 1, 2]")
+    grid = ["--ntasks=2", "slurm/grid.sh", lasso.config, "grid"]
+    job = slurm.sbatch("--array=1,2,4", *grid, cwd=clone)
+    assert slurm.wait(job) == {"COMPLETED"}, logs(clone)
+    assert [row["status"] for row in summary(clone / "grid")] == ["converged"] * 3
+    assert logs(clone).count("[1/1]") == 3 and "(earlier)" not in logs(clone)
+    (lost,) = (clone / "grid").glob("*seed=1")
+    shutil.rmtree(lost)
+    job = slurm.sbatch("--array=2", *grid, cwd=clone)
+    assert slurm.wait(job) == {"COMPLETED"}, logs(clone)
+    assert logs(clone).count("(earlier)") == 2
+    lasso.check(lost)
+
+
+def test_open_mpi_runs_under_pmix_beside_the_mpich_wheel(slurm, tmp_path, lasso):
+    open_mpi_environment(tmp_path)
+    options = ["--transport", "mpi", "--mpi", "pmix", "--nodes", 1, "--tasks", 3, "--out", "run"]
+    environment = slurm.environment | OPEN_MPI
+    job = slurm.run("degas-zmq", "submit", lasso.config, *options, cwd=tmp_path, env=environment)
+    assert slurm.wait(job) == {"COMPLETED"}, logs(tmp_path)
+    assert len(result_of(tmp_path / "run")["workers"]) == 2
+    lasso.check(tmp_path / "run")
 
 
 def test_one_job_of_an_array_requeues_alone(slurm, clone, lasso):

@@ -14,6 +14,8 @@ import pytest
 from matplotlib.colors import to_hex
 
 from degas_zmq.experiments import plots
+from degas_zmq.experiments.folder import ExperimentFolder
+from degas_zmq.experiments.grid import load_grid
 from degas_zmq.experiments.outcomes import collect
 from tests.clusters.machines import ROOT, mpi_environment
 from tests.support import degas, make_problem, result_of, sklearn_optimum, wait_for
@@ -221,3 +223,15 @@ def test_missing_cifar_says_where_to_get_it(tmp_path, command, name):
     done = degas(command, config, env=environment, cwd=tmp_path)
     assert done.returncode == 2 and "cifar-100-binary.tar.gz" in done.stderr
     assert not any(tmp_path.iterdir())
+
+
+def test_what_another_job_holds_comes_last_and_is_waited_for(write_config, tmp_path, launch):
+    config = write_config("workers = 0\n[grid]\nseed = [0, 1]")
+    first, second = (trial.name for trial in load_grid(config, {}).trials)
+    with ExperimentFolder(tmp_path / "out").taking(first, wait=True):
+        process = launch("experiment", config, "--out", tmp_path / "out")
+        said = next(line for line in process.stderr if "waiting for" in line)
+        assert first in said and not (tmp_path / "out" / first).exists()
+        assert result_of(tmp_path / "out" / second)["status"] == "converged"
+    assert process.wait(60) == 0
+    assert result_of(tmp_path / "out" / first)["status"] == "converged"

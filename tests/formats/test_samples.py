@@ -248,6 +248,7 @@ def test_a_job_script_runs(samples, kind, tasks, runs):
     (samples / "bin").mkdir()
     (samples / "bin/srun").write_text(SRUN)
     (samples / "bin/srun").chmod(0o755)
+    (samples / "bin/scontrol").symlink_to("/bin/true")  # the real one would look for a controller
     array = {f"SLURM_ARRAY_TASK_{key}": "1" for key in ("ID", "MIN", "STEP", "COUNT")}
     environment = {
         **(mpi_environment() if kind == "mpi" else os.environ),

@@ -4,8 +4,10 @@ A user's text reaches a script in three ways: quoted as a shell word, checked as
 directive, or as a set-up line, which is shell code by intent.
 """
 
+import os
 import re
 import shlex
+from collections.abc import Collection
 from importlib.resources import files
 from typing import Literal
 
@@ -18,6 +20,7 @@ from degas_zmq.experiments.slurm.options import SlurmOptions
 Kind = Literal["zmq", "mpi", "grid"]
 WARNING_SECONDS = 90  # before the time limit; Slurm may signal up to a minute earlier still
 DEFAULT_TASKS = 10  # the paper's master and nine workers
+PREEMPTED = os.EX_TEMPFAIL  # the exit status of a `step_script` whose job is being pre-empted
 
 
 class Job(Struct, frozen=True):
@@ -29,11 +32,12 @@ class Job(Struct, frozen=True):
 
     @property
     def text(self) -> str:
-        head = ["#!/bin/bash", *self.comment.splitlines(), *self._directives()]
-        parts = ["\n".join(head) + "\n", "\n".join(self.preamble) + "\n", _launch(self.kind)]
-        return "\n".join(parts) + self._requeue()
+        head = ["#!/bin/bash", *self.comment.splitlines(), *map(_directive, self.sbatch_options())]
+        parts = ["\n".join(head) + "\n", "\n".join(self.preamble) + "\n", _fragment("preempted")]
+        return "\n".join([*parts, _launch(self.kind), self._requeue()])
 
-    def _directives(self) -> list[str]:
+    def sbatch_options(self, without: Collection[str] = ()) -> list[str]:
+        """Each as --NAME=VALUE. Of two with one name, sbatch takes the later: the user's."""
         options = self.options
         if not re.fullmatch(r"(\d+-)?\d+(:\d+){0,2}|UNLIMITED|INFINITE", str(options.time)):
             raise InputError(f"time is {options.time!r}; give minutes, HH:MM:SS or DAYS-HH:MM:SS")
@@ -48,8 +52,8 @@ class Job(Struct, frozen=True):
             "signal": f"B:USR1@{WARNING_SECONDS}",
             "open-mode": "append",
         }
-        own = [f"--{name}={value}" for name, value in values.items() if value is not None]
-        return [_directive(option) for option in (*own, "--requeue", *options.sbatch)]
+        own = [f"--{k}={v}" for k, v in values.items() if v is not None and k not in without]
+        return [*own, "--requeue", *options.sbatch]
 
     def _requeue(self) -> str:
         # One job of an array shares its id with the whole array, so that id would requeue all.
@@ -57,7 +61,9 @@ class Job(Struct, frozen=True):
         job = "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID" if grid else "$SLURM_JOB_ID"
         most = self.options.requeues
         return (
-            f"if ((warned && status > 128 && SLURM_RESTART_COUNT < {most})); then\n"
+            "# Status 1 counts too, since pre-emption may end a rank before it can save.\n"
+            f"if ((warned && status > 128 && SLURM_RESTART_COUNT < {most})) ||\n"
+            "    { ((status == 1 || status > 128)) && preempted; }; then\n"
             f'    scontrol requeue "{job}"\n'
             "fi\n"
             'exit "$status"\n'
@@ -66,7 +72,15 @@ class Job(Struct, frozen=True):
 
 def step_script(kind: Kind) -> str:
     """One run inside an allocation. Its arguments are the configuration and the run folder."""
-    return f'config=$1 out=$2\n{_launch(kind)}exit "$status"\n'
+    lines = [
+        "config=$1 out=$2",
+        _fragment("preempted"),
+        f"preempted && exit {PREEMPTED}",
+        _launch(kind),
+        f"((status == 1 || status > 128)) && preempted && exit {PREEMPTED}",
+        'exit "$status"\n',
+    ]
+    return "\n".join(lines)
 
 
 def default_out(kind: Kind, name: str, number: str | None = None) -> str:
@@ -103,9 +117,12 @@ def _template(kind: Kind, name: str, config: str, purpose: str) -> str:
 
 
 def _launch(kind: Kind) -> str:
-    folder = files(__package__)
     names = ["signals", kind, "wait", *(["dismiss"] if kind == "zmq" else [])]
-    return "\n".join((folder / f"{name}.sh").read_text() for name in names)
+    return "\n".join(map(_fragment, names))
+
+
+def _fragment(name: str) -> str:
+    return (files(__package__) / f"{name}.sh").read_text()
 
 
 def _directive(option: str) -> str:

@@ -1,5 +1,6 @@
 """A configuration as a Slurm job, checked on the login node before it waits in a queue."""
 
+import os
 import re
 import shlex
 import subprocess
@@ -21,17 +22,25 @@ from degas_zmq.runs.config import Config, load_config, read_toml
 
 MAX_JOBS = 16
 SBATCH_SECONDS = 60.0
+# sbatch's variables that no option undoes: one would make copies of a single run, and the other
+# would keep sbatch from answering until the job has ended.
+UNSUITABLE_VARIABLES = ("SBATCH_ARRAY_INX", "SBATCH_WAIT")
 
 
 class Submission(Struct, frozen=True):
     job: Job
     config: Config  # of the run, or of a grid's first
     out: str | None
+    defaults: tuple[str, ...]  # the options of sbatch that nobody chose, and no run depends on
 
     def send(self) -> str:
-        """Returns the job's id."""
+        """Returns the job's id.
+
+        An SBATCH_* variable beats a script's directive, and only the command line beats it. So
+        the directives are repeated there, but for the defaults.
+        """
         require_data(self.config, elsewhere=True)
-        return _sbatch(self.job.text)
+        return _sbatch(self.job.text, self.job.sbatch_options(without=self.defaults))
 
     def folder(self, number: str) -> str:
         return self.out or default_out(self.job.kind, self.job.name, number)
@@ -40,7 +49,8 @@ class Submission(Struct, frozen=True):
 def make_submission(path: Path, flags: Mapping[str, Any], out: str | None) -> Submission:
     """Flags win over the file's [slurm] table."""
     values, tables = read_toml(path)
-    options = _options({**tables.get("slurm", {}), **flags})
+    chosen = {**tables.get("slurm", {}), **flags}
+    options = _options(chosen)
     pinned = {} if options.transport is None else {"transport": options.transport}
     kind: Kind
     if "grid" in tables:
@@ -64,7 +74,13 @@ def make_submission(path: Path, flags: Mapping[str, Any], out: str | None) -> Su
         overrides = ["--transport", options.transport]
     if overrides:
         preamble.append(f'set -- "$config" "$out" {shlex.join(overrides)}')
-    return Submission(Job(kind, name, options, preamble), configs[0], out)
+    defaults = ("job-name",) if "time" in chosen else ("job-name", "time")
+    return Submission(Job(kind, name, options, preamble), configs[0], out, defaults)
+
+
+def sbatch_variables() -> list[str]:
+    """The names of those that are set here."""
+    return sorted(name for name in os.environ if name.startswith("SBATCH_"))
 
 
 def commands_folder() -> str | None:
@@ -105,10 +121,11 @@ def _environment(options: SlurmOptions) -> list[str]:
     return lines
 
 
-def _sbatch(script: str) -> str:
+def _sbatch(script: str, options: list[str]) -> str:
     try:
         done = subprocess.run(
-            ["sbatch", "--parsable"],
+            ["sbatch", "--parsable", *options],
+            env={k: v for k, v in os.environ.items() if k not in UNSUITABLE_VARIABLES},
             input=script,
             capture_output=True,
             text=True,

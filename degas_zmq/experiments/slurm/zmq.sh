@@ -7,8 +7,12 @@ operator=$(sed -n 's/^operator = "\(.*\)"$/\1/p' -- "$out/config.toml" 2>/dev/nu
 
 # Task 0 leaves its core to the master. A dead worker does not end the others.
 # shellcheck disable=SC2016
-kill -0 "$job" 2>/dev/null &&
+kill -0 "$job" 2>/dev/null && ! preempted &&
     exec srun --quiet --export=ALL --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --mpi=none \
         --kill-on-bad-exit=0 --wait=0 sh -c '[ "$SLURM_PROCID" = 0 ] || exec "$@"' - \
         degas-zmq worker "$out/connect.json" --wait-seconds 90 ${operator:+"--operator=$operator"} &
 workers=$!
+
+# The master is no task, so it must be told when pre-emption has taken its workers.
+while kill -0 "$job" 2>/dev/null && kill -0 "$workers" 2>/dev/null; do sleep 0.2; done
+kill -0 "$job" 2>/dev/null && preempted && kill -USR1 "$job"
