@@ -4,8 +4,8 @@ from typing import Any
 import click
 
 from degas_zmq.cli.flags import flags, given
-from degas_zmq.experiments.slurm.options import SlurmOptions
-from degas_zmq.runs.config import options_of
+from degas_zmq.experiments.slurm.options import RUN_FLAGS, SlurmOptions
+from degas_zmq.runs.config import all_options, options_of
 
 
 def _flags() -> list[click.Parameter]:
@@ -17,7 +17,8 @@ def _flags() -> list[click.Parameter]:
         for o in options
         if o.default == ()
     ]
-    return [*flags(option for option in options if option.default != ()), *repeated]
+    passed_on = flags(option for option in all_options() if option.name in RUN_FLAGS)
+    return [*flags(option for option in options if option.default != ()), *repeated, *passed_on]
 
 
 @click.command("submit", params=_flags())
@@ -28,7 +29,7 @@ def command(config: Path, out: str | None, dry_run: bool, **options: Any) -> Non
     """Submit the run or the grid in CONFIG to Slurm.
 
     Prints the job's id. The job saves before its time limit, requeues itself and resumes. Each
-    option but the last two is also a key of a [slurm] table in CONFIG; a flag wins over the file.
+    option up to --sbatch is also a key of a [slurm] table in CONFIG; a flag wins over the file.
     """
     from degas_zmq.experiments.slurm.submission import make_submission, sbatch_variables
 

@@ -60,6 +60,18 @@ def test_a_template_runs_unedited_on_both_nodes(slurm, clone, name):
     assert "error" not in logs(clone).lower()
 
 
+def test_each_node_keeps_its_share_in_its_own_scratch(slurm, clone, parts, tmp_path):
+    scratch = tmp_path / 'a "local" disk'
+    flags = ["--replicas", 1, "--scratch", scratch / "$SLURMD_NODENAME"]
+    job = slurm.sbatch("-N2", "-n5", "slurm/logistic.sh", parts.config, "run", *flags, cwd=clone)
+    assert slurm.wait(job) == {"COMPLETED"}, logs(clone)
+    parts.check(clone / "run")
+    result = result_of(clone / "run")
+    shares = {worker["node"]: worker["shards"] for worker in result["workers"]}
+    assert shares["n1"] + shares["n2"] == result["shards"] and min(shares.values()) > 0
+    assert sorted(path.name for path in scratch.rglob("*")) == ["n1", "n2"]
+
+
 def test_the_array_template_shares_out_a_grid(slurm, clone, lasso):
     lasso.add(f'method = "rows"\n{GRID}')
     job = slurm.sbatch(*SMALL, "slurm/grid.sh", lasso.config, cwd=clone)

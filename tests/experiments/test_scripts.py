@@ -1,6 +1,7 @@
 """Batch scripts as text. tests/clusters runs them on Slurm."""
 
 import os
+import shlex
 import subprocess
 
 import pytest
@@ -46,6 +47,13 @@ def test_a_dry_run_prints_flags_over_the_table_and_writes_nothing(write_config, 
     wanted = ["nodes=2", "ntasks=6", "account=new", "partition=long", "time=2-00:00:00", "mem=8G"]
     assert {f"#SBATCH --{option}" for option in wanted} | {"echo a", "echo b"} <= set(lines)
     assert set(tmp_path.iterdir()) == before
+
+
+def test_submit_passes_on_where_and_how_the_data_is_kept(write_config):
+    flags = ["--scratch", "$LOCAL/a b", "--max-gigabytes", 2, "--replicas", 1, "--dry-run"]
+    text = degas("submit", write_config(""), *flags).stdout
+    (line,) = (line for line in text.splitlines() if line.startswith("set -- "))
+    assert set(shlex.split(line)[4:]) == {"--scratch=$LOCAL/a b", "--max-gigabytes=2.0", "--replicas=1"}
 
 
 def test_a_grid_gets_a_job_for_each_series(write_config):

@@ -6,6 +6,8 @@ from msgspec import Meta, Struct
 
 from degas_zmq.engine.settings import Count, PositiveCount, doc
 
+RUN_FLAGS = ("scratch", "max_gigabytes", "replicas")  # of `solve`, which `submit` passes on
+
 
 class SlurmOptions(Struct, kw_only=True, frozen=True):
     nodes: Annotated[PositiveCount | None, doc("N", "Nodes. Default: Slurm's choice.")] = None

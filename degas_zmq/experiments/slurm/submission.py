@@ -16,9 +16,9 @@ from degas_zmq.engine.settings import validate
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.experiments.datasets import require_data
 from degas_zmq.experiments.grid import load_grid
-from degas_zmq.experiments.slurm.options import SlurmOptions
+from degas_zmq.experiments.slurm.options import RUN_FLAGS, SlurmOptions
 from degas_zmq.experiments.slurm.script import DEFAULT_TASKS, Job, Kind, assignment, default_out
-from degas_zmq.runs.config import Config, load_config, read_toml
+from degas_zmq.runs.config import Config, anchored, load_config, read_toml
 
 MAX_JOBS = 16
 SBATCH_SECONDS = 60.0
@@ -47,11 +47,14 @@ class Submission(Struct, frozen=True):
 
 
 def make_submission(path: Path, flags: Mapping[str, Any], out: str | None) -> Submission:
-    """Flags win over the file's [slurm] table."""
+    """Flags win over the file: over its [slurm] table, or those of RUN_FLAGS over its own keys."""
     values, tables = read_toml(path)
-    chosen = {**tables.get("slurm", {}), **flags}
+    for_run = {k: v for k, v in flags.items() if k in RUN_FLAGS}
+    if "scratch" in for_run:
+        for_run["scratch"] = anchored(for_run["scratch"], Path())
+    chosen = {**tables.get("slurm", {}), **{k: v for k, v in flags.items() if k not in for_run}}
     options = _options(chosen)
-    pinned = {} if options.transport is None else {"transport": options.transport}
+    pinned = for_run | ({} if options.transport is None else {"transport": options.transport})
     kind: Kind
     if "grid" in tables:
         grid = load_grid(path, pinned)
@@ -72,6 +75,7 @@ def make_submission(path: Path, flags: Mapping[str, Any], out: str | None) -> Su
     overrides = bind_flags(configs[0]) if kind == "zmq" else []
     if kind == "grid" and options.transport:
         overrides = ["--transport", options.transport]
+    overrides += [f"--{key.replace('_', '-')}={value}" for key, value in for_run.items()]
     if overrides:
         preamble.append(f'set -- "$config" "$out" {shlex.join(overrides)}')
     defaults = ("job-name",) if "time" in chosen else ("job-name", "time")
