@@ -29,7 +29,7 @@ from degas_zmq.engine.settings import Settings
 from degas_zmq.transports import wire
 from degas_zmq.transports.mpi import PACKET, MpiLine, MpiLink, World
 from degas_zmq.transports.serving import serve
-from degas_zmq.transports.zeromq import Router
+from degas_zmq.transports.zeromq.router import Router
 
 TRIPS = 20_000
 X0 = np.zeros(8)

@@ -1,4 +1,4 @@
-from degas_zmq.transports.threads import set_threads
+from degas_zmq.transports.local.threads import set_threads
 
 # Before NumPy loads. Tests run side by side, and BLAS's idle threads spin on the others' cores.
 set_threads(1)

@@ -19,8 +19,8 @@ from degas_zmq.engine.program import Run
 from degas_zmq.engine.record import Record
 from degas_zmq.engine.settings import Settings
 from degas_zmq.errors import InputError
-from degas_zmq.transports.addresses import Connection
 from degas_zmq.transports.inline import run_inline
+from degas_zmq.transports.zeromq.addresses import Connection
 
 
 class Crew(ABC):
@@ -93,6 +93,6 @@ def local_crew(settings: Settings, workers: int, operator: OperatorSource | None
         raise InputError(f"min_workers is {settings.min_workers}; give at most workers, {workers}")
     if not workers:
         return InlineCrew(operator)
-    from degas_zmq.api.zmq_crew import ZmqCrew
+    from degas_zmq.api.crews.zeromq import ZmqCrew
 
     return ZmqCrew(workers, operator)

@@ -149,7 +149,7 @@ def _result(operator: Operator, master: Master) -> Result:
 
 
 def _solve_mpi(operator: Operator, settings: Settings, callback: Callback | None) -> Result:
-    from degas_zmq.api.mpi_crew import MpiCrew, serve_rank
+    from degas_zmq.api.crews.mpi import MpiCrew, serve_rank
     from degas_zmq.transports.mpi import World
 
     world = World(settings.wait_seconds)

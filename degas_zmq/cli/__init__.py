@@ -11,7 +11,7 @@ import click
 
 from degas_zmq import __version__
 from degas_zmq.errors import InputError, RunError
-from degas_zmq.transports.threads import set_threads
+from degas_zmq.transports.local.threads import set_threads
 
 LAUNCHED_AT = time.monotonic()
 COMMANDS = (

@@ -55,7 +55,7 @@ def _run_master(config: Config, crew: Crew) -> int:
 
 
 def _run_rank(config: Config) -> int:
-    from degas_zmq.api.mpi_crew import MpiCrew, serve_rank
+    from degas_zmq.api.crews.mpi import MpiCrew, serve_rank
     from degas_zmq.transports.mpi import World
 
     world = World(config.settings.wait_seconds)

@@ -104,10 +104,10 @@ def _serve(
     supervised: bool,
 ) -> int:
     """`node` has the fields of NodeOptions, whose module must not load before the fork."""
+    from degas_zmq.api.crews.zeromq import serve_master
     from degas_zmq.api.holdings import NodeHoldings, NodeOptions
     from degas_zmq.api.work import import_operator
-    from degas_zmq.api.zmq_crew import serve_master
-    from degas_zmq.transports.dealer import Dealer
+    from degas_zmq.transports.zeromq.dealer import Dealer
 
     source = None if operator is None else partial(import_operator, operator)
     holdings = NodeHoldings(NodeOptions(*node))
@@ -127,7 +127,7 @@ def _serve(
 
 def _leave(reason: Exception | str | None, *, supervised: bool) -> int:
     """Say why this worker ends. Returns its exit status."""
-    from degas_zmq.transports.nursery import GAVE_UP
+    from degas_zmq.transports.local.nursery import GAVE_UP
 
     if isinstance(reason, Exception):
         status = 1
@@ -140,9 +140,9 @@ def _leave(reason: Exception | str | None, *, supervised: bool) -> int:
 
 
 def _supervise(serve: partial[int], count: int) -> int:
-    from degas_zmq.transports.nursery import Nursery
+    from degas_zmq.transports.local.nursery import Nursery
 
-    nursery = Nursery(count, fork=True, preload="degas_zmq.api.zmq_crew")
+    nursery = Nursery(count, fork=True, preload="degas_zmq.api.crews.zeromq")
     statuses: list[int] = []
     try:
         nursery.start(partial(serve, supervised=True))

@@ -22,8 +22,8 @@ from degas_zmq.runs.ownership import check_run_folder
 from degas_zmq.runs.regression import RegressionSubject
 from degas_zmq.runs.result import RunResult, describe_run, load_result, save_tables
 from degas_zmq.runs.subjects import OperatorSubject, Subject
-from degas_zmq.transports.addresses import read_connection
-from degas_zmq.transports.allocator import keep_freed_memory
+from degas_zmq.transports.local.allocator import keep_freed_memory
+from degas_zmq.transports.zeromq.addresses import read_connection
 
 
 class Ending(Struct, frozen=True):
@@ -45,7 +45,7 @@ def make_crew(config: Config, *, master_only: bool) -> Crew:
     operator = operator_source(config.model.operator)
     if workers == 0 and not master_only and run.bind is None:
         return InlineCrew(operator)
-    from degas_zmq.api.zmq_crew import ZmqCrew
+    from degas_zmq.api.crews.zeromq import ZmqCrew
 
     crew = ZmqCrew(workers, operator, bind=run.bind, advertise=run.advertise, fork=True)
     crew.is_open |= master_only
@@ -137,7 +137,7 @@ def _succeeding(folder: RunFolder) -> Iterator[None]:
         if last is not None and last.ended:
             folder.connect.unlink()
         elif last is not None:
-            from degas_zmq.api.zmq_crew import remove_abandoned
+            from degas_zmq.api.crews.zeromq import remove_abandoned
 
             remove_abandoned(last)
     try:

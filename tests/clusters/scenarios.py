@@ -14,10 +14,10 @@ from types import SimpleNamespace
 import numpy as np
 from msgspec import structs
 
-from degas_zmq.api.mpi_crew import MpiCrew, serve_rank
+from degas_zmq.api.crews.mpi import MpiCrew, serve_rank
+from degas_zmq.api.crews.zeromq import ZmqCrew
 from degas_zmq.api.regression import regression_work
 from degas_zmq.api.work import make_worker, operator_work
-from degas_zmq.api.zmq_crew import ZmqCrew
 from degas_zmq.engine.master import Master
 from degas_zmq.engine.operator import FunctionOperator
 from degas_zmq.engine.program import Run

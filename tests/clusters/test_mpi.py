@@ -57,7 +57,6 @@ def test_the_command_reaches_the_optimum_and_prints_once(tmp_path, lasso):
     result = json.loads(done.stdout)
     assert (result["transport"], len(result["workers"])) == ("mpi", 3)
     lasso.check(tmp_path / "run")
-    assert not (tmp_path / "run" / "data.bin").exists()
 
 
 def test_a_limit_is_the_jobs_exit_status(tmp_path, lasso):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from degas_zmq.errors import InputError
-from degas_zmq.transports.addresses import advertised, parse_bind
+from degas_zmq.transports.zeromq.addresses import advertised, parse_bind
 from tests.support import COMMAND, degas, result_of, wait_for
 
 MASTER, WORKER = "10.77.0.1", "10.77.0.2"
@@ -142,7 +142,7 @@ def test_a_machine_with_only_ipv6_binds_to_that(pair, tmp_path):
     (tmp_path / "nsswitch.conf").write_text("hosts: files\n")
     pair.here.run("mount", "--bind", tmp_path / "nsswitch.conf", "/etc/nsswitch.conf")
     code = (
-        "from degas_zmq.transports.addresses import advertised, parse_bind\n"
+        "from degas_zmq.transports.zeromq.addresses import advertised, parse_bind\n"
         "for host in '*', 'eth1', 'six': print(advertised(parse_bind(host + ':9'), None)[0])"
     )
     assert pair.here.run(sys.executable, "-c", code).split() == [f"tcp://{address}:9"] * 3
@@ -155,12 +155,12 @@ def test_an_unreachable_master_is_reported_with_the_addresses_tried(pair):
     assert f"tcp://{MASTER}:7000" in error and "--advertise" in error and error.count("\n") == 1
 
 
-def test_a_full_temporary_folder_is_named(pair, lasso, tmp_path):
+def test_a_node_with_too_little_room_is_reported(pair, lasso, tmp_path):
     (small := tmp_path / "small").mkdir()
     pair.there.run("mount", "-t", "tmpfs", "-o", "size=16k", "tmpfs", small)
-    pair.master("--bind", MASTER)
-    worker = ["env", f"TMPDIR={small}", *COMMAND, "worker", pair.connect]
-    assert "set TMPDIR" in pair.there.run(*worker, status=2)
+    master = pair.master("--bind", MASTER, "--wait-seconds", 3)
+    pair.there.start(*COMMAND, "worker", pair.connect, "--scratch", small)
+    assert "--scratch" in ends(master, status=1)
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,11 @@ def test_submit_passes_on_where_and_how_the_data_is_kept(write_config):
     flags = ["--scratch", "$LOCAL/a b", "--max-gigabytes", 2, "--replicas", 1, "--dry-run"]
     text = degas("submit", write_config(""), *flags).stdout
     (line,) = (line for line in text.splitlines() if line.startswith("set -- "))
-    assert set(shlex.split(line)[4:]) == {"--scratch=$LOCAL/a b", "--max-gigabytes=2.0", "--replicas=1"}
+    assert set(shlex.split(line)[4:]) == {
+        "--scratch=$LOCAL/a b",
+        "--max-gigabytes=2.0",
+        "--replicas=1",
+    }
 
 
 def test_a_grid_gets_a_job_for_each_series(write_config):

@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from degas_zmq.resources import usable_cores
-from degas_zmq.transports.threads import VARIABLES
+from degas_zmq.transports.local.threads import VARIABLES
 from tests.faults.processes import (
     all_gone,
     check_fixed_point,
@@ -57,7 +57,6 @@ def test_a_worker_that_cannot_find_the_data_gets_it_from_the_master(launch, run,
     master = launch("master", *lasso.flags, "--out", run, "--bind", "127.0.0.1")
     wait_for((run / "connect.json").exists)
     lasso.path.unlink()
-    (run / "data.bin").unlink()
     worker = degas("worker", run / "connect.json")
     assert (worker.returncode, ended(master)[0]) == (0, 0)
     assert "the run has ended" in worker.stderr

@@ -7,8 +7,8 @@ import pytest
 import zmq
 
 import degas_zmq as dz
-from degas_zmq.transports import dealer
-from degas_zmq.transports.addresses import Connection
+from degas_zmq.transports.zeromq import dealer
+from degas_zmq.transports.zeromq.addresses import Connection
 
 
 def test_a_local_worker_gives_way_and_its_caller_is_left_alone():

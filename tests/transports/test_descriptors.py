@@ -10,8 +10,8 @@ import zmq
 
 from degas_zmq.engine import messages as m
 from degas_zmq.transports import wire
-from degas_zmq.transports.seats import TURNED_AWAY
-from degas_zmq.transports.zeromq import Router
+from degas_zmq.transports.zeromq.router import Router
+from degas_zmq.transports.zeromq.seats import TURNED_AWAY
 from tests.faults.processes import check_fixed_point, ended, operator
 from tests.support import degas, result_of, wait_for
 

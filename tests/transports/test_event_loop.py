@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 import degas_zmq as dz
-from degas_zmq.api.zmq_crew import ZmqCrew
+from degas_zmq.api.crews.zeromq import ZmqCrew
 
 
 class Turnstile:

@@ -13,7 +13,7 @@ import zmq
 from degas_zmq.engine import messages as m
 from degas_zmq.errors import InputError
 from degas_zmq.transports import wire
-from degas_zmq.transports.zeromq import Router
+from degas_zmq.transports.zeromq.router import Router
 from tests.faults.processes import check_fixed_point, ended, family, operator, status_of
 from tests.support import degas, result_of, wait_for
 

@@ -1,5 +1,7 @@
 """A node's shelf, of each kind, as two of its processes see it."""
 
+import errno
+import fcntl
 import os
 import signal
 import stat
@@ -14,6 +16,7 @@ import pytest
 
 from degas_zmq.errors import InputError
 from degas_zmq.pages import HUGE
+from degas_zmq.resources import launched_on_node
 from degas_zmq.transports.shelf import named, nameless
 from degas_zmq.transports.shelf.budget import IMPORT_BYTES, Budget
 from degas_zmq.transports.shelf.finding import Directions, find_shelf, new_shelf
@@ -222,6 +225,34 @@ def test_the_next_run_removes_a_killed_runs_files_and_no_others(tmp_path):
         named.enter(scratch, "next").close()
         assert is_whole(live.open(0), 0)
     assert [path.read_text() for path in own] == ["mine"] * 2 and link.exists()
+
+
+@pytest.mark.parametrize("number", [errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP])
+def test_without_locks_scratch_still_serves_and_no_run_is_taken_for_dead(
+    tmp_path, monkeypatch, number
+):
+    def flock(*arguments):
+        raise OSError(number, os.strerror(number))
+
+    monkeypatch.setattr(fcntl, "flock", flock)
+    scratch = tmp_path / "scratch"
+    with closing(named.enter(scratch, "run")) as first:
+        put(first, 0)
+        named.enter(scratch, "run").close()
+        named.enter(scratch, "other").close()
+        assert is_whole(first.open(0), 0)
+    assert not list(scratch.iterdir())
+
+
+def test_the_default_budget_heeds_a_slurm_job(monkeypatch):
+    monkeypatch.delenv("SLURM_MEM_PER_NODE", raising=False)
+    monkeypatch.setenv("SLURM_MEM_PER_CPU", "100")
+    monkeypatch.setenv("SLURM_CPUS_ON_NODE", "5")
+    assert Budget.of(None, 5).limit == 400 << 20 and Budget.of(2, 5).limit == 2e9
+    monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", "4(x2),3")
+    for node, tasks in ("1", 4), ("2", 3), ("3", None):
+        monkeypatch.setenv("SLURM_NODEID", node)
+        assert launched_on_node() == tasks
 
 
 def test_a_scratch_that_cannot_be_one_is_named(tmp_path, monkeypatch):

@@ -12,9 +12,9 @@ import zmq
 from degas_zmq.engine.messages import Stop
 from degas_zmq.errors import InputError
 from degas_zmq.transports import wire
-from degas_zmq.transports.addresses import Connection, Keys, advertised
-from degas_zmq.transports.seats import TURNED_AWAY, offer_seats, withdraw_seats
 from degas_zmq.transports.serving import LINGER_SECONDS
+from degas_zmq.transports.zeromq.addresses import Connection, Keys, advertised
+from degas_zmq.transports.zeromq.seats import TURNED_AWAY, offer_seats, withdraw_seats
 
 QUEUE_MESSAGES = 64  # per worker and direction; a worker has one task at a time
 PULSE_SUFFIX = b"+"  # marks the second socket, on which a busy worker sends its beats

@@ -24,7 +24,7 @@ from pathlib import Path
 from typing import NamedTuple, NoReturn
 
 from degas_zmq.resources import usable_cores
-from degas_zmq.transports.threads import set_threads, thread_variables
+from degas_zmq.transports.local.threads import set_threads, thread_variables
 
 RESTARTS = 5  # per worker
 GAVE_UP = 70  # the exit status of a worker that has said why, and is not restarted

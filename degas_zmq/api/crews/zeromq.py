@@ -15,15 +15,15 @@ from degas_zmq.engine.program import Run
 from degas_zmq.engine.record import Record
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.resources import cpu_quota, usable_cores
-from degas_zmq.transports.addresses import Connection, parse_bind
-from degas_zmq.transports.allocator import keep_freed_memory
-from degas_zmq.transports.dealer import Dealer
-from degas_zmq.transports.nursery import GAVE_UP, RESTARTS, Nursery, private_folder
-from degas_zmq.transports.seats import TURNED_AWAY, count_seats, withdraw_seats
+from degas_zmq.transports.local.allocator import keep_freed_memory
+from degas_zmq.transports.local.nursery import GAVE_UP, RESTARTS, Nursery, private_folder
+from degas_zmq.transports.local.threads import give_way
 from degas_zmq.transports.serving import serve
-from degas_zmq.transports.threads import give_way
 from degas_zmq.transports.working import work
-from degas_zmq.transports.zeromq import Router, is_listening
+from degas_zmq.transports.zeromq.addresses import Connection, parse_bind
+from degas_zmq.transports.zeromq.dealer import Dealer
+from degas_zmq.transports.zeromq.router import Router, is_listening
+from degas_zmq.transports.zeromq.seats import TURNED_AWAY, count_seats, withdraw_seats
 
 
 class ZmqCrew(Crew):

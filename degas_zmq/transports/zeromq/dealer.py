@@ -12,15 +12,15 @@ import zmq
 
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.transports import wire
-from degas_zmq.transports.addresses import Connection, read_connection
-from degas_zmq.transports.seats import take_seat
-from degas_zmq.transports.zeromq import (
+from degas_zmq.transports.zeromq.addresses import Connection, read_connection
+from degas_zmq.transports.zeromq.router import (
     NOBLOCK,
     PULSE_SUFFIX,
     QUEUE_MESSAGES,
     receive_frame,
     send_frame,
 )
+from degas_zmq.transports.zeromq.seats import take_seat
 
 LOOK_SECONDS = 0.05  # between looks for a file that is not there yet
 TRY_SECONDS = 3.0  # on one address, before the next; longer with each round

@@ -1,0 +1,1 @@
+"""Who starts the workers: nobody, this process, or an MPI launcher."""
