@@ -11,22 +11,24 @@ from typing import Self
 
 from msgspec.structs import replace
 
+from degas_zmq.api.forwarding import Forwarder
+from degas_zmq.api.holdings import NodeHoldings
 from degas_zmq.api.work import OperatorSource, make_worker
 from degas_zmq.engine.master import Master, Watch, Work
 from degas_zmq.engine.program import Run
 from degas_zmq.engine.record import Record
 from degas_zmq.engine.settings import Settings
 from degas_zmq.errors import InputError
-from degas_zmq.transports.addresses import Connection
 from degas_zmq.transports.inline import run_inline
-from degas_zmq.transports.storage import HeldStorage
+from degas_zmq.transports.zeromq.addresses import Connection
 
 
 class Crew(ABC):
     transport: str
     size = 1  # the workers known from the start
     connection: Connection | None = None  # for workers that join by themselves
-    spans_machines = False
+    node_processes = 1  # on the master's node, which share its memory
+    run_name = ""  # the same for a resumed run, whose workers may then keep their shards
     is_open = False  # whether workers are expected that this process did not start
 
     def __enter__(self) -> Self:
@@ -65,7 +67,9 @@ class InlineCrew(Crew):
         self.operator = operator
 
     def run(self, master: Master, watch: Watch) -> None:
-        run_inline(master, make_worker(HeldStorage(master.work.data), self.operator), watch)
+        supply = master.work.supply
+        holdings = NodeHoldings(lent=supply.shelf) if isinstance(supply, Forwarder) else None
+        run_inline(master, make_worker(holdings, self.operator), watch)
 
     async def serve(self, master: Master, watch: Watch) -> None:
         import asyncio
@@ -89,6 +93,6 @@ def local_crew(settings: Settings, workers: int, operator: OperatorSource | None
         raise InputError(f"min_workers is {settings.min_workers}; give at most workers, {workers}")
     if not workers:
         return InlineCrew(operator)
-    from degas_zmq.api.zmq_crew import ZmqCrew
+    from degas_zmq.api.crews.zeromq import ZmqCrew
 
     return ZmqCrew(workers, operator)

@@ -55,14 +55,14 @@ def _run_master(config: Config, crew: Crew) -> int:
 
 
 def _run_rank(config: Config) -> int:
-    from degas_zmq.api.mpi_crew import MpiCrew, serve_rank
+    from degas_zmq.api.crews.mpi import MpiCrew, serve_rank
     from degas_zmq.transports.mpi import World
 
     world = World(config.settings.wait_seconds)
     if world.rank:
         for number in SIGNALS:  # rank 0 gets them too, saves, and dismisses the others
             signal.signal(number, signal.SIG_IGN)
-        serve_rank(world, operator_source(config.model.operator))
+        serve_rank(world, operator_source(config.model.operator), config.run.scratch)
         return 0
     status = 1
     with world.aborting():

@@ -30,7 +30,6 @@ class RunFolder:
         self.timeline = path / "timeline.csv"
         self.status = path / "status.json"
         self.connect = path / "connect.json"
-        self.data = path / "data.bin"  # while the run lasts, for workers on other machines
         self.files = [file for name, file in vars(self).items() if name != "path"]
         self.lock = path / ".lock"
 
@@ -66,12 +65,15 @@ class RunFolder:
                 os.utime(descriptor)  # files older than this are an earlier master's
             yield
         finally:
-            if made and not any(file.exists() for file in self.files):
+            unused = bool(made) and not any(file.exists() for file in self.files)
+            if unused:
                 with suppress(OSError):
                     self.lock.unlink()
+            os.close(descriptor)  # until now NFS keeps the file in the folder, under another name
+            if unused:
+                with suppress(OSError):
                     for folder in made:
                         folder.rmdir()
-            os.close(descriptor)
 
     def is_held(self) -> bool:
         try:
@@ -86,7 +88,7 @@ class RunFolder:
     def clear(self) -> None:
         """Remove an earlier run's files, and nothing else."""
         for file in self.files:
-            if file not in (self.data, self.connect):  # the new run's already, or about to be
+            if file != self.connect:  # the new run's already, or about to be
                 file.unlink(missing_ok=True)
 
 

@@ -19,11 +19,11 @@ from msgspec import Meta
 from degas_zmq.engine.messages import Arrays, Message, Packet
 from degas_zmq.errors import RunError
 
-VERSION = 1
+VERSION = 2
 PREFIX = b"DZ" + bytes([VERSION, 0])
 MAX_HEADER_BYTES = 1 << 17
 MAX_PACKET_BYTES = (1 << 31) - (1 << 20)
-MAX_ARRAYS = 16
+MAX_ARRAYS = 64
 
 _OPENING = struct.Struct("<4sI")
 _DTYPES = {code: np.dtype(f"<{code}") for code in ("f8", "f4", "i8", "i4", "u1")}

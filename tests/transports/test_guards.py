@@ -13,7 +13,7 @@ import zmq
 from degas_zmq.engine import messages as m
 from degas_zmq.errors import InputError
 from degas_zmq.transports import wire
-from degas_zmq.transports.zeromq import Router
+from degas_zmq.transports.zeromq.router import Router
 from tests.faults.processes import check_fixed_point, ended, family, operator, status_of
 from tests.support import degas, result_of, wait_for
 
@@ -175,6 +175,14 @@ def test_the_keys_are_in_one_private_file_and_nowhere_else(launch, tmp_path):
     seen += [p.read_bytes().decode("latin-1") for p in run.iterdir() if p.name != "connect.json"]
     assert master.returncode == 0
     assert not [key for key in connection["keys"].values() if any(key in text for text in seen)]
+
+
+def test_the_key_check_has_a_domain():
+    router = Router("tcp://127.0.0.1:*")
+    try:
+        assert router.socket.zap_domain == b"degas-zmq"  # an empty one may turn the check off
+    finally:
+        router.close()
 
 
 def test_a_local_endpoint_is_private_and_replaces_nothing(tmp_path_factory):

@@ -5,20 +5,25 @@ from functools import partial
 from pathlib import Path
 from shutil import rmtree
 
+from msgspec.structs import replace
+
 from degas_zmq.api.crew import Crew
+from degas_zmq.api.holdings import NodeHoldings, NodeOptions
 from degas_zmq.api.work import OperatorSource, make_worker
-from degas_zmq.engine.master import Master, Watch
-from degas_zmq.errors import InputError
+from degas_zmq.engine.master import Master, Watch, Work
+from degas_zmq.engine.program import Run
+from degas_zmq.engine.record import Record
+from degas_zmq.errors import InputError, RunError
 from degas_zmq.resources import cpu_quota, usable_cores
-from degas_zmq.transports.addresses import Connection, parse_bind
-from degas_zmq.transports.allocator import keep_freed_memory
-from degas_zmq.transports.dealer import Dealer
-from degas_zmq.transports.nursery import GAVE_UP, RESTARTS, Nursery, private_folder
+from degas_zmq.transports.local.allocator import keep_freed_memory
+from degas_zmq.transports.local.nursery import GAVE_UP, RESTARTS, Nursery, private_folder
+from degas_zmq.transports.local.threads import give_way
 from degas_zmq.transports.serving import serve
-from degas_zmq.transports.storage import FileStorage
-from degas_zmq.transports.threads import give_way
 from degas_zmq.transports.working import work
-from degas_zmq.transports.zeromq import Router, is_listening
+from degas_zmq.transports.zeromq.addresses import Connection, parse_bind
+from degas_zmq.transports.zeromq.dealer import Dealer
+from degas_zmq.transports.zeromq.router import Router, is_listening
+from degas_zmq.transports.zeromq.seats import TURNED_AWAY, count_seats, withdraw_seats
 
 
 class ZmqCrew(Crew):
@@ -36,27 +41,49 @@ class ZmqCrew(Crew):
         fork: bool = False,
     ) -> None:
         endpoint = None if bind is None else parse_bind(bind)
+        # A command, which alone may fork, publishes its connection. A library's caller keeps its
+        # limit on open files unless that is too low.
+        others_may_join = fork or bind is not None
+        self.seats = count_seats(None if others_may_join else workers)
+        self.too_many = workers > self.seats
+        workers = min(workers, self.seats)
         self.size = max(workers, 1)
+        self.node_processes = 1 + (workers or usable_cores())  # with none, others may start here
         self.nursery = Nursery(workers, fork=fork, preload=__name__) if workers else None
         self.folder = self.nursery.folder if self.nursery else None
         if self.folder is None and endpoint is None:
             self.folder = private_folder()
         try:
-            self.router = Router(endpoint or f"ipc://{self.folder}/master", advertise)
+            seats = self.seats if others_may_join else None
+            self.router = Router(endpoint or f"ipc://{self.folder}/master", advertise, seats)
         except BaseException:
             self._close_nursery()
             raise
         self.connection = self.router.connection
-        self.is_open = self.spans_machines = self.connection.keys is not None
+        self.is_open = self.connection.keys is not None
         if self.nursery is not None:
             connection = self.router.local_connection
             # Under a quota, workers that poll would spend the time that the master needs.
             eager = workers <= min(usable_cores(), cpu_quota() - 1)
-            self.nursery.start(partial(_local_worker, connection, operator, eager=eager))
+            node = NodeOptions(processes=self.node_processes, is_local=True)
+            self.nursery.start(partial(_local_worker, connection, operator, node, eager=eager))
+
+    def new_master(self, work: Work, run: Run, record: Record | None = None) -> Master:
+        if (run.settings.min_workers or 0) > self.seats:
+            self.too_many = True
+            run.settings = replace(run.settings, min_workers=self.seats)
+        return super().new_master(work, run, record)
+
+    def run(self, master: Master, watch: Watch) -> None:
+        try:
+            super().run(master, watch)
+        finally:
+            self.router.close()  # or latecomers could take the descriptors that saving needs
 
     async def serve(self, master: Master, watch: Watch) -> None:
         def watch_both(now: float) -> None:
             self._check_workers(master, now)
+            self._check_seats(master)
             watch(now)
 
         await serve(master, self.router, watch_both)
@@ -72,6 +99,14 @@ class ZmqCrew(Crew):
             self.nursery.close()
         if self.folder is not None:
             rmtree(self.folder, ignore_errors=True)
+
+    def _check_seats(self, master: Master) -> None:
+        if self.too_many or self.router.turned_away:
+            self.too_many = self.router.turned_away = False
+            master.run.warn(
+                f"the limit on open files leaves room for only {self.seats} workers; "
+                "raise the hard limit (ulimit -Hn)"
+            )
 
     def _check_workers(self, master: Master, now: float) -> None:
         if self.nursery is None or self.nursery.gone:
@@ -98,15 +133,18 @@ class ZmqCrew(Crew):
 
 
 def serve_master(
-    dealer: Dealer, storage: FileStorage, operator: OperatorSource | None
+    dealer: Dealer, holdings: NodeHoldings, operator: OperatorSource | None
 ) -> str | None:
     """Be a ZeroMQ worker until the run ends. Returns the run's status, if the master told it."""
     keep_freed_memory()
-    worker = make_worker(storage, operator)
+    worker = make_worker(holdings, operator)
     try:
         work(worker, dealer)
     finally:
+        holdings.close()
         dealer.close()
+    if worker.stopped == TURNED_AWAY:
+        raise RunError(TURNED_AWAY)
     return worker.stopped
 
 
@@ -116,15 +154,22 @@ def remove_abandoned(connection: Connection) -> None:
     ours = path.name == "master" and path.parent.name.startswith("degas-zmq-")
     if ours and path.is_socket() and not is_listening(path):
         path.unlink()
+        withdraw_seats(path)
         path.parent.rmdir()
 
 
-def _local_worker(connection: Connection, operator: OperatorSource | None, *, eager: bool) -> int:
+def _local_worker(
+    connection: Connection, operator: OperatorSource | None, node: NodeOptions, *, eager: bool
+) -> int:
     try:
         dealer = Dealer(connection, eager=eager)
         give_way()  # only now: the socket's own thread must not inherit it
-        serve_master(dealer, FileStorage(trusted=True), operator)
+        serve_master(dealer, NodeHoldings(node), operator)
     except InputError:  # the master has been told
+        return GAVE_UP
+    except RunError as error:
+        if str(error) != TURNED_AWAY:
+            raise
         return GAVE_UP
     return 0
 
