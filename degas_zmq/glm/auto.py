@@ -35,10 +35,11 @@ class Auto:
         return self.used[-1] if self.used else self.plan.method.replace("auto", "rows")
 
     def solve(self, problem: Problem, start: Point, tell: Tell) -> Steps[Point]:
-        self.rows.effort = self.columns.effort = self.columns.setbacks = 0
+        self.rows.effort = self.newton.effort = 0
+        self.columns = Columns(self.run, self.plan.blocks)  # each model starts bold
         run, most = self.run, self.plan.max_stages
         best = yield from solve_in_stages(problem, start, run, tell, self._choose, most)
-        # A gradient also vanishes where no optimum exists, which exact steps bring to light.
+        # A small gradient says little of a coefficient whose column has an outlier.
         doubtful = problem.unpenalised and not problem.samples.loss.quadratic
         if (self.plan.polish or doubtful) and best.gap <= run.settings.tol:
             best = yield from self._polish(problem, best, DOUBT_FLOPS if doubtful else CHEAP_FLOPS)

@@ -9,9 +9,9 @@ is eliminated by centring the columns in the model's own weights.
 
 import numpy as np
 
-from degas_zmq.engine.messages import Arrays, Params
+from degas_zmq.engine.messages import UPDATE, Arrays, Params
 from degas_zmq.engine.operator import Blocked, Vector
-from degas_zmq.engine.program import Context, Run, Stage, Steps, Updates
+from degas_zmq.engine.program import Context, Run, Stage, Steps, Sweep, Updates
 from degas_zmq.glm.certificate import Point
 from degas_zmq.glm.conjugate import Conjugate
 from degas_zmq.glm.descent import Descent
@@ -24,7 +24,8 @@ from degas_zmq.glm.sharing import LEAST_WIDTH
 EPOCHS = 6
 PASSES = 12  # of coordinate descent per update
 LONE_PASSES = 200  # the same when one block holds everything
-LEAST_CURVATURE = 1e-12  # of a sample, as a share of the loss's greatest
+LEAST_CURVATURE = 1e-12  # of a sample, as a share of its slope
+TINY = 1e-100  # of a sample's weight: keeps curvatures from underflow
 ENTRIES_PER_BLOCK = 4_000_000  # with fewer, splitting costs more passes than it saves time
 SHARE = 1e-4  # an update ends when a pass gains this share of what its first gained
 ROUGH_SHARE = 1e-2  # for conjugate gradients on a model that the next stage will replace
@@ -59,7 +60,7 @@ class ColumnsStage:
         self.blocks, self.passes = int(params["blocks"] or 1), int(params["passes"] or 1)
         self.sigma, self.share = float(params["sigma"] or 1), float(params["share"] or 0)
         self.intercept = samples.intercept
-        self.design = Design(samples.design.store, None, samples.design.scale)
+        self.design = samples.design.uncentred()
         self.descents: dict[int, Descent | Conjugate] = {}
 
     def run(self, operation: str, index: int, arrays: Arrays) -> Arrays:
@@ -75,6 +76,8 @@ class ColumnsStage:
         means = descent.means * self.intercept
         slope = design.rmatvec(columns, residual) - means * residual.sum()
         w = descent.minimise(slope, w, self.passes, self.share)
+        if operation != UPDATE:
+            return (w,)
         change = w - self.start[own]
         moved = design.matvec(columns, change) - inner(means, change)
         return (np.concatenate([w, [descent.cut_short], moved]),)
@@ -102,7 +105,8 @@ class Columns:
     def propose(self, problem: Problem, at: Point, columns: Indices) -> Steps[Vector]:
         samples, design = problem.samples, problem.samples.design
         theta, h = samples.derivatives(at.u, ALL)
-        h = np.maximum(h, LEAST_CURVATURE * samples.loss.max_curvature * samples.weights)
+        if not samples.loss.quadratic:
+            h = np.maximum(h, LEAST_CURVATURE * np.abs(theta) + TINY * samples.weights)
         proposal = at.w[columns]
         places = np.flatnonzero(columns != design.width - 1)
         if places.size:
@@ -137,6 +141,13 @@ class Columns:
         moved = operator.summarize(x)
         if inner(theta + h * moved / 2, moved) + penalty.value(w) > penalty.value(start):
             self.caution *= 2
+        if self.run.settings.algorithm == "arock" or self.run.settings.relaxation != 1:
+            # These rules mix old values in, which blurs zeros and overshoots bounds.
+            pieces = [operator.read(x, moved, i) for i in range(m)]
+            sizes = [(len(start[i::m]),) for i in range(m)]
+            solved = yield Sweep(stage.context, "solve", pieces, list(sizes))
+            for i, (exact,) in enumerate(solved):
+                w[i::m] = np.where(exact * w[i::m] > 0, w[i::m], exact)
         return w
 
     def _block_count(self, design: Design, columns: Indices) -> int:

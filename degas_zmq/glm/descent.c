@@ -3,7 +3,7 @@
 #include "kernels.h"
 
 typedef struct { /* a row of `Descent.table` */
-    double slope, curvature, unit, mean, l1, l2, bounded;
+    double slope, curvature, unit, mean, l1, l2, bounded, centre;
 } Coordinate;
 
 typedef struct { /* `Descent.handle` */
@@ -16,29 +16,36 @@ typedef struct { /* `Descent.handle` */
     float *values;
 } Block;
 
-/* Copies sparse columns side by side, scaled and in float32: a pass then takes half the time. */
+/* Copies sparse columns side by side, scaled and in float32: a pass then takes half the time.
+ * A column with a centre has room for every row. */
 void pack_columns(const Block *b, int64_t count) {
     const double *values = b->a->values;
-    for (int64_t c = 0; c < count; c++)
-        for (int64_t to = b->starts[c], at = b->a->starts[b->columns[c]]; to < b->starts[c + 1]; to++, at++) {
-            b->rows[to] = b->a->rows[at];
-            b->values[to] = (float)(values[at] * b->table[c].unit * b->root[b->rows[to]]);
+    for (int64_t c = 0; c < count; c++) {
+        const Coordinate *k = b->table + c;
+        int64_t at = b->a->starts[b->columns[c]], end = b->a->starts[b->columns[c] + 1];
+        for (int64_t to = b->starts[c]; to < b->starts[c + 1]; to++) {
+            const int32_t row = k->centre != 0 ? to - b->starts[c] : b->a->rows[at];
+            const double stored = at < end && b->a->rows[at] == row ? values[at++] : 0;
+            b->rows[to] = row;
+            b->values[to] = (float)((stored - k->centre) * k->unit * b->root[row]);
         }
+    }
 }
 
 INLINE double dense_dot(int kind, const Block *b, int64_t c, const double *e) {
     const void *x = column(kind, b->a, b->columns[c], 0);
-    double sum = 0;
+    double sum = 0, centre = b->table[c].centre;
 #pragma omp simd reduction(+ : sum)
-    for (int64_t i = 0; i < b->a->samples; i++) sum += e[i] * b->root[i] * value(kind, x, i);
+    for (int64_t i = 0; i < b->a->samples; i++) sum += e[i] * b->root[i] * (value(kind, x, i) - centre);
     return sum * b->table[c].unit;
 }
 
 INLINE void dense_add(int kind, const Block *b, int64_t c, double step, double *restrict e) {
     const void *x = column(kind, b->a, b->columns[c], 0);
+    const double centre = b->table[c].centre;
     step *= b->table[c].unit;
 #pragma omp simd
-    for (int64_t i = 0; i < b->a->samples; i++) e[i] += step * b->root[i] * value(kind, x, i);
+    for (int64_t i = 0; i < b->a->samples; i++) e[i] += step * b->root[i] * (value(kind, x, i) - centre);
 }
 
 INLINE double sparse_dot(const Block *b, int64_t c, const double *e) {

@@ -20,7 +20,7 @@ MEAN_WEIGHT = 5.0  # the eigenvalue that the mean direction keeps, for columns o
 class Descent:
     """min `slopeᵀδ + ½ Σ h (Aδ)² + penalty(start + δ)`, over an intercept too if there is one.
 
-    `design` is not centred. Inside, columns have unit norm in the weights h.
+    `design` is `uncentred`. Inside, columns have unit norm in the weights h.
     """
 
     def __init__(
@@ -36,7 +36,7 @@ class Descent:
         self.mean = self.means * self.mass**0.5 / norms
         self.penalty = Penalty(penalty.l1 / norms, penalty.l2 / norms**2, penalty.bounded)
         fields = (norms, norms, design.scale[columns] / norms, self.mean, *self.penalty.arrays())
-        self.table = np.column_stack(fields)  # `minimise` fills in the first two
+        self.table = np.column_stack([*fields, design.centre[columns]])  # `minimise` sets two
         self.cut_short = False  # whether the last call ran out of passes
         self._pack()
         self._pass = function("glm", "descend_once", "HIidDD:d")
@@ -101,7 +101,9 @@ class Descent:
 
     def _pack(self) -> None:
         sparse = self.design.store.sparse
-        starts = np.append(0, np.cumsum(self.design.entries(self.columns) * sparse))
+        centred = self.design.centre[self.columns] != 0
+        entries = np.where(centred, self.design.samples, self.design.entries(self.columns))
+        starts = np.append(0, np.cumsum(entries * sparse))
         self.packed = (starts, np.empty(starts[-1], np.int32), np.empty(starts[-1], np.float32))
         arrays = (self.design.handle, self.columns, self.table, self.root, *self.packed)
         self.handle = np.array([array.ctypes.data for array in arrays], np.uint64)

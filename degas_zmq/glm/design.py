@@ -2,8 +2,12 @@
 
 Centring and scaling are never carried out on the data, so sparse data stays sparse and pixels stay
 bytes. The last column is the intercept's. `columns` are int64 indices; `rows` is a slice.
+
+A product is centred afterwards, which cancels digits where a column's centre dwarfs its spread, as
+with Unix times. Such `offset` columns have their centre taken from each value first.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -26,11 +30,18 @@ def inner(a: Vector, b: Vector) -> float:
 
 
 class Design:
-    def __init__(self, store: Store, centre: Vector | None = None, scale: Vector | None = None):
+    def __init__(
+        self,
+        store: Store,
+        centre: Vector | None = None,
+        scale: Vector | None = None,
+        offset: NDArray[np.bool_] | None = None,
+    ) -> None:
         self.store = store
         self.samples, self.width = store.layout.samples, store.layout.width
         self.centre = np.zeros(self.width) if centre is None else centre
         self.scale = np.ones(self.width) if scale is None else scale
+        self.offset = offset if offset is not None and offset.any() else None
         self.everything: Indices = np.arange(self.width)
         sparse = (store.rows, store.starts) if store.sparse else (store.values, store.values)
         pointers = [array.ctypes.data for array in (store.values, *sparse)]
@@ -43,13 +54,22 @@ class Design:
         """The same with `means` taken from `columns`."""
         centre = self.centre.copy()
         centre[columns] += means / self.scale[columns]
-        return Design(self.store, centre, self.scale)
+        return Design(self.store, centre, self.scale, self.offset)
+
+    def uncentred(self) -> "Design":
+        """The same with only the offset columns centred."""
+        centre = None if self.offset is None else self.centre * self.offset
+        return Design(self.store, centre, self.scale, self.offset)
 
     def matvec(self, columns: Indices, w: Vector, rows: slice = ALL) -> Vector:
         """`A[rows, columns] @ w`. Zeros of `w` cost nothing."""
         first, last, _ = rows.indices(self.samples)
         stored = w * self.scale[columns]
-        out = np.full(last - first, -inner(stored, self.centre[columns]))
+        out = np.zeros(last - first)
+        for place, values in self._offset_columns(columns, first, last):
+            out += stored[place] * values
+            stored[place] = 0.0
+        out -= inner(stored, self.centre[columns])
         self._matvec(self.handle, _plain(columns), len(columns), stored, first, last, out)
         return out
 
@@ -61,6 +81,8 @@ class Design:
         self._rmatvec(self.handle, _plain(columns), len(columns), v, vectors, first, last, out)
         if (centre := self.centre[columns]).any():
             out -= v.sum(axis=-1, keepdims=True) * centre
+        for place, values in self._offset_columns(columns, first, last):
+            out[..., place] = np.einsum("...i,i", v, values)
         out *= self.scale[columns]
         return out
 
@@ -83,7 +105,12 @@ class Design:
         first, last, h = self._aligned(h, rows)
         columns, scale = _plain(columns), self.scale[columns]
         if self.is_sparse(columns):
-            return self._sparse_gram(columns, h, first, last) * np.outer(scale, scale)
+            gram = self._sparse_gram(columns, h, first, last) * np.outer(scale, scale)
+            for place, values in self._offset_columns(columns, first, last):
+                gram[place] = gram[:, place] = (
+                    self.rmatvec(columns, h * values, rows) * scale[place]
+                )
+            return gram
         used = np.flatnonzero(h)
         h, centre = h[used], self.centre[columns]
         if self.store.layout.kind == "uint8" and h.size and h.min() == h.max():
@@ -102,6 +129,17 @@ class Design:
 
     def is_sparse(self, columns: Indices) -> bool:
         return bool(self.entries(columns).sum() < DENSE_SHARE * len(columns) * self.samples)
+
+    def _offset_columns(
+        self, columns: Indices, first: int, last: int
+    ) -> Iterator[tuple[int, Vector]]:
+        """The place of each offset column in `columns`, and its centred, unscaled values."""
+        if self.offset is None:
+            return
+        for place in np.flatnonzero(self.offset[columns]).tolist():
+            values = np.full(last - first, -self.centre[columns[place]])
+            self._matvec(self.handle, _plain(columns[[place]]), 1, np.ones(1), first, last, values)
+            yield place, values
 
     def _aligned(self, v: Vector, rows: slice) -> tuple[int, int, Vector]:
         first, last, _ = rows.indices(self.samples)

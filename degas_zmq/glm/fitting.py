@@ -12,6 +12,7 @@ from degas_zmq.glm.auto import Auto
 from degas_zmq.glm.certificate import Evaluation, Point, evaluate, judge
 from degas_zmq.glm.design import Indices, inner
 from degas_zmq.glm.fits import Fits, Model
+from degas_zmq.glm.losses import LOSSES
 from degas_zmq.glm.methods import make_method
 from degas_zmq.glm.penalty import Penalty
 from degas_zmq.glm.plan import Fold, Plan
@@ -28,7 +29,9 @@ class _Fitting:
         self.store, self.order, self.plan, self.run = store, order, plan, run
         self.method = make_method(run, plan)
         width = store.layout.width
-        self.factors = np.append(np.ones(width - 1) if plan.factors is None else plan.factors, 0.0)
+        factors = np.append(np.ones(width - 1) if plan.factors is None else plan.factors, 0.0)
+        self.included = np.isfinite(factors)
+        self.factors = np.where(self.included, factors, 1.0)
         self.bounded = np.append(np.full(width - 1, plan.nonnegative), False)
         shape = (1 + len(plan.folds), len(plan.targets), len(plan.l1))
         self.fits = Fits(shape, width, np.array(plan.l1, float), np.array(plan.l2, float), [])
@@ -62,7 +65,7 @@ class _Fitting:
 
     def _features(self, weights: Vector) -> Steps[Features]:
         plan = self.plan
-        return measure_features(
+        features = yield from measure_features(
             self.store,
             self._shuffled(weights),
             self.run,
@@ -70,6 +73,10 @@ class _Fitting:
             standardize=plan.standardize,
             unit=plan.unit,
         )
+        # The paper's methods have one step size, which needs every column centred.
+        if isinstance(self.method, Auto) and not LOSSES[plan.loss].quadratic:
+            features = features.tolerant_of_outliers()
+        return replace(features, usable=features.usable & self.included)
 
     def _shuffled(self, weights: Vector) -> Vector:
         return weights[self.order] / float(weights.sum())

@@ -13,6 +13,7 @@ from degas_zmq.glm.problem import Problem
 from degas_zmq.glm.sharing import useful_workers
 
 FLOAT32_ERROR = 1e-6  # of an entry, relative to the diagonal
+LEAST_DAMPING = 1e-15  # a last resort with no penalty, where near copies of a column still gain
 MAX_WIDTH = 16_000  # the matrix fills a message
 MAX_RESULT_VALUES = 1 << 24  # of all pieces together: each returns a whole matrix
 
@@ -54,7 +55,7 @@ def estimate_hessian(
         H += result[0]
     # A sample misses rare columns, and a logistic curvature can underflow.
     exact = np.sum([result[1] for result in results], axis=0)
-    least = np.maximum(exact / 2, 1e-30 * problem.features.norms[columns] ** 2)
+    least = np.maximum(exact / 2, 1e-30 * np.minimum(problem.features.norms[columns], 1.0) ** 2)
     rounding = FLOAT32_ERROR * math.sqrt(size) * (rough and wanted < total)
     H[np.diag_indices(size)] = np.maximum(H.diagonal() * (1 + rounding), least)
     return H, np.concatenate([result[2] for result in results])

@@ -45,7 +45,11 @@ class PaperMethod(ABC):
 
     def solve(self, problem: Problem, start: Point, tell: Tell) -> Steps[Point]:
         run, tol = self.run, self.run.settings.tol
-        if start.gap <= tol or run.stopping or self.plan.max_stages == 0:
+        if (
+            start.gap <= problem.goal(start.objective, tol)
+            or run.stopping
+            or self.plan.max_stages == 0
+        ):
             return start
         self.losses = Losses.of(problem, self._columns(problem))
         stage = yield from self._open(problem, start)

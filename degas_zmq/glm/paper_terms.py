@@ -31,7 +31,9 @@ class Losses:
         self.columns, self.units = arrays  # a coefficient is its entry of z times its unit
         scale = samples.design.scale.copy()
         scale[self.columns] *= self.units
-        self.design = Design(samples.design.store, samples.design.centre, scale)
+        self.design = Design(
+            samples.design.store, samples.design.centre, scale, samples.design.offset
+        )
 
     @classmethod
     def of(cls, problem: Problem, columns: Indices) -> "Losses":

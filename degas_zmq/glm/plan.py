@@ -29,7 +29,7 @@ class Plan(Struct, frozen=True, kw_only=True):
     intercept: bool = True
     standardize: bool = False
     nonnegative: bool = False
-    factors: Vector | None = None  # per feature; they multiply both penalties
+    factors: Vector | None = None  # per feature; they multiply both penalties; inf leaves it out
     unit: float = 1.0  # a feature is its stored value times this
     start: Vector | None = None  # a row per target: coefficients, then the intercept
     method: str = "auto"

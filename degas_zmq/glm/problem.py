@@ -13,12 +13,15 @@ from degas_zmq.engine.program import Run, Steps, Sweep
 from degas_zmq.errors import InputError
 from degas_zmq.glm.design import Indices, inner
 from degas_zmq.glm.penalty import Penalty
-from degas_zmq.glm.samples import Samples, packed
+from degas_zmq.glm.samples import OFFSET, Samples, packed
 from degas_zmq.glm.sharing import spans, useful_workers
 
 CONSTANT = 1e-12  # a column whose deviation is below this share of its mean is constant
 LARGEST = 1e30  # a column's root mean square; beyond it, curvatures leave float64's range
 SMALLEST = 1e-100  # a column that is smaller counts as zero
+NEAR_ZERO = 0.5  # a mean, in deviations, that outliers in a fifth of the rows can account for
+WEAK_GAIN = 0.01  # a model that gains a smaller share of the null objective is weak
+LEAST_GOAL = 1e-15  # objectives cannot tell smaller gains apart
 
 
 class Features(Struct, frozen=True):
@@ -31,7 +34,16 @@ class Features(Struct, frozen=True):
     centre: Vector
     scale: Vector
     norms: Vector  # root mean square of each column of the design
-    usable: NDArray[np.bool_]  # the others are zero, or constant beside an intercept
+    usable: NDArray[np.bool_]  # the others are zero, or constant beside an intercept, or left out
+
+    def tolerant_of_outliers(self) -> "Features":
+        """The same with no centre for columns whose mean is small beside their spread.
+
+        Such a mean may come from a few huge entries. Once a classifier gets those rows right they
+        cease to count, and centring would have drowned the rest of the column.
+        """
+        small = np.abs(self.centre) * self.scale <= NEAR_ZERO * self.norms
+        return replace(self, centre=np.where(small, 0.0, self.centre))
 
     def to_user(self, w: Vector, support: Indices) -> tuple[Indices, Vector]:
         """The non-zero coefficients in the data's own units, and the intercept, with indices."""
@@ -62,8 +74,7 @@ def measure_features(
             f"column {size.argmax()} (counting from 0) has values beyond {LARGEST:g}; "
             "correct them, or rescale the column"
         )
-    rounding = max(CONSTANT, len(weights) * np.finfo(float).eps)  # of a mean of that many
-    varies = deviation > np.maximum(rounding * np.abs(mean), SMALLEST)
+    varies = deviation > np.maximum(CONSTANT * np.abs(mean), SMALLEST)
     usable = varies if intercept else size > SMALLEST
     centre = mean if intercept else np.zeros_like(mean)
     scale = np.where(varies & standardize, 1 / np.where(varies, deviation, 1.0), unit)
@@ -75,7 +86,8 @@ def measure_features(
 def make_samples(features: Features, loss: str, y: Vector) -> Samples:
     if np.abs(y).max() > LARGEST:
         raise InputError(f"the targets have values beyond {LARGEST:g}; correct or rescale them")
-    arrays = (y, packed(features.weights), features.centre, features.scale)
+    offset = features.usable & (np.abs(features.centre) * features.scale > OFFSET * features.norms)
+    arrays = (y, packed(features.weights), features.centre, features.scale, offset.view(np.uint8))
     return Samples(features, {"loss": loss, "intercept": features.intercept}, arrays)
 
 
@@ -104,6 +116,14 @@ class Problem(Struct, frozen=True, dict=True):
     @cached_property
     def unpenalised(self) -> bool:
         return bool(self.free[:-1].any() and (self.free == self.features.usable).all())
+
+    def goal(self, objective: float, tol: float) -> float:
+        """The gap worth reaching: `tol`, or less where the model gains little on the null model.
+
+        Otherwise zero would pass for any weak model, though it ranks the samples at random.
+        """
+        gain = 1 - objective / self.null_objective if self.null_objective else 1.0
+        return min(tol, max(tol * gain / WEAK_GAIN, LEAST_GOAL))
 
     def loss(self, u: Vector) -> float:
         return inner(self.samples.weights, self.samples.loss.value(u, self.samples.y))

@@ -20,7 +20,7 @@ from degas_zmq.engine.program import Context, Run, Stage, Steps, Sweep, Updates
 from degas_zmq.engine.rules import make_rule
 from degas_zmq.glm.certificate import Point
 from degas_zmq.glm.design import Indices, inner
-from degas_zmq.glm.hessian import estimate_hessian, regularised
+from degas_zmq.glm.hessian import LEAST_DAMPING, estimate_hessian, regularised
 from degas_zmq.glm.penalty import Penalty
 from degas_zmq.glm.problem import Problem
 from degas_zmq.glm.quadratic import Quadratic, factor_solve, upper_factor
@@ -144,7 +144,8 @@ class Rows:
             problem, at, columns, m, wanted, self.run, rough=not self.effort
         )
         z, penalty = at.w[columns], problem.penalty[columns]
-        H = regularised(H, penalty.l2, DAMPING / 10**self.effort)
+        stuck = problem.unpenalised and self.effort == MAX_EFFORT
+        H = regularised(H, penalty.l2, LEAST_DAMPING if stuck else DAMPING / 10**self.effort)
         relaxation = RELAXATION if m > 1 else 1.0
         steps = (3 if samples.design.is_sparse(columns) else 1) + 2 * self.effort
         params: Params = {"blocks": m, "steps": steps, "relaxation": relaxation}

@@ -17,6 +17,8 @@ from degas_zmq.glm.design import Design, Indices, inner
 from degas_zmq.glm.losses import LOSSES
 from degas_zmq.native import function
 
+OFFSET = 100.0  # a column's mean is over this many deviations: its square costs float32 four digits
+
 
 def packed(weights: Vector) -> Vector:
     """Weights as they travel: equal ones as a single value."""
@@ -48,7 +50,13 @@ class Data:
             columns = design.everything[start : min(start + step, last)]
             design.centre[columns] = design.rmatvec(columns, weights)
             variances.append(design.squares(columns, weights))
-        moments = design.centre[first:last], np.concatenate(variances)
+        moments = mean, variance = design.centre[first:last], np.concatenate(variances)
+        offset = np.zeros(design.width, np.bool_)
+        offset[first:last] = np.abs(mean) > OFFSET * np.sqrt(variance)
+        columns = np.flatnonzero(offset[:-1])  # their means' rounding may exceed their spread
+        centred = Design(self.store, design.centre, None, offset)
+        design.centre[columns] += centred.rmatvec(columns, weights)
+        variance[columns - first] = design.squares(columns, weights)
         return tuple(np.nan_to_num(moment, nan=1e308, posinf=1e308) for moment in moments)
 
 
@@ -58,9 +66,9 @@ class Samples:
         self.context = Context("samples", params, arrays)
         self.loss = LOSSES[str(params["loss"])]
         self.intercept = bool(params["intercept"])
-        self.y, weights, centre, scale = arrays
+        self.y, weights, centre, scale, offset = arrays
         self.weights = _unpacked(weights, len(self.y))
-        self.design = Design(parent.store, centre, scale)
+        self.design = Design(parent.store, centre, scale, offset.view(np.bool_))
 
     def derivatives(self, u: Vector, rows: slice) -> tuple[Vector, Vector]:
         """Slope and curvature of each weighted loss."""

@@ -10,15 +10,17 @@ import numpy as np
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Run, Steps
-from degas_zmq.glm.certificate import Point, certify, no_optimum
+from degas_zmq.glm.certificate import Point, certify
 from degas_zmq.glm.design import Indices
 from degas_zmq.glm.problem import Problem
 from degas_zmq.glm.selection import violation, working_set
+from degas_zmq.glm.separation import check_bounded
 
 GROWTH = 4  # of the working set, after a stage that used nearly all of it
 ROUNDING = 1e-14  # objectives that differ by less than this share are equal
 CANCELLATION = 1e-10  # the same where the gap fell, as large coefficients can blur more digits
 FAR = 1.0  # a prediction that moves this much can change its curvature by a factor of e
+SHED = 150.0  # the margin at which even an entry of 1e30 has lost its curvature
 PATIENCE = 12  # stages without progress before a run with no limit gives up
 
 Tell = Callable[[Point], None]
@@ -41,10 +43,14 @@ def solve_in_stages(
 ) -> Steps[Point]:
     stages, idle, record, growth = 0, 0, best, 1
     settings = run.settings
-    while best.gap > settings.tol and not run.stopping and stages != max_stages:
-        updates = run.updates
+    while best.gap > problem.goal(best.objective, settings.tol):
+        if run.stopping or stages == max_stages:
+            break
+        updates, before = run.updates, best
         stepper, columns = choose(problem, working_set(problem, best, growth))
         best, enough = yield from take_stage(problem, best, run, stepper, columns)
+        if before.gap <= min(settings.tol, best.gap):  # converged, and it gets no better
+            return before
         tell(best)
         stages += 1
         growth = GROWTH if len(best.support) > 0.7 * len(columns) else 1
@@ -54,6 +60,8 @@ def solve_in_stages(
         limited = counting or settings.max_seconds is not None  # a limit will end the run
         if best.gap < 0.9 * record.gap or best.objective < record.objective * (1 - 1e-10):
             record, idle = best, 0
+        elif _shedding(problem, before, best):
+            idle = 0
         elif (idle := idle + 1) >= PATIENCE and not limited:
             run.warn(
                 f"stopped at a gap of {best.gap:.1e} after {idle} stages without progress: "
@@ -73,7 +81,7 @@ def take_stage(
     w[columns] = yield from stepper.propose(problem, best, columns)
     point = yield from certify(problem, w, run)
     if problem.unpenalised and not problem.samples.loss.quadratic:
-        _check_bounded(problem, point.u - best.u, point.w - best.w)
+        check_bounded(problem, point.u - best.u, point.w - best.w)
     allowance = CANCELLATION if point.gap < best.gap else ROUNDING
     if point.objective <= best.objective * (1 + allowance):
         before, after = (violation(problem, p, columns) for p in (best, point))
@@ -89,22 +97,27 @@ def _left_the_model(problem: Problem, start: Point, end: Point) -> bool:
     return not problem.samples.loss.quadratic and float(np.abs(end.u - start.u).max()) > FAR
 
 
+def _shedding(problem: Problem, start: Point, end: Point) -> bool:
+    """Whether the step raised the margin of a sample that may still count.
+
+    A huge entry holds its coefficient back until its sample's curvature has gone. That takes a
+    stage for each factor of e, and neither the objective nor the gap shows it.
+    """
+    samples = problem.samples
+    if samples.loss.quadratic:
+        return False
+    before, after = samples.y * start.u, samples.y * end.u
+    return bool(((after > before + FAR / 2) & (before < SHED) & (samples.weights > 0)).any())
+
+
 def _backtrack(problem: Problem, best: Point, worse: Point, columns: Indices) -> float:
     """The best of the steps 1/2, 1/4, ... towards `worse`, or 0. It needs no sweep."""
     penalty, w, change = problem.penalty[columns], best.w[columns], (worse.w - best.w)[columns]
     found, lowest = 0.0, best.objective
-    for step in 0.5 ** np.arange(1, 100):
+    for step in 0.5 ** np.arange(1, 300):
         value = problem.loss(best.u + step * (worse.u - best.u)) + penalty.value(w + step * change)
         if value < lowest:
             found, lowest = float(step), value
         elif found or value <= best.objective * (1 + ROUNDING):
             break
     return found
-
-
-def _check_bounded(problem: Problem, moved: Vector, change: Vector) -> None:
-    """A step that improves some margins and worsens none could be repeated for ever."""
-    margins = (problem.samples.y * moved)[problem.samples.weights > 0]
-    allowed = (change[problem.penalty.bounded] >= 0).all()
-    if allowed and margins.max() > 0.5 and margins.min() >= -1e-7 * margins.max():
-        raise no_optimum()
