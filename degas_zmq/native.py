@@ -29,6 +29,11 @@ def _library(package: str) -> ctypes.CDLL:
     return ctypes.CDLL(spec.origin)
 
 
+def preload(package: str) -> None:
+    """Open the library now, for a process that may have no descriptor to spare later."""
+    _library(package)
+
+
 @cache
 def function(package: str, name: str, signature: str) -> Callable[..., Any]:
     """The C function `name` from the sources of `package`.

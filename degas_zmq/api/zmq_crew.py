@@ -13,6 +13,7 @@ from degas_zmq.engine.master import Master, Watch, Work
 from degas_zmq.engine.program import Run
 from degas_zmq.engine.record import Record
 from degas_zmq.errors import InputError, RunError
+from degas_zmq.native import preload
 from degas_zmq.resources import cpu_quota, usable_cores
 from degas_zmq.transports.addresses import Connection, parse_bind
 from degas_zmq.transports.allocator import keep_freed_memory
@@ -70,6 +71,8 @@ class ZmqCrew(Crew):
         if (run.settings.min_workers or 0) > self.seats:
             self.too_many = True
             run.settings = replace(run.settings, min_workers=self.seats)
+        if work.job.kind == "regression":
+            preload("glm")  # a crowd on TCP holds every descriptor until it has been turned away
         return super().new_master(work, run, record)
 
     def run(self, master: Master, watch: Watch) -> None:
