@@ -1,7 +1,6 @@
-"""`degas-zmq predict`: a run's model on another file."""
+"""`degas-zmq predict`: a run's model on other data."""
 
-import sys
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,12 +9,11 @@ import click
 from degas_zmq.cli.flags import flags, given
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.engine.settings import validate
-from degas_zmq.errors import InputError, RunError
+from degas_zmq.errors import InputError
 from degas_zmq.runs.config import options_of
 
 if TYPE_CHECKING:
     from degas_zmq.runs.model import SavedModel
-    from degas_zmq.runs.prediction import Prediction
 
 SETTLED = ("keep", "categorical", "max_features", "max_levels")  # by the training file
 PATH = click.Path(path_type=Path)
@@ -34,7 +32,18 @@ PATH = click.Path(path_type=Path)
 @click.option(
     "--path-index", type=int, metavar="K", help="Use the model with this index in path.csv."
 )
-@click.option("--out", type=PATH, metavar="FILE", help="Write the table here instead.")
+@click.option(
+    "--carry",
+    multiple=True,
+    metavar="COLUMNS",
+    help="Copy these columns, such as an id, into the table. Repeatable.",
+)
+@click.option(
+    "--out",
+    type=PATH,
+    metavar="FILE",
+    help="Write the table here instead: as Parquet if the name ends in .parquet, else as CSV.",
+)
 @click.option("--json", is_flag=True, help="Print the score alone on standard output.")
 def command(run: Path, **options: Any) -> int:
     """Predict values or labels with the model of the folder RUN.
@@ -48,25 +57,30 @@ def command(run: Path, **options: Any) -> int:
         raise InputError(f"unexpected argument {extra[0]}; {remedy}")
     typed = {k: v for k, v in given(options).items() if k in ReadOptions.__struct_fields__}
     reading = validate(ReadOptions, typed)
-    from degas_zmq.data.read import read
+    from degas_zmq.data.stream import Stream
     from degas_zmq.runs.files import to_json
-    from degas_zmq.runs.prediction import Prediction
+    from degas_zmq.runs.prediction import Predictions, linear_values
+    from degas_zmq.runs.prediction_files import writing
+    from degas_zmq.runs.scores import Score
 
-    _check_out(options["out"], run, reading)
+    out = options["out"]
+    _check_out(out, run, reading)
     model = _model(run, options["path_index"])
-    dataset = read(reading, model.schema)
-    prediction, notes = Prediction.of(model, dataset), list(dataset.notes)
-    columns = prediction.columns(probabilities=options["probabilities"], values=options["values"])
-    score = {"samples": len(prediction.values), **prediction.score(notes)}
+    predictions = Predictions(model, options["probabilities"], options["values"])
+    carry = [name.strip() for value in options["carry"] for name in value.split(",")]
+    stream, sums = Stream(reading, model.schema, carry), Score(model)
+    with nullcontext() if options["json"] and out is None else writing(out, predictions) as table:
+        for samples in stream:
+            values = linear_values(model, samples)
+            sums.add(samples, values)
+            if table is not None:
+                table.write(samples, values, stream.carried_names)
+    notes = stream.remarks.notes()
+    score = sums.result(notes)
     if model.positive and model.classes.tolist() == [-1, 1]:
         notes.append(f"1 stands for {', '.join(model.positive)}, and -1 for every other label")
     for note in notes:
         click.echo(f"note: {note}", err=True)
-    if options["out"] is not None:
-        _save(options["out"], prediction, columns)
-    elif not options["json"]:
-        prediction.write(sys.stdout, columns)
-        sys.stdout.flush()  # inside the command, where click handles a closed pipe
     if options["json"]:
         click.echo(to_json(score), nl=False)
     else:
@@ -96,23 +110,15 @@ def _model(run: Path, index: int | None) -> "SavedModel":
 
 
 def _check_out(out: Path | None, run: Path, reading: ReadOptions) -> None:
+    if out is None or not reading.sources:
+        return
+    from degas_zmq.data.parts.listing import list_files
     from degas_zmq.runs.folder import RunFolder
 
     stored = [file for file in vars(RunFolder(run)).values() if isinstance(file, Path)]
-    inputs: list[Path | str | None] = [reading.data, reading.labels, reading.weights, *stored]
-    for name in filter(None, inputs if out else []):
+    parts = list_files(reading).files
+    inputs: list[Path | str | None] = [*parts, reading.labels, reading.weights, *stored]
+    for name in filter(None, inputs):
         with suppress(OSError):
-            if Path(name).expanduser().samefile(str(out)):
+            if Path(name).expanduser().samefile(out):
                 raise InputError(f"--out would overwrite {name}; give another file")
-
-
-def _save(out: Path, prediction: "Prediction", columns: dict[str, list[Any]]) -> None:
-    try:
-        file = out.open("w", encoding="utf-8", newline="")
-    except OSError as error:
-        raise InputError(f"cannot write {out}: {error.strerror}; give another --out") from None
-    try:
-        with file:
-            prediction.write(file, columns)
-    except OSError as error:
-        raise RunError(f"cannot write {out}: {error.strerror}; free some space") from None

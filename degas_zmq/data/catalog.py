@@ -26,8 +26,15 @@ if TYPE_CHECKING:
     from degas_zmq.data.parts.recipe import Reader
 
 __all__ = [
-    *("Catalog", "Settlement", "Summary", "Survey"),
-    *("convert", "open_arrays", "open_source", "reading_bytes", "visible"),
+    "Catalog",
+    "Settlement",
+    "Summary",
+    "Survey",
+    "convert",
+    "open_arrays",
+    "open_source",
+    "reading_bytes",
+    "visible",
 ]
 
 ONE_SLAB_BYTES = 256_000_000  # rows in memory up to this size stay together
@@ -215,7 +222,9 @@ def _cut(batch: Batch) -> Iterator[tuple[Batch, int | None]]:
     step = -(-rows // count)
     for top in range(0, rows, step):
         own = slice(top, top + step)
-        targets = batch.targets[..., own] if isinstance(batch.targets, np.ndarray) else batch.targets[own]
+        targets = (
+            batch.targets[..., own] if isinstance(batch.targets, np.ndarray) else batch.targets[own]
+        )
         weights = None if batch.weights is None else batch.weights[own]
         piece = Batch(row_range(matrix, top, top + step), targets, weights)
         own_bytes = piece.rows * (size // rows + _ROW_BYTES) + _SLAB_BYTES

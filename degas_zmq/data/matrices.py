@@ -11,12 +11,12 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from degas_zmq.data.arrays import as_matrix
-from degas_zmq.data.dataset import Csr, Dataset, Matrix, Schema, matrix_bytes, row_range
 from degas_zmq.data.batch import Batch, as_values
-from degas_zmq.data.source import Source, Span
-from degas_zmq.data.remarks import Remarks
+from degas_zmq.data.dataset import Csr, Dataset, Matrix, Schema, matrix_bytes, row_range
 from degas_zmq.data.names import counted, position, quoted
 from degas_zmq.data.options import ReadOptions
+from degas_zmq.data.remarks import Remarks
+from degas_zmq.data.source import Source, Span
 from degas_zmq.data.vectors import as_targets, as_weights
 from degas_zmq.errors import InputError
 
@@ -178,7 +178,9 @@ def as_batch(dataset: Dataset, sides: "SideFiles | None", first: int, name: str)
     return Batch(dataset.features, as_values(dataset.targets), dataset.weights)
 
 
-def conform(dataset: Dataset, schema: Schema, options: ReadOptions, name: str, remarks: Remarks) -> Dataset:
+def conform(
+    dataset: Dataset, schema: Schema, options: ReadOptions, name: str, remarks: Remarks
+) -> Dataset:
     """Data for prediction, with the columns of the training data."""
     features, width = dataset.features, schema.stored_width or schema.width
     open_ended = schema.index_base is not None  # a LIBSVM file does not state its width

@@ -36,7 +36,9 @@ class Samples(Struct, frozen=True, eq=False):
             sums = [np.bincount(rows, features.values * w[features.indices], count) for w in coef]
             return np.column_stack(sums).astype(np.float64)
         step = max(1, _BLOCK_VALUES // features.shape[1])
-        return np.concatenate([features[top : top + step] @ coef.T for top in range(0, count, step)])
+        return np.concatenate(
+            [features[top : top + step] @ coef.T for top in range(0, count, step)]
+        )
 
 
 def _table_product(

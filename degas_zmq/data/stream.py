@@ -1,33 +1,32 @@
 """A source read for prediction: in input order and bounded memory, as the training data was."""
 
 from collections.abc import Iterator
-from types import ModuleType
 from typing import TYPE_CHECKING
 
 from msgspec import structs
 
-from degas_zmq.data import builtin, formats, limits, matrices
+from degas_zmq.data import builtin, limits, matrices
 from degas_zmq.data.dataset import Dataset, Schema
-from degas_zmq.data.names import counted, position
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.parts import listing
 from degas_zmq.data.parts.plan import Files, no_rows
 from degas_zmq.data.remarks import Remarks
 from degas_zmq.data.samples import Samples
 from degas_zmq.data.side_files import SideFiles
-from degas_zmq.data.source import WHOLE, Empty, Source
+from degas_zmq.data.source import WHOLE, Empty
 from degas_zmq.data.vectors import no_weight
 from degas_zmq.errors import InputError
 
 if TYPE_CHECKING:
     from degas_zmq.data.parts.tables import Opened
-    from degas_zmq.data.tables.files import Dialect
 
 
 class Stream:
     """Iterate once. `carry` names columns of a table that are handed on as they are."""
 
-    def __init__(self, options: ReadOptions, schema: Schema, carry: list[str] | None = None) -> None:
+    def __init__(
+        self, options: ReadOptions, schema: Schema, carry: list[str] | None = None
+    ) -> None:
         limits.check_options(options)
         if options.missing_words is None:
             options = structs.replace(options, missing_words=schema.missing_words)
@@ -63,7 +62,9 @@ class Stream:
             yield self._conformed(dataset, options.data_name, None)
             return
         files = Files(listing.list_files(options), options, self._schema)
-        yield from self._tables(files) if hasattr(files.module, "open_table") else self._matrices(files)
+        yield from (
+            self._tables(files) if hasattr(files.module, "open_table") else self._matrices(files)
+        )
 
     def _open_sides(self, rows: int, *, weights: bool) -> None:
         words = self._schema.label_words
@@ -104,7 +105,9 @@ class Stream:
         dataset = matrices.with_sides(dataset, self._sides, self._first)
         self._first += rows
         decimal = self._schema.decimal
-        return Samples(dataset.features, dataset.scale, dataset.targets, dataset.weights, None, decimal)
+        return Samples(
+            dataset.features, dataset.scale, dataset.targets, dataset.weights, None, decimal
+        )
 
     def _tables(self, files: Files) -> Iterator[Samples]:
         from degas_zmq.data.tables.matching import Matcher, carried_columns
@@ -140,7 +143,9 @@ class Stream:
             partition = {key: hive.typed(text, False) for key, text in keys if key in wanted}
             table_file = model
             if file != guessed:
-                table_file = files.module.open_table(source, self._schema, model.dialect, alone=False)
+                table_file = files.module.open_table(
+                    source, self._schema, model.dialect, alone=False
+                )
             try:
                 opened = Opened(table_file, partition if table_file.header.named else {})
             except Empty:

@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+from degas_zmq.data.parts.listing import is_pattern
 from degas_zmq.errors import InputError
 from degas_zmq.runs.config import Config
 
@@ -17,11 +18,14 @@ def require_data(config: Config, *, elsewhere: bool = False) -> None:
 
     With `elsewhere` the run is for other machines, which may have a folder that this one lacks.
     """
-    data = config.read.data
-    if data is None or data.startswith("builtin:"):
-        return
+    for data in config.read.sources:
+        if not data.startswith("builtin:"):
+            _require(data, elsewhere)
+
+
+def _require(data: str, elsewhere: bool) -> None:
     path = Path(data).expanduser()
-    if os.path.lexists(path):
+    if os.path.lexists(path) or is_pattern(data):
         return
     if source := SOURCES.get(path.parent.name):
         raise InputError(

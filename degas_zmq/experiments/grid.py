@@ -13,6 +13,7 @@ from typing import Any
 
 from msgspec import Struct
 
+from degas_zmq.data.parts.listing import is_pattern
 from degas_zmq.engine.settings import Settings
 from degas_zmq.errors import InputError
 from degas_zmq.runs.config import ACTIONS, Config, all_options, merged, read_toml
@@ -105,7 +106,8 @@ def _absolute(flags: Mapping[str, Any]) -> Values:
     """Files as a stored configuration names them, so that the two compare."""
     names = [o.name for o in all_options() if o.metavar.endswith(("FILE", "RUN"))]
     paths = {name: Path(flags[name]).expanduser() for name in names if name in flags}
-    return {**flags, **{k: os.path.normpath(p.absolute()) for k, p in paths.items() if p.exists()}}
+    files = {k: p for k, p in paths.items() if p.exists() or (k == "data" and is_pattern(str(p)))}
+    return {**flags, **{k: os.path.normpath(p.absolute()) for k, p in files.items()}}
 
 
 def _axes(path: Path, table: Mapping[str, Any]) -> dict[str, list[Any]]:

@@ -61,7 +61,11 @@ def write_report(collection: Collection, path: Path) -> None:
 def section_title(section: Section, sections: list[Section]) -> str:
     run = section.runs[0]
     values = run.values
-    source = values.get("operator") or "/".join(Path(values["data"]).parts[-2:])
+    data = values.get("data", [])
+    names = [
+        "/".join(Path(name).parts[-2:]) for name in ([data] if isinstance(data, str) else data)
+    ]
+    source = values.get("operator") or (names[0] + (", …" if len(names) > 1 else ""))
     problem = f"{values['problem'].capitalize()} on {source}" if "problem" in values else source
     keys = [k for k in varying([s.runs[0] for s in sections]) if k in ("l1", "l1_frac", "l2")]
     penalties = [f"{key} = {spelled(values[key])}" for key in keys if values.get(key)]

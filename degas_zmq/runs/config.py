@@ -77,9 +77,8 @@ class Config(Struct, frozen=True):
 
         values = {k: v for k, v in self.values().items() if k not in ACTIONS}
         for option in all_options():
-            if option.name in values and _is_path(option, values[option.name], Path()):
-                absolute = str(Path(values[option.name]).expanduser().absolute())
-                values[option.name] = absolute.replace("$", "$$")
+            if option.name in values:
+                values[option.name] = _for_file(option, values[option.name])
         if self.run.scratch is not None:
             values["scratch"] = anchored(self.run.scratch, Path())
         return tomli_w.dumps({"format": FORMAT, **values})
@@ -209,14 +208,25 @@ def _suggestion(name: str, known: Mapping[str, Option]) -> str:
     return f"did you mean {close[0]!r}?" if close else "the keys are the flags of `solve --help`"
 
 
+def _for_file(option: Option, value: Any) -> Any:
+    """Paths as absolute ones, which `_from_file` reads back unchanged."""
+    if option.name == "data" and isinstance(value, list):
+        return [_for_file(option, item) for item in value]
+    if not _is_path(option, value, Path()):
+        return value
+    return str(Path(value).expanduser().absolute()).replace("$", "$$")
+
+
 def _from_file(option: Option, value: Any, path: Path) -> Any:
+    if option.name == "data" and isinstance(value, list):
+        return [_from_file(option, item, path) for item in value]
     if "=X" in option.metavar and isinstance(value, dict):  # a table of names and numbers
         value = [f"{name}={number}" for name, number in value.items()]
     if option.name == "header" and isinstance(value, bool):
         return "yes" if value else "no"
     if option.name == "penalty_factors" and isinstance(value, list):
         return ",".join(map(str, value))
-    if "list[str]" in str(option.annotation):
+    if "list[str]" in str(option.annotation) and option.name != "data":
         items = value if isinstance(value, list) else str(value).split(",")
         return [str(item).strip() for item in items]
     if option.name == "scratch" and isinstance(value, str):

@@ -57,7 +57,7 @@ def execute(config: Config, crew: Crew, display: Display, launched_at: float) ->
     folder, signals = RunFolder.named(config.run.out), Signals()
     reading = config.read
     check_run_folder(
-        folder, (reading.data, reading.labels, reading.weights, config.model.penalty_factors)
+        folder, (*reading.sources, reading.labels, reading.weights, config.model.penalty_factors)
     )
     with ExitStack() as stack:
         stack.enter_context(signals.caught())

@@ -3,19 +3,128 @@
 import io
 import struct
 import tarfile
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import scipy.sparse
 
+from degas_zmq.data import catalog
 from degas_zmq.data.dataset import Csr
 from degas_zmq.data.options import ReadOptions
-from degas_zmq.data.read import read
+from degas_zmq.data.slabs import Codes, Dense
+from degas_zmq.data.stream import Stream
 from degas_zmq.errors import InputError
 
 
-def load(path, schema=None, **options):
-    return read(ReadOptions(data=str(path), **options), schema)
+def load(path, schema=None, seed=0, **options):
+    """Training data by way of its slabs or, with a `schema`, data for prediction; in one piece."""
+    reading = ReadOptions(data=path if isinstance(path, list) else str(path), **options)
+    return (
+        assembled(catalog.open_source(reading, seed))
+        if schema is None
+        else streamed(reading, schema)
+    )
+
+
+def converted(found, order=None):
+    """A catalog's summary and each shard's buffers, read as workers would where they can."""
+    survey, shards = found.survey(), [[] for _ in found.sizes]
+    for shard in order or range(len(shards)):
+
+        def allocate(size, buffers=shards[shard]):
+            room = np.zeros(size + 64, np.uint8)
+            buffers.append(room[-room.ctypes.data % 64 :][:size])
+            return buffers[-1]
+
+        if found.recipe:
+            survey.add(shard, catalog.convert(found.recipe, shard, allocate))
+        else:
+            survey.add(shard, found.convert(shard, allocate))
+    return survey.finish(), shards
+
+
+def assembled(found):
+    summary, shards = converted(found)
+    settlement = catalog.Settlement(summary.settlement)
+    slabs = [slab for k, buffers in enumerate(shards) for slab in settlement.slabs(k, buffers)]
+    order = np.argsort(np.concatenate([slab.first + slab.order for slab in slabs]))
+    assert len(order) == summary.rows
+    pieces = [slab_matrix(slab, summary.width) for slab in slabs]
+    if any(map(scipy.sparse.issparse, pieces)):
+        features = as_csr(
+            scipy.sparse.vstack(list(map(scipy.sparse.csr_array, pieces))).tocsr()[order]
+        )
+    else:
+        features = np.concatenate(pieces)[order]
+    targets = np.concatenate([slab.targets[0] for slab in slabs])[order]
+    if summary.labels is not None:
+        is_text = summary.labels.dtype.kind == "U"
+        targets = summary.labels[targets] if is_text else targets.astype(summary.labels.dtype)
+    weights = np.concatenate([slab.weights for slab in slabs])[order] if summary.weighted else None
+    return SimpleNamespace(
+        **{name: getattr(summary, name) for name in ("schema", "scale", "feature_names", "notes")},
+        features=features,
+        targets=targets,
+        weights=weights,
+        summary=summary,
+        slabs=slabs,
+        catalog=found,
+    )
+
+
+def slab_matrix(slab, width):
+    """From the definitions in data/slabs.py, whose promises it checks."""
+    every = np.concatenate([np.zeros(0, int), *(block.features for block in slab.blocks)])
+    assert len(set(every[every >= 0])) == (every >= 0).sum()
+    assert sorted(slab.order) == list(range(slab.rows))
+    if not slab.blocks:
+        return scipy.sparse.csr_array((slab.rows, width))
+    if not isinstance(first := slab.blocks[0], Dense | Codes):
+        assert (np.diff(first.features) > 0).all()
+        columns = scipy.sparse.csc_array(
+            (first.values, first.rows, first.starts), (slab.rows, len(every))
+        )
+        assert columns.has_canonical_format
+        entries = columns.tocoo()
+        return scipy.sparse.csr_array(
+            (entries.data, (entries.row, every[entries.col])), (slab.rows, width)
+        )
+    types = [block.values.dtype for block in slab.blocks if isinstance(block, Dense)]
+    matrix = np.zeros((slab.rows, width), np.result_type(np.uint8, *types))
+    for block in slab.blocks:
+        if isinstance(block, Dense):
+            matrix[:, block.features] = block.values[:, : slab.rows].T
+        else:
+            features = block.features[block.codes]
+            matrix[np.flatnonzero(features >= 0), features[features >= 0]] = 1
+    return matrix
+
+
+def as_csr(matrix):
+    return Csr(matrix.indptr, matrix.indices, matrix.data, matrix.shape)
+
+
+def streamed(reading, schema):
+    stream = Stream(reading, schema)
+    batches = list(stream)
+
+    def joined(arrays):
+        return None if any(array is None for array in arrays) else np.concatenate(arrays)
+
+    matrices = [batch.features for batch in batches]
+    if isinstance(matrices[0], list):
+        eye = np.eye(schema.width)
+        matrices = [batch.product(eye / batch.scale, schema) for batch in batches]
+    return SimpleNamespace(
+        features=matrices[0] if len(batches) == 1 else joined(list(map(dense, matrices))),
+        targets=joined([batch.targets for batch in batches]),
+        weights=joined([batch.weights for batch in batches]),
+        schema=schema,
+        feature_names=[name for column in schema.columns or [] for name in column.feature_names()],
+        scale=batches[0].scale,
+        notes=stream.remarks.notes(),
+    )
 
 
 def refusal(path, schema=None, **options):

@@ -16,8 +16,10 @@ import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 from sklearn.datasets import load_diabetes
 
-from degas_zmq.data import limits
+from degas_zmq.data import formats, limits
 from degas_zmq.data.dataset import Csr, Schema
+from degas_zmq.data.options import ReadOptions
+from degas_zmq.data.source import Source
 from tests.data.helpers import (
     cifar,
     dense,
@@ -80,17 +82,16 @@ def test_truncated_files(write, kind, pack):
 
 @pytest.mark.parametrize("kind", ["npy", "idx", "cifar"])
 def test_plain_files_are_mapped(write, kind):
-    array = load(write(FILES[kind][0]), labels=write(saved(np.save, Y))).features
-    while not isinstance(array, np.memmap | None):
-        array = array.base
-    assert array is not None
+    source = Source(write(FILES[kind][0]), ReadOptions())
+    assert np.shares_memory(formats.find(source).read(source, None).features, source.content)
+    assert not source.content.flags.writeable
 
 
 def test_the_fast_formats_load_no_heavy_library(write):
     paths = [write(gzip.compress(FILES[kind][0])) for kind in ("npy", "npz", "idx", "cifar")]
     script = (
-        "import sys; from degas_zmq.data.read import ReadOptions, read\n"
-        "for path in sys.argv[2:]: read(ReadOptions(data=path, labels=sys.argv[1]))\n"
+        "import sys; from degas_zmq.data.catalog import ReadOptions, open_source\n"
+        "for path in sys.argv[2:]: open_source(ReadOptions(data=path, labels=sys.argv[1]), 0)\n"
         "print({'scipy', 'pyarrow', 'sklearn', 'charset_normalizer'} & set(sys.modules))"
     )
     command = [sys.executable, "-c", script, write(saved(np.save, Y)), *paths, write("1 1:1\n" * 4)]

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from degas_zmq.data.dataset import Csr, Schema
+from degas_zmq.data.dataset import Schema
 from tests.data.helpers import dense, load, noted, refusal, saved
 
 TABLE = "age,town,zip,w,sold\n30,b,10,1,no\n40,a,20,2,yes\n50,b,10,0.5,yes\n"
@@ -96,7 +96,7 @@ def test_dropping_rows_drops_their_labels_and_weights(write):
         labels=write("7\n8\n9\n6\n"),
         weights=write("1\n2\n3\n4\n"),
     )
-    assert dataset.kept.tolist() == [True, False, True, True]
+    assert dataset.features.tolist() == [[1], [5], [6]]
     assert (dataset.targets.tolist(), dataset.weights.tolist()) == ([7, 9, 6], [1, 3, 4])
     assert load(write(GAPS), missing="drop").feature_names == ["x", "t=a"]
 
@@ -109,13 +109,14 @@ def test_filling_uses_the_training_mean(write):
     assert_array_equal(later.features, [[3, 1, 0, 0], [100, 0, 1, 0]])
 
 
-def test_many_levels_are_sparse(write):
+def test_levels_are_stored_as_codes(write):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(
         {"x": rng.integers(-1, 2, 500), "t": [f"k{k}" for k in rng.integers(0, 90, 500)]}
     )
     dataset = load(write(frame.assign(y=1).to_csv(index=False)))
-    assert isinstance(dataset.features, Csr)
+    [slab] = dataset.slabs
+    assert (slab.blocks[0].values.dtype, slab.blocks[1].codes.dtype) == (np.float32, np.uint8)
     assert_array_equal(dense(dataset.features), pd.get_dummies(frame).astype(float))
 
 

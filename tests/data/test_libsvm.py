@@ -8,7 +8,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
-from degas_zmq.data.source import Source
+from degas_zmq.data import text
+from degas_zmq.data.source import WHOLE
 from tests.data.helpers import dense, load, noted, refusal, saved
 
 TEXT = "# a comment\n+1 qid:3 1:2.5 \t 3:-1e-2 # 4:5\n\n-1\n2.5 2:0 3:.5 \n"
@@ -32,7 +33,7 @@ def test_a_file_of_many_blocks_agrees_with_scikit_learn(write, zero_based, pack)
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
 @pytest.mark.parametrize("size", [1, 4, 7])
 def test_saved_forms_wherever_the_chunks_end(write, monkeypatch, end, encoding, size):
-    monkeypatch.setattr(Source.chunks, "__defaults__", (size + 3,))
+    monkeypatch.setattr(text.blocks, "__defaults__", (WHOLE, size + 3))
     dataset = load(write(TEXT.rstrip().replace("\n", end).encode(encoding)))
     assert_array_equal(dense(dataset.features), ROWS)
     assert_array_equal(dataset.targets, [1, -1, 2.5])

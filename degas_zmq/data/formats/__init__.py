@@ -6,8 +6,9 @@
 
 A format whose columns have names has
 
-`open_table(source, schema, like, alone)`   a `TableFile`. `schema` is None for training data, `like`
-                                 has the guesses made on another part, and a file `alone` has none
+`open_table(source, schema, like, alone)`
+                                 a `TableFile`. `schema` is None for training data, `like` has the
+                                 guesses made on another part, and a file `alone` is all the source
 
 and any other has
 

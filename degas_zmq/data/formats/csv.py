@@ -16,7 +16,9 @@ def recognises(source: Source) -> bool:
     return is_text(source)
 
 
-def open_table(source: Source, schema: Schema | None, like: "Dialect | None", alone: bool) -> "TableFile":
+def open_table(
+    source: Source, schema: Schema | None, like: "Dialect | None", alone: bool
+) -> "TableFile":
     from degas_zmq.data.tables.delimited import TextFile
 
     return TextFile(source, schema, like, alone)

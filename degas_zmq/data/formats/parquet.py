@@ -16,7 +16,9 @@ def recognises(source: Source) -> bool:
     return source.head.startswith(b"PAR1\x15")
 
 
-def open_table(source: Source, schema: Schema | None, like: "Dialect | None", alone: bool) -> "TableFile":
+def open_table(
+    source: Source, schema: Schema | None, like: "Dialect | None", alone: bool
+) -> "TableFile":
     from degas_zmq.data.tables.row_groups import ParquetFile
 
     return ParquetFile(source)

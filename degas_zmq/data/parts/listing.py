@@ -1,4 +1,4 @@
-"""The files that --data names: one, those of a folder, those that match a glob, or a list of such."""
+"""The files that --data names: a file, a folder, a glob, or a list of these."""
 
 import os
 import re

@@ -93,7 +93,9 @@ def _sample(files: Files, parts: list[Part]) -> tuple[Dataset, bool]:
     if names_columns or position(options.weights or "", limits.LARGEST_WIDTH) is not None:
         extents = [module.extent(source) for _, source in files.sources()]
         schema = matrices.closed_schema(extents, options, options.data_name)
-        notes = [] if options.index_base is not None else [matrices.base_note(schema.index_base or 0)]
+        notes = (
+            [] if options.index_base is not None else [matrices.base_note(schema.index_base or 0)]
+        )
         return replace(_no_rows(schema), notes=notes), False
     base = module.likely_base(files.first) if options.index_base is None else options.index_base
     return _no_rows(Schema(width=0, index_base=base)), True

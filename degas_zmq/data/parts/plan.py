@@ -27,7 +27,9 @@ def held_bytes(options: ReadOptions) -> float:
 class Files:
     """A source's files, on the master. They all have the format of the first that is not empty."""
 
-    def __init__(self, listing: Listing, options: ReadOptions, schema: Schema | None = None) -> None:
+    def __init__(
+        self, listing: Listing, options: ReadOptions, schema: Schema | None = None
+    ) -> None:
         """`schema` is that of training, if these files are for prediction."""
         self.listing = listing
         self.options = options

@@ -49,7 +49,9 @@ class Opened:
         self, span: Span, wanted: list[int], coded: list[int], spill: str | None = None
     ) -> Iterator[Table]:
         stored = len(self.file.header.names)
-        for table in self.file.tables(span, self._own(wanted), [k for k in coded if k < stored], spill):
+        for table in self.file.tables(
+            span, self._own(wanted), [k for k in coded if k < stored], spill
+        ):
             yield hive.extended(table, self._partition)
             del table
 
@@ -155,7 +157,9 @@ class _Planner:
         outline = guess.outline(table.file, single_file=True)
         outline.notes += sides.notes
         labels = sides.labels(0, table.rows)
-        return outline, encode.encode(table, guess.form, role, weights, labels, options.missing, read)
+        return outline, encode.encode(
+            table, guess.form, role, weights, labels, options.missing, read
+        )
 
     def _table_file(self, file: int, source: Source | None = None) -> TableFile:
         if file == self._guessed:
@@ -167,7 +171,9 @@ class _Planner:
     def _opened(self, file: int) -> Opened | None:
         """None for a file without rows."""
         try:
-            return Opened(self._table_file(file), self._partitions[file] if self._partitions else {})
+            return Opened(
+                self._table_file(file), self._partitions[file] if self._partitions else {}
+            )
         except Empty:
             return None
 

@@ -57,7 +57,7 @@ def most_bytes(matrix: Matrix) -> int:
     """The most that `matrix` takes in a slab."""
     rows, width = matrix.shape
     if not isinstance(matrix, Csr):
-        return width * (_stride(rows) * stored_bytes(matrix.dtype) + 8)
+        return int(width * (_stride(rows) * stored_bytes(matrix.dtype) + 8))
     entries = int(matrix.indptr[-1])
     return 12 * entries + 16 * min(width + 1, entries)
 

@@ -48,7 +48,8 @@ def check_identifiers(outline: Outline, name: str, levels: list[str], rows: int)
     if len(levels) == rows >= FEW_ROWS and name not in outline.forced:
         raise InputError(
             f"{outline.name}, column {quoted(name)} is text that differs in every row, like "
-            f"{quoted(levels[0])}; leave it out with --drop, or one-hot encode it with --categorical"
+            f"{quoted(levels[0])}; leave it out with --drop, or one-hot encode it with "
+            "--categorical"
         )
 
 

@@ -80,7 +80,9 @@ class Columns:
         if self._rows == 0:
             self.counting = {k: float(values[0]) for k, values in numbers.items()}
         self.counting = {
-            k: first for k, first in self.counting.items() if _counts(numbers[k], first + self._rows)
+            k: first
+            for k, first in self.counting.items()
+            if _counts(numbers[k], first + self._rows)
         }
 
 

@@ -79,7 +79,9 @@ def stray_remedy(is_target: bool) -> str:
     return f"mend it, or name the column in --categorical {how}"
 
 
-def numbers(table: Table, column: int, remedy: str = "mend it", seen_in: str | None = None) -> NDArray[Any]:
+def numbers(
+    table: Table, column: int, remedy: str = "mend it", seen_in: str | None = None
+) -> NDArray[Any]:
     """The column as float32 or float64. It has to be numeric, as it was `seen_in` some file."""
     values, unread = _parsed(table, column)
     if not unread.any():
@@ -225,11 +227,19 @@ def _finite(table: Table, column: int, values: NDArray[Any]) -> NDArray[Any]:
     return np.where(infinite, np.nan, values)
 
 
-def not_a_number(table: Table, column: int, row: int, remedy: str, seen_in: str | None = None) -> InputError:
+def not_a_number(
+    table: Table, column: int, row: int, remedy: str, seen_in: str | None = None
+) -> InputError:
     cell = _text(table, column)[row].as_py()
     if spelling.is_number(cell):
         message = f"does not fit the decimal {table.decimal}; use one mark throughout, or --decimal"
-    elif row == 0 and table.whole and table.named and spelling.is_word(cell) and not any(map(str.isdigit, cell)):
+    elif (
+        row == 0
+        and table.whole
+        and table.named
+        and spelling.is_word(cell)
+        and not any(map(str.isdigit, cell))
+    ):
         message = f"is not a number; if this is the header, give --skip-lines; else {remedy}"
     else:
         message = f"is not a number; {remedy}"

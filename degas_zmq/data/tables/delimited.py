@@ -38,7 +38,9 @@ _TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
 class TextFile:
     """A `TableFile`. Without a dialect to be `like`, it makes the guesses itself."""
 
-    def __init__(self, source: Source, schema: Schema | None, like: Dialect | None, alone: bool) -> None:
+    def __init__(
+        self, source: Source, schema: Schema | None, like: Dialect | None, alone: bool
+    ) -> None:
         self._source = source
         self._schema = schema
         self._like = like
@@ -289,7 +291,9 @@ def _whole_rows(content: bytes, layout: Layout) -> int:
         return len(content)
     start = fields.body_start(content, layout)
     body = np.frombuffer(content, np.uint8)[start:]
-    return start + int(function("data", "whole_rows", "Bii:i")(body, len(body), ord(layout.separator)))
+    return start + int(
+        function("data", "whole_rows", "Bii:i")(body, len(body), ord(layout.separator))
+    )
 
 
 def _name(layout: Layout, column: int) -> str:

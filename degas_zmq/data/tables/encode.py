@@ -51,7 +51,7 @@ def encode(
     rule: str | None,
     read: dict[int, Values] | None = None,
 ) -> Batch:
-    """`labels` are from a file of their own. `read` has the columns that were read for the guess."""
+    """`labels` are from a file of their own. `read` has the columns that the guess has read."""
     values = dict(read or {})
     for k in role.features if role.target is None else [*role.features, role.target]:
         if k not in values:

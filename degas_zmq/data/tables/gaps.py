@@ -5,13 +5,13 @@ from collections.abc import Collection
 import numpy as np
 from numpy.typing import NDArray
 
+from degas_zmq.data.batch import Tally, Values
 from degas_zmq.data.dataset import Schema
 from degas_zmq.data.names import counted, quoted
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.tables import cells, spelling
-from degas_zmq.data.batch import Tally, Values
-from degas_zmq.data.words import Levels
 from degas_zmq.data.tables.table import Table, tidy
+from degas_zmq.data.words import Levels
 from degas_zmq.errors import InputError
 
 

@@ -1,7 +1,7 @@
 """Settles a training table's form from its header and from samples of its rows.
 
-A column is text as soon as one sample has text in it, and numbers if all have numbers. One with only
-gaps so far stays open. The survey checks, on all rows, that a text column is not mostly numbers.
+A column is text as soon as one sample has text in it, and numbers if all have numbers. One with
+only gaps so far stays open. The survey checks on all rows that a text column is not mostly numbers.
 """
 
 import pyarrow as pa
@@ -43,7 +43,9 @@ class Guess:
 
     def undecided(self) -> list[str]:
         form = self.form
-        return [name for name in self._names if name not in form.numeric and name not in form.textual]
+        return [
+            name for name in self._names if name not in form.numeric and name not in form.textual
+        ]
 
     def worth_a_look(self, header: Table) -> list[int]:
         """The columns of a part whose rows could change the form. Typed numbers cannot."""

@@ -74,7 +74,9 @@ class ParquetFile:
                 with decoding(self._source.name):
                     file = self._open()
                     heads = {k: next(self._stream(file, group, [k], _SAMPLE_ROWS)) for k in wanted}
-                    return self._table({k: h.column(0) for k, h in heads.items()}, self._firsts[group])
+                    return self._table(
+                        {k: h.column(0) for k, h in heads.items()}, self._firsts[group]
+                    )
         return None
 
     def tables(

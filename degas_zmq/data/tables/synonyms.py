@@ -11,13 +11,11 @@ from datetime import datetime
 from decimal import Decimal
 from functools import cached_property
 
-from degas_zmq.data.names import quoted
 from degas_zmq.data.tables import spelling
 
 _NUMBER = {mark: re.compile(spelling.number(mark)) for mark in ("point", "comma")}
 # Python's times end at microseconds, so finer ones stay text.
 _TIME = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d{1,6}0*)?)?(Z|[-+][\d:]+)?)?")
-_SHOWN = 3  # pairs in a note
 
 Meaning = Callable[[str, str | None], Hashable]
 
@@ -92,14 +90,3 @@ def places(
     exact = {text: k for k, text in enumerate(known)}
     others = Known(known, known_decimal, meaning)
     return [exact[text] if text in exact else others.alike(text, decimal) for text in written]
-
-
-def respelled(written: Sequence[str], known: Sequence[str], found: Sequence[int]) -> str:
-    """For a note: those of `written` that `places` found under another spelling, if any."""
-    pairs = [
-        f"{quoted(text)} as {quoted(known[k])}"
-        for text, k in zip(written, found, strict=True)
-        if k >= 0 and text != known[k]
-    ]
-    more = f" and {len(pairs) - _SHOWN:,} more" if len(pairs) > _SHOWN else ""
-    return ", ".join(pairs[:_SHOWN]) + more

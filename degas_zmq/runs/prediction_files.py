@@ -1,0 +1,202 @@
+"""Writes predictions as they come, with a row for each of the source's.
+
+A row that --missing drop left out has only its carried cells.
+"""
+
+import csv
+import io
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from degas_zmq.data.names import quoted
+from degas_zmq.data.samples import Samples
+from degas_zmq.data.words import Words
+from degas_zmq.engine.operator import Vector
+from degas_zmq.errors import InputError, RunError
+from degas_zmq.runs.files import as_cell
+from degas_zmq.runs.labels import spelled
+from degas_zmq.runs.prediction import Predictions
+
+PARQUET_SUFFIXES = (".parquet", ".pq")
+_CELLS_AT_ONCE = 1 << 18  # as Python objects, of about 40 bytes each
+_GROUP_BYTES = 16_000_000  # small batches are gathered into a row group of this size
+
+
+class Writer(Protocol):
+    def write(self, samples: Samples, values: Vector, carried_names: list[str]) -> None: ...
+
+
+@contextmanager
+def writing(out: Path | None, predictions: Predictions) -> Iterator[Writer]:
+    """To standard output, or to `out`, which is replaced only once the table is complete."""
+    if out is None:
+        yield _Csv(sys.stdout, predictions)
+        sys.stdout.flush()  # inside the command, where click handles a closed pipe
+        return
+    with _replacing(out) as file:
+        if out.suffix.lower() in PARQUET_SUFFIXES:
+            with _Parquet(file, predictions) as writer:
+                yield writer
+        else:
+            with io.TextIOWrapper(file, "utf-8", newline="") as text:
+                yield _Csv(text, predictions)
+
+
+@contextmanager
+def _replacing(out: Path) -> Iterator[IO[bytes]]:
+    try:
+        file, draft = _draft_for(out)
+    except OSError as error:
+        raise InputError(f"cannot write {out}: {error.strerror}; give another --out") from None
+    try:
+        with file:
+            yield file
+        if draft is not None:
+            draft.replace(out.resolve())
+    except OSError as error:
+        raise RunError(f"cannot write {out}: {error.strerror or error}; free some space") from None
+    finally:
+        if draft is not None:
+            draft.unlink(missing_ok=True)
+
+
+def _draft_for(out: Path) -> tuple[IO[bytes], Path | None]:
+    """A hidden file beside `out`; or `out` itself, if that is a device or cannot be replaced."""
+    exists = out.exists()
+    is_stream = out.absolute().parts[1:2] in (("dev",), ("proc",)) and out.is_symlink()
+    if not is_stream and (not exists or (out.is_file() and os.access(out, os.W_OK))):
+        draft = out.resolve().with_name(f".predictions-{os.urandom(6).hex()}")
+        with suppress(PermissionError):  # the folder may be closed though the file is not
+            file = draft.open("xb")
+            if exists:
+                with suppress(OSError):
+                    draft.chmod(out.stat().st_mode)
+            return file, draft
+    return out.open("wb"), None
+
+
+def _titles(predictions: Predictions, carried_names: list[str]) -> list[str]:
+    titles = [*carried_names, *predictions.titles()]
+    for name in carried_names:
+        if titles.count(name) > 1:
+            raise InputError(f"the table would have two columns {quoted(name)}; check --carry")
+    return titles
+
+
+def _spread(column: NDArray[Any], kept: NDArray[np.bool_] | None) -> NDArray[Any]:
+    """With a place for each row that was not `kept` too."""
+    if kept is None:
+        return column
+    every = np.zeros(len(kept), column.dtype)
+    every[kept] = column
+    return every
+
+
+class _Csv:
+    def __init__(self, file: IO[str], predictions: Predictions) -> None:
+        self._writer = csv.writer(file, lineterminator="\n")
+        self._predictions = predictions
+        labels = predictions.model.classes.tolist()
+        self._labels = np.array([as_cell(spelled(label)) for label in labels], object)
+        self._has_header = False
+
+    def write(self, samples: Samples, values: Vector, carried_names: list[str]) -> None:
+        if not self._has_header:
+            self._writer.writerow(_titles(self._predictions, carried_names))
+            self._has_header = True
+        kept = samples.kept
+        columns = [_spread(column, kept) for column in self._predictions.columns(values)]
+        if len(self._labels):
+            columns[0] = self._labels[columns[0]]
+        carried = list(map(_as_text, samples.carried, carried_names))
+        step = max(_CELLS_AT_ONCE // len(columns), 1)
+        for top in range(0, len(columns[0]), step):
+            rows = slice(top, top + step)
+            own = [column[rows] for column in columns]
+            if kept is not None:
+                own = [np.where(kept[rows], column.astype(object), "") for column in own]
+            cells = [text[rows].to_pylist() for text in carried] + [c.tolist() for c in own]
+            self._writer.writerows(zip(*cells, strict=True))
+
+
+def _as_text(cells: Any, name: str) -> Any:
+    import pyarrow as pa
+
+    try:
+        return cells.cast(pa.large_string())
+    except pa.ArrowException:
+        raise InputError(
+            f"--carry {name} holds {quoted(str(cells.type))}, which CSV cannot; give an --out that "
+            "ends in .parquet"
+        ) from None
+
+
+class _Parquet:
+    """Labels keep their type, and so do carried columns: that of the first part with a value."""
+
+    def __init__(self, file: IO[bytes], predictions: Predictions) -> None:
+        self._file = file
+        self._predictions = predictions
+        self._writer: Any = None
+        self._held: list[Any] = []
+
+    def __enter__(self) -> "_Parquet":
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        try:
+            if kind is None:
+                self._flush()
+        finally:
+            if self._writer is not None:
+                self._writer.close()
+
+    def write(self, samples: Samples, values: Vector, carried_names: list[str]) -> None:
+        import pyarrow as pa
+
+        from degas_zmq.data.tables import arrow
+
+        kept, classes = samples.kept, self._predictions.model.classes
+        columns = [
+            arrow.from_numpy(_spread(c, kept), kept) for c in self._predictions.columns(values)
+        ]
+        if classes.dtype.kind == "U":
+            columns[0] = (
+                arrow.from_words(Words.of(classes.tolist())).cast(pa.string()).take(columns[0])
+            )
+        elif len(classes):
+            columns[0] = arrow.from_numpy(classes).take(columns[0])
+        carried = [
+            cells.cast(cells.type.value_type) if pa.types.is_dictionary(cells.type) else cells
+            for cells in samples.carried
+        ]
+        titles = _titles(self._predictions, carried_names)
+        self._held.append(pa.Table.from_arrays([*carried, *columns], titles))
+        if sum(table.nbytes for table in self._held) >= _GROUP_BYTES:
+            self._flush()
+
+    def _flush(self) -> None:
+        import pyarrow as pa
+        import pyarrow.parquet
+
+        if not self._held:
+            return
+        try:
+            table = pa.concat_tables(self._held, promote_options="permissive")
+            if self._writer is None:
+                self._writer = pyarrow.parquet.ParquetWriter(self._file, table.schema)
+            table = table.cast(self._writer.schema)
+        except pa.ArrowException as error:
+            raise InputError(
+                f"a column of --carry differs in type between the parts ({str(error)[:120]!r}); "
+                "save them in one way, or write CSV"
+            ) from None
+        self._writer.write_table(table)
+        self._held = []
