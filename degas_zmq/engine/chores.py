@@ -1,7 +1,8 @@
 """The master's side of loading, forwarding and dropping shards: tasks that carry out the plan.
 
-A chore comes before the method's tasks. But once a node can work, at most half of its workers load
-copies that nobody waits for.
+A chore comes before the method's tasks. But copies that nobody waits for get only half of a working
+node: half of its workers, or half of the time of its only one. Such nodes all copy in the same
+spells, since the method waits for whichever of them is copying.
 """
 
 import math
@@ -19,6 +20,7 @@ from degas_zmq.engine.roster import Peer
 from degas_zmq.errors import RunError
 
 POLL_SECONDS = 0.005  # for a chunk that the supply is still making
+SPELL_SECONDS = 1.0  # of copying, and then of solving, unless one load takes longer
 NEEDED, FIRST_COPY, UNHELD, FURTHER_COPY = range(4)  # why a group is loaded, most urgent first
 
 
@@ -43,6 +45,8 @@ class Chores:
         self.polling: dict[Node, None] = {}
         self.poll_at = math.inf
         self.drops: dict[Peer, list[int]] = {}
+        self.load_seconds = 0.0  # for one shard, smoothed
+        self.spell_ends_at = self.next_spell_at = -math.inf
 
     def hand_out(self, now: float) -> None:
         if now >= self.poll_at:
@@ -64,8 +68,7 @@ class Chores:
             if arrays and digest_of(report := arrays[0].tobytes()) == reply.digest:
                 self.stock.add_report(shard, report)
             if peer.operation == m.LOAD and shard not in node.held:
-                rate = (now - peer.sent_at) / self.stock.sizes[shard]
-                node.read_rate = rate if node.read_rate is None else (node.read_rate + rate) / 2
+                self._measure(node, shard, now - peer.sent_at)
             self._end_load(peer, shard)
             self.stock.gain(node, [shard])
             if shard in self.stock.unreported:
@@ -93,6 +96,12 @@ class Chores:
             self._end_load(peer, self.transfers[peer].shard)
         self.placement.list_chores(node)
 
+    def _measure(self, node: Node, shard: int, seconds: float) -> None:
+        rate = seconds / self.stock.sizes[shard]
+        node.read_rate = rate if node.read_rate is None else (node.read_rate + rate) / 2
+        if not node.lagging:
+            self.load_seconds = (self.load_seconds + seconds) / 2
+
     def _employ(self, peer: Peer, now: float) -> None:
         node = peer.node
         if peer in self.transfers:
@@ -103,7 +112,7 @@ class Chores:
             self._drop(peer, node.to_drop, now)
         elif (shard := self._next_report(node)) is not None:
             self._read(peer, shard, now)
-        elif (group := self._next_group(node)) is not None:
+        elif (group := self._next_group(node, now)) is not None:
             self._load(peer, group, now)
 
     def _next_report(self, node: Node) -> int | None:
@@ -113,7 +122,7 @@ class Chores:
                 return shard
         return None
 
-    def _next_group(self, node: Node) -> Group | None:
+    def _next_group(self, node: Node, now: float) -> Group | None:
         for group, shards in list(node.to_load.items()):
             while shards and (shards[-1] in node.held or shards[-1] in node.loading):
                 shards.pop()
@@ -123,8 +132,17 @@ class Chores:
             return None
         best = min(node.to_load, key=lambda group: self._urgency(group, node))
         can_work = len(node.groups) > 1 and not self.stock.unloaded
-        is_busy = len(node.loading) >= max(len(node.peers) // 2, 1)
-        return None if can_work and is_busy and self._urgency(best, node) == FURTHER_COPY else best
+        if can_work and self._urgency(best, node) == FURTHER_COPY:
+            return best if self._may_copy(node, now) else None
+        return best
+
+    def _may_copy(self, node: Node, now: float) -> bool:
+        if len(node.peers) > 1:
+            return len(node.loading) < len(node.peers) // 2
+        if now >= self.next_spell_at:
+            self.spell_ends_at = now + max(SPELL_SECONDS, self.load_seconds / 2)
+            self.next_spell_at = now + 2 * max(SPELL_SECONDS, self.load_seconds)
+        return now < self.spell_ends_at
 
     def _urgency(self, group: Group, node: Node) -> int:
         if any(not holder.lagging for holder in group.holders):

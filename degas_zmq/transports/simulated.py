@@ -44,7 +44,7 @@ class Process:
 
 class Simulator:
     """Schedule faults with `at`: set a process's `alive`, `cut_off_until` or `frozen_until`, or
-    call `set_master`. Messages go on arriving during the `think_seconds` of each step of the method.
+    call `set_master`. Messages go on arriving during the `think_seconds` of the method's steps.
     """
 
     think_seconds = 0.0
