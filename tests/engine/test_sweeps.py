@@ -1,5 +1,7 @@
 """No worker can hold a sweep, and contexts reach whoever needs them."""
 
+from types import SimpleNamespace
+
 import numpy as np
 
 from degas_zmq.engine import messages as m
@@ -100,3 +102,36 @@ def test_a_worker_keeps_only_the_latest_context():
     pair.finish("a")
     assert sums == [2 * k for k in range(50)]
     assert len(pair.workers["a"]._definitions) == 2
+
+
+def swept(names, inputs, sizes, **options):
+    """A pair whose workers return each piece as it is, and the list that the reply goes to."""
+    replies = []
+
+    def program(run):
+        replies.append((yield Sweep(None, "echo", inputs, sizes, **options)))
+        return True
+
+    echo = SimpleNamespace(run=lambda operation, index, arrays: arrays)
+    return Pair(names, program=program, build=lambda *_: echo), replies
+
+
+def test_a_summed_sweep_counts_a_repeated_piece_once():
+    inputs = [(np.full(2, 10.0**p), np.eye(2)) for p in range(3)]
+    pair, replies = swept("abc", inputs, [(2, 4)] * 3, summed=True)
+    pair.answer("a")
+    pair.wait(0.1)
+    twin, other = "bc" if pair.task("a").index == pair.task("b").index else "cb"
+    pair.answer("a" + twin + other)
+    [[(vector, matrix)]] = replies
+    assert vector.tolist() == [111, 111] and matrix.tolist() == [[3, 0], [0, 3]]
+
+
+def test_without_sizes_a_piece_may_return_any_arrays_but_not_nan():
+    inputs = [(np.arange(3, dtype=np.uint8),), (np.ones(2, np.float32), np.ones(0))]
+    pair, replies = swept("a", inputs, [None, None])
+    pair.answer("a")
+    pair.send("a", spoiled(pair.compute("a")))
+    assert pair.finish("a") == "converged" and pair.record.refused == 1
+    for got, sent in zip(replies[0], inputs, strict=True):
+        np.testing.assert_array_equal(got[0], sent[0], strict=True)

@@ -116,7 +116,7 @@ def test_bad_messages_from_a_key_holder_are_refused_and_counted(target):
         "truncated array": result[:8] + result[16:],
         "oversized header": result + bytes(wire.MAX_HEADER_BYTES),
         "a master's message": wire.encode(m.Stop(task.session, "converged"), ()),
-        "data that is not there": wire.encode(m.Fetch(task.session, 0), ()),
+        "the end of a chore that nobody gave": wire.encode(m.Stored(task.session, task.id), ()),
         "another run's result": wire.encode(m.Result(task.session - 1, task.id), (np.zeros(2),)),
         "oversized result": wire.encode(m.Result(task.session, task.id), (np.zeros(2**20),)),
     }
@@ -140,7 +140,7 @@ def test_a_replayed_result_is_counted_and_not_applied(target):
 
 def test_another_version_is_told_so(target):
     sock = target.call(target.keys)
-    sock.send(b"DZ\x02" + HELLO[3:])
+    sock.send(b"DZ\x01" + HELLO[3:])
     stop, _ = wire.decode(sock.recv())
     assert "install the same degas-zmq on both" in stop.reason
     assert target.finish()["refused"] == 1
@@ -151,7 +151,7 @@ def test_a_caller_that_never_reads_does_not_fill_the_masters_memory(target):
     process = psutil.Process(target.master.pid)
     before = process.memory_info().rss
     for _ in range(30_000):
-        sock.send(b"DZ\x02" + bytes(2_000))  # each is answered
+        sock.send(b"DZ\x01" + bytes(2_000))  # each is answered
     target.await_count("refused", 30_000)
     assert process.memory_info().rss - before < 10e6
     target.finish()

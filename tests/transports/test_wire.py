@@ -46,9 +46,9 @@ def test_any_layout_arrives_with_its_values(array):
     np.testing.assert_array_equal(received, array)
 
 
-def test_the_bytes_of_version_1_do_not_change():
+def test_the_bytes_of_version_2_do_not_change():
     header = b"\x92\x93\xa6Result\x05\x09\x91\x92\xa2f8\x91\x01"
-    expected = b"DZ\x01\x00\x10\x00\x00\x00" + bytes(6) + b"\xf0?" + header
+    expected = b"DZ\x02\x00\x10\x00\x00\x00" + bytes(6) + b"\xf0?" + header
     assert wire.encode(m.Result(5, 9), (np.ones(1),)) == expected
 
 
@@ -68,8 +68,8 @@ def test_the_bytes_of_version_1_do_not_change():
         packet(["Result", 1, 1], [["f8", [-1]]], bytes(8)),
         packet(["Result", 1, 1], [["f8", [2**30] * 8]], bytes(8)),
         packet(["Result", 1, 1], [["f8", [0, *[2**30] * 7]]]),
-        packet(["Result", 1, 1], [["f8", [0]]] * 17),
-        packet(["Fetch", 1, -1], []),
+        packet(["Result", 1, 1], [["f8", [0]]] * 65),
+        packet(["Stored", 1, 1, None, -1], []),
         packet(["Task", 1, 1, 0, "update", 0, float("nan")], []),
         packet(["Hello", 0, bytes(wire.MAX_HEADER_BYTES)], []),
     ],
@@ -88,15 +88,15 @@ def test_no_part_of_a_packet_is_a_packet():
 
 
 def test_another_version_is_named():
-    with pytest.raises(wire.WrongVersion, match="speaks protocol 2 and this one 1"):
-        wire.decode(b"DZ\x02anything")
+    with pytest.raises(wire.WrongVersion, match="speaks protocol 1 and this one 2"):
+        wire.decode(b"DZ\x01anything")
 
 
 def test_what_cannot_be_received_is_not_sent():
     with pytest.raises(RunError, match="too large"):
         wire.encode(m.Result(1, 1), (np.broadcast_to(0.0, 2**28),))
-    with pytest.raises(RunError, match="16 arrays"):
-        wire.encode(m.Result(1, 1), (np.zeros(1),) * 17)
+    with pytest.raises(RunError, match="64 arrays"):
+        wire.encode(m.Result(1, 1), (np.zeros(1),) * 65)
 
 
 def mutated(random, samples):
