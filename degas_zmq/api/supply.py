@@ -52,13 +52,14 @@ def supplied(
         shelf: Shelf = PlainShelf(memory_bytes)
     else:
         shelf = new_shelf(name, scratch, memory_bytes)
+    staging_bytes = max(budget.work_bytes - reading, 0) // 2  # the method needs the other half
     with closing(shelf):
         forwarder = Forwarder(
             shelf,
             catalog.sizes,
             {} if catalog.recipe else _convert_all(catalog, shelf),
             convert=lambda shard, allocate: catalog.convert(shard, allocate, disk_of(shelf)),
-            new_staging=partial(new_shelf, f"{name} staging", scratch, budget.work_bytes // 2),
+            new_staging=partial(new_shelf, f"{name} staging", scratch, staging_bytes),
             awaits_nodes=crew.is_open and crew.transport != "mpi",
         )
         stamps = stamps_of(catalog.files) if crew.is_open else []
@@ -98,7 +99,7 @@ def _memory_bytes(
 def _convert_all(catalog: Catalog, shelf: Shelf) -> dict[int, bytes]:
     if isinstance(shelf, NamelessShelf):
         shelf.use_all_cores()
-    shards = range(len(catalog.sizes))
-    reports = {shard: shelf.put(shard, partial(catalog.convert, shard)) for shard in shards}
+    convert = partial(catalog.convert, spill=disk_of(shelf))
+    reports = {n: shelf.put(n, partial(convert, n)) for n in range(len(catalog.sizes))}
     catalog.release()
     return reports

@@ -77,7 +77,9 @@ def clear_up(scratch: str | None) -> None:
 
 def disk_of(shelf: Shelf) -> str | None:
     """A folder for the nameless temporary files of a reader that fills `shelf`."""
-    return str(shelf.folder) if isinstance(shelf, named.NamedShelf) else spill_folder() or None
+    if isinstance(shelf, named.NamedShelf):
+        return str(shelf.folder)
+    return (spill_folder() or None) if isinstance(shelf, nameless.NamelessShelf) else None
 
 
 def _meet(tenancy: Tenancy, memory_bytes: int) -> Shelf:
