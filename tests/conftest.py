@@ -1,4 +1,6 @@
 import compileall
+import gc
+import os
 import subprocess
 
 import pytest
@@ -23,6 +25,26 @@ def pytest_xdist_auto_num_workers():
 def pytest_collection_modifyitems(config, items):
     if hasattr(config, "workerinput"):
         scheduling.arrange(items)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection walks all the libraries and all the tests
+
+
+@pytest.fixture
+def one_core():
+    """Keeps a test and its processes to one core.
+
+    Local workers that each have a core poll it between tasks. Beside other tests, that triples the
+    cost of a run of many short tasks.
+    """
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, [cores[os.getpid() % len(cores)]])
+    yield
+    os.sched_setaffinity(0, cores)
 
 
 @pytest.fixture

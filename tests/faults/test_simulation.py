@@ -17,6 +17,7 @@ from tests.faults import schedules
 from tests.faults.schedules import ALGORITHMS, FAULTS, SUBJECTS, Trial, Violation
 
 
+@pytest.mark.timeout(600)
 def test_500_schedules_all_reach_the_optimum():
     faults, kinds = Counter(), set()
     for seed in range(500):

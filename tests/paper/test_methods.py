@@ -62,6 +62,7 @@ def least_objective(X, plan):
     return minimize(value, np.zeros(2 * d + 1), method="SLSQP", bounds=bounds, tol=1e-14).fun
 
 
+@pytest.mark.usefixtures("one_core")
 @pytest.mark.filterwarnings("ignore:a delay of")
 @pytest.mark.parametrize("algorithm", ["degas", "arock", "sync"])
 @pytest.mark.parametrize("method", METHODS)
