@@ -63,14 +63,21 @@ def regression_work(
         yield Work(Job("regression", asdict(layout), data, list(sources)), program, buffer)
 
 
-def fit_plan(matrix: Matrix, plan: Plan, settings: Settings, workers: int) -> tuple[Fits, Record]:
-    """Carry out `plan` with `workers` local processes, or with 0 in this one."""
+def fit_plan(
+    matrix: Matrix, plan: Plan, settings: Settings, workers: int, muted: str | None = None
+) -> tuple[Fits, Record]:
+    """Carry out `plan` with `workers` local processes, or with 0 in this one.
+
+    Warnings that contain `muted` are not passed on.
+    """
     with (
         local_crew(settings, workers) as crew,
         regression_work(matrix, plan, crew, settings.seed) as work,
     ):
         master = crew.new_master(work, Run(settings))
         run_blocking(crew, master)
+    if muted is not None:
+        master.run.warnings[:] = [text for text in master.run.warnings if muted not in text]
     conclude(master)
     if master.run.latest is None:
         raise RunError("the limit came before the first model; raise max_seconds or max_updates")

@@ -22,6 +22,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from degas_zmq.api.regression import fit_plan
 from degas_zmq.data.arrays import as_matrix
 from degas_zmq.data.dataset import Csr, Matrix
+from degas_zmq.data.names import listing
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.settings import Settings
 from degas_zmq.errors import InputError
@@ -39,7 +40,7 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
     fit_intercept: bool = True
     positive: bool = False
     standardize: bool = False
-    penalty_factors: ArrayLike | None = None
+    penalty_factors: ArrayLike | Mapping[str, float] | None = None
     tol: float = 1e-6
     max_iter: int = 1000
     workers: int | None = None
@@ -73,13 +74,11 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
             max_stages=count(self.max_iter, "max_iter", 1),
         )
         if factors is not None:
-            factors = non_negative(factors, X.shape[1], "penalty_factors", "feature")
-            plan = replace(plan, factors=factors)
+            plan = replace(plan, factors=self._factors(factors, X.shape[1]))
         settings = Settings(tol=number(self.tol, "tol"), seed=self._seed())
         workers = default_workers(matrix) if self.workers is None else self.workers
-        with warnings.catch_warnings():  # a stall is reported below, as scikit-learn's users expect
-            warnings.filterwarnings("ignore", ".* without progress", RuntimeWarning)
-            fits, _ = fit_plan(matrix, plan, settings, count(workers, "workers", 0))
+        # A stall is reported below, as scikit-learn's users expect.
+        fits, _ = fit_plan(matrix, plan, settings, count(workers, "workers", 0), "without progress")
         if not (worst := fits.table("gap").max()) <= settings.tol:
             stalled = fits.table("stages").max() < self.max_iter
             remedy = "it stopped making progress, so raise" if stalled else "raise max_iter or"
@@ -91,6 +90,32 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
             )
         return fits
 
+    def _factors(self, given: Any, width: int) -> Vector:
+        """A dict is matched by name, with 1 for the rest. Anything else is taken in order."""
+        names = list(getattr(self, "feature_names_in_", []))
+        if isinstance(given, Mapping):
+            if not names:
+                raise InputError(
+                    "penalty_factors is a dict, but X has no column names; "
+                    "give a data frame, or a list with one number for each feature"
+                )
+            if unknown := [repr(key) for key in given.keys() - set(names)]:
+                raise InputError(
+                    f"penalty_factors names {min(unknown)}, which is no column of X; "
+                    f"choose from {listing(names)}"
+                )
+            given = [given.get(name, 1.0) for name in names]
+        factors = non_negative(given, width, "penalty_factors", "feature", finite=False)
+        labels = list(given.keys()) if hasattr(given, "keys") else []  # a Series has them
+        if not set(labels).isdisjoint(names) and labels != names:
+            warnings.warn(
+                "the order of penalty_factors' index differs from that of X's columns, and the "
+                "factors are taken by position; give penalty_factors.to_dict() to match by name",
+                UserWarning,
+                stacklevel=4,
+            )
+        return factors
+
     def _seed(self) -> int:
         """No `random_state` is seed 0: a fit repeats, and leaves NumPy's global state alone."""
         if self.random_state is None:
@@ -98,13 +123,15 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
     def _earlier(self, warm_start: bool, models: int, features: int) -> Vector | None:
-        """The last fit's models as a start, if they are wanted and have the right shape."""
+        """`coef_` as a start, from a fit or from the user, if wanted and of the right shape."""
         if not (switch(warm_start, "warm_start") and hasattr(self, "coef_")):
             return None
         coef = np.atleast_2d(self.coef_)
         if coef.shape != (models, features):
             return None
-        return np.column_stack([coef, np.broadcast_to(self.intercept_, models)])
+        intercept = np.ravel(getattr(self, "intercept_", 0.0))
+        start = np.column_stack([coef, intercept if len(intercept) == models else np.zeros(models)])
+        return np.asarray(check_array(start, dtype=np.float64, input_name="coef_ or intercept_"))
 
     def _values(self, X: Any) -> Vector:
         check_is_fitted(self, "coef_")
@@ -117,6 +144,11 @@ def default_workers(matrix: Matrix) -> int:
     values = matrix.values.size if isinstance(matrix, Csr) else matrix.size
     pooled = multiprocessing.current_process().name != "MainProcess"
     return 0 if values < SMALL_VALUES or pooled or usable_cores() == 1 else usable_cores()
+
+
+def split(splitter: Any, X: Any, y: Any, groups: ArrayLike | None) -> Splits:
+    """A splitter of the user's own need not know of groups."""
+    return list(splitter.split(X, y) if groups is None else splitter.split(X, y, groups))
 
 
 def make_folds(splits: Splits, train_weights: Vector, test_weights: Vector) -> list[Fold]:
@@ -161,14 +193,18 @@ def switch(value: Any, name: str) -> bool:
     return bool(value)
 
 
-def non_negative(values: Any, length: int, name: str, each: str) -> Vector:
+def non_negative(values: Any, length: int, name: str, each: str, *, finite: bool = True) -> Vector:
     """A number for each of `length` things, or one for them all."""
     if isinstance(values, Mapping):
         raise InputError(f"{name} is a dict; give a list with one number for each {each}, in order")
     values = np.full(length, values) if isinstance(values, Real) else values
-    vector: Vector = check_array(values, ensure_2d=False, dtype=np.float64, input_name=name)
+    vector: Vector = check_array(
+        values, ensure_2d=False, dtype=np.float64, ensure_all_finite=finite, input_name=name
+    )
     if vector.shape != (length,):
         raise InputError(f"{name} has shape {vector.shape}; give ({length},), one for each {each}")
+    if np.isnan(vector).any():
+        raise InputError(f"{name} has NaN; give 0 or more for each {each}")
     if (vector < 0).any():
         raise InputError(f"{name} has negative values; give 0 or more for each {each}")
     return vector

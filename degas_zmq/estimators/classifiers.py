@@ -1,5 +1,6 @@
 """Logistic regression. More than two classes are fitted one against the rest."""
 
+import copy
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,10 +14,11 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import get_scorer
 from sklearn.model_selection import check_cv
 from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
-from degas_zmq.estimators.base import LinearModel, count, make_folds, number, numbers
+from degas_zmq.estimators.base import LinearModel, count, make_folds, number, numbers, split
 from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.plan import Plan
 from degas_zmq.runs.labels import balanced
@@ -127,17 +129,26 @@ class LogisticRegressionCV(_Classifier):
     cv: Any = None
     scoring: Any = None
 
-    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit the path on every fold and on all samples, and keep the model that scores best."""
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the path on every fold and on all samples, and keep the model that scores best.
+
+        `groups` goes to a `cv` that splits by group, such as `GroupKFold`.
+        """
         Cs, ratios = self._grid(), numbers(self.l1_ratios, "l1_ratios", 1.0)
         scorer = get_scorer(self.scoring)
         X, labels, weights = self._checked(X, y, sample_weight)
         plan = self._plan(self._encode(labels), weights, Cs, ratios)
         assert plan.weights is not None
-        splits = list(check_cv(self.cv, labels, classifier=True).split(X, labels))
+        splits = split(check_cv(self.cv, labels, classifier=True), X, labels, groups)
         total, folds = plan.weights.sum(), make_folds(splits, plan.weights, weights)
         folds = [replace(fold, penalty_scale=total / fold.train.sum()) for fold in folds]
-        fits = self._solve(X, replace(plan, folds=folds))
+        fits = self._solve(X, replace(plan, folds=folds, polish=True))
         rows = X.tocsr() if hasattr(X, "tocsr") else X
         paths = np.array([_path(fits, 1 + fold) for fold in range(len(splits))])
         scores = [
@@ -158,7 +169,8 @@ class LogisticRegressionCV(_Classifier):
         """The measure that `scoring` names."""
         scorer = get_scorer("accuracy" if self.scoring is None else self.scoring)
         extra = {} if sample_weight is None else {"sample_weight": sample_weight}
-        return float(scorer(self, X, y, **extra))
+        check_is_fitted(self, "coef_")
+        return float(_told_classes(scorer, self.classes_, y)(self, X, y, **extra))
 
     def _grid(self) -> Vector:
         if isinstance(self.Cs, Integral):
@@ -175,11 +187,26 @@ class LogisticRegressionCV(_Classifier):
         weighted = "sample_weight" in parameters and np.ptp(weights) > 0
         extra = {"sample_weight": weights} if weighted else {}
         model, scores = LogisticRegression(), []
-        model.classes_ = self.classes_
+        model.classes_, scorer = self.classes_, _told_classes(scorer, self.classes_, y)
         for models in path:
             model.coef_, model.intercept_ = models[:, :-1], models[:, -1]
             scores.append(float(scorer(model, X, y, **extra)))
         return scores
+
+
+def _told_classes(scorer: Any, classes: NDArray[Any], y: Any) -> Any:
+    """`scorer`, told what the columns of its probabilities stand for if `y` lacks a class.
+
+    scikit-learn has no public way to add an argument to a scorer.
+    """
+    of_labels = getattr(scorer, "_response_method", "predict") == "predict"
+    if of_labels or len(np.unique(y)) == len(classes):
+        return scorer
+    known = {"labels": classes} | ({"pos_label": classes[1]} if len(classes) == 2 else {})
+    taken = inspect.signature(scorer._score_func).parameters
+    told = copy.copy(scorer)
+    told._kwargs = {name: known[name] for name in known if name in taken} | scorer._kwargs
+    return told
 
 
 def _inverse_strength(C: Any, name: str) -> float:

@@ -13,7 +13,7 @@ from sklearn.model_selection import check_cv
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
-from degas_zmq.estimators.base import LinearModel, count, make_folds, number, numbers
+from degas_zmq.estimators.base import LinearModel, count, make_folds, number, numbers, split
 from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.plan import Plan
 
@@ -73,12 +73,21 @@ class _ChosenPenalty(_Regressor):
     alphas: int | ArrayLike = 100
     cv: Any = None
 
-    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit the path on every fold and on all samples, and keep the model of least error."""
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the path on every fold and on all samples, and keep the model of least error.
+
+        `groups` goes to a `cv` that splits by group, such as `GroupKFold`.
+        """
         ratios = numbers(self.l1_ratio, "l1_ratio", 1.0)
         X, checked, weights = self._checked(X, y, sample_weight, y_numeric=True)
         values = np.asarray(checked, np.float64)
-        folds = make_folds(list(check_cv(self.cv).split(X, values)), weights, weights)
+        folds = make_folds(split(check_cv(self.cv), X, values, groups), weights, weights)
         plan = Plan(loss="lasso", targets=[values], l1=[], l2=[], weights=weights, folds=folds)
         plan = self._with_grid(plan, ratios[:, None])
         fits = self._solve(X, plan)

@@ -47,7 +47,7 @@ def penalty_factors(given: str, dataset: Dataset) -> Vector:
     features = feature_names(dataset).tolist()
     owners = [c.name for c in dataset.schema.columns or [] for _ in range(c.width)] or features
     factors = np.ones(len(features))
-    for name, factor in named_numbers(given.split(","), FLAG).items():
+    for name, factor in named_numbers(given.split(","), FLAG, finite=False).items():
         named = [name in pair for pair in zip(features, owners, strict=True)]
         if not any(named):
             listing = names.listing(dict.fromkeys(owners))
@@ -61,8 +61,14 @@ def _read_factors(name: str, width: int) -> Vector:
         raise InputError(f"{FLAG} {name} is not a file; check the path, or give NAME=X,...")
     source = Source(name, ReadOptions())
     reader = getattr(formats.find(source), "read_vector", None)
-    factors = real(reader(source, width) if reader else [], name).astype(np.float64).ravel()
-    if len(factors) != width or not (np.isfinite(factors) & (factors >= 0)).all():
+    try:
+        factors = real(reader(source, width) if reader else [], name).astype(np.float64).ravel()
+    except InputError as refusal:  # tables may not hold `inf`, but a bare list of numbers may
+        try:
+            factors = np.array(bytes(source.content).split(), np.float64)
+        except ValueError:
+            raise refusal from None
+    if len(factors) != width or not (factors >= 0).all():
         raise InputError(
             f"{name} has {names.counted(len(factors), 'value')}; give a number of 0 or more for "
             f"each of the {width:,} features, in the order of coefficients.csv"

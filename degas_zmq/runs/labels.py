@@ -111,7 +111,7 @@ def spelled(label: object) -> str:
     return str(label).lower() if isinstance(label, bool) else str(label)
 
 
-def named_numbers(items: list[str], flag: str) -> dict[str, float]:
+def named_numbers(items: list[str], flag: str, *, finite: bool = True) -> dict[str, float]:
     """`NAME=X` for each item, where X is 0 or more. A name may hold `=` itself."""
     numbers = {}
     for item in items:
@@ -120,7 +120,7 @@ def named_numbers(items: list[str], flag: str) -> dict[str, float]:
             number = float(text)
         except ValueError:
             number = np.nan
-        if not (name.strip() and 0 <= number < np.inf):
+        if not (name.strip() and number >= 0 and (number < np.inf or not finite)):
             raise InputError(f"{flag} has {item!r}; give NAME=X, with a number X of 0 or more")
         numbers[name.strip()] = number
     return numbers

@@ -42,7 +42,8 @@ class ModelOptions(Struct, kw_only=True, frozen=True):
         str | None,
         doc(
             "NAME=X,...|FILE",
-            "Multiply a feature's penalties by X; 0 frees it. A file has one X per feature.",
+            "Multiply a feature's penalties by X; 0 frees it, and inf leaves it out. "
+            "A file has one X per feature.",
         ),
     ] = None
     warm_start: Annotated[str | None, doc("RUN", "Start from another run's model.")] = None

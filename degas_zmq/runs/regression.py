@@ -78,7 +78,7 @@ class RegressionSubject:
         gaps = fits.table("gap")
         missing = np.isnan(gaps[0, :, chosen])  # classes that an interruption came before
         for row in np.flatnonzero(missing & self.plan.intercept).tolist():
-            positive = np.mean(self.plan.targets[row] > 0)
+            positive = np.average(self.plan.targets[row] > 0, weights=self.plan.weights)
             models[row, -1] = np.log(positive / (1 - positive))
         models = models[0] if len(models) == 1 else models
         model = SavedModel(
