@@ -26,6 +26,8 @@ FAINT_L2 = 1e-14  # the same for l2, as a share of the column's mean square
 NEAR = 1e-6  # faint coordinates get their Newton step once their error is below this share
 SETTLED = 1e-130  # a sample's curvature that not even an entry of 1e30 can make count
 SAFE_SHARE = 0.5  # of a sample's slope: a Newton step that takes more has left its model
+ATTEMPTS = 3  # at a Newton step, each without the samples that the last one spent
+LEFT = 1e-9  # of a column's terms: what a Newton step may leave of its gradient
 DAMPING = 1e-13  # of a Gram matrix's diagonal, for columns that repeat others
 
 Mask = NDArray[np.bool_]
@@ -172,35 +174,55 @@ def _gap(problem: Problem, at: Evaluation, slack: Slack, product: Vector, solved
 def _balanced(problem: Problem, at: Evaluation, gradient: Vector, solved: Mask) -> Vector | None:
     """θ moved by a Newton step, so that along each `solved` column it cancels the penalty's slope.
 
-    A coordinate held at its bound needs only the right sign; those that lack it join the step.
-    None if the step cannot be trusted.
+    None if the step cannot be trusted. Beside a penalty, a free column may all but separate some
+    samples; a slope of zero for those costs only their loss.
     """
-    samples, penalty, every = problem.samples, problem.penalty, np.flatnonzero(solved)
-    design, weights = samples.design, samples.weights
-    if len(every) > MAX_FREE:
+    samples = problem.samples
+    if np.count_nonzero(solved) > MAX_FREE:
         raise InputError(
             f"over {MAX_FREE:,} features have a penalty factor of 0, too many to certify; "
             "give them a small factor instead"
         )
     theta, h = _derivatives(samples, at.u)
-    slope = penalty.l1 * np.sign(at.w) + penalty.l2 * at.w
-    chosen = solved & ~(penalty.bounded & (at.w == 0) & (gradient > 0))
+    for _ in range(ATTEMPTS):
+        moved, sound = _newton_step(problem, at.w, gradient, solved, theta, h)
+        spent = _spent(samples, theta, moved)
+        if not spent.any():
+            return moved if sound else None
+        cost = inner(samples.weights, np.abs(theta) * spent)
+        if problem.unpenalised or cost > NEAR * problem.null_objective:
+            break
+        theta, h = theta * ~spent, h * ~spent
+    return None
+
+
+def _newton_step(
+    problem: Problem, w: Vector, gradient: Vector, solved: Mask, theta: Vector, h: Vector
+) -> tuple[Vector, bool]:
+    """The moved θ, and whether what it leaves is rounding, beside the samples that still count.
+
+    A coordinate held at its bound needs only the right sign; those that lack it join the step.
+    """
+    samples, penalty, every = problem.samples, problem.penalty, np.flatnonzero(solved)
+    design, weights = samples.design, samples.weights
+    if samples.intercept and not samples.loss.quadratic:
+        design = design.recentred(every[:-1], weights * h)
+    slope = penalty.l1 * np.sign(w) + penalty.l2 * w
+    chosen = solved & ~(penalty.bounded & (w == 0) & (gradient > 0))
     while True:
         columns = np.flatnonzero(chosen)
         gram = design.gram(columns, weights * h)
-        norms = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+        norms = np.sqrt(np.maximum(gram.diagonal(), 1e-250))
         gram = gram / np.outer(norms, norms) + DAMPING * np.eye(len(columns))
-        step = np.linalg.solve(gram, -(gradient + slope)[columns] / norms)
-        moved = theta + h * design.matvec(columns, step / norms)
+        error = design.rmatvec(columns, weights * theta) + slope[columns]
+        moved = theta - h * design.matvec(columns, np.linalg.solve(gram, error / norms) / norms)
         left = design.rmatvec(every, weights * moved) + slope[every]
         wrong = ~chosen[every] & (left < 0)
         if not wrong.any():
             break
         chosen[every[wrong]] = True
-    # What is left must be rounding: small beside the terms of the samples that still count.
     terms = design.squares(columns, weights * h**2) * inner(weights, theta**2)
-    sound = (left[chosen[every]] ** 2 * inner(weights, h**2) <= 1e-18 * terms).all()
-    return moved if sound and _within_model(samples, theta, moved) else None
+    return moved, bool((left[chosen[every]] ** 2 * inner(weights, h**2) <= LEFT**2 * terms).all())
 
 
 def _derivatives(samples: Samples, u: Vector) -> tuple[Vector, Vector]:
@@ -210,14 +232,14 @@ def _derivatives(samples: Samples, u: Vector) -> tuple[Vector, Vector]:
     return theta * counts, h * counts
 
 
-def _within_model(samples: Samples, theta: Vector, moved: Vector) -> bool:
-    """Whether every sample keeps a fair share of its slope.
+def _spent(samples: Samples, theta: Vector, moved: Vector) -> Mask:
+    """The samples from which a step takes too much of their slope.
 
     While an outlier's curvature hides the rest of a column, the step takes all of its slope.
     """
-    return samples.loss.quadratic or bool(
-        (np.sign(theta) * moved >= SAFE_SHARE * np.abs(theta)).all()
-    )
+    if samples.loss.quadratic:
+        return np.zeros(len(theta), np.bool_)
+    return np.asarray(np.sign(theta) * moved < SAFE_SHARE * np.abs(theta))
 
 
 def _gain_of_one(problem: Problem, at: Evaluation, gradient: Vector) -> float:
@@ -226,7 +248,7 @@ def _gain_of_one(problem: Problem, at: Evaluation, gradient: Vector) -> float:
     columns = np.flatnonzero(problem.free & ((at.w != 0) | (problem.penalty.pull(gradient) > 0)))
     theta, h = _derivatives(samples, at.u)
     step = -gradient[columns] / np.maximum(design.squares(columns, samples.weights * h), 1e-300)
-    if not _within_model(samples, theta, theta + h * design.matvec(columns, step)):
+    if _spent(samples, theta, theta + h * design.matvec(columns, step)).any():
         return np.inf
     return float((-step * gradient[columns]).max(initial=0.0))
 

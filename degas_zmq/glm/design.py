@@ -21,6 +21,7 @@ Indices = NDArray[np.int64]
 ALL = slice(None)
 GRAM_VALUES = 1 << 20  # gathered at a time for BLAS
 BYTE_ROWS = 1 << 10  # 128² times this many is 2²⁴, where float32 stops counting exactly
+OFFSET = 100.0  # a column's mean is over this many deviations: its square costs float32 four digits
 DENSE_SHARE = 0.15  # sparse columns fuller than this go through BLAS too
 
 
@@ -55,6 +56,14 @@ class Design:
         centre = self.centre.copy()
         centre[columns] += means / self.scale[columns]
         return Design(self.store, centre, self.scale, self.offset)
+
+    def recentred(self, columns: Indices, h: Vector) -> "Design":
+        """The same with `columns` centred afresh, in the weights `h`."""
+        centre, offset = np.zeros(self.width), np.zeros(self.width, np.bool_)
+        plain, shares = Design(self.store, centre), h / max(h.sum(), 1e-300)
+        centre[columns] = plain.rmatvec(columns, shares)
+        offset[columns] = centre[columns] ** 2 > OFFSET**2 * plain.squares(columns, shares)
+        return Design(self.store, centre, self.scale, offset)
 
     def uncentred(self) -> "Design":
         """The same with only the offset columns centred."""

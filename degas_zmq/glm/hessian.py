@@ -55,7 +55,8 @@ def estimate_hessian(
         H += result[0]
     # A sample misses rare columns, and a logistic curvature can underflow.
     exact = np.sum([result[1] for result in results], axis=0)
-    least = np.maximum(exact / 2, 1e-30 * np.minimum(problem.features.norms[columns], 1.0) ** 2)
+    unit = np.minimum(problem.features.norms[columns], problem.features.scale[columns])
+    least = np.maximum(exact / 2, 1e-30 * unit**2)
     rounding = FLOAT32_ERROR * math.sqrt(size) * (rough and wanted < total)
     H[np.diag_indices(size)] = np.maximum(H.diagonal() * (1 + rounding), least)
     return H, np.concatenate([result[2] for result in results])

@@ -11,15 +11,16 @@ from degas_zmq.data.store import Store
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Run, Steps, Sweep
 from degas_zmq.errors import InputError
-from degas_zmq.glm.design import Indices, inner
+from degas_zmq.glm.design import OFFSET, Indices, inner
 from degas_zmq.glm.penalty import Penalty
-from degas_zmq.glm.samples import OFFSET, Samples, packed
+from degas_zmq.glm.samples import Samples, packed
 from degas_zmq.glm.sharing import spans, useful_workers
 
 CONSTANT = 1e-12  # a column whose deviation is below this share of its mean is constant
 LARGEST = 1e30  # a column's root mean square; beyond it, curvatures leave float64's range
 SMALLEST = 1e-100  # a column that is smaller counts as zero
 NEAR_ZERO = 0.5  # a mean, in deviations, that outliers in a fifth of the rows can account for
+WIDE = 1e3  # a larger deviation may come from a code such as 9999999999, in any share of the rows
 WEAK_GAIN = 0.01  # a model that gains a smaller share of the null objective is weak
 LEAST_GOAL = 1e-15  # objectives cannot tell smaller gains apart
 
@@ -42,7 +43,8 @@ class Features(Struct, frozen=True):
         Such a mean may come from a few huge entries. Once a classifier gets those rows right they
         cease to count, and centring would have drowned the rest of the column.
         """
-        small = np.abs(self.centre) * self.scale <= NEAR_ZERO * self.norms
+        deviation = self.norms / self.scale
+        small = np.abs(self.centre) <= np.where(deviation > WIDE, OFFSET, NEAR_ZERO) * deviation
         return replace(self, centre=np.where(small, 0.0, self.centre))
 
     def to_user(self, w: Vector, support: Indices) -> tuple[Indices, Vector]:

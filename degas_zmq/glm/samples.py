@@ -13,11 +13,9 @@ from degas_zmq.data.store import Bytes, Store
 from degas_zmq.engine.messages import Arrays, Params
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Context
-from degas_zmq.glm.design import Design, Indices, inner
+from degas_zmq.glm.design import OFFSET, Design, Indices, inner
 from degas_zmq.glm.losses import LOSSES
 from degas_zmq.native import function
-
-OFFSET = 100.0  # a column's mean is over this many deviations: its square costs float32 four digits
 
 
 def packed(weights: Vector) -> Vector:

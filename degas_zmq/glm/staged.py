@@ -60,7 +60,7 @@ def solve_in_stages(
         limited = counting or settings.max_seconds is not None  # a limit will end the run
         if best.gap < 0.9 * record.gap or best.objective < record.objective * (1 - 1e-10):
             record, idle = best, 0
-        elif _shedding(problem, before, best):
+        elif stages < 2 * SHED and _shedding(problem, before, best):
             idle = 0
         elif (idle := idle + 1) >= PATIENCE and not limited:
             run.warn(

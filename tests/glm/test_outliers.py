@@ -59,6 +59,34 @@ def test_an_outlier_changes_nothing_beside_a_penalty(size, factor, l1, l2):
     assert model.gap <= 1e-10 and model.w == approx(plain.w, abs=1e-4)
 
 
+@pytest.mark.parametrize("size", [1e7, 9999999999, 1e20])
+@pytest.mark.parametrize("count", [1, 150])
+def test_a_huge_code_in_rows_of_one_class_changes_nothing(size, count):
+    X, y = with_outlier(size)
+    coded = np.flatnonzero(y > 0)[:count]
+    X[coded, 0] = size
+    model = fit("logistic", X, y, 0.0, standardize=True)
+    assert model.w == approx(newton(np.delete(X, coded, 0), np.delete(y, coded)), abs=1e-6)
+
+
+def test_a_code_that_centring_cannot_get_past_is_not_certified():
+    X, y = with_outlier(1.0)
+    X[np.flatnonzero(y > 0)[:150], 0] = 1e12
+    assert fit("logistic", 1e-12 * X, y, 0.0, max_stages=40).gap > 0.1
+
+
+@methods
+@pytest.mark.parametrize("count", [20, 300])
+def test_a_free_column_that_separates_some_samples_is_certified_beside_a_penalty(method, count):
+    X, y = with_outlier(1.0)
+    apart = (y > 0) & (np.arange(500) < count)
+    model = fit(
+        "logistic", np.c_[X, apart], y, 0.0, 0.01, method=method, factors=np.array([1, 1, 1, 0.0])
+    )
+    rest = fit("logistic", X[~apart], y[~apart], 0.0, 0.01 / np.mean(~apart))
+    assert model.gap <= 1e-6 and model.w[:3] == approx(rest.w, abs=1e-3)
+
+
 def test_an_outlier_is_seen_among_more_features_than_a_hessian_can_have(monkeypatch):
     monkeypatch.setattr(certificate, "MAX_FREE", 2)
     assert fit("logistic", *with_outlier(1e9), 0.0).w[0] == approx(1.00464, abs=1e-5)

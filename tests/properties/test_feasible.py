@@ -5,6 +5,10 @@ import pytest
 from pytest import approx
 from scipy import sparse
 
+from degas_zmq.api.regression import fit_plan
+from degas_zmq.engine.settings import Settings
+from degas_zmq.glm import auto
+from degas_zmq.glm.plan import Plan
 from tests.glm.fitting import fit
 from tests.support import lbfgs_optimum, make_problem, null_objective, objective
 
@@ -50,3 +54,25 @@ def test_a_run_that_is_cut_short_is_feasible_too(method, updates):
     options = {"nonnegative": True, "start": np.full((1, 9), 0.3), "blocks": 3}
     settings = {"relaxation": 1.3, "max_updates": updates}
     assert fit("lasso", X, y, L1, method=method, settings=settings, **options).w.min() >= 0
+
+
+def test_a_relaxed_run_of_the_command_with_workers(cli):
+    flags = ["--standardize", "--nonnegative", "--workers", 2, "--tol", 1e-6]
+    flags += ["--method", "columns", "--relaxation", 1.3, "--blocks", 3]
+    coef = cli.solve("builtin:breast_cancer", *flags)["coef"]
+    assert np.count_nonzero(coef) == 1 and coef.min() == 0
+
+
+def test_every_model_of_a_path_starts_bold(monkeypatch):
+    seen, solve = [], auto.solve_in_stages
+
+    def spy(problem, start, run, tell, choose, most):
+        seen.append((columns := choose.__self__.columns).caution)
+        columns.caution *= 2  # as after a stage that raised its model
+        return solve(problem, start, run, tell, choose, most)
+
+    monkeypatch.setattr(auto, "solve_in_stages", spy)
+    X, y = make_problem("lasso", 60, 8, seed=3)
+    plan = Plan(loss="lasso", targets=[y], l1=[0.3, 0.2, 0.1], l2=[0.0] * 3, method="columns")
+    fit_plan(X, plan, Settings(), 0)
+    assert seen == [1.0] * 3
