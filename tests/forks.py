@@ -74,6 +74,7 @@ def server():
     assert ours.recv(1), process.communicate()[1].decode()
     atexit.register(process.communicate)
     atexit.register(process.kill)
+    atexit.register(ours.close)
     return ours
 
 
