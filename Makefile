@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
-BUILD_INPUTS := pyproject.toml setup.py $(wildcard degas_zmq/*/*.[ch])
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard degas_zmq/*/*.[ch] degas_zmq/*/csrc/*.[ch])
 
 .PHONY: demo test lint
 

@@ -16,8 +16,8 @@ def library(package: str) -> Extension:
     folder = Path("degas_zmq", package)
     return Extension(
         f"_degas_zmq_{package}",
-        sources=sorted(map(str, folder.glob("*.c"))),
-        depends=sorted(map(str, folder.glob("*.h"))),
+        sources=sorted(map(str, folder.rglob("*.c"))),
+        depends=sorted(map(str, folder.rglob("*.h"))),
         extra_compile_args=FLAGS,
         libraries=["m"],
     )

@@ -13,6 +13,8 @@ import time
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+from degas_zmq.transports.storage import HeldStorage
+
 from benchmarks.problems import PROBLEMS
 from degas_zmq.api.crew import InlineCrew
 from degas_zmq.api.regression import regression_work
@@ -24,7 +26,6 @@ from degas_zmq.runs.config import Config
 from degas_zmq.runs.regression import RegressionSubject
 from degas_zmq.transports import wire
 from degas_zmq.transports.simulated import Network, Simulator
-from degas_zmq.transports.storage import HeldStorage
 
 REPEATS = 3  # the median is shown; the first run of all also pays for cold memory
 LATENCY = 50e-6

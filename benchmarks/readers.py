@@ -21,10 +21,10 @@ import time
 from pathlib import Path
 
 import numpy as np
+from degas_zmq.data.read import read
 
 from degas_zmq.data.dataset import Schema
 from degas_zmq.data.options import ReadOptions
-from degas_zmq.data.read import read
 
 WIDTH = 50
 REPEATS = 3

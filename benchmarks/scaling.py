@@ -13,12 +13,12 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
+from degas_zmq.data.store import Store, fill, plan_layout
+from degas_zmq.glm.design import Design
 
 import degas_zmq as dz
 from benchmarks.problems import PROBLEMS
 from benchmarks.timing import reporting_steal, solve
-from degas_zmq.data.store import Store, fill, plan_layout
-from degas_zmq.glm.design import Design
 
 CIFAR = PROBLEMS["cifar-logistic"]
 ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}

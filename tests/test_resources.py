@@ -10,10 +10,10 @@ import pyarrow as pa
 import pyarrow.parquet
 import pytest
 import scipy.io
+from degas_zmq.data.read import read
 from threadpoolctl import threadpool_info
 
 from degas_zmq.data.options import ReadOptions
-from degas_zmq.data.read import read
 from degas_zmq.resources import cpu_quota, usable_cores, usable_memory_bytes
 from tests.support import result_of
 

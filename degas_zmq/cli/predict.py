@@ -13,7 +13,7 @@ from degas_zmq.errors import InputError
 from degas_zmq.runs.config import options_of
 
 if TYPE_CHECKING:
-    from degas_zmq.runs.model import SavedModel
+    from degas_zmq.runs.regression.model import SavedModel
 
 SETTLED = ("keep", "categorical", "max_features", "max_levels")  # by the training file
 PATH = click.Path(path_type=Path)
@@ -59,9 +59,9 @@ def command(run: Path, **options: Any) -> int:
     reading = validate(ReadOptions, typed)
     from degas_zmq.data.stream import Stream
     from degas_zmq.runs.files import to_json
-    from degas_zmq.runs.prediction import Predictions, linear_values
-    from degas_zmq.runs.prediction_files import writing
-    from degas_zmq.runs.scores import Score
+    from degas_zmq.runs.regression.prediction import Predictions, linear_values
+    from degas_zmq.runs.regression.prediction_files import writing
+    from degas_zmq.runs.regression.scores import Score
 
     out = options["out"]
     _check_out(out, run, reading)
@@ -95,7 +95,7 @@ def command(run: Path, **options: Any) -> int:
 
 def _model(run: Path, index: int | None) -> "SavedModel":
     from degas_zmq.runs.folder import RunFolder
-    from degas_zmq.runs.model import load_model
+    from degas_zmq.runs.regression.model import load_model
     from degas_zmq.runs.result import load_result
 
     model = load_model(run)
@@ -104,7 +104,7 @@ def _model(run: Path, index: int | None) -> "SavedModel":
             click.echo(f"warning: {run} has not converged ({status}); --resume goes on", err=True)
     if index is None:
         return model
-    from degas_zmq.runs.path import model_on_path
+    from degas_zmq.runs.regression.path import model_on_path
 
     return model_on_path(run, model, index)
 

@@ -73,25 +73,6 @@ void transpose(const uint8_t *source, int64_t row_step, const int64_t *order, in
     }
 }
 
-/* Sparse rows, taken in `order`, as sparse columns. `starts` holds width + 1 zeros on entry. */
-void rows_to_columns(const int64_t *indptr, const int32_t *indices, const double *values,
-                     const int64_t *order, int64_t count, int64_t width, int64_t *starts,
-                     int32_t *out_rows, double *out_values) {
-    for (int64_t at = 0; at < indptr[count]; at++) starts[indices[at] + 1]++;
-    int64_t total = 0;
-    for (int64_t j = 1; j <= width; j++) {
-        int64_t entries = starts[j];
-        starts[j] = total; /* where column j - 1 begins; filling moves it to where it ends */
-        total += entries;
-    }
-    for (int64_t i = 0; i < count; i++)
-        for (int64_t at = indptr[order[i]]; at < indptr[order[i] + 1]; at++) {
-            int64_t slot = starts[indices[at] + 1]++;
-            out_rows[slot] = (int32_t)i;
-            out_values[slot] = values[at];
-        }
-}
-
 /* The Fisher-Yates shuffle of 0 to count - 1. Each pair of `seed` and `stream` gives its own. */
 void shuffle(int64_t seed, int64_t stream, int64_t count, int64_t *order) {
     uint64_t state = mix(mix((uint64_t)seed + GOLDEN) + (uint64_t)stream);

@@ -41,12 +41,6 @@ LOAD, RECEIVE, DROP = "load shard", "receive shard", "drop shards"
 CHORES = frozenset({LOAD, RECEIVE, DROP})
 
 
-class File(Struct, frozen=True):
-    path: str
-    size: Size
-    fingerprint: str
-
-
 class Job(Struct, frozen=True):
     """The root context: what every worker must build before it can serve."""
 

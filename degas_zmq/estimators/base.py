@@ -19,7 +19,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from degas_zmq.api.regression import fit_plan
+from degas_zmq.api.regression import Table, fit_plan
 from degas_zmq.data.arrays import as_matrix
 from degas_zmq.data.dataset import Csr, Matrix
 from degas_zmq.data.names import listing
@@ -27,7 +27,7 @@ from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.settings import Settings
 from degas_zmq.errors import InputError
 from degas_zmq.glm.fits import Fits
-from degas_zmq.glm.plan import Fold, Plan
+from degas_zmq.glm.plan import GivenFold, Plan
 from degas_zmq.resources import usable_cores
 
 SMALL_VALUES = 20_000_000  # with fewer stored values, starting workers costs more than they save
@@ -63,8 +63,8 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
             raise InputError("sample_weight is zero for every sample; give some a non-zero weight")
         return X, y, weights
 
-    def _solve(self, X: Any, plan: Plan) -> Fits:
-        """Carry out `plan` with the parameters that all estimators have."""
+    def _solve(self, X: Any, targets: Any, weights: Vector, plan: Plan) -> Fits:
+        """Carry out `plan` with the parameters that all estimators have. `targets` has rows."""
         matrix, factors = as_matrix(X), self.penalty_factors
         plan = replace(
             plan,
@@ -77,8 +77,9 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
             plan = replace(plan, factors=self._factors(factors, X.shape[1]))
         settings = Settings(tol=number(self.tol, "tol"), seed=self._seed())
         workers = default_workers(matrix) if self.workers is None else self.workers
+        table = Table(matrix, targets, None if weights.min() == weights.max() else weights)
         # A stall is reported below, as scikit-learn's users expect.
-        fits, _ = fit_plan(matrix, plan, settings, count(workers, "workers", 0), "without progress")
+        fits, _ = fit_plan(table, plan, settings, count(workers, "workers", 0), "without progress")
         if not (worst := fits.table("gap").max()) <= settings.tol:
             stalled = fits.table("stages").max() < self.max_iter
             remedy = "it stopped making progress, so raise" if stalled else "raise max_iter or"
@@ -151,11 +152,11 @@ def split(splitter: Any, X: Any, y: Any, groups: ArrayLike | None) -> Splits:
     return list(splitter.split(X, y) if groups is None else splitter.split(X, y, groups))
 
 
-def make_folds(splits: Splits, train_weights: Vector, test_weights: Vector) -> list[Fold]:
+def make_folds(splits: Splits, train_weights: Vector, test_weights: Vector) -> list[GivenFold]:
     """Folds as weights, so that the data is not copied. An index may repeat, as in a bootstrap."""
     rows = np.arange(len(train_weights))
     folds = [
-        Fold(
+        GivenFold(
             train=train_weights * np.bincount(rows[train], minlength=len(rows)),
             test=test_weights * np.bincount(rows[test], minlength=len(rows)),
         )

@@ -20,9 +20,9 @@ from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 from degas_zmq.estimators.base import LinearModel, count, make_folds, number, numbers, split
 from degas_zmq.glm.fits import Fits
-from degas_zmq.glm.plan import Plan
-from degas_zmq.runs.labels import balanced
-from degas_zmq.runs.prediction import likeliest, log_probabilities
+from degas_zmq.glm.plan import Plan, Target
+from degas_zmq.runs.regression.labels import balanced
+from degas_zmq.runs.regression.prediction import likeliest, log_probabilities
 
 Codes = NDArray[np.int64]  # places in `classes_`
 
@@ -56,7 +56,6 @@ class _Classifier(ClassifierMixin, LinearModel):  # type: ignore[misc]
 
     def _plan(self, codes: Codes, weights: Vector, Cs: Vector, ratios: Vector) -> Plan:
         """Every C for each ratio. `C` multiplies the losses' sum; the solver has their mean."""
-        weights = self._by_class(codes, weights)
         if np.count_nonzero(totals := np.bincount(codes, weights)) < 2:
             raise InputError(
                 f"all weighted samples are of one class, {self.classes_[totals.argmax()]}; "
@@ -65,10 +64,9 @@ class _Classifier(ClassifierMixin, LinearModel):  # type: ignore[misc]
         strengths, classes = 1 / (Cs * weights.sum()), len(self.classes_)
         return Plan(
             loss="logistic",
-            targets=[np.where(codes == k, 1.0, -1.0) for k in range(classes == 2, classes)],
+            targets=[Target(positive=(float(k),)) for k in range(classes == 2, classes)],
             l1=np.outer(ratios, strengths).ravel().tolist(),
             l2=np.outer(1 - ratios, strengths).ravel().tolist(),
-            weights=weights,
         )
 
     def _by_class(self, codes: Codes, weights: Vector) -> Vector:
@@ -106,9 +104,11 @@ class LogisticRegression(_Classifier):
         """`X` is an array, a sparse matrix or a data frame; `y` has labels of any kind."""
         Cs, ratio = np.array([_inverse_strength(self.C, "C")]), number(self.l1_ratio, "l1_ratio", 1)
         X, labels, weights = self._checked(X, y, sample_weight)
-        plan = self._plan(self._encode(labels), weights, Cs, np.array([ratio]))
+        codes = self._encode(labels)
+        weights = self._by_class(codes, weights)
+        plan = self._plan(codes, weights, Cs, np.array([ratio]))
         start = self._earlier(self.warm_start, len(plan.targets), X.shape[1])
-        fits = self._solve(X, replace(plan, start=start, polish=True))
+        fits = self._solve(X, codes[None], weights, replace(plan, start=start, polish=True))
         self._keep(fits, 0)
         self.n_iter_ = _iterations(fits)[0]
         return self
@@ -143,12 +143,13 @@ class LogisticRegressionCV(_Classifier):
         Cs, ratios = self._grid(), numbers(self.l1_ratios, "l1_ratios", 1.0)
         scorer = get_scorer(self.scoring)
         X, labels, weights = self._checked(X, y, sample_weight)
-        plan = self._plan(self._encode(labels), weights, Cs, ratios)
-        assert plan.weights is not None
+        codes = self._encode(labels)
+        fitted = self._by_class(codes, weights)
+        plan = self._plan(codes, fitted, Cs, ratios)
         splits = split(check_cv(self.cv, labels, classifier=True), X, labels, groups)
-        total, folds = plan.weights.sum(), make_folds(splits, plan.weights, weights)
+        total, folds = fitted.sum(), make_folds(splits, fitted, weights)
         folds = [replace(fold, penalty_scale=total / fold.train.sum()) for fold in folds]
-        fits = self._solve(X, replace(plan, folds=folds, polish=True))
+        fits = self._solve(X, codes[None], fitted, replace(plan, folds=folds, polish=True))
         rows = X.tocsr() if hasattr(X, "tocsr") else X
         paths = np.array([_path(fits, 1 + fold) for fold in range(len(splits))])
         scores = [

@@ -15,7 +15,7 @@ from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 from degas_zmq.estimators.base import LinearModel, count, make_folds, number, numbers, split
 from degas_zmq.glm.fits import Fits
-from degas_zmq.glm.plan import Plan
+from degas_zmq.glm.plan import Plan, Target
 
 
 class _Regressor(RegressorMixin, LinearModel):  # type: ignore[misc]
@@ -53,17 +53,16 @@ class _OnePenalty(MultiOutputMixin, _Regressor):  # type: ignore[misc]
         if scipy.sparse.issparse(checked):
             raise InputError("y is sparse; give y.toarray()")
         values = np.asarray(checked, np.float64)
-        targets = list(values.reshape(len(values), -1).T)
+        targets = values.reshape(len(values), -1).T
         plan = Plan(
             loss="lasso",
-            targets=targets,
+            targets=[Target(column) for column in range(len(targets))],
             l1=[alpha * ratio],
             l2=[alpha * (1 - ratio)],
-            weights=weights,
             start=self._earlier(self.warm_start, len(targets), X.shape[1]),
             polish=True,
         )
-        self._keep(self._solve(X, plan), 0, values, weights)
+        self._keep(self._solve(X, targets, weights, plan), 0, values, weights)
         return self
 
 
@@ -88,9 +87,9 @@ class _ChosenPenalty(_Regressor):
         X, checked, weights = self._checked(X, y, sample_weight, y_numeric=True)
         values = np.asarray(checked, np.float64)
         folds = make_folds(split(check_cv(self.cv), X, values, groups), weights, weights)
-        plan = Plan(loss="lasso", targets=[values], l1=[], l2=[], weights=weights, folds=folds)
+        plan = Plan(loss="lasso", l1=[], l2=[], folds=folds)
         plan = self._with_grid(plan, ratios[:, None])
-        fits = self._solve(X, plan)
+        fits = self._solve(X, values[None], weights, plan)
         errors = 2 * fits.table("score")[1:, 0].T
         best = int(errors.mean(axis=1).argmin())
         if plan.relative:

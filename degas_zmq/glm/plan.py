@@ -73,7 +73,7 @@ class HashedFold(_Fold, frozen=True, kw_only=True):
         """Each run of `count` samples has one in every fold, so sorted data is split evenly."""
         runs, places = np.divmod(positions, self.count)
         turns = mixed(runs.astype(np.uint64), self.seed) % np.uint64(self.count)
-        return (places + turns.astype(np.int64)) % self.count
+        return np.asarray((places + turns.astype(np.int64)) % self.count)
 
     def split(self, positions: Indices, weights: Vector) -> tuple[Vector, Vector]:
         test = weights * (self.numbers(positions) == self.number)

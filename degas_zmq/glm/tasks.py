@@ -64,7 +64,7 @@ Sizes = tuple[int, ...]
 R = TypeVar("R", bound=Struct)
 
 
-class Setup(Struct, frozen=True, kw_only=True):
+class Setup(Struct, kw_only=True):
     kind: ClassVar[str]
 
     def build(self, parent: Any) -> "Host":
@@ -75,7 +75,7 @@ class Setup(Struct, frozen=True, kw_only=True):
         return Context(self.kind, {}, pack(self), parent)
 
 
-class Task(Struct, frozen=True, kw_only=True):
+class Task(Struct, kw_only=True):
     operation: ClassVar[str]
 
     def run(self, host: Any, share: Share) -> Arrays:

@@ -16,7 +16,8 @@ from degas_zmq.errors import InputError
 from degas_zmq.runs.files import Damaged, read_arrays, sync_path, write_arrays
 from degas_zmq.runs.folder import RunFolder
 
-FORMAT = 1
+FORMAT = 2  # format 1 knew the data by digests that depended on its layout in memory
+OLD_DIGESTS = ("data", "targets", "weights", "folds")
 Identity = dict[str, Any]  # JSON values
 L1_KEYS = ("l1", "l1_frac", "path", "path_ratio")
 DIGESTS = {  # keys of an identity whose values would tell the user nothing
@@ -34,6 +35,7 @@ class Checkpoint(Struct, frozen=True):
     seconds: float
     delays: dict[int, int]
     trace: list[Point]
+    format: int = FORMAT
 
     @classmethod
     def of(
@@ -52,17 +54,26 @@ class Checkpoint(Struct, frozen=True):
             trace=list(self.trace),
         )
 
+    @property
+    def has_old_digests(self) -> bool:
+        """If so, `state_for` does not compare the data, and the caller must."""
+        return self.format == 1 and "data" in self.problem
+
     def state_for(self, problem: Identity, splitting: Identity) -> State:
+        unknown = OLD_DIGESTS if self.has_old_digests and "data" in problem else ()
         for key in {**problem, **self.problem}:
-            if problem.get(key) != self.problem.get(key):
-                what = _difference(key, self.problem, problem)
-                raise InputError(
-                    "cannot resume: the checkpoint is of another problem, with different "
-                    f"{what}; restore that, or give another --out"
-                )
-        if splitting == self.splitting:
+            if key not in unknown and problem.get(key) != self.problem.get(key):
+                raise other_problem(_difference(key, self.problem, problem))
+        if splitting == self.splitting and not unknown:  # an old iterate follows the old layout
             return self.state
         return {name: array for name, array in self.state.items() if name != "iterate"}
+
+
+def other_problem(what: str) -> InputError:
+    return InputError(
+        f"cannot resume: the checkpoint is of another problem, with different {what}; "
+        "restore that, or give another --out"
+    )
 
 
 def _difference(key: str, before: Identity, now: Identity) -> str:
@@ -146,4 +157,4 @@ def _decode(arrays: State) -> Checkpoint:
     ]
     state = {name: arrays[f"state_{name}"] for name in arrays["contents"].tolist()}
     progress = (int(arrays["updates"]), float(arrays["seconds"]), dict(arrays["delays"].tolist()))
-    return Checkpoint(problem, splitting, state, *progress, trace)
+    return Checkpoint(problem, splitting, state, *progress, trace, int(arrays["format"]))

@@ -13,14 +13,15 @@ from degas_zmq.engine.master import Master
 from degas_zmq.engine.program import Run
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.resources import usable_cores
+from degas_zmq.runs.admission import Admission
 from degas_zmq.runs.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from degas_zmq.runs.config import Config
-from degas_zmq.runs.files import replacing, write_json
+from degas_zmq.runs.files import write_json
 from degas_zmq.runs.folder import RunFolder
 from degas_zmq.runs.monitor import Display, Monitor, Signals
 from degas_zmq.runs.ownership import check_run_folder
-from degas_zmq.runs.regression import RegressionSubject
-from degas_zmq.runs.result import RunResult, describe_run, load_result, save_tables
+from degas_zmq.runs.regression.subject import RegressionSubject
+from degas_zmq.runs.result import RunResult, describe_run, save_tables
 from degas_zmq.runs.subjects import OperatorSubject, Subject
 from degas_zmq.transports.local.allocator import keep_freed_memory
 from degas_zmq.transports.zeromq.addresses import read_connection
@@ -53,7 +54,7 @@ def make_crew(config: Config, *, master_only: bool) -> Crew:
 
 
 def execute(config: Config, crew: Crew, display: Display, launched_at: float) -> Ending:
-    """Call from the main thread. Bad input raises before the folder is changed."""
+    """Call from the main thread. Bad input loses nothing that the folder holds."""
     folder, signals = RunFolder.named(config.run.out), Signals()
     reading = config.read
     check_run_folder(
@@ -66,19 +67,17 @@ def execute(config: Config, crew: Crew, display: Display, launched_at: float) ->
         checkpoint = _earlier_work(config, folder, display)
         stack.enter_context(_succeeding(folder))
         name = config.model.operator
-        subject: Subject = OperatorSubject(config, name) if name else RegressionSubject(config)
-        for note in subject.notes:
-            display.note(note)
-        work = stack.enter_context(subject.work(crew, folder))
+        subject: Subject = (
+            OperatorSubject(config, name) if name else RegressionSubject(config, display.note)
+        )
         run = Run(config.settings)
-        if checkpoint is not None:
-            run.restored = checkpoint.state_for(subject.problem, subject.splitting)
-            if (result := _converged_result(folder, config)) is not None:
-                display.note(f"{folder.path} has converged already")
-                return Ending(folder, result)
+        admission = Admission(folder, checkpoint, run)
+        work = stack.enter_context(subject.work(crew, admission))
+        if admission.finished is not None:
+            return _converged_already(folder, admission.finished, display)
         signals.deferred = True
         keep_freed_memory()  # not before: the readers grow their arrays by remapping
-        _prepare(folder, subject.config, fresh=checkpoint is None)
+        admission.grant_if_empty(config)
         master = crew.new_master(work, run, None if checkpoint is None else checkpoint.record())
         monitor = Monitor(
             master,
@@ -94,7 +93,14 @@ def execute(config: Config, crew: Crew, display: Display, launched_at: float) ->
                 crew.run(master, monitor)
             finally:
                 monitor.close()
-            result = _save(folder, subject, master, monitor.describe(time.monotonic()))
+            result = monitor.describe(time.monotonic())
+            if admission.granted:
+                result = _save(folder, subject, master, result)
+            folder.status.unlink(missing_ok=True)
+        if admission.finished is not None:
+            return _converged_already(folder, admission.finished, display)
+        if not admission.granted and master.error is not None:
+            raise master.error
         return Ending(folder, result, master.error, signals.number)
 
 
@@ -108,20 +114,9 @@ def _earlier_work(config: Config, folder: RunFolder, display: Display) -> Checkp
     return checkpoint
 
 
-def _converged_result(folder: RunFolder, config: Config) -> RunResult | None:
-    with suppress(InputError):
-        result = load_result(folder)
-        if result.status == "converged" and (result.gap or 0.0) <= config.settings.tol:
-            return result if folder.model.exists() else None
-    return None
-
-
-def _prepare(folder: RunFolder, config: Config, *, fresh: bool) -> None:
-    if fresh:
-        folder.clear()
-    with replacing(folder.config, sync=not fresh) as file:
-        file.write(config.to_toml().encode(errors="replace"))
-    folder.result.unlink(missing_ok=True)
+def _converged_already(folder: RunFolder, result: RunResult, display: Display) -> Ending:
+    display.note(f"{folder.path} has converged already")
+    return Ending(folder, result)
 
 
 @contextmanager
@@ -178,5 +173,4 @@ def _save(folder: RunFolder, subject: Subject, master: Master, result: RunResult
         result = structs.replace(result, **subject.save(folder, checkpoint.state))
     save_tables(folder, master.record)
     write_json(folder.result, result)
-    folder.status.unlink(missing_ok=True)
     return result

@@ -10,20 +10,21 @@ from degas_zmq.api.crew import Crew
 from degas_zmq.api.work import fingerprint, import_operator, operator_work
 from degas_zmq.engine.master import Work
 from degas_zmq.engine.program import State
+from degas_zmq.runs.admission import Admission
 from degas_zmq.runs.checkpoint import Identity
 from degas_zmq.runs.config import Config
 from degas_zmq.runs.files import write_arrays
 from degas_zmq.runs.folder import RunFolder
-from degas_zmq.runs.model import FIRST_FORMAT
+from degas_zmq.runs.regression.model import FIRST_FORMAT
 
 
 class Subject(Protocol):
     config: Config  # with its guesses settled
-    notes: list[str]
     problem: Identity
     splitting: Identity
 
-    def work(self, crew: Crew, folder: RunFolder) -> AbstractContextManager[Work]: ...
+    def work(self, crew: Crew, admission: Admission) -> AbstractContextManager[Work]:
+        """It, or its program, asks `admission` to compare the problem and to grant the folder."""
 
     def save(self, folder: RunFolder, state: State) -> dict[str, Any]:
         """Write the answer that `state` holds. Returns its fields of the result."""
@@ -32,7 +33,6 @@ class Subject(Protocol):
 class OperatorSubject:
     def __init__(self, config: Config, name: str) -> None:
         self.config = config
-        self.notes: list[str] = []
         self.name = name
         self.operator = import_operator(name)
         stops = np.array([block.stop for block in self.operator.blocks])
@@ -40,7 +40,9 @@ class OperatorSubject:
         self.splitting: Identity = {}
 
     @contextmanager
-    def work(self, crew: Crew, folder: RunFolder) -> Iterator[Work]:
+    def work(self, crew: Crew, admission: Admission) -> Iterator[Work]:
+        admission.compare(self.problem, self.splitting)
+        admission.grant(self.config)
         yield operator_work(self.operator, self.name)
 
     def save(self, folder: RunFolder, state: State) -> dict[str, Any]:

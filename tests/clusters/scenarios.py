@@ -12,6 +12,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+from degas_zmq.transports.storage import FileStorage
 from msgspec import structs
 
 from degas_zmq.api.crews.mpi import MpiCrew, serve_rank
@@ -26,7 +27,6 @@ from degas_zmq.engine.settings import Settings
 from degas_zmq.glm.plan import Plan
 from degas_zmq.transports.mpi import World
 from degas_zmq.transports.simulated import Network, Simulator
-from degas_zmq.transports.storage import FileStorage
 
 WORKERS = 3
 L1 = 0.02

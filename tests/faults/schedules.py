@@ -13,6 +13,7 @@ from functools import cache, partial
 from random import Random
 
 import numpy as np
+from degas_zmq.transports.storage import FileStorage, HeldStorage
 
 from degas_zmq.api.crew import InlineCrew
 from degas_zmq.api.regression import regression_work
@@ -29,7 +30,6 @@ from degas_zmq.glm.plan import Plan
 from degas_zmq.runs.checkpoint import Checkpoint
 from degas_zmq.transports import wire
 from degas_zmq.transports.simulated import Network, Simulator
-from degas_zmq.transports.storage import FileStorage, HeldStorage
 from tests.support import duality_gap, make_problem
 
 SUBJECTS = ("affine", "consensus", "rows", "columns", "affine", "rows", "columns", "bcd", "admm")

@@ -2,16 +2,17 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from degas_zmq.api.regression import fit_plan
+from degas_zmq.api.regression import Table, fit_plan
 from degas_zmq.data.arrays import as_matrix
 from degas_zmq.engine.settings import Settings
 from degas_zmq.glm.plan import Plan
 
 
-def fit(problem, X, y, l1, l2=0.0, workers=0, settings=None, **plan):
+def fit(problem, X, y, l1, l2=0.0, workers=0, settings=None, weights=None, **plan):
     """One model, by default in this process."""
-    plan = Plan(loss=problem, targets=[np.asarray(y, float)], l1=[l1], l2=[l2], **plan)
-    fits, record = fit_plan(as_matrix(X), plan, Settings(**settings or {}), workers)
+    plan = Plan(loss=problem, l1=[l1], l2=[l2], **plan)
+    table = Table(as_matrix(X), np.asarray(y, float)[None], weights)
+    fits, record = fit_plan(table, plan, Settings(**settings or {}), workers)
     (model,) = fits.coefficients(0)
     return SimpleNamespace(
         w=model[:-1],

@@ -2,59 +2,100 @@
 
 import numpy as np
 import pytest
+from degas_zmq.glm.design import Design
+from degas_zmq.glm.quadratic import Quadratic
 from pytest import approx
 from scipy import sparse
 
-from degas_zmq.api.regression import shuffled
-from degas_zmq.data.arrays import as_matrix
-from degas_zmq.data.store import Store, fill, plan_layout
-from degas_zmq.glm.design import Design
-from degas_zmq.glm.quadratic import Quadratic
+from degas_zmq.data.slabs import CODE_TYPES, DENSE_TYPES, Codes, Dense, Slab, Sparse
+from degas_zmq.glm.inner.quadratic import Quadratic
+from degas_zmq.glm.matrix.chunks import Chunk, Table, chunks_of, stretch
+from degas_zmq.glm.matrix.design import Design, Scaling
+from degas_zmq.glm.matrix.gram import new_gram
+
+KINDS = [*DENSE_TYPES, "sparse", "codes", "absent"]
 
 
-def stored(X, order, threads=1):
-    matrix = as_matrix(X)
-    layout = plan_layout(matrix)
-    store = Store(np.zeros(layout.nbytes, np.uint8), layout)
-    fill(store, matrix, order, threads)
-    return store
+def draw_slab(random, rows, width, kinds):
+    """A slab whose features are dealt among blocks of `kinds`, and the same as a plain matrix."""
+    X, blocks = np.zeros((rows, width + 1)), []
+    owners = random.integers(len(kinds), size=width)
+    for number, kind in enumerate(kinds):
+        features = np.flatnonzero(owners == number)
+        values = random.uniform(0, 255, (len(features), rows + 3))
+        values *= random.random(values.shape) < random.choice([0.03, 0.6, 1.0])
+        if kind in DENSE_TYPES:
+            blocks.append(Dense(features, values.astype(kind)))
+            X[:, features] = values.astype(kind)[:, :rows].T
+        elif kind == "sparse":
+            stored = sparse.csr_array(values[:, :rows])
+            starts = stored.indptr.astype(np.int64)
+            blocks.append(Sparse(features, starts, stored.indices.astype(np.int32), stored.data))
+            X[:, features] = values[:, :rows].T
+        elif kind == "codes":
+            levels = random.permutation(np.append(features, -1))
+            codes = random.integers(len(levels), size=rows).astype(random.choice(CODE_TYPES))
+            blocks.append(Codes(levels, codes))
+            X[np.arange(rows), levels[codes]] = 1
+    order = np.arange(rows, dtype=np.int32)
+    X[:, -1] = 0  # the intercept's column stores nothing
+    return Table(Slab(rows, 0, order, blocks, np.zeros((1, rows)), None)), X
 
 
-@pytest.mark.parametrize("kind", ["uint8", "float32", "float64", "sparse"])
+@pytest.mark.parametrize("kinds", [*([kind] for kind in KINDS), KINDS], ids="-".join)
 @pytest.mark.parametrize("seed", range(8))
-def test_products_agree_with_numpy(kind, seed):
+def test_products_agree_with_numpy(kinds, seed):
     random = np.random.default_rng(seed)
-    n, d = random.integers(1, 5000 if seed % 2 else 100), random.integers(1, 150)
-    X = random.uniform(0, 255, (n, d)) * (random.random((n, d)) < random.choice([0.03, 0.6]))
-    X[0, 0] = 0.1
-    X = X if kind == "sparse" else X.astype(kind).astype(np.float64)
-    order = shuffled(n, seed)
-    store = stored(sparse.csr_array(X) if kind == "sparse" else X, order)
-    assert store.layout.kind == kind
-    centre, scale = random.normal(size=d + 1), random.uniform(0.5, 2, d + 1)
-    design = Design(store, centre, scale)
+    d, tiles, parts = random.integers(1, 150), [], []
+    for _ in range(1 + seed % 3):
+        n = random.integers(1, 3000 if seed % 2 else 100)
+        table, X = draw_slab(random, n, d, kinds)
+        first = random.integers(n) * (seed > 2)
+        last = random.integers(first, n) + 1 if seed > 2 else n
+        tiles.append((table, first, last))
+        parts.append(X[first:last])
+    scaling = Scaling(
+        random.normal(size=d + 1),
+        random.uniform(0.5, 2, d + 1),
+        random.random(d + 1) < seed % 2 / 4,
+    )
     columns = random.permutation(d + 1)[: random.integers(1, d + 2)]
-    first = random.integers(n)
-    for rows in slice(None), slice(first, random.integers(first, n) + 1):
-        A = ((np.column_stack([X[order], np.ones(n)]) - centre) * scale)[rows][:, columns]
-        w = random.normal(size=len(columns)) * (random.random(len(columns)) < 0.7)
-        v = random.normal(size=(2, len(A)))
-        h = np.maximum(v[0], 0)
-        close = {"rel": 1e-9, "abs": 1e-7}
-        assert design.matvec(columns, w, rows) == approx(A @ w, **close)
-        assert design.rmatvec(columns, v, rows) == approx(v @ A, **close)
-        assert design.rmatvec(columns, v[1], rows) == approx(v[1] @ A, **close)
-        assert design.squares(columns, h, rows) == approx(h @ A**2, **close)
-        for weights in h, 0.3 * (h > 0):
-            expected = A.T * weights @ A
-            np.testing.assert_allclose(design.gram(columns, weights, rows), expected, 1e-9, 1e-6)
+    design, chunk = Design(d + 1, columns, scaling[columns]), Chunk(tiles)
+    stored = np.vstack(parts)
+    A = ((stored - scaling.centre) * scaling.scale)[:, columns]
+    w = random.normal(size=len(columns)) * (random.random(len(columns)) < 0.7)
+    v = random.normal(size=(2, len(A)))
+    h = np.maximum(v[0], 0)
+    close = {"rtol": 1e-9, "atol": 1e-7}
+    np.testing.assert_allclose(design.matvec(chunk, w), A @ w, **close)
+    np.testing.assert_allclose(design.rmatvec(chunk, v), v @ A, **close)
+    np.testing.assert_allclose(design.rmatvec(chunk, v[1]), v[1] @ A, **close)
+    np.testing.assert_allclose(design.squares(chunk, h), h @ A**2, **close)
+    starts, rows, values = design.compressed(chunk, h, np.float64)
+    uncentred = ((stored - scaling.centre * scaling.remote) * scaling.scale)[:, columns]
+    compressed = sparse.csc_array((values, rows, starts), shape=A.shape).toarray()
+    np.testing.assert_allclose(compressed, h[:, None] * uncentred, **close)
+    for weights in h, 0.3 * (h > 0):
+        for is_sparse in False, True:
+            gram, top = new_gram(design, 700, sparse=is_sparse), 0
+            for piece in chunks_of(tiles, 500):
+                gram.add(piece, weights[top : top + piece.rows])
+                top += piece.rows
+            np.testing.assert_allclose(gram.total(), A.T * weights @ A, 1e-9, 1e-6)
 
 
-def test_a_large_matrix_is_turned_by_several_threads():
-    X = np.random.default_rng(0).integers(0, 256, (9001, 1003), np.uint8)[:, 2:]
-    order = shuffled(len(X), 1)
-    assert sorted(order) == list(range(len(X)))
-    assert np.array_equal(stored(X, order, threads=3).values[:-1, : len(X)], X[order].T)
+@pytest.mark.parametrize("seed", range(10))
+def test_stretches_that_meet_cover_every_row_once_and_evenly(seed):
+    random = np.random.default_rng(seed)
+    tables = [draw_slab(random, rows, 1, ["absent"])[0] for rows in random.integers(1, 9, 300)]
+    count, seen = random.integers(1, 12), {id(table): [] for table in tables}
+    total = sum(table.slab.rows for table in tables)
+    for part in range(count):
+        tiles = stretch(tables, part / count, (part + 1) / count)
+        assert Chunk(tiles).rows == approx(total / count, abs=30)
+        for table, first, last in tiles:
+            seen[id(table)] += range(first, last)
+    assert all(seen[id(table)] == list(range(table.slab.rows)) for table in tables)
 
 
 @pytest.mark.parametrize("seed", range(40))

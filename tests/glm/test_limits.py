@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 from degas_zmq import InputError, RunError
-from degas_zmq.api.regression import fit_plan
+from degas_zmq.api.regression import Table, fit_plan
 from degas_zmq.engine.settings import Settings
 from degas_zmq.glm.plan import Plan
 from tests.glm.fitting import fit
@@ -15,8 +15,8 @@ from tests.support import make_problem
 def test_a_path_stops_at_the_penalty_in_hand():
     X, y = make_problem("lasso")
     l1 = np.geomspace(1, 1e-3, 50)
-    plan = Plan(loss="lasso", targets=[y], l1=l1, l2=0 * l1, relative=True, method="rows")
-    fits, _ = fit_plan(X, plan, Settings(max_updates=200), 0)
+    plan = Plan(loss="lasso", l1=l1, l2=0 * l1, relative=True, method="rows")
+    fits, _ = fit_plan(Table(X, y[None]), plan, Settings(max_updates=200), 0)
     assert 1 < len(fits.models) < 50
     assert all(model.gap <= 1e-6 for model in fits.models[:-1])
 

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from degas_zmq.glm import losses
+from degas_zmq.glm.objective.losses import LOSSES
+from degas_zmq.glm.objective.losses.base import Sums
 
 
 def fenchel_young(name, u, y, theta):
@@ -17,16 +18,22 @@ def fenchel_young(name, u, y, theta):
     return (1 + (-y * u).exp()).ln() + entropy - theta * u
 
 
-@pytest.mark.parametrize("name", losses.LOSSES)
+@pytest.mark.parametrize("name", LOSSES)
 @pytest.mark.parametrize("intercept", [False, True])
 @pytest.mark.parametrize("spread", [1, 30, 2_000])
-def test_the_slack_is_the_fenchel_young_gap_at_every_scale(name, intercept, spread, monkeypatch):
-    monkeypatch.setattr(losses, "CACHE_VALUES", 7)
-    random, loss = np.random.default_rng(spread), losses.LOSSES[name]
-    u, y = spread * random.normal(size=20), random.choice([-1.0, 1.0], 20)
-    weights = random.dirichlet(np.ones(20))
-    totals = loss.groups(y) @ (weights * loss.derivatives(u, y)[0]) if intercept else None
-    factors, slack = loss.own_dual(u, y, weights, weights @ loss.value(u, y), totals)
+def test_the_slack_is_the_fenchel_young_gap_at_every_scale(name, intercept, spread):
+    random, loss = np.random.default_rng(spread), LOSSES[name]
+    at = u, y, weights = (
+        spread * random.normal(size=20),
+        random.choice([-1.0, 1.0], 20),
+        random.dirichlet(np.ones(20)),
+    )
+    values, slopes, tallies = loss.measure(*at)
+    assert values == approx(loss.value(u, y), rel=1e-14, abs=1e-300)
+    assert slopes == approx(loss.derivatives(u, y)[0], rel=1e-14, abs=1e-300)
+    totals = loss.groups(y) @ (weights * slopes) if intercept else None
+    sums = Sums(weights @ values, tallies, totals)
+    factors = loss.group_scales(sums)
     with localcontext(prec=60):
         u, y, weights = (np.array([*map(Decimal, values)]) for values in (u, y, weights))
         theta = u - y if name == "lasso" else -y / (1 + np.exp(y * u))
@@ -35,5 +42,10 @@ def test_the_slack_is_the_fenchel_young_gap_at_every_scale(name, intercept, spre
             theta -= weights @ theta if name == "lasso" else 0
             assert float(weights @ theta) == approx(0, abs=1e-12)
         for s in 0.0, 0.3, 1 - 1e-5, 1.0:
-            terms = [fenchel_young(name, *at) for at in zip(u, y, Decimal(s) * theta, strict=True)]
-            assert slack(s) == approx(float(weights @ terms), rel=1e-8, abs=1e-20)
+            terms = [
+                fenchel_young(name, *one) for one in zip(u, y, Decimal(s) * theta, strict=True)
+            ]
+            exact, bound = float(weights @ terms), loss.slack_bound(sums, s * factors)
+            found = bound if loss.quadratic else loss.scaled_slack(*at, s * factors)
+            assert found == approx(exact, rel=1e-8, abs=1e-20)
+            assert bound >= exact * (1 - 1e-8) - 1e-20

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from degas_zmq.glm.selection import spread
+from degas_zmq.glm.staged.selection import spread
 
 
 @pytest.mark.parametrize("seed", range(20))

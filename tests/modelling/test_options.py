@@ -145,7 +145,10 @@ def test_a_faulty_file_is_told_where(tmp_path, content, message):
 
 @pytest.mark.parametrize(
     ("options", "unwanted"),
-    [([], ["degas_zmq.runs.path", "degas_zmq.runs.features"]), (["--cv", "2", "--path", "3"], [])],
+    [
+        ([], ["degas_zmq.runs.regression.path", "degas_zmq.runs.regression.features"]),
+        (["--cv", "2", "--path", "3"], []),
+    ],
 )
 def test_solve_imports_only_what_it_needs(tmp_path, options, unwanted):
     X, y = make_problem("lasso", 30, 3)

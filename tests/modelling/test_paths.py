@@ -13,8 +13,8 @@ from sklearn.linear_model import LassoCV
 from sklearn.metrics import log_loss
 
 from degas_zmq import InputError
-from degas_zmq.runs.folds import make_folds
-from degas_zmq.runs.labels import make_targets
+from degas_zmq.runs.regression.folds import make_folds
+from degas_zmq.runs.regression.labels import make_targets
 from tests.support import degas, duality_gap, make_problem, result_of, sklearn_optimum, wait_for
 
 

@@ -11,6 +11,7 @@ import threading
 import numpy as np
 import psutil
 import pytest
+from degas_zmq.transports.storage import HeldStorage
 
 import degas_zmq as dz
 from degas_zmq import operators as op
@@ -21,7 +22,6 @@ from degas_zmq.engine.program import Run
 from degas_zmq.engine.record import Record
 from degas_zmq.engine.settings import Settings
 from degas_zmq.transports.simulated import Network, Simulator
-from degas_zmq.transports.storage import HeldStorage
 
 rng = np.random.default_rng(0)
 P, c = rng.normal(size=(12, 12)), rng.normal(size=12)

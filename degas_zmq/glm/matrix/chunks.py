@@ -115,7 +115,15 @@ def _describe(block: Block) -> tuple[int, ...]:
         rows = _address(block.rows, "int32")
         return SPARSE, count, 0, features, values, rows, _address(block.starts, "int64")
     kind = block.codes.dtype.name
-    return SPARSE + 1 + CODE_TYPES.index(kind), count, 0, features, _address(block.codes, kind), 0, 0
+    return (
+        SPARSE + 1 + CODE_TYPES.index(kind),
+        count,
+        0,
+        features,
+        _address(block.codes, kind),
+        0,
+        0,
+    )
 
 
 def _address(array: NDArray[Any], kind: str) -> int:

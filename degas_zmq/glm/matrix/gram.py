@@ -83,11 +83,11 @@ class DenseGram:
         return gram if self.bytes is None else gram + self._of_bytes(self.bytes.flush())
 
     def _weighted_panel(self) -> Panel:
-        if self.weighted is None and self.norms is None:
-            self.weighted = Panel(self.design, self.height, np.float64)
-        elif self.weighted is None:
-            design = self.design.rescaled(scale=self.design.scaling.scale / self.norms)
-            self.weighted = Panel(design, self.height, np.float32)
+        if self.weighted is None:
+            design, kind = self.design, np.float64 if self.norms is None else np.float32
+            if self.norms is not None:
+                design = design.rescaled(scale=design.scaling.scale / self.norms)
+            self.weighted = Panel(design, self.height, kind)
         return self.weighted
 
     def _byte_panel(self) -> Panel:

@@ -101,7 +101,7 @@ class Division:
         return self.shares(max(min(max(2 * self.workers, LEAST_BLOCKS), most), 1))
 
     def for_gradient(self) -> list[Share]:
-        """Where a pass is dear, these are the blocks, so that a stage starts with their gradients."""
+        """Where a pass is dear, these are the blocks, which so get their first gradients."""
         dear = self.is_spread or self.extent.entries > DEAR_VALUES * self.workers
         return self.for_blocks() if dear else self.for_sweep()
 

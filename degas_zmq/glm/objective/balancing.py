@@ -55,7 +55,9 @@ def newton_gap(problem: Problem, at: Evaluation, gradient: Vector, solved: Mask)
             return np.inf
     if not attempt.sound:
         return np.inf
-    gaps = penalty_gaps(problem.penalty, at.model, attempt.product * problem.features.usable, solved)
+    gaps = penalty_gaps(
+        problem.penalty, at.model, attempt.product * problem.features.usable, solved
+    )
     task = MovedSlack(model=at.model, earlier=earlier, move=attempt.move, scales=list(gaps))
     (slacks,) = yield from problem.total(task, len(gaps))
     conjugate = inner(problem.penalty.l2[solved], at.w[solved] ** 2) / 2

@@ -113,7 +113,9 @@ class _Judging:
         product = np.einsum("g,gj", factors, at.parts) * problem.features.usable
         product[-1] = 0.0
         gaps = penalty_gaps(problem.penalty, at.model, product, problem.free)
-        bound = self._relative(min(g + loss.slack_bound(at.sums, s * factors) for s, g in gaps.items()))
+        bound = self._relative(
+            min(g + loss.slack_bound(at.sums, s * factors) for s, g in gaps.items())
+        )
         least = self._relative(min(gaps.values()))
         goals = self.tol, problem.goal(self.objective, self.tol)
         if loss.quadratic or not (tight or any(least <= goal < bound for goal in goals)):
@@ -128,7 +130,7 @@ class _Judging:
         return self._relative((yield from newton_gap(self.problem, self.at, self.gradient, solved)))
 
     def _faint(self) -> Mask | None:
-        """The coordinates with next to no penalty and those with none, if a Newton step may help."""
+        """The coordinates with no penalty or next to none, if a Newton step may help."""
         problem, penalty, norms = self.problem, self.problem.penalty, self.problem.features.norms
         size = np.sqrt(problem.null.objective)
         places = np.flatnonzero(problem.features.usable & (penalty.l1 <= FAINT * size * norms))

@@ -12,7 +12,7 @@ from degas_zmq.glm.matrix.samples import Coefficients, Samples
 from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.objective.losses.base import Sums
 from degas_zmq.glm.objective.problem import Problem
-from degas_zmq.glm.tasks import Task, sweep
+from degas_zmq.glm.tasks import Sizes, Task, sweep
 from degas_zmq.glm.vectors import inner
 
 KEPT_VALUES = 1 << 22  # the pieces' own gradients are kept while they have no more in all
@@ -30,7 +30,7 @@ class Evaluation(Struct, frozen=True, kw_only=True):
 
 
 class Gradient(Task):
-    """The gradient along a range of columns, by groups; then the loss, the score and the tallies."""
+    """The gradient along a range of columns, by groups; then the loss, score and tallies."""
 
     operation: ClassVar[str] = "gradient"
     model: Coefficients
@@ -86,6 +86,8 @@ def _by_columns(problem: Problem, model: Coefficients) -> Steps[Arrays]:
     spans = even_slices(problem.width, min(division.workers, problem.width))
     tasks = [Gradient(model=model, first=span.start, last=span.stop) for span in spans]
     groups = problem.loss.group_count if problem.features.intercept else 1
-    sizes = [(groups * (span.stop - span.start), 2 + problem.loss.tally_count) for span in spans]
+    sizes: list[Sizes] = [
+        (groups * (span.stop - span.start), 2 + problem.loss.tally_count) for span in spans
+    ]
     results = yield from sweep(problem.samples, tasks, [division.whole] * len(tasks), sizes)
     return np.hstack([parts for parts, _ in results]), results[0][1]

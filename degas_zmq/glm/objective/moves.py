@@ -1,4 +1,4 @@
-"""The sweeps of balancing.py: sums over the slopes θ, moved by a Newton step to `θ + h·(A step)`."""
+"""The sweeps of balancing.py: sums over slopes θ that a Newton step moves to `θ + h·(A step)`."""
 
 from collections.abc import Iterator
 from typing import ClassVar
@@ -126,8 +126,11 @@ class Product(OnSlopes):
             sums[:2] += inner(weights, at.theta**2), inner(weights, at.h**2)
             if not host.loss.quadratic:
                 spent = at.spent(moved)
-                sums[2:] += np.count_nonzero(spent), inner(weights, np.abs(at.theta) * spent)
-        return tuple(np.nan_to_num(array, nan=HUGE).clip(-HUGE, HUGE) for array in (product, own, sums))
+                sums[2] += np.count_nonzero(spent)
+                sums[3] += inner(weights, np.abs(at.theta) * spent)
+        return tuple(
+            np.nan_to_num(array, nan=HUGE).clip(-HUGE, HUGE) for array in (product, own, sums)
+        )
 
 
 class MovedSlack(OnSlopes):

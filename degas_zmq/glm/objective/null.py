@@ -68,7 +68,9 @@ def null_models(
 ) -> Steps[tuple[Weights, list[NullModel]]]:
     loss = LOSSES[plan.loss]
     task = Totals(loss=plan.loss, targets=list(plan.targets))
-    results = yield from sweep(weighting, task, shares, (2, len(plan.targets) * 4 * loss.group_count))
+    results = yield from sweep(
+        weighting, task, shares, (2, len(plan.targets) * 4 * loss.group_count)
+    )
     totals = Weights(*np.sum([result[0] for result in results], axis=0).tolist())
     if not totals.train:
         raise InputError("no sample has a weight; give some a weight above 0")

@@ -78,7 +78,7 @@ class PaperMethod(ABC):
 
     @abstractmethod
     def _open(self, problem: Problem, start: Point, saved: Vector | None) -> Steps[Stage]:
-        """The stage, from the `saved` iterate if that fits, else from one that stands for `start`."""
+        """The stage, from the `saved` iterate if that fits, else from the model `start`."""
 
     @abstractmethod
     def _certify(self, problem: Problem, stage: Stage, x: Vector) -> Steps[Point]:
@@ -187,7 +187,9 @@ class Bcd(PaperMethod):
         size, shares = len(self.variable.columns), problem.division.for_sweep()
         lanczos = Lanczos(size)
         while not lanczos.done:
-            parts = yield from self.variable.by_share(Curvature(vector=lanczos.vector), shares, size)
+            parts = yield from self.variable.by_share(
+                Curvature(vector=lanczos.vector), shares, size
+            )
             lanczos.advance(parts.sum(axis=0))
         return lanczos.bound
 

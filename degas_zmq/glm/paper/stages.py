@@ -81,7 +81,10 @@ class AdmmSetup(Setup):
 
     def operator(self, losses: Losses | None = None) -> Operator:
         m, penalty = self.blocks, self.penalty
-        models = [losses and partial(losses.model, share) for share in self.whole.split(m)]
+        models = [
+            None if losses is None else partial(losses.model, share)
+            for share in self.whole.split(m)
+        ]
         f = [RowsTerm(model, penalty.l2 / m, self.lipschitz) for model in models]
         if self.method == "admm":
             return ConsensusADMM(f, L1Term(penalty), step=self.step)

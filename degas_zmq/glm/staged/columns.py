@@ -40,7 +40,9 @@ class ColumnsOperator(Blocked):
         return np.concatenate([self.own(x, i) for i in range(len(self.blocks))])
 
     def summarize(self, x: Vector) -> Vector:
-        shares = (x[block][length:] for block, length in zip(self.blocks, self.lengths, strict=True))
+        shares = (
+            x[block][length:] for block, length in zip(self.blocks, self.lengths, strict=True)
+        )
         return np.asarray(sum(shares))
 
     def update_summary(self, summary: Vector, i: int, change: Vector) -> None:
@@ -122,7 +124,9 @@ class Columns:
             self.ridge = max(self.ridge / 2, LEAST_RIDGE) if taken else 4 * self.ridge
         entries = problem.features.entries[columns]
         per_row = max(float(entries.sum()) / problem.division.rows, 1.0)
-        error = np.minimum(self.ridge * per_row * scale / np.maximum(entries, 1.0), max(self.ridge, 1.0))
+        error = np.minimum(
+            self.ridge * per_row * scale / np.maximum(entries, 1.0), max(self.ridge, 1.0)
+        )
         return np.asarray(error * problem.features.norms[columns] ** 2)
 
     def _descend(self, problem: Problem, setup: ColumnsSetup, context: Context) -> Steps[Vector]:

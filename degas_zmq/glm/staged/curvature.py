@@ -71,7 +71,9 @@ class Gathered(Struct, frozen=True, tag=True):
     def load(self, samples: Samples, columns: Indices) -> tuple[Chunk, Vector]:
         ends = pairwise(np.append(0, np.cumsum(self.starts[:, -1])).tolist())
         tiles = []
-        for length, starts, (first, last) in zip(self.lengths.tolist(), self.starts, ends, strict=True):
+        for length, starts, (first, last) in zip(
+            self.lengths.tolist(), self.starts, ends, strict=True
+        ):
             block = Sparse(columns, starts, self.rows[first:last], self.values[first:last])
             slab = Slab(length, 0, np.empty(0, np.int32), [block], np.empty((0, length)), None)
             tiles.append((Table(slab), 0, length))

@@ -124,7 +124,7 @@ def _backtrack(problem: Problem, best: Point, worse: Vector, columns: Indices) -
     change = worse[columns] - w
     found, lowest = 0.0, best.objective
     for first, last in pairwise(HALVINGS):
-        steps = 0.5 ** np.arange(first, last)
+        steps = np.ldexp(np.ones(last - first), -np.arange(first, last))
         losses = yield from losses_along(problem, best, worse, steps)
         for step, loss in zip(steps.tolist(), losses.tolist(), strict=True):
             value = loss + penalty.value(w + step * change)

@@ -135,7 +135,7 @@ def _affords_own_metrics(problem: Problem, size: int) -> bool:
 
 
 def _blocks(shares: list[Share], pools: dict[Share, Share]) -> list[Block]:
-    """`pools` has one for each unit, or none. A block's unit is the one that has its first shard."""
+    """`pools` has one for each unit, in the order of `shares`; or none."""
     rows = sum(share.rows for share in shares)
     units = iter(pools)
     unit = next(units, None)

@@ -10,9 +10,9 @@ import numpy as np
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.objective.certificate import Point
-from degas_zmq.glm.vectors import Indices, inner
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.staged.selection import least_subgradient, violation
+from degas_zmq.glm.vectors import Indices, inner
 
 EPOCHS = 3  # usually; twice as many for each step of effort
 LONGEST = 4  # times that, for a stage that may be the last

@@ -64,7 +64,9 @@ class Line(Task):
         losses = np.zeros(len(self.steps))
         for batch in host.batches(share):
             u, q = start(batch), change(batch)
-            losses += [inner(batch.weights, host.loss.value(u + t * q, batch.y)) for t in self.steps]
+            losses += [
+                inner(batch.weights, host.loss.value(u + t * q, batch.y)) for t in self.steps
+            ]
         return (np.nan_to_num(losses, nan=HUGE, posinf=HUGE),)
 
 

@@ -1,7 +1,7 @@
 """`model.npz`, and the table of its coefficients."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import msgspec
 import numpy as np
@@ -9,13 +9,16 @@ from msgspec import Struct
 from msgspec.structs import asdict
 from numpy.typing import NDArray
 
-from degas_zmq.data.dataset import Dataset, Schema
+from degas_zmq.data.dataset import Schema
 from degas_zmq.data.tables.spelling import MISSING_TEXT
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 from degas_zmq.runs.files import Damaged, read_arrays, write_arrays, write_csv
 from degas_zmq.runs.folder import RunFolder
-from degas_zmq.runs.labels import spelled
+from degas_zmq.runs.regression.labels import spelled
+
+if TYPE_CHECKING:
+    from degas_zmq.data.catalog import Summary
 
 # Format 2 says which words are gaps and which are values. A model that needs neither is written
 # in format 1, so that older releases read it; for those, the schema's defaults are what held.
@@ -96,11 +99,11 @@ def _is_consistent(model: SavedModel) -> bool:
     )
 
 
-def feature_names(dataset: Dataset) -> NDArray[np.str_]:
+def feature_names(summary: "Summary") -> NDArray[np.str_]:
     """The file's own names, or else its own numbering."""
-    if dataset.feature_names:
-        return np.array(dataset.feature_names)
-    return numbered_names(dataset.schema.index_base or 0, dataset.schema.width)
+    if summary.feature_names:
+        return np.array(summary.feature_names)
+    return numbered_names(summary.schema.index_base or 0, summary.schema.width)
 
 
 def numbered_names(first: int, count: int) -> NDArray[np.str_]:

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from degas_zmq.data.samples import Samples
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
-from degas_zmq.runs.labels import spelled
-from degas_zmq.runs.model import SavedModel
+from degas_zmq.runs.regression.labels import spelled
+from degas_zmq.runs.regression.model import SavedModel
 
 
 def log_probabilities(values: Vector) -> Vector:

@@ -11,13 +11,14 @@ from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.plan import Plan
-from degas_zmq.runs import plots
 from degas_zmq.runs.config import Config
 from degas_zmq.runs.files import Damaged, read_arrays, replacing, write_arrays, write_csv
 from degas_zmq.runs.folder import RunFolder
-from degas_zmq.runs.folds import Curve, make_folds
-from degas_zmq.runs.labels import Targets, spelled
-from degas_zmq.runs.model import SavedModel
+from degas_zmq.runs.regression import plots
+from degas_zmq.runs.regression.folds import Curve
+from degas_zmq.runs.regression.labels import spelled
+from degas_zmq.runs.regression.model import SavedModel
+from degas_zmq.runs.regression.planning import Planned
 
 FORMAT = 1  # of path.npz and path.csv
 DEFAULT_LENGTH = 100
@@ -27,30 +28,26 @@ DRAWN = 200  # the plot has the lines of this many coefficients, the largest
 Arrays = dict[str, NDArray[Any]]
 
 
-def with_path(plan: Plan, config: Config, targets: Targets, notes: list[str]) -> Plan:
+def with_path(plan: Plan, config: Config, notes: list[str]) -> Plan:
     options = config.model
     if options.on_path:
         length, ratio = options.path or DEFAULT_LENGTH, options.path_ratio or DEFAULT_RATIO
         plan = replace(plan, l1=np.geomspace(1.0, ratio, length).tolist(), l2=[options.l2] * length)
     else:
         notes.append("--cv scores the one l1 that was given; --path 100 in its place chooses l1")
-    if options.cv:
-        folds = make_folds(targets, plan.weights, options.cv, config.settings.seed)
-        plan = replace(plan, folds=folds)
     return plan
 
 
 def save_path(
     folder: RunFolder,
     fits: Fits,
-    plan: Plan,
+    planned: Planned,
     config: Config,
     names: NDArray[np.str_],
-    classes: NDArray[Any],
 ) -> dict[str, Any]:
     """Returns the result's fields. Its model is cross-validation's choice, or else the last."""
     path = _arrays(fits)
-    curve = Curve.of(fits, plan, config.settings.tol) if plan.folds else None
+    curve = Curve.of(fits, planned, config.settings.tol) if config.model.cv else None
     chosen = None if curve is None else curve.choose(config.model.cv_rule)
     if chosen is None:
         chosen = int(np.flatnonzero(np.isfinite(path["gap"])).max(initial=0))
@@ -64,7 +61,9 @@ def save_path(
     write_csv(folder.path_table, ["index", *columns, "chosen"], cells, FORMAT)
     if len(fits.l1) > 1:
         axis = plots.Penalties(fits.l1, path["nonzeros"], chosen)
-        _write(folder.path_plot, plots.path_plot(axis, *_lines(path, names, classes)))
+        _write(
+            folder.path_plot, plots.path_plot(axis, *_lines(path, names, planned.targets.classes))
+        )
         if curve is not None:
             _write(folder.cv_plot, plots.cv_plot(axis, curve))
     error = np.nan if curve is None else float(curve.mean[chosen])

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from degas_zmq.data import formats, names
 from degas_zmq.data.arrays import real
-from degas_zmq.data.dataset import Dataset
+from degas_zmq.data.catalog import Summary
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.source import Source
 from degas_zmq.data.tables import synonyms
@@ -16,18 +16,19 @@ from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 from degas_zmq.glm.plan import Plan
 from degas_zmq.runs.config import Config
-from degas_zmq.runs.labels import Targets, named_numbers, spelled
-from degas_zmq.runs.model import SavedModel, feature_names, load_model
+from degas_zmq.runs.regression.labels import named_numbers, spelled
+from degas_zmq.runs.regression.model import SavedModel, feature_names, load_model
+from degas_zmq.runs.regression.targets import Targets
 
 FLAG = "--penalty-factors"
 
 
 def with_feature_options(
-    plan: Plan, config: Config, dataset: Dataset, targets: Targets, notes: list[str]
+    plan: Plan, config: Config, summary: Summary, targets: Targets, notes: list[str]
 ) -> Plan:
     options = config.model
     if options.penalty_factors is not None:
-        plan = replace(plan, factors=penalty_factors(options.penalty_factors, dataset))
+        plan = replace(plan, factors=penalty_factors(options.penalty_factors, summary))
     if options.warm_start is not None:
         try:
             earlier = load_model(Path(options.warm_start).expanduser())
@@ -36,16 +37,16 @@ def with_feature_options(
                 notes.append(f"went on without --warm-start: {options.warm_start} has no model")
                 return plan
             raise
-        plan = replace(plan, start=warm_start(earlier, dataset, targets, notes))
+        plan = replace(plan, start=warm_start(earlier, summary, targets, notes))
     return plan
 
 
-def penalty_factors(given: str, dataset: Dataset) -> Vector:
+def penalty_factors(given: str, summary: Summary) -> Vector:
     """From a file, or from `NAME=X,...`, where a text column stands for all of its levels."""
     if "=" not in given or os.path.isfile(given):  # noqa: PTH113 (pathlib raises on a long list)
-        return _read_factors(given, dataset.schema.width)
-    features = feature_names(dataset).tolist()
-    owners = [c.name for c in dataset.schema.columns or [] for _ in range(c.width)] or features
+        return _read_factors(given, summary.schema.width)
+    features = feature_names(summary).tolist()
+    owners = [c.name for c in summary.schema.columns or [] for _ in range(c.width)] or features
     factors = np.ones(len(features))
     for name, factor in named_numbers(given.split(","), FLAG, finite=False).items():
         named = [name in pair for pair in zip(features, owners, strict=True)]
@@ -76,22 +77,22 @@ def _read_factors(name: str, width: int) -> Vector:
     return factors
 
 
-def warm_start(earlier: SavedModel, dataset: Dataset, targets: Targets, notes: list[str]) -> Vector:
+def warm_start(earlier: SavedModel, summary: Summary, targets: Targets, notes: list[str]) -> Vector:
     """A row per target, with the intercept last. Features are matched by name."""
     before, now = ([spelled(c) for c in x.classes.tolist()] for x in (earlier, targets))
     found = synonyms.places(
-        now, dataset.schema.decimal, before, earlier.schema.decimal, synonyms.label_meaning
+        now, summary.schema.decimal, before, earlier.schema.decimal, synonyms.label_meaning
     )
     if earlier.problem != targets.problem or found != list(range(len(before))):
         raise InputError(
             "--warm-start names a run with another problem or other classes; give a run like this"
         )
-    features = feature_names(dataset)
+    features = feature_names(summary)
     shared, here, there = np.intersect1d(features, earlier.feature_names, return_indices=True)
     if not len(shared):
         raise InputError("--warm-start names a run with none of these features; give another run")
     if len(shared) < len(features):
         notes.append(f"--warm-start has {len(shared):,} of {len(features):,} features; the rest: 0")
-    start = np.zeros((len(targets.vectors), len(features) + 1))
+    start = np.zeros((len(targets.models), len(features) + 1))
     start[:, here], start[:, -1] = earlier.coef[..., there], earlier.intercept
     return start

@@ -11,9 +11,9 @@ from degas_zmq.data.remarks import Strangers
 from degas_zmq.data.samples import Samples
 from degas_zmq.data.tables import synonyms
 from degas_zmq.engine.operator import Vector
-from degas_zmq.runs.labels import matches, spelled
-from degas_zmq.runs.model import SavedModel
-from degas_zmq.runs.prediction import likeliest, log_probabilities
+from degas_zmq.runs.regression.labels import matches, spelled
+from degas_zmq.runs.regression.model import SavedModel
+from degas_zmq.runs.regression.prediction import likeliest, log_probabilities
 
 Measures = dict[str, float | None]
 

@@ -21,8 +21,8 @@ from degas_zmq.data.words import Words
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.runs.files import as_cell
-from degas_zmq.runs.labels import spelled
-from degas_zmq.runs.prediction import Predictions
+from degas_zmq.runs.regression.labels import spelled
+from degas_zmq.runs.regression.prediction import Predictions
 
 PARQUET_SUFFIXES = (".parquet", ".pq")
 _CELLS_AT_ONCE = 1 << 18  # as Python objects, of about 40 bytes each

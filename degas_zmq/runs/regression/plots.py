@@ -7,8 +7,8 @@ import numpy as np
 from msgspec import Struct
 
 from degas_zmq.engine.operator import Vector
-from degas_zmq.glm.design import Indices
-from degas_zmq.runs.folds import Curve
+from degas_zmq.glm.vectors import Indices
+from degas_zmq.runs.regression.folds import Curve
 
 FORMAT = 1
 LEFT, RIGHT, TOP, BOTTOM, HEIGHT = 80, 620, 60, 400, 455

@@ -1,0 +1,67 @@
+"""The moment at which a run takes over its folder.
+
+Until then it must change nothing that an earlier run left, so that bad input loses no work. That
+moment may come while the master runs: workers first have to read the data.
+"""
+
+from contextlib import suppress
+
+from degas_zmq.engine.program import Run, State
+from degas_zmq.errors import InputError
+from degas_zmq.runs.checkpoint import Checkpoint, Identity
+from degas_zmq.runs.config import Config
+from degas_zmq.runs.files import replacing
+from degas_zmq.runs.folder import RunFolder
+from degas_zmq.runs.result import RunResult, load_result
+
+
+class Admission:
+    def __init__(self, folder: RunFolder, checkpoint: Checkpoint | None, run: Run) -> None:
+        self.folder = folder
+        self.checkpoint = checkpoint
+        self.run = run
+        self.state: State | None = None  # to resume from
+        self.granted = False  # whether the folder's files are this run's
+        self.finished: RunResult | None = None  # the earlier result, if nothing is left to do
+        self._decided = False
+
+    @property
+    def is_unconfirmed(self) -> bool:
+        """Whether the checkpoint cannot say by itself that it is of the same data."""
+        return self.checkpoint is not None and self.checkpoint.has_old_digests
+
+    def compare(self, problem: Identity, splitting: Identity) -> None:
+        """Raises if the checkpoint is of another problem."""
+        if self.checkpoint is not None:
+            self.state = self.checkpoint.state_for(problem, splitting)
+
+    def grant(self, config: Config) -> bool:
+        """Returns whether there is anything to solve. A second call changes nothing."""
+        if not self._decided:
+            self._decided = True
+            self.finished = None if self.checkpoint is None else self._converged_result(config)
+            if self.finished is None:
+                self._prepare(config)
+                self.run.restored = self.state
+        return self.finished is None
+
+    def grant_if_empty(self, config: Config) -> None:
+        """With nothing to lose, a run that is stopped while it reads can be resumed."""
+        if not self._decided and not self.folder.holds_work:
+            self._prepare(config)
+
+    def _converged_result(self, config: Config) -> RunResult | None:
+        with suppress(InputError):
+            result = load_result(self.folder)
+            if result.status == "converged" and (result.gap or 0.0) <= config.settings.tol:
+                return result if self.folder.model.exists() else None
+        return None
+
+    def _prepare(self, config: Config) -> None:
+        is_fresh = self.checkpoint is None
+        if is_fresh and not self.granted:
+            self.folder.clear()
+        with replacing(self.folder.config, sync=not is_fresh) as file:
+            file.write(config.to_toml().encode(errors="replace"))
+        self.folder.result.unlink(missing_ok=True)
+        self.granted = True
