@@ -6,7 +6,7 @@ import numpy as np
 from msgspec import Struct, field
 from numpy.typing import NDArray
 
-from degas_zmq.data.dataset import Matrix, Schema
+from degas_zmq.data.dataset import Matrix, Schema, row_range
 from degas_zmq.data.names import counted, quoted
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.words import Levels, Words
@@ -87,3 +87,13 @@ class Batch(Struct, frozen=True, eq=False):
     @property
     def rows(self) -> int:
         return len(self.targets) if isinstance(self.targets, Levels) else self.targets.shape[-1]
+
+    def row_range(self, start: int, stop: int) -> "Batch":
+        """These rows of a matrix."""
+        assert not isinstance(self.features, list)
+        rows = slice(start, stop)
+        targets = (
+            self.targets[rows] if isinstance(self.targets, Levels) else self.targets[..., rows]
+        )
+        weights = None if self.weights is None else self.weights[rows]
+        return Batch(row_range(self.features, start, stop), targets, weights)

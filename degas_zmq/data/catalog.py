@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from degas_zmq.data import limits
 from degas_zmq.data.batch import Batch, Outline
-from degas_zmq.data.dataset import Csr, Matrix, Schema, row_range
+from degas_zmq.data.dataset import Csr, Matrix, Schema
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.shards import blocks
 from degas_zmq.data.shards.converter import FEWEST_ROWS, Converter
@@ -41,7 +41,6 @@ ONE_SLAB_BYTES = 256_000_000  # rows in memory up to this size stay together
 SHARD_BYTES = 64_000_000  # of those beyond it
 READING_BYTES = 120_000_000  # a batch as parsed, the rows held for a slab, and the parser's buffers
 _SIDE_ROW_BYTES = 64  # while a side file of text is parsed
-_ROW_BYTES = 20  # beside the features: a row's place, a target and a weight
 _SLAB_BYTES = 4_096  # a header, and padding
 _MOST_THREADS = 8  # more gain nothing on copying
 _CHECKED_FILES = 8  # by `visible`; `convert` checks each file that it reads
@@ -199,36 +198,30 @@ def _plan(options: ReadOptions) -> "Reader | tuple[Outline, Batch]":
 
 
 def _held(outline: Outline, batch: Batch, seed: int) -> Catalog:
+    count, dtype = _division(batch)
+    step = max(-(-batch.rows // count), 1)
     threads = min(usable_cores(), _MOST_THREADS)
     shards = []
-    for shard, (piece, size) in enumerate(_cut(batch)):
+    for shard, top in enumerate(range(0, max(batch.rows, 1), step)):
         converter = Converter(outline, seed, shard, threads)
-        converter.add(piece)
-        shards.append((converter, size or converter.slab_bytes()))
+        converter.add(batch if count == 1 else batch.row_range(top, top + step))
+        shards.append((converter, converter.slab_bytes(dtype)))
     return _Held(outline, shards)
 
 
-def _cut(batch: Batch) -> Iterator[tuple[Batch, int | None]]:
-    """`batch` as shards, with their sizes where the converter would put them too high."""
-    matrix, rows = batch.features, batch.rows
-    if isinstance(matrix, list) or (size := blocks.most_bytes(matrix)) <= ONE_SLAB_BYTES:
-        yield batch, None
-        return
+def _division(batch: Batch) -> tuple[int, str | None]:
+    """The number of shards, and the stored type of a dense matrix if that had to be found."""
+    matrix, dtype = batch.features, None
+    if isinstance(matrix, list) or blocks.most_bytes(matrix) <= ONE_SLAB_BYTES:
+        return 1, dtype
     if not isinstance(matrix, Csr):
-        size = matrix.size * np.dtype(blocks.narrowest(matrix)).itemsize
-    count = 1
-    if size > ONE_SLAB_BYTES:  # shards of wide rows are larger, to have enough of them
-        count = max(min(-(-size // SHARD_BYTES), rows // FEWEST_ROWS), -(-size // ONE_SLAB_BYTES))
-    step = -(-rows // count)
-    for top in range(0, rows, step):
-        own = slice(top, top + step)
-        targets = (
-            batch.targets[..., own] if isinstance(batch.targets, np.ndarray) else batch.targets[own]
-        )
-        weights = None if batch.weights is None else batch.weights[own]
-        piece = Batch(row_range(matrix, top, top + step), targets, weights)
-        own_bytes = piece.rows * (size // rows + _ROW_BYTES) + _SLAB_BYTES
-        yield piece, None if isinstance(matrix, Csr) else own_bytes
+        dtype = blocks.narrowest(matrix)
+    size = blocks.most_bytes(matrix, dtype)
+    if size <= ONE_SLAB_BYTES:
+        return 1, dtype
+    # Shards of wide rows are larger, to have enough of them.
+    wanted = min(-(-size // SHARD_BYTES), batch.rows // FEWEST_ROWS)
+    return max(wanted, -(-size // ONE_SLAB_BYTES)), dtype
 
 
 @lru_cache(maxsize=1)

@@ -8,6 +8,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import scipy.sparse
+from msgspec.structs import asdict
+from numpy.testing import assert_array_equal
 
 from degas_zmq.data import catalog
 from degas_zmq.data.dataset import Csr
@@ -15,6 +17,8 @@ from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.slabs import Codes, Dense
 from degas_zmq.data.stream import Stream
 from degas_zmq.errors import InputError
+
+OF_THE_LAYOUT = ("shard_rows", "shard_entries", "single_file", "settlement")
 
 
 def load(path, schema=None, seed=0, **options):
@@ -125,6 +129,25 @@ def streamed(reading, schema):
         scale=batches[0].scale,
         notes=stream.remarks.notes(),
     )
+
+
+def folder_of(path, contents):
+    path.mkdir(exist_ok=True)
+    for k, content in enumerate(contents):
+        (path / f"part-{k:03}").write_bytes(
+            content.encode() if isinstance(content, str) else content
+        )
+    return path
+
+
+def assert_same_data(first, second):
+    assert_array_equal(dense(first.features), dense(second.features))
+    assert_array_equal(first.targets, second.targets)
+    assert_array_equal(first.weights, second.weights)
+    one, other = asdict(first.summary), asdict(second.summary)
+    assert sorted(one.pop("notes")) == sorted(other.pop("notes"))
+    for name in one.keys() - set(OF_THE_LAYOUT):
+        np.testing.assert_equal(one[name], other[name], name)
 
 
 def refusal(path, schema=None, **options):

@@ -6,6 +6,7 @@ the `gaps` of a dense block. The loops are in packing.c.
 
 import threading
 from collections.abc import Callable
+from itertools import chain
 from typing import Any, Protocol
 
 import numpy as np
@@ -53,11 +54,11 @@ def stored_bytes(dtype: np.dtype[Any]) -> int:
     return next((np.dtype(name).itemsize for name in DENSE_TYPES if np.can_cast(dtype, name)), 8)
 
 
-def most_bytes(matrix: Matrix) -> int:
-    """The most that `matrix` takes in a slab."""
+def most_bytes(matrix: Matrix, dtype: str | None = None) -> int:
+    """The most that `matrix` takes in a slab. `dtype` is known to hold its dense values."""
     rows, width = matrix.shape
     if not isinstance(matrix, Csr):
-        return int(width * (_stride(rows) * stored_bytes(matrix.dtype) + 8))
+        return int(width * (_stride(rows) * stored_bytes(np.dtype(dtype or matrix.dtype)) + 8))
     entries = int(matrix.indptr[-1])
     return 12 * entries + 16 * min(width + 1, entries)
 
@@ -222,8 +223,8 @@ def _holds(dtype: str, values: NDArray[Any]) -> bool:
     values = values.T if values.flags.f_contiguous else values
     row_values = max(values[:1].size, 1)
     step = max(1, _TESTED_VALUES // row_values)
-    parts = [values[: max(1, _GLANCE_VALUES // row_values)]]
-    parts += [values[top : top + step] for top in range(0, len(values), step)]
+    glance = values[: max(1, _GLANCE_VALUES // row_values)]
+    parts = chain([glance], (values[top : top + step] for top in range(0, len(values), step)))
     with np.errstate(all="ignore"):
         return all((part.astype(dtype) == part).all() for part in parts)
 

@@ -108,13 +108,13 @@ class Converter:
         entries = sum(packer.entries for packer in packers)
         self._slabs[self._number] = _Packed(self.rows, entries, is_dense, digests)
 
-    def slab_bytes(self) -> int:
-        """The size of the slab that `pack` would write, or more for a matrix."""
+    def slab_bytes(self, dtype: str | None = None) -> int:
+        """What `pack` would allocate; for a matrix, at most, as in `most_bytes`."""
         if self.rows == 0:
             return layout.size([])
         if not self._matrices:
             return layout.size([self._shapes(), *(p.shapes() for p in self._packers())])
-        features = sum(map(blocks.most_bytes, self._matrices))
+        features = sum(blocks.most_bytes(matrix, dtype) for matrix in self._matrices)
         return layout.size([self._shapes()]) + features + _BLOCK_BYTES
 
     def report(self) -> bytes:

@@ -59,7 +59,7 @@ def examine(table: Table, column: int, is_target: bool = False) -> Finding:
                 return Finding(found, is_void)
         return Finding(_finite(table, column, values), is_void)
     found = levels(table, column)
-    if not is_target and (truth := _truth(table, found)) is not None:
+    if not is_target and (truth := _truth(table, found, values)) is not None:
         return Finding(truth)
     numeric = table.where_weighed(matching(_text(table, column), spelling.MEANT_AS_NUMBER))
     mostly_numbers = bool(2 * numeric.sum() >= (numeric | unread).sum())
@@ -86,7 +86,7 @@ def numbers(
     values, unread = _parsed(table, column)
     if not unread.any():
         return _finite(table, column, values)
-    if (truth := _truth(table, levels(table, column))) is not None:
+    if (truth := _truth(table, levels(table, column), values)) is not None:
         return truth
     raise not_a_number(table, column, int(unread.argmax()), remedy, seen_in)
 
@@ -152,13 +152,21 @@ def _numeric_marks(words: frozenset[str], decimal: str) -> set[Any]:
     return {synonyms.number(word, decimal) for word in words} - {None}
 
 
-def _truth(table: Table, found: Levels) -> NDArray[np.float64] | None:
+def _truth(table: Table, found: Levels, parsed: NDArray[Any]) -> NDArray[np.float64] | None:
     """1 and 0, if the column holds only true, false and gaps."""
-    names = found.names.tolist()
-    values = np.array([*(spelling.TRUTH.get(name.lower(), np.nan) for name in names), np.nan])
-    is_gap = np.array([*(name in spelling.MISSING_TEXT for name in names), True])
-    is_other = np.isnan(values) & ~is_gap
-    return None if is_other[table.weighed(found.codes)].any() else values[found.codes]
+    values = _truth_values(found)
+    is_gap = np.array([*(name in spelling.MISSING_TEXT for name in found.names.tolist()), True])
+    is_other = np.isnan(values) & ~is_gap[found.codes]
+    if table.weighed(is_other).any():
+        return None
+    return np.where(is_other & np.isfinite(parsed), parsed, values)
+
+
+def _truth_values(found: Levels) -> NDArray[np.float64]:
+    """NaN for any other word."""
+    known = [spelling.TRUTH.get(name.lower(), np.nan) for name in found.names.tolist()]
+    values: NDArray[np.float64] = np.array([*known, np.nan])[found.codes]
+    return values
 
 
 def _parsed(table: Table, column: int) -> tuple[NDArray[Any], NDArray[np.bool_]]:
@@ -167,7 +175,10 @@ def _parsed(table: Table, column: int) -> tuple[NDArray[Any], NDArray[np.bool_]]
     marks = _numeric_marks(table.missing_words, table.decimal)
     if codes := [float(mark) for mark in marks if isinstance(mark, Decimal)]:
         values = np.where(np.isin(values, codes), np.nan, values)
-    return values, table.where_weighed(unread)
+    faults = table.where_weighed(unread)
+    if (unread & ~faults).any():  # read as they would be beside rows of some weight
+        values = np.where(unread, _truth_values(levels(table, column)), values)
+    return values, faults
 
 
 def _as_written(table: Table, column: int) -> tuple[NDArray[Any], NDArray[np.bool_]]:

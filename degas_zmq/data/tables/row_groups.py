@@ -19,7 +19,7 @@ from degas_zmq.errors import RunError
 
 WHOLE_BYTES = 64_000_000  # at 8 bytes a cell
 BATCH_BYTES = 20_000_000  # as Arrow holds it
-_BATCH_ROWS = 1 << 18  # at most: a column's temporary arrays take some tens of bytes for each
+_BATCH_ROWS = 1 << 17  # at most: a column's temporary arrays take some tens of bytes for each
 _SAMPLE_ROWS = 4_096
 _TEXT_BYTES = 24  # a guess at a cell of text that is not read as a code
 _BUFFER_BYTES = 1 << 16  # read ahead in a column; without a buffer Arrow reads all its pages
@@ -164,6 +164,7 @@ class ParquetFile:
             return
         for batch in self._stream(file, groups[0], columns, size):
             yield dict(zip(columns, batch.columns, strict=True))
+            del batch  # before the next is read
 
     def _read(self, file: Any, groups: list[int], columns: list[int]) -> dict[int, Cells]:
         """A few columns at a time, since each holds on to its pages until all are read."""
