@@ -170,7 +170,8 @@ class Chores:
 
     def _read(self, peer: Peer, shard: int, now: float) -> None:
         peer.node.loading.add(shard)
-        self._send(peer, m.LOAD, shard, (np.array([int(shard in self.stock.unreported)]),), now)
+        request = np.array([shard in self.stock.unreported, shard in peer.node.held], np.int64)
+        self._send(peer, m.LOAD, shard, (request,), now)
 
     def _forward(self, peer: Peer, now: float) -> None:
         transfer = self.transfers[peer]

@@ -2,7 +2,6 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
 from heapq import heappop, heappush
 
 PATIENCE = 1.5  # work is late after this many usual task times, doubled for each copy
@@ -35,16 +34,20 @@ class Deadlines:
         self.out.pop(index, None)
 
     def next_late(self, usual: float) -> float:
-        return min((at for at, _ in self._oldest(usual)), default=math.inf)
-
-    def take_late(self, usual: float, now: float) -> Iterator[int]:
-        """The work that has become late, once for each copy."""
-        while (first := min(self._oldest(usual), default=None)) and first[0] <= now:
-            yield heappop(self._heaps[first[1]])[1]
-
-    def _oldest(self, usual: float) -> Iterator[tuple[float, int]]:
+        first = math.inf
         for copies, heap in self._heaps.items():
             while heap and self.out.get(heap[0][1]) != (heap[0][0], copies):
                 heappop(heap)
             if heap:
-                yield late_at(heap[0][0], usual, copies), copies
+                first = min(first, late_at(heap[0][0], usual, copies))
+        return first
+
+    def take_late(self, usual: float, now: float) -> list[int]:
+        """The work that has become late, once for each copy."""
+        late = []
+        for copies, heap in self._heaps.items():
+            while heap and late_at(heap[0][0], usual, copies) <= now:
+                since, index = heappop(heap)
+                if self.out.get(index) == (since, copies):
+                    late.append(index)
+        return late

@@ -21,7 +21,7 @@ from degas_zmq.engine.roster import UNKNOWN_TASK, Peer
 from degas_zmq.engine.stock import Stock
 from degas_zmq.errors import InputError, RunError
 
-PLAN_SECONDS = 0.001  # between plans, for each node: several times what a plan takes
+PLAN_SECONDS = 0.002  # between plans, for each node, so that planning leaves time to serve
 LAG_BEATS = 2  # a node must be slow for this long before others read its units
 FULL_SECONDS = 5.0  # of waiting for another node, after a disk was full
 

@@ -8,33 +8,20 @@ offers a step of the method, run it, on any thread, and pass what it returns to 
 import math
 from collections.abc import Callable
 from functools import partial
-from random import Random
 from typing import Any
 
 import numpy as np
 from msgspec import Struct
 
 from degas_zmq.engine import messages as m
+from degas_zmq.engine.commands import Commands
 from degas_zmq.engine.dispatch import Dispatch, Outbox
-from degas_zmq.engine.holdings import Needs, Supply
+from degas_zmq.engine.holdings import Supply
 from degas_zmq.engine.keeper import Keeper
-from degas_zmq.engine.nodes import ANYWHERE, Group, Node
-from degas_zmq.engine.program import (
-    Command,
-    Program,
-    Report,
-    Reports,
-    Run,
-    Stage,
-    State,
-    Sweep,
-    Updates,
-)
+from degas_zmq.engine.nodes import Node
+from degas_zmq.engine.program import Command, Program, Report, Run, State
 from degas_zmq.engine.record import MAX_SPANS, Point, Record, Span
 from degas_zmq.engine.roster import UNKNOWN_TASK, Peer, Roster
-from degas_zmq.engine.rules import make_rule
-from degas_zmq.engine.scattered import make_schedule
-from degas_zmq.engine.sweep import Pieces
 from degas_zmq.errors import RunError
 
 GRACE_SECONDS = 5.0  # for the last certificate after max_seconds; for a worker after a failed one
@@ -71,14 +58,11 @@ class Master:
         self.keeper = None
         if work.supply is not None and work.supply.sizes:
             self.keeper = Keeper(work.supply, run, self.dispatch, self.beat_seconds)
+        self.commands = Commands(run, self.dispatch, self.keeper)
         self._only_node = Node()  # of all workers, if there are no shards
         self._steps = work.program(run)
         self._step: Callable[[], Outcome] | None = None
         self._thinking = False
-        self._updates: Updates | None = None
-        self._goal = 0
-        self._awaits_reports = False
-        self._random = Random(f"{self.settings.seed}/{record.updates}")
         self._origin = now  # the time at which `record.seconds` would have been 0
         self._traced: Report | None = None
         self._quorum = self.settings.min_workers or 1
@@ -138,7 +122,9 @@ class Master:
     @property
     def update_seconds(self) -> float:
         """An update's usual round trip, while the method waits for nothing else; else infinity."""
-        return math.inf if self._updates is None else self.roster.usual.get(m.UPDATE, math.inf)
+        if self.commands.updates is None:
+            return math.inf
+        return self.roster.usual.get(m.UPDATE, math.inf)
 
     @property
     def has_step(self) -> bool:
@@ -164,7 +150,7 @@ class Master:
             self.finish("converged" if outcome else "limit", now)
         else:
             try:
-                self._begin(outcome)
+                self.commands.begin(outcome)
                 self._advance(now)
             except Exception as error:
                 self.finish("failed", now, error)
@@ -337,8 +323,8 @@ class Master:
             self.roster.stir()
         if opens:
             self._think(None, now)
-        else:
-            self._answer(now)
+        elif (reply := self.commands.take_reply()) is not None:
+            self._think(reply, now)
         # A lone worker waits for the method, which makes its runs repeat exactly.
         if self.started_at is not None and (not self._thinking or len(self.roster.peers) > 1):
             scattered = keeper is not None and len(keeper.stock.groups) > 1
@@ -352,35 +338,6 @@ class Master:
         if self._gate_is_open and present < self._quorum:
             self.run.warn(f"only {present} of {self._quorum} workers joined in time")
         return self._gate_is_open
-
-    def _answer(self, now: float) -> None:
-        dispatch = self.dispatch
-        if (updates := self._updates) is not None:
-            enough = updates.until is not None and updates.until()
-            if (
-                enough
-                or self.run.stopping
-                or (self.record.updates >= self._goal and self._may_end())
-            ):
-                self._updates = None
-                if not updates.keep_running:
-                    dispatch.close(dispatch.schedule)
-                self._think(updates.stage.x.copy(), now)
-        elif dispatch.pieces is not None and dispatch.pieces.done:
-            reply = dispatch.pieces.reply()
-            dispatch.close(dispatch.pieces)
-            self._think(reply, now)
-        elif self._awaits_reports:
-            reports = {} if self.keeper is None else self.keeper.stock.take_reports()
-            if reports or self.started_at is not None:
-                self._awaits_reports = False
-                self._think(reports, now)
-
-    def _may_end(self) -> bool:
-        """Whether updates that have reached their count are done with."""
-        schedule = self.dispatch.schedule
-        is_last = self.record.updates >= self.dispatch.max_updates
-        return is_last or schedule is None or not schedule.owes_a_block
 
     def _think(self, reply: Any, now: float) -> None:
         run = self.run
@@ -402,46 +359,3 @@ class Master:
             return bool(end.value)
         except BaseException as error:
             return error
-
-    def _begin(self, command: Command) -> None:
-        dispatch = self.dispatch
-        if isinstance(command, Reports):
-            self._awaits_reports = True
-            return
-        if isinstance(command, Sweep):
-            groups = self._groups(command.needs, len(command.pieces))
-            dispatch.pieces = Pieces(command, groups, self.roster)
-        else:
-            if dispatch.schedule is None or dispatch.schedule.stage is not command.stage:
-                dispatch.close(dispatch.schedule)
-                self._open(command.stage)
-            self._updates = command
-            self._goal = min(self.record.updates + command.count, dispatch.max_updates)
-        self.roster.stir()
-        if self.keeper is not None:
-            owners = (dispatch.pieces, dispatch.schedule)
-            self.keeper.placement.in_use([g for o in owners if o is not None for g in o.groups])
-
-    def _groups(self, needs: list[Needs] | None, tasks: int) -> list[Group]:
-        if needs is not None and len(needs) != tasks:
-            raise RunError(f"the method gave the needs of {len(needs)} tasks, not of {tasks}")
-        if needs is None or not any(needs):
-            return [ANYWHERE] * tasks
-        if self.keeper is None:
-            raise RunError("a task needs shards, and the job has none")
-        return self.keeper.placement.groups_for(needs)
-
-    def _open(self, stage: Stage) -> None:
-        settings, operator = self.settings, stage.operator
-        rule = make_rule(
-            settings.algorithm, len(operator.blocks), settings.relaxation, settings.max_delay
-        )
-        limit = operator.max_relaxation
-        if settings.relaxation > 1 and settings.relaxation >= limit:
-            self.run.warn(
-                f"a relaxation of {settings.relaxation:g} is outside the proven range "
-                f"(up to {limit:.3g}); the run may diverge"
-            )
-        groups = self._groups(stage.needs, len(operator.blocks))
-        self.dispatch.schedule = make_schedule(stage, rule, groups, self.roster, self._random)
-        self.record.stages += 1

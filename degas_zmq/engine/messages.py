@@ -19,7 +19,7 @@ addressed to one master is mistaken by its successor.
 An inventory is two arrays: the shards that a node holds, and the digests of their reports. A chore
 is a task that changes them. Its `index` is the shard, and its arrays are:
 
-    LOAD      [whether to send the report]
+    LOAD      [whether to send the report, whether the shard should be there already]
     RECEIVE   [whether to send the report, offset], a chunk of the shard's packed form
     DROP      the shards
 """

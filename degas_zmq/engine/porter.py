@@ -3,7 +3,7 @@
 import numpy as np
 
 from degas_zmq.engine import messages as m
-from degas_zmq.engine.holdings import Bytes, Holdings, digest_of
+from degas_zmq.engine.holdings import Absent, Bytes, Holdings, digest_of
 
 
 class Porter:
@@ -31,10 +31,12 @@ class Porter:
             return [(m.Stored(task.session, task.id), ())]
         report, offset = holdings.report(shard), 0
         if report is None:
-            if task.operation == m.LOAD:
-                holdings.load(shard)
-            else:
+            if task.operation == m.RECEIVE:
                 offset = self._receive(shard, int(arrays[0][1]), arrays[1])
+            elif arrays[0][1]:  # only its report was wanted, and this node may be unable to read it
+                raise Absent(shard)
+            else:
+                holdings.load(shard)
             report = holdings.report(shard)
         if report is None:
             return [(m.Stored(task.session, task.id, offset=offset), ())]

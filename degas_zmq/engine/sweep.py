@@ -1,7 +1,7 @@
 """The pieces of one sweep. A late piece is given out again, so no worker can hold a sweep."""
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 
 import numpy as np
 
@@ -20,7 +20,7 @@ class Pieces:
         self.waiting: dict[Group, list[int]] = {}  # the next piece last
         for piece in reversed(range(len(groups))):
             self.waiting.setdefault(groups[piece], []).append(piece)
-        self.backlog: Counter[Node] = Counter()  # the waiting pieces that each node could take
+        self.backlog: defaultdict[Node, int] = defaultdict(int)  # waiting pieces that it holds
         for group, pieces in self.waiting.items() if len(self.waiting) > 1 else ():
             for node in group.holders:
                 self.backlog[node] += len(pieces)
@@ -52,8 +52,8 @@ class Pieces:
 
     def draw(self, peer: Peer, now: float) -> int | None:
         """A piece that `peer` can do, unless it is better left to another."""
-        held = peer.node.groups
-        groups = [group for group in held if group in self.waiting]
+        waiting = self.waiting
+        groups = [group for group in peer.node.groups if group in waiting] if waiting else []
         if not groups:
             return self._draw_late(peer, now) if self.late else None
         if peer.slow:
@@ -70,7 +70,7 @@ class Pieces:
     def fits(self, piece: int, arrays: Arrays) -> bool:
         """Whether a result has the sizes asked for, and can be added to the others."""
         sizes = self.sweep.sizes[piece]
-        if sizes is not None and tuple(array.size for array in arrays) != sizes:
+        if sizes is not None and tuple([array.size for array in arrays]) != sizes:
             return False
         return self.total is None or [a.shape for a in arrays] == [a.shape for a in self.total]
 
