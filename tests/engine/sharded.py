@@ -9,7 +9,7 @@ from collections import Counter
 import numpy as np
 
 from degas_zmq.engine import messages as m
-from degas_zmq.engine.holdings import shards_of
+from degas_zmq.engine.holdings import needs_of, shards_of
 from degas_zmq.engine.master import Master, Work
 from degas_zmq.engine.operator import Blocked
 from degas_zmq.engine.program import Context, Report, Reports, Run, Stage, Sweep, Updates
@@ -81,19 +81,20 @@ def residual(x, units):
     return float(np.sqrt(squares))
 
 
-def method(run, *, stages=10**9, in_turn=True, gathers=False):
-    """With `gathers`, every other residual is taken on one node."""
+def method(run, *, stages=10**9, in_turn=True, gathers=False, splits=1):
+    """With `gathers`, every other residual is taken on one node. A unit makes `splits` blocks."""
     shards = yield from take_reports()
     x = np.zeros(shards) if run.restored is None else run.restored["x"].copy()
     for number in range(stages):
+        units = [needs_of(s[k::splits]) for s in map(shards_of, run.units) for k in range(splits)]
         is_gathered = gathers and number % 2 and run.fits_one_node
-        error = yield from residual(x, [2**shards - 1] if is_gathered else run.units)
+        error = yield from residual(x, [2**shards - 1] if is_gathered else units)
         run.report(Report(error, None, "residual", {"x": x.copy()}))
         if error <= run.settings.tol or run.stopping:
             return error <= run.settings.tol
-        operator = ByUnit(x, run.units)
-        stage = Stage(Context("stage"), operator, in_turn=in_turn, needs=run.units)
-        x[operator.order] = yield Updates(stage, (2 + number % 3) * len(run.units))
+        operator = ByUnit(x, units)
+        stage = Stage(Context("stage"), operator, in_turn=in_turn, needs=units)
+        x[operator.order] = yield Updates(stage, (2 + number % 3) * len(units))
     return True
 
 

@@ -76,12 +76,14 @@ def test_max_updates_holds_even_if_a_block_has_had_none():
     assert updates_by_block(cluster).sum() == 16
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_one_node_in_eight_that_is_ten_times_slower_costs_little(seed):
+@pytest.mark.parametrize(("seed", "workers", "splits"), [(0, 1, 1), (1, 1, 1), (2, 4, 2)])
+def test_one_node_in_eight_that_is_ten_times_slower_costs_little(seed, workers, splits):
     def seconds(speed, algorithm):
-        program = partial(method, stages=9)
-        cluster = Cluster(8, 64, program, seed=seed, node=INSTANT, tol=0, algorithm=algorithm)
-        cluster.crews[seed][0].speed = speed
+        program, node = partial(method, stages=9, splits=splits), {"workers": workers, **INSTANT}
+        settings = {"tol": 0, "algorithm": algorithm, "min_workers": 8 * workers}
+        cluster = Cluster(8, 128, program, seed=seed, node=node, **settings)
+        for process in cluster.crews[seed]:
+            process.speed = speed
         cluster.run(1000)
         assert cluster.master.status == "converged" and cluster.record.stages == 9
         return cluster.record.seconds

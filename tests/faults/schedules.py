@@ -6,111 +6,32 @@ oracle that shares no code with the solver.
 """
 
 import hashlib
-import os
 from collections import Counter
-from contextlib import ExitStack
-from functools import cache, partial
+from functools import partial
 from random import Random
 
 import numpy as np
+from msgspec.structs import replace
 
-from degas_zmq.api.crew import InlineCrew
-from degas_zmq.api.regression import regression_work
-from degas_zmq.api.work import Builder, operator_work
 from degas_zmq.engine import messages as m
+from degas_zmq.engine.holdings import MAX_FORWARDED
 from degas_zmq.engine.master import Master
-from degas_zmq.engine.operator import FunctionOperator, Operator
 from degas_zmq.engine.program import Run
 from degas_zmq.engine.record import Record
 from degas_zmq.engine.settings import Settings
 from degas_zmq.engine.worker import Worker
-from degas_zmq.glm.fits import Fits
-from degas_zmq.glm.plan import Plan
 from degas_zmq.runs.checkpoint import Checkpoint
 from degas_zmq.transports import wire
 from degas_zmq.transports.simulated import Network, Simulator
-from degas_zmq.transports.storage import FileStorage, HeldStorage
-from tests.support import duality_gap, make_problem
+from degas_zmq.transports.simulated_nodes import Node, NodeView, Source
+from tests.faults.cases import SUBJECTS, check, make_case
 
-SUBJECTS = ("affine", "consensus", "rows", "columns", "affine", "rows", "columns", "bcd", "admm")
 ALGORITHMS = ("degas", "arock", "sync")
-FAULTS = ("death", "partition", "freeze", "restart", "non-finite", "replay", "join")
+WORKER_FAULTS = ("death", "partition", "freeze")
+NODE_FAULTS = ("node death", "node freeze", "lost shards", "lost source", "full disk")
+FAULTS = (*WORKER_FAULTS, "restart", "non-finite", "replay", "join")
 TIMEOUT = 0.25  # virtual seconds, in which a task takes 0.01
 DEADLINE = 300.0
-
-
-class Violation(AssertionError):
-    """The engine broke a promise."""
-
-
-def check(holds, promise):
-    if not holds:
-        raise Violation(promise)
-
-
-class Consensus(Operator):
-    """x_i ← (c_i + mean x)/2. It reads only the summary, so an error in that never heals."""
-
-    def __init__(self, c):
-        super().__init__(np.zeros(c.size), len(c))
-        self.c = c
-
-    def summarize(self, x):
-        return x.reshape(self.c.shape).mean(axis=0)
-
-    def update_summary(self, summary, i, change):
-        summary += change / len(self.c)
-
-    def read(self, x, summary, i):
-        return (summary,)
-
-    def apply(self, i, mean):
-        return (self.c[i] + mean) / 2
-
-
-class OperatorCase:
-    tol = 1e-4
-
-    def __init__(self, kind, seed):
-        random = np.random.default_rng(seed)
-        c = random.normal(size=(4, 2))
-        if kind == "consensus":
-            self.operator, self.optimum = Consensus(c), ((c + c.mean(axis=0)) / 2).ravel()
-        else:
-            P, c = random.normal(size=(8, 8)), c.ravel()
-            P *= 0.5 / np.linalg.norm(P, 2)
-            self.operator = FunctionOperator(lambda x, b: P[b] @ x + c[b], np.zeros(8), 4)
-            self.optimum = np.linalg.solve(np.eye(8) - P, c)
-        self.work = operator_work(self.operator)
-
-    def check_answer(self, state):
-        """With a modulus of 1/2, the relative error is at most 3 times the relative residual."""
-        error = np.linalg.norm(state["x"] - self.optimum) / np.linalg.norm(self.optimum)
-        check(error <= 3 * self.tol, f"the answer is {error:.1e} from the fixed point")
-
-
-class RegressionCase:
-    operator = None
-    l1 = 0.05
-
-    def __init__(self, method, loss, seed):
-        self.loss, self.tol = loss, 1e-6 if method in ("rows", "columns") else 1e-2
-        self.X, self.y = make_problem(loss, samples=150, features=6, seed=seed)
-        plan = Plan(loss=loss, targets=[self.y], l1=[self.l1], l2=[0.0], method=method, blocks=3)
-        with regression_work(self.X, plan, InlineCrew(), seed) as self.work:
-            pass  # an inline crew's data is plain memory, which outlives the block
-
-    def check_answer(self, state):
-        (model,) = Fits.from_state(state).coefficients(0)
-        gap = duality_gap(self.loss, self.X, self.y, model[:-1], model[-1], self.l1)
-        check(gap <= self.tol * 1.001, f"the model's true gap is {gap:.1e}")
-
-
-@cache
-def make_case(subject, variant):
-    if subject in ("affine", "consensus"):
-        return OperatorCase(subject, variant)
-    return RegressionCase(subject, ("lasso", "logistic")[variant % 2], variant)
 
 
 class Audited(Simulator):
@@ -124,12 +45,12 @@ class Audited(Simulator):
         self.history = []  # every message to the master, for replays
         self.digest = hashlib.blake2b(digest_size=8)
 
-    def _carry(self, node, packet, deliver):
+    def _carry(self, process, packet, deliver):
         task = packet[0]
         if isinstance(task, m.Task) and task.operation == m.UPDATE:
             record = self.master.record
             self.updates[task.session, task.id] = record.stages, record.updates
-        super()._carry(node, packet, deliver)
+        super()._carry(process, packet, deliver)
 
     def arrive(self, name, data):
         self.history.append((name, data))
@@ -155,7 +76,14 @@ class Audited(Simulator):
             check(applied <= self.fresh[master.session], "an update was applied twice")
         self._after_master()
         held = len(master.dispatch.pending) + len(master.dispatch.redo)
-        check(held <= 4 * len(self.nodes) + 8, "the master's queues grow")
+        check(held <= 4 * len(self.processes) + 8, "the master's queues grow")
+        if master.keeper is not None and master.status is None:
+            self._audit_shards(master)
+
+    def _audit_shards(self, master):
+        check(len(master.work.supply.staged) <= MAX_FORWARDED, "the master hoards shards")
+        if master.started_at is not None:
+            check(master.record.shards_loaded == master.record.shards, "solving began too soon")
 
 
 class Trial(Audited):
@@ -175,40 +103,45 @@ class Trial(Audited):
             tol=self.case.tol,
             worker_timeout=TIMEOUT,
             wait_seconds=DEADLINE,
+            replicas=dice.choice((None, None, 1, 2, 3)),
         )
         self.landed = Counter()
         self.checkpoint = None
         self.spoil = False
         self.sessions = 0
-        self.spools = ExitStack()
+        self.nodes = {}  # each with its processes
+        self.source = None
 
     def __str__(self):
         return f"{self.subject}, {self.algorithm}, {self.network}, faults {dict(self.landed)}"
 
     def play(self):
         """Run to the end, and raise `Violation` if a promise was broken."""
-        with self.spools:
-            self._start_master()
-            for _ in range(self.dice.randint(1, 5)):
-                self._join()
-            self._save()
-            for _ in range(self.dice.randint(3, 10)):
-                self.at(self.dice.uniform(0, 1.5), partial(self._strike, self.dice.choice(FAULTS)))
-            self.run(DEADLINE)
+        self._start_master()
+        for _ in range(self.dice.randint(1, 5)):
+            self._join()
+        self._save()
+        faults = FAULTS if self.source is None else FAULTS + NODE_FAULTS
+        for _ in range(self.dice.randint(3, 10)):
+            self.at(self.dice.uniform(0, 1.5), partial(self._strike, self.dice.choice(faults)))
+        self.at(1.5 + 3 * TIMEOUT, self._provide)
+        self.run(DEADLINE)
         check(self.master is not None and self.master.status is not None, "the run never ended")
         check(self.master.status == "converged", f"{self.master.status}: {self.master.error}")
         self.case.check_answer(self.master.state())
         return self
 
-    def compute(self, node, task, packet):
-        replies, seconds = super().compute(node, task, packet)
+    def compute(self, process, task, packet):
+        replies, seconds = super().compute(process, task, packet)
         message, arrays = replies[0] if replies else (None, ())
-        if self.spoil and isinstance(message, m.Result) and arrays[0].size:
+        if self.spoil and isinstance(message, m.Result) and arrays and arrays[0].size:
             self.spoil, replies = False, [(message, (arrays[0] * np.nan, *arrays[1:]))]
         return replies, seconds * (40 if self.dice.random() < 0.005 else 1)  # past the time-out
 
     def _strike(self, fault):
-        node = self.dice.choice([node for node in self.nodes.values() if node.alive] or [None])
+        process = self.dice.choice(
+            [process for process in self.processes.values() if process.alive] or [None]
+        )
         until = self.now + self.dice.uniform(0, 3 * TIMEOUT)
         if fault == "join":
             self._join()
@@ -220,31 +153,85 @@ class Trial(Audited):
                 self.at(self.dice.uniform(self.now, until), partial(self.arrive, *packet))
         elif fault == "non-finite" and not self.landed[fault]:  # twice may rightly fail the run
             self.spoil = True
-        elif fault == "death" and node is not None:
-            node.alive = False
-            if not any(other.alive for other in self.nodes.values()):
-                self.at(until, self._join)
-        elif fault == "partition" and node is not None:
-            node.cut_off_until = until
-        elif fault == "freeze" and node is not None:
-            node.frozen_until = until
+        elif fault in NODE_FAULTS and process is not None:
+            self._strike_node(fault, process.worker.holdings.node, until)
+        elif fault == "death" and process is not None:
+            process.alive = False
+            self.at(until, self._provide)
+        elif fault == "partition" and process is not None:
+            process.cut_off_until = until
+        elif fault == "freeze" and process is not None:
+            process.frozen_until = until
         else:
             return
         self.landed[fault] += 1
 
+    def _strike_node(self, fault, node, until):
+        if fault == "node death":
+            for process in self.nodes[node]:
+                process.alive = False
+            self.at(until, self._provide)
+        elif fault == "node freeze":
+            for process in self.nodes[node]:
+                process.frozen_until = until
+        elif fault == "lost shards":
+            for shard in [shard for shard in node.shards if self.dice.random() < 0.7]:
+                node.remove(shard)
+        elif fault == "lost source":
+            node.sees_source = False
+        else:
+            node.room = node.held_bytes
+            self.at(until, self._provide)
+
+    def _provide(self):
+        """See to it that the run can end: add a worker if there is none, or too little room."""
+        if self.source is None:
+            if not any(process.alive for process in self.processes.values()):
+                self._join()
+            return
+        live = [node for node, crew in self.nodes.items() if any(p.alive for p in crew)]
+        total = sum(self.case.sizes)
+        rooms = [min(node.room, node.capacity) for node in live]
+        if self.case.gathers:
+            is_enough = max(rooms, default=0) >= total
+        else:  # a shard cannot be split between the ends of two nodes' room
+            is_enough = sum(max(room - max(self.case.sizes), 0) for room in rooms) >= total
+        if not is_enough:
+            self._add_worker(self._new_node(2**62))
+
     def _join(self):
-        storage = HeldStorage(self.case.work.data)
-        if self.case.work.data is not None and self.dice.random() < 0.3:
-            storage = FileStorage()  # sees no file, so it fetches the data
-            self.spools.callback(lambda: storage.spool is None or os.close(storage.spool))
-        worker = Worker(Builder(lambda: self.case.operator), storage, "node", len(self.nodes))
-        self.add_worker(worker, speed=self.dice.choice((1.0, 1.0, 0.7, 0.2)))
+        if self.source is None:
+            self._add_worker(None)
+        elif self.nodes and self.dice.random() < 0.3:  # a sibling, or a dead node's successor
+            self._add_worker(self.dice.choice(list(self.nodes)))
+        else:
+            share = self.dice.choice((0.3, 0.6, 1.0, 9.0, 9.0, 9.0))
+            self._add_worker(self._new_node(int(share * sum(self.case.sizes))))
+
+    def _new_node(self, capacity):
+        rate = sum(self.case.sizes) / self.dice.choice((0.01, 0.1, 0.1, 1.0))
+        sees_source = self.dice.random() < 0.7
+        name = f"node{len(self.nodes)}"
+        node = Node(name, self.source, capacity, sees_source=sees_source, bytes_per_second=rate)
+        self.nodes[node] = []
+        return node
+
+    def _add_worker(self, node):
+        holdings, host = (None, "node") if node is None else (NodeView(node), node.name)
+        worker = Worker(self.case.build, holdings, host, len(self.processes))
+        process = self.add_worker(worker, speed=self.dice.choice((1.0, 1.0, 0.7, 0.2)))
+        if node is not None:
+            self.nodes[node].append(process)
 
     def _start_master(self):
         saved, self.sessions = self.checkpoint, self.sessions + 1
         run = Run(self.settings, restored=saved and saved.state)
         record = saved.record() if saved else Record()
-        self.set_master(Master(self.case.work, run, record, self.sessions, self.now))
+        if self.case.sizes is not None:
+            chunk_bytes, polls = self.case.chunk_bytes, self.dice.randrange(3)
+            self.source = Source(self.case.sizes, self.case.convert, {}, True, chunk_bytes, polls)
+        work = replace(self.case.work, supply=self.source)
+        self.set_master(Master(work, run, record, self.sessions, self.now))
         for packet in self.history[:60]:  # their task numbers are those that this master will use
             self.at(self.now + self.dice.uniform(0, 0.3), partial(self.arrive, *packet))
 

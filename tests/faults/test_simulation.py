@@ -8,13 +8,17 @@ from pathlib import Path
 import pytest
 
 from degas_zmq.engine import messages as m
+from degas_zmq.engine.chores import Chores
 from degas_zmq.engine.dispatch import Dispatch
 from degas_zmq.engine.master import Master
+from degas_zmq.engine.placement import Placement
 from degas_zmq.engine.schedule import Schedule
+from degas_zmq.engine.stock import Stock
 from degas_zmq.engine.sweep import Pieces
 from degas_zmq.engine.worker import Worker
 from tests.faults import schedules
-from tests.faults.schedules import ALGORITHMS, FAULTS, SUBJECTS, Trial, Violation
+from tests.faults.cases import SUBJECTS, Violation
+from tests.faults.schedules import ALGORITHMS, FAULTS, NODE_FAULTS, Trial
 
 
 def test_500_schedules_all_reach_the_optimum():
@@ -28,7 +32,7 @@ def test_500_schedules_all_reach_the_optimum():
             raise
         faults += trial.landed
         kinds.add((trial.subject, trial.algorithm))
-    assert all(faults[fault] > 100 for fault in FAULTS), faults
+    assert all(faults[fault] > 100 for fault in FAULTS + NODE_FAULTS), faults
     assert kinds == {(subject, rule) for subject in SUBJECTS for rule in ALGORITHMS}
 
 
@@ -76,14 +80,30 @@ def understates_delays(deliver, self, i, read_at, stale, computed):
     return deliver(self, i, max(read_at, self.record.updates - 3), stale, computed)
 
 
-def fills_in_late_pieces(handed_out, self, piece, now):
-    if piece in self.out and self.results:
+def fills_in_late_pieces(handed_out, self, piece, node, now):
+    if piece in self.deadlines.out and self.results:
         self.results[piece] = tuple(0 * array for array in next(iter(self.results.values())))
-    handed_out(self, piece, now)
+    handed_out(self, piece, node, now)
 
 
 def never_says_lacking(receive, self, message, arrays):
     return [] if isinstance(message, m.Alive) else receive(self, message, arrays)
+
+
+def believes_a_shard_is_held(lose, self, node, shards):
+    if not node.peers:
+        lose(self, node, shards)
+
+
+def forwards_without_release(end_load, self, peer, shard):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(self.supply, "release", lambda shard: None)
+        end_load(self, peer, shard)
+
+
+def keeps_the_plan_of_the_dead(remove, self, node):
+    remove(self, node)
+    self.stale = False
 
 
 @pytest.mark.parametrize(
@@ -91,7 +111,7 @@ def never_says_lacking(receive, self, message, arrays):
     [
         (Dispatch, "accept", keeps_answered_tasks, "repeated, foreign or non-finite"),
         (Master, "receive", ignores_the_session, "repeated, foreign or non-finite"),
-        (Dispatch, "_sound", lambda *_: True, "repeated, foreign or non-finite"),
+        (Dispatch, "_sound", lambda *_, **__: True, "repeated, foreign or non-finite"),
         (Dispatch, "_send", adopts_an_earlier_stage, "earlier stage"),
         (Schedule, "_apply", applies_twice, "applied twice"),
         (Schedule, "_apply", skips_the_summary_when_late, "never ended|limit"),
@@ -100,13 +120,17 @@ def never_says_lacking(receive, self, message, arrays):
         (Dispatch, "release", lambda *_: None, "never ended|queues grow"),
         (Master, "_lose_the_silent", lambda *_: None, "never ended"),
         (Worker, "receive", never_says_lacking, "never ended"),
+        (Stock, "lose", believes_a_shard_is_held, "not among its needs"),
+        (Chores, "abandon", lambda *_: None, "never ended"),
+        (Chores, "_end_load", forwards_without_release, "hoards shards"),
+        (Placement, "remove", keeps_the_plan_of_the_dead, "never ended"),
     ],
     ids=lambda value: getattr(value, "__name__", value),
 )
 def test_a_fault_planted_in_the_engine_is_caught(monkeypatch, owner, name, fault, caught_by):
     sound = getattr(owner, name)
     monkeypatch.setattr(owner, name, lambda *args, **options: fault(sound, *args, **options))
-    monkeypatch.setattr(schedules, "DEADLINE", 20.0)
+    monkeypatch.setattr(schedules, "DEADLINE", 50.0)
     for seed in range(500):
         try:
             Trial(seed).play()
