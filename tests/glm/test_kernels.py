@@ -2,8 +2,6 @@
 
 import numpy as np
 import pytest
-from degas_zmq.glm.design import Design
-from degas_zmq.glm.quadratic import Quadratic
 from pytest import approx
 from scipy import sparse
 
