@@ -22,9 +22,10 @@ from pathlib import Path
 
 import numpy as np
 
+from degas_zmq.data.catalog import open_source
 from degas_zmq.data.dataset import Schema
 from degas_zmq.data.options import ReadOptions
-from degas_zmq.data.read import read
+from degas_zmq.data.stream import Stream
 
 WIDTH = 50
 REPEATS = 3
@@ -115,12 +116,29 @@ def resident_megabytes(field):
     return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1000
 
 
+def read(path, schema):
+    """Converts every shard and keeps it. A file without targets is streamed, as for `predict`."""
+    options, slabs = ReadOptions(data=path), []
+    if schema:
+        for _ in Stream(options, schema):
+            pass
+        return
+
+    def allocate(size):
+        slabs.append(np.zeros(size, np.uint8))
+        return slabs[-1]
+
+    catalog = open_source(options, seed=0)
+    for shard in range(len(catalog.sizes)):
+        catalog.convert(shard, allocate)
+
+
 def measure(name, tiny, path):
     width = FORMATS[name][1]
     schema = width and Schema(width=width)
-    read(ReadOptions(data=tiny), schema)
+    read(tiny, schema)
     before, start = resident_megabytes("VmRSS"), time.perf_counter()
-    read(ReadOptions(data=path), schema)
+    read(path, schema)
     return time.perf_counter() - start, resident_megabytes("VmHWM") - before
 
 

@@ -39,7 +39,9 @@ __all__ = [
 
 ONE_SLAB_BYTES = 256_000_000  # rows in memory up to this size stay together
 SHARD_BYTES = 64_000_000  # of those beyond it
-READING_BYTES = 120_000_000  # a batch as parsed, the rows held for a slab, and the parser's buffers
+READING_BYTES = 100_000_000  # a batch as parsed, the rows held for a slab, and the parser's buffers
+_LEVEL_BYTES = 64  # in a shard's vocabulary and its report
+_USUAL_LEVELS = 50_000  # in one shard and column, however high --max-levels is
 _SIDE_ROW_BYTES = 64  # while a side file of text is parsed
 _SLAB_BYTES = 4_096  # a header, and padding
 _MOST_THREADS = 8  # more gain nothing on copying
@@ -179,7 +181,10 @@ def reading_bytes(recipe: bytes) -> int:
     if not recipe:
         return READING_BYTES
     found = _reader(recipe).recipe
-    return READING_BYTES + _SIDE_ROW_BYTES * (found.side_rows or 0) * found.sides_in_memory
+    text_columns = len(found.form.textual) if found.form else 0
+    levels = text_columns * min(found.outline.options.max_levels, _USUAL_LEVELS)
+    side_rows = (found.side_rows or 0) if found.sides_in_memory else 0
+    return READING_BYTES + _LEVEL_BYTES * levels + _SIDE_ROW_BYTES * side_rows
 
 
 def _plan(options: ReadOptions) -> "Reader | tuple[Outline, Batch]":

@@ -1,7 +1,9 @@
 """A file's bytes: mapped if they lie plain on disk, else decompressed within the limits."""
 
+import errno
 import io
 import mmap
+import os
 import re
 import sys
 from collections.abc import Generator, Iterator
@@ -21,6 +23,7 @@ from degas_zmq.errors import InputError, RunError
 
 CHUNK_BYTES = 1 << 20  # small enough to be parsed while still in the cache
 HEAD_BYTES = 1 << 16
+PIPE_BYTES = 1 << 26  # of a pipe, at most, are held in memory
 _SAMPLE_BYTES = 1 << 22  # far more than a decompressor reads ahead
 _CODECS = {
     rb"\x1f\x8b\x08": "isal.igzip",
@@ -73,7 +76,7 @@ class Source:
         self.path = Path(path or name).expanduser()
         try:
             # A pipe can be read only once.
-            self._piped = None if self.path.is_file() else self.path.read_bytes()
+            self._piped = None if self.path.is_file() else self._drain()
             with self._open() as file:
                 magic = file.read(10)
         except FileNotFoundError:
@@ -91,9 +94,35 @@ class Source:
         if not self.head:
             raise Empty(f"{name} is empty; give a file with at least one sample")
 
-    @property
-    def is_pipe(self) -> bool:
-        return self._piped is not None
+    def _drain(self) -> bytes | None:
+        """A pipe's content. Much of it goes to a nameless file, which `path` then leads to."""
+        with self.path.open("rb") as pipe:
+            start = pipe.read(PIPE_BYTES)
+            if len(start) < PIPE_BYTES or not Path("/proc/self/fd").is_dir():
+                return start + pipe.read()
+            import shutil
+            import tempfile
+            import weakref
+
+            folder = tempfile.gettempdir()
+            try:
+                with tempfile.TemporaryFile() as copy:
+                    copy.write(start)
+                    del start
+                    while chunk := pipe.read(CHUNK_BYTES):
+                        # The shards need room too, and the pipe may never end.
+                        if shutil.disk_usage(folder).free < copy.tell():
+                            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+                        copy.write(chunk)
+                    descriptor = os.dup(copy.fileno())
+            except OSError as error:
+                raise RunError(
+                    f"cannot keep {self.name} in {folder}: {error.strerror}; give a file, or "
+                    "another folder in $TMPDIR"
+                ) from None
+        weakref.finalize(self, os.close, descriptor)
+        self.path = Path(f"/proc/self/fd/{descriptor}")
+        return None
 
     @property
     def is_plain(self) -> bool:

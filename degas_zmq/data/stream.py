@@ -147,7 +147,7 @@ class Stream:
                     source, self._schema, model.dialect, alone=False
                 )
             try:
-                opened = Opened(table_file, partition if table_file.header.named else {})
+                opened = Opened(table_file, partition)
             except Empty:
                 continue
             if table_file.has_rows():

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from degas_zmq.data import matrices, text
+from degas_zmq.data import matrices, source, text
 from degas_zmq.data.formats import libsvm
 from degas_zmq.data.parts import matrices as matrix_parts
 from degas_zmq.data.parts import plan, tables
@@ -149,7 +149,9 @@ def test_a_stray_word_among_numbers_is_not_taken_for_many_levels(write, shrink, 
         assert "line 2, column 'x': '#DIV/0!' is not a number" in message
 
 
-def test_a_large_pipe_is_converted_by_the_master(write, shrink, frame, tmp_path):
+@pytest.mark.parametrize("held", [1_000, 10**6])
+def test_a_large_pipe_is_converted_by_the_master(write, shrink, frame, tmp_path, monkeypatch, held):
+    monkeypatch.setattr(source, "PIPE_BYTES", held)
     content = SPLIT["csv"](frame)
     whole = load(write(content), missing="fill")
     os.mkfifo(pipe := tmp_path / "pipe")

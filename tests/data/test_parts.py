@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import random
+from decimal import Decimal
 from itertools import pairwise
 
 import numpy as np
@@ -63,7 +64,7 @@ def test_parts_of_a_table(tmp_path, write, kind, missing):
     rng = np.random.default_rng([len(kind), len(missing or "")])
     frame, to_bytes = random_frame(rng, gaps=missing is not None), WRITERS[kind]
     pieces = [to_bytes(frame[rows]) for rows in random_cuts(rng, len(frame))]
-    pieces = [PACKERS[k % 4](piece) for k, piece in enumerate([*pieces, b""])]
+    pieces = [PACKERS[k % 4](piece) for k, piece in enumerate([*pieces, pieces[0], b""])]
     options = {"weights": "w", "categorical": ["zip"], "missing": missing}
     parts = load(folder_of(tmp_path / "parts", pieces), seed=1, **options)
     assert parts.catalog.recipe
@@ -168,6 +169,9 @@ def test_which_files_are_parts_and_in_what_order(tmp_path):
         (root / name).parent.mkdir(parents=True, exist_ok=True)
         (root / name).write_text(f"x,y\n{k},1\n")
     (root / "a" / "loop").symlink_to(root)
+    (root / "run").mkdir()
+    for name in ".lock", "config.toml", "trace.csv":
+        (root / "run" / name).write_text("x,y\n99,1\n")
 
     def rows(data):
         return load(data).features[:, 0].tolist()
@@ -228,3 +232,41 @@ def test_the_order_of_the_reports_changes_nothing(tmp_path):
     found = catalog.open_source(ReadOptions(data=str(folder), weights="w", missing="fill"), 0)
     order = random.Random(0).sample(range(12), 12)
     np.testing.assert_equal(asdict(converted(found, order)[0]), asdict(converted(found)[0]))
+
+
+def test_a_binary_part_of_no_bytes_is_pointed_out(tmp_path):
+    folder = folder_of(tmp_path, [b"", saved(np.save, np.eye(2))])
+    assert noted(load(folder, target="0"), "passed over 1 file of 0 bytes")
+
+
+def test_parquet_parts_may_differ_in_their_types(tmp_path):
+    parts = [
+        {"x": pa.nulls(2), "t": pa.nulls(2), "b": pa.nulls(2)},
+        {"x": pa.array([1, 2], "int8"), "t": pa.array(["a", None]), "b": [True, None]},
+        {
+            "x": pa.array(["3", "4"]),
+            "t": pa.array(["b", "a"]).dictionary_encode(),
+            "b": [False, True],
+        },
+        {
+            "x": pa.array(np.float16([5, 6])),
+            "t": pa.array(["c", "c"], pa.string_view()),
+            "b": [1, 0],
+        },
+        {"x": [Decimal("7.0"), None], "t": [np.nan, np.nan], "b": [1.0, None]},
+    ]
+    for k, columns in enumerate(parts):
+        pq.write_table(pa.table({**columns, "y": [0, 1]}), tmp_path / str(k))
+    found = load(tmp_path, missing="fill")
+    assert found.feature_names == ["x", "t=(missing)", "t=a", "t=b", "t=c", "b"]
+    assert found.features[:, 0].tolist() == [4, 4, 1, 2, 3, 4, 5, 6, 7, 4]
+    assert found.features[:, 1:5].argmax(axis=1).tolist() == [0, 0, 1, 0, 2, 1, 3, 3, 0, 0]
+    assert_array_equal(load(tmp_path, found.schema).features, found.features)
+
+
+def test_partitions_of_text_without_a_header(tmp_path):
+    for year in 1, 2:
+        folder_of(tmp_path / f"year={year}", ["5.5,0\n3.5,1\n"])
+    found = load(tmp_path, target="1")
+    assert found.features.tolist() == [[5.5, 1], [3.5, 1], [5.5, 2], [3.5, 2]]
+    assert_array_equal(load(tmp_path, found.schema).features, found.features)

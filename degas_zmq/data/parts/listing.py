@@ -75,13 +75,14 @@ def _matches(pattern: str) -> tuple[str, list[str]]:
     for match in glob.iglob(str(rest), root_dir=root, recursive=True):  # noqa: PTH207 (as a shell)
         if wants_hidden or not any(map(_is_hidden, PurePath(match).parts)):
             path = root / match
-            files += _below(str(path), set()) if path.is_dir() else [str(path)]
+            if not _is_run(path if path.is_dir() else path.parent):
+                files += _below(str(path), set()) if path.is_dir() else [str(path)]
     return str(root), files
 
 
 def _below(folder: str, above: set[tuple[int, int] | None]) -> Iterator[str]:
     """`above` are the folders on the way here, to which a link may lead back."""
-    if (own := _identity(folder)) in above:
+    if (own := _identity(folder)) in above or (above and _is_run(folder)):
         return
     try:
         with os.scandir(folder) as scan:
@@ -93,6 +94,11 @@ def _below(folder: str, above: set[tuple[int, int] | None]) -> Iterator[str]:
             yield from _below(entry.path, above | {own})
         elif entry.is_file() or entry.is_symlink():  # a broken link is a lost part; a socket none
             yield entry.path
+
+
+def _is_run(folder: str | Path) -> bool:
+    """Whether it is a run's folder, which may well lie among the data that it is fitted on."""
+    return all(Path(folder, name).exists() for name in (".lock", "config.toml"))
 
 
 def _is_hidden(name: str) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 from degas_zmq.data import formats
 from degas_zmq.data.dataset import Schema
+from degas_zmq.data.names import counted
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.parts import stamps
 from degas_zmq.data.parts.listing import Listing
@@ -118,6 +119,16 @@ class Files:
             raise no_rows(self.options)
         recipe.stamps = self.stamps
         recipe.shards = _grouped(parts)
+        # Text without rows has no bytes. Any other such file may be left by a writer that died.
+        blank = [
+            name
+            for name in self.listing.files
+            if name in self.stamps and not self.stamps[name].size
+        ]
+        if blank and recipe.file_format not in ("csv", "libsvm"):
+            recipe.outline.notes.append(
+                f"passed over {counted(len(blank), 'file')} of 0 bytes, such as {blank[0]}"
+            )
         recipe.sides_in_memory = sides is not None and sides.in_memory
         recipe.outline.notes += sides.notes if sides else []
         # Side files are let go, unless they came through a pipe.

@@ -1,7 +1,6 @@
 """What a column's levels can say about it: that it is no category, or has typing errors."""
 
 import re
-import unicodedata
 
 import numpy as np
 
@@ -55,6 +54,8 @@ def check_identifiers(outline: Outline, name: str, levels: list[str], rows: int)
 
 def look_alikes(levels: list[str]) -> list[str]:
     """Two levels that differ only as typing does, if there are any."""
+    import unicodedata
+
     seen: dict[str, str] = {}
     for level in levels:
         key = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split())

@@ -1,12 +1,14 @@
 """What a format of tables provides. It loads no Arrow, so that a recipe can be decoded without."""
 
 from collections.abc import Collection, Iterator
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from msgspec import Struct
 
 from degas_zmq.data.source import Span
-from degas_zmq.data.tables.table import Table
+
+if TYPE_CHECKING:
+    from degas_zmq.data.tables.table import Table
 
 
 class Layout(Struct, frozen=True):
@@ -30,16 +32,16 @@ class Dialect(Struct):
 
 class TableFile(Protocol):
     @property
-    def header(self) -> Table:
+    def header(self) -> "Table":
         """A table of no rows, whose columns have their types. It may raise `Empty`."""
 
     @property
     def dialect(self) -> Dialect | None: ...
 
-    def whole(self, wanted: Collection[int]) -> Table | None:
+    def whole(self, wanted: Collection[int]) -> "Table | None":
         """All rows at once, if that takes little memory."""
 
-    def sample(self, span: Span, wanted: Collection[int]) -> Table | None:
+    def sample(self, span: Span, wanted: Collection[int]) -> "Table | None":
         """The first rows of `span`, if it has any."""
 
     def tables(
@@ -48,14 +50,14 @@ class TableFile(Protocol):
         wanted: Collection[int],
         coded: Collection[int] = (),
         spill: str | None = None,
-    ) -> Iterator[Table]:
+    ) -> Iterator["Table"]:
         """The rows of `span`, in batches of bounded size.
 
         Only the columns `wanted` need be read. Those in `coded` are known to be levels. `spill` is
         the folder for a temporary file.
         """
 
-    def is_whole(self, table: Table) -> bool:
+    def is_whole(self, table: "Table") -> bool:
         """Whether one of its `tables` has all rows of the file."""
 
     def has_rows(self) -> bool: ...

@@ -1,13 +1,17 @@
 """What the columns of a training table are. It is settled once, and every part is held to it."""
 
+from typing import TYPE_CHECKING
+
 from msgspec import Struct
 
 from degas_zmq.data.names import listing
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.tables.files import Dialect
-from degas_zmq.data.tables.roles import Roles
-from degas_zmq.data.tables.table import Table
 from degas_zmq.errors import InputError
+
+if TYPE_CHECKING:  # every recipe has a place for a form, also those of formats that start quickly
+    from degas_zmq.data.tables.roles import Roles
+    from degas_zmq.data.tables.table import Table
 
 
 class Form(Struct, kw_only=True):
@@ -22,8 +26,10 @@ class Form(Struct, kw_only=True):
     numeric: dict[str, str] = {}
     textual: dict[str, str] = {}
 
-    def roles_in(self, table: Table, options: ReadOptions) -> Roles:
+    def roles_in(self, table: "Table", options: ReadOptions) -> "Roles":
         """Where a part has the columns, which may be in another order."""
+        from degas_zmq.data.tables.roles import Roles
+
         places = {name: k for k, name in enumerate(table.names)}
         used = [name for name in (*self.features, self.target, self.weights) if name is not None]
         if absent := [name for name in used if name not in places]:

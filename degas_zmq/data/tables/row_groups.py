@@ -26,6 +26,7 @@ _BUFFER_BYTES = 1 << 16  # read ahead in a column; without a buffer Arrow reads 
 # A column's reader holds a page and a dictionary, of a megabyte each by default. So only so many
 # can be read side by side.
 _OPEN_COLUMNS = 24
+_TEXT_COLUMNS = 4  # one of text counts as so many, for the hash table of its values
 
 
 class ParquetFile:
@@ -155,11 +156,13 @@ class ParquetFile:
         self, file: Any, groups: list[int], columns: list[int], most: int, spill: str | None
     ) -> Iterator[dict[int, Cells]]:
         rows = sum(map(self._rows, groups))
-        if rows <= 2 * most and (len(columns) > _OPEN_COLUMNS or rows <= most):
+        load = sum(_TEXT_COLUMNS if _is_text(self._types[k]) else 1 for k in columns)
+        is_wide = load > _OPEN_COLUMNS
+        if rows <= (2 * most if is_wide else most):  # up to twice a batch is not worth a file
             yield self._read(file, groups, columns)
             return
         size = math.ceil(rows / math.ceil(rows / most))  # so that the last is not short
-        if len(columns) > _OPEN_COLUMNS:
+        if is_wide:
             yield from self._spilled(file, groups[0], columns, size, spill)
             return
         for batch in self._stream(file, groups[0], columns, size):

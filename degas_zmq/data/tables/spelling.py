@@ -1,6 +1,7 @@
 """How people write numbers and gaps. The patterns suit both Python's engine and Arrow's."""
 
 import re
+from functools import cache
 
 MISSING_TEXT = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N", "?")
 MISSING_NUMBER = (*MISSING_TEXT, "None", "none", "na", "NAN", "-nan", ".", "-", "–", "—")
@@ -22,11 +23,15 @@ INFINITY = "^[-+]?([iI]nf(inity)?|INF)$"
 NUMBER_LIKE = f"^[-+−($€£¥ ]*[.,]?[0-9][0-9.,{SPACES}]*([eEdD][-+]?[0-9]+)?[-%)$€£¥ \xa0]*$"
 MEANT_AS_NUMBER = f"{NUMBER_LIKE}|{INFINITY}"
 
-_EITHER = re.compile(f"{number('point')}|{number('comma')}|{INFINITY}")
+
+@cache
+def _either() -> re.Pattern[str]:
+    """Compiled at first use, since that takes milliseconds and most formats never need it."""
+    return re.compile(f"{number('point')}|{number('comma')}|{INFINITY}")
 
 
 def is_number(cell: str) -> bool:
-    return _EITHER.match(cell) is not None
+    return _either().match(cell) is not None
 
 
 def is_word(cell: str) -> bool:
