@@ -7,7 +7,7 @@ from scipy import sparse
 from sklearn.linear_model import LogisticRegression
 
 from degas_zmq import InputError
-from degas_zmq.glm import certificate
+from degas_zmq.glm.objective import certificate
 from tests.glm.fitting import fit
 from tests.support import make_problem
 

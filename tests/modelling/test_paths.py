@@ -13,8 +13,7 @@ from sklearn.linear_model import LassoCV
 from sklearn.metrics import log_loss
 
 from degas_zmq import InputError
-from degas_zmq.runs.regression.folds import make_folds
-from degas_zmq.runs.regression.labels import make_targets
+from degas_zmq.runs.regression.folds import deal
 from tests.support import degas, duality_gap, make_problem, result_of, sklearn_optimum, wait_for
 
 
@@ -26,8 +25,10 @@ def stored_path(run="run"):
 
 
 def splits(y, problem, count, weights=None, seed=0):
-    folds = make_folds(make_targets(y, problem, None), weights, count, seed)
-    return [(np.flatnonzero(fold.train), np.flatnonzero(fold.test)) for fold in folds]
+    counted = np.arange(len(y)) if weights is None else np.flatnonzero(weights)
+    codes = np.unique(y[counted], return_inverse=True)[1] * (problem == "logistic")
+    folds = deal(counted, codes, count, seed)
+    return [(counted[folds != number], counted[folds == number]) for number in range(count)]
 
 
 @pytest.mark.parametrize("problem", ["lasso", "logistic"])
@@ -95,15 +96,16 @@ def test_one_penalty_is_scored_with_weights_and_each_folds_own_scales(cli, table
     assert stored_path()["cv_error"] == pytest.approx([expected], abs=1e-6)
 
 
-def test_folds_are_stratified_and_seeded():
+def test_folds_are_stratified_and_seeded(tmp_path):
     y = np.repeat(["a", "b", "c"], [50, 7, 13])
     tests = [test for _, test in splits(y, "logistic", 5)]
     assert sorted(np.concatenate(tests)) == list(range(70)) and {len(t) for t in tests} == {14}
     assert all(np.ptp([np.sum(y[test] == label) for test in tests]) <= 1 for label in "abc")
     again, other = (splits(y, "logistic", 5, seed=seed)[0][1].tolist() for seed in (0, 1))
     assert again == tests[0].tolist() != other
-    with pytest.raises(InputError, match="class b has one sample"):
-        splits(y[:51], "logistic", 5)
+    np.savez(tmp_path / "data", X=np.arange(51.0)[:, None], y=y[:51])
+    done = degas("solve", "--data", tmp_path / "data.npz", "--cv", 5, "--out", tmp_path / "run")
+    assert done.returncode == 2 and "class b has one sample" in done.stderr
 
 
 @pytest.mark.parametrize("ratio", [0.99, 0.05, 1e-12])

@@ -12,23 +12,38 @@ from sklearn.preprocessing import scale
 import degas_zmq as dz
 from degas_zmq.api.calls import conclude, run_blocking
 from degas_zmq.api.crew import local_crew
-from degas_zmq.api.regression import fit_plan, regression_work, shuffled
+from degas_zmq.api.regression import Table, fit_plan, plan_program
+from degas_zmq.api.supply import supplied
+from degas_zmq.data.catalog import Settlement
 from degas_zmq.data.matrices import as_matrix
 from degas_zmq.engine.program import Run
 from degas_zmq.engine.settings import Settings
 from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.plan import Plan
 from degas_zmq.operators import checks
+from tests.data.helpers import converted
 
 METHODS = ["bcd", "admm", "extended-admm"]
 X_DIABETES, Y_DIABETES = map(scale, load_diabetes(return_X_y=True))
-DIABETES = Plan(loss="lasso", targets=[Y_DIABETES], l1=[0.02], l2=[0.0], blocks=5)
+
+
+class Case(Plan, frozen=True, kw_only=True):
+    """A plan, with what it is fitted to."""
+
+    y: np.ndarray
+    weights: np.ndarray | None = None
+
+    def table(self, X):
+        return Table(as_matrix(X), self.y[None], self.weights)
+
+
+DIABETES = Case(loss="lasso", y=Y_DIABETES, l1=[0.02], l2=[0.0], blocks=5)
 
 
 def fit(X, plan, method, workers=0, **options):
     """The models of the path, a row each, with the `Fits` and the run's record."""
     plan = replace(plan, method=method)
-    fits, record = fit_plan(as_matrix(X), plan, Settings(**options), workers)
+    fits, record = fit_plan(plan.table(X), plan, Settings(**options), workers)
     return np.array([model.dense(fits.width) for model in fits.models]), fits, record
 
 
@@ -40,7 +55,7 @@ def generated(loss, density=1.0):
 
 
 def objective(X, plan, model, index=0):
-    u, y, w = X @ model[:-1] + model[-1], plan.targets[0], model[:-1]
+    u, y, w = X @ model[:-1] + model[-1], plan.y, model[:-1]
     losses = (u - y) ** 2 / 2 if plan.loss == "lasso" else np.logaddexp(0, -y * u)
     factors = np.ones(len(w)) if plan.factors is None else plan.factors
     penalty = factors @ (plan.l1[index] * abs(w) + plan.l2[index] * w**2 / 2)
@@ -73,7 +88,7 @@ def test_real_workers_reach_the_optimum_of_scikit_learn(loss, method, algorithm)
         oracle = Lasso(alpha=0.02, tol=1e-14, max_iter=10**5).fit(X, Y_DIABETES)
     else:
         X, y = generated(loss)
-        plan = replace(DIABETES, loss=loss, targets=[y], l2=[0.01])
+        plan = replace(DIABETES, loss=loss, y=y, l2=[0.01])
         options = {"solver": "saga", "tol": 1e-12, "max_iter": 10**4, "random_state": 0}
         if LogisticRegression().penalty == "l2":  # before 1.8, l1_ratio alone did nothing
             options["penalty"] = "elasticnet"
@@ -104,7 +119,7 @@ VARIANTS = {
 def test_every_form_of_the_problem(loss, form, method, variant):
     X, y = generated(loss, density=0.5)
     X[:, 4] = 0
-    plan = replace(DIABETES, **{"loss": loss, "targets": [y], "l2": [0.01]} | VARIANTS[variant])
+    plan = replace(DIABETES, **{"loss": loss, "y": y, "l2": [0.01]} | VARIANTS[variant])
     (model,), fits, _ = fit(form(X), plan, method, tol=1e-8)
     assert fits.models[0].gap <= 1e-8
     assert objective(X, plan, model) == pytest.approx(least_objective(X, plan), abs=1e-7)
@@ -115,7 +130,7 @@ def test_every_form_of_the_problem(loss, form, method, variant):
 @pytest.mark.parametrize("method", METHODS)
 def test_more_blocks_than_samples_or_features(method):
     X, y = X_DIABETES[:6, :2], Y_DIABETES[:6]
-    plan = replace(DIABETES, targets=[y], blocks=50)
+    plan = replace(DIABETES, y=y, blocks=50)
     (model,), _, _ = fit(X, plan, method, tol=1e-8)
     assert objective(X, plan, model) == pytest.approx(least_objective(X, plan), abs=1e-7)
 
@@ -125,10 +140,12 @@ def test_more_blocks_than_samples_or_features(method):
 def test_the_step_rests_on_a_close_upper_bound(method, shape, monkeypatch):
     rng, seen = np.random.default_rng(0), []
     X, weights = rng.normal(size=shape), rng.random(shape[0])
-    plan = Plan(loss="logistic", targets=[np.sign(X[:, 0])], l1=[0.01], l2=[0.1], intercept=False)
+    plan = Case(loss="logistic", y=np.sign(X[:, 0]), l1=[0.01], l2=[0.1], intercept=False)
     monkeypatch.setattr(checks, "gradient_step", lambda _, L: seen.append(L) or 1 / L)
     fit(X, replace(plan, weights=weights, blocks=2), method, max_updates=1)
-    rows = (X * np.sqrt(weights / weights.sum() / 4)[:, None])[shuffled(shape[0], 0)]
+    summary, (buffers,) = converted(plan.table(X).catalog(0))
+    (slab,) = Settlement(summary.settlement).slabs(0, buffers)
+    rows = (X * np.sqrt(weights / weights.sum() / 4)[:, None])[slab.order]
     parts = np.split(rows, 1 if method == "bcd" else 2)
     exact = max(np.linalg.norm(part, 2) ** 2 for part in parts) + 0.1 / len(parts)
     assert exact <= min(seen) <= max(seen) <= 1.01 * exact
@@ -185,9 +202,10 @@ def test_a_relaxation_that_diverges_warns_and_ends_the_run(method):
 
 def serve(method, restored=None, **options):
     settings, plan = Settings(**options), replace(DIABETES, method=method)
+    catalog = plan.table(X_DIABETES).catalog(settings.seed)
     with (
         local_crew(settings, 0) as crew,
-        regression_work(as_matrix(X_DIABETES), plan, crew, settings.seed) as work,
+        supplied(catalog, crew, plan_program(catalog, plan, 1 << 30)) as work,
     ):
         master = crew.new_master(work, Run(settings, restored))
         run_blocking(crew, master)

@@ -11,7 +11,6 @@ import threading
 import numpy as np
 import psutil
 import pytest
-from degas_zmq.transports.storage import HeldStorage
 
 import degas_zmq as dz
 from degas_zmq import operators as op
@@ -207,7 +206,7 @@ def test_the_simulator_and_zeromq_give_the_same_iterates(name, options):
     simulator = Simulator(network=Network(latency=0.001, jitter=0.002))
     run = Run(Settings(**options), callback=simulated.append)
     simulator.set_master(Master(operator_work(operator), run, Record(), session=1, now=0.0))
-    simulator.add_worker(make_worker(HeldStorage(None), lambda: operator))
+    simulator.add_worker(make_worker(None, lambda: operator))
     simulator.run()
     assert len(real) > 5
     assert [(p.updates, p.x.tolist()) for p in real] == [

@@ -5,10 +5,10 @@ import pytest
 from pytest import approx
 from scipy import sparse
 
-from degas_zmq.api.regression import fit_plan
+from degas_zmq.api.regression import Table, fit_plan
 from degas_zmq.engine.settings import Settings
-from degas_zmq.glm import auto
 from degas_zmq.glm.plan import Plan
+from degas_zmq.glm.staged import auto
 from tests.glm.fitting import fit
 from tests.support import lbfgs_optimum, make_problem, null_objective, objective
 
@@ -73,6 +73,6 @@ def test_every_model_of_a_path_starts_bold(monkeypatch):
 
     monkeypatch.setattr(auto, "solve_in_stages", spy)
     X, y = make_problem("lasso", 60, 8, seed=3)
-    plan = Plan(loss="lasso", targets=[y], l1=[0.3, 0.2, 0.1], l2=[0.0] * 3, method="columns")
-    fit_plan(X, plan, Settings(), 0)
+    plan = Plan(loss="lasso", l1=[0.3, 0.2, 0.1], l2=[0.0] * 3, method="columns")
+    fit_plan(Table(X, y[None]), plan, Settings(), 0)
     assert seen == [1.0] * 3

@@ -1,0 +1,136 @@
+"""Large generated data sets, as folders of Parquet parts. Each part depends on its number alone.
+
+    python -m benchmarks.generated dense FOLDER --gigabytes 2
+    python -m benchmarks.generated clicks FOLDER --rows 100e6
+
+The target is the column `y`, of 0 and 1.
+"""
+
+import argparse
+import math
+import shutil
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+CORRELATION = 0.7  # between neighbouring dense features
+ACTIVE = 0.6  # the share of the dense features that matter
+PART_BYTES = 100e6
+GROUP_ROWS = 1 << 17
+
+LEVELS = np.geomspace(4, 50_000, 20).round().astype(int)
+TIED = (3, 7, 11, 14, 16, 18)  # columns that mostly follow the user
+USERS = 200_000
+LOYALTY = 0.8  # how often they do
+ZIPF = 1.1
+DRIFT = 0.5  # how far the frequent levels' ranks move over all the rows, as a share of their rank
+CLICK_ROWS = 1_000_000  # in a part
+
+
+def dense_part(number: int, rows: int, features: int) -> pa.Table:
+    """Gaussian float32 features along an autoregressive sequence, and a logistic target."""
+    truth = np.random.default_rng(features)
+    w = truth.choice([-1, 1], features) * truth.uniform(0.5, 1.5, features)
+    w *= 2.5 / math.sqrt(features) * (truth.permutation(features) < ACTIVE * features)
+    random = np.random.default_rng([1, number])
+    X = random.standard_normal((features, rows), np.float32)
+    for j in range(1, features):
+        X[j] *= np.float32(math.sqrt(1 - CORRELATION**2))
+        X[j] += np.float32(CORRELATION) * X[j - 1]
+    y = np.einsum("j,ji", w.astype(np.float32), X) + random.logistic(size=rows) > 0.3
+    return pa.table({**{f"x{j}": X[j] for j in range(features)}, "y": y.astype(np.int8)})
+
+
+def zipf(random: np.random.Generator, levels: int, rows: int) -> np.ndarray:
+    """Ranks from 0, by inverting the continuous law."""
+    power = 1 - ZIPF
+    ranks = (1 + random.random(rows, np.float32) * ((levels + 1) ** power - 1)) ** (1 / power)
+    return np.minimum(ranks.astype(np.int32) - 1, levels - 1).clip(0)
+
+
+@cache
+def click_truth() -> tuple[list[np.ndarray], dict[int, np.ndarray]]:
+    """Each level's effect, and each user's usual level in the tied columns."""
+    random = np.random.default_rng(0)
+    effects = [0.6 * random.normal(size=n) * (random.random(n) < 0.5) for n in LEVELS]
+    return effects, {column: zipf(random, LEVELS[column], USERS) for column in TIED}
+
+
+def clicks_part(number: int, rows: int, parts: int) -> pa.Table:
+    """Twenty categorical columns of integers, which drift from the first part to the last."""
+    effects, usual = click_truth()
+    random = np.random.default_rng([2, number])
+    time = (number + np.arange(rows, dtype=np.float32) / rows) / parts
+    user = zipf(random, USERS, rows)
+    columns, u = {}, np.zeros(rows)
+    for column, levels in enumerate(LEVELS):
+        codes = zipf(random, levels, rows)
+        if column in TIED:
+            codes = np.where(random.random(rows, np.float32) < LOYALTY, usual[column][user], codes)
+        elif column % 2:
+            codes = (codes + (codes * DRIFT * time).astype(np.int32)) % levels
+        columns[f"c{column}"] = codes.astype(np.int32)
+        u += effects[column][codes]
+    u += random.logistic(size=rows)
+    return pa.table({**columns, "y": (u > np.quantile(u, 0.75)).astype(np.int8)})
+
+
+CLICK_FLAGS = [
+    *("--categorical", ",".join(f"c{column}" for column in range(len(LEVELS)))),
+    *("--max-levels", str(LEVELS.max())),
+]
+
+
+def write_dense(folder: Path, rows: int, features: int = 200, parts: int | None = None) -> Path:
+    parts = parts or math.ceil(4 * rows * features / PART_BYTES)
+    make = partial(dense_part, rows=rows // parts, features=features)
+    return _write(
+        folder, make, parts, 4 * rows * features, compression="none", use_dictionary=False
+    )
+
+
+def write_clicks(folder: Path, rows: int, parts: int | None = None) -> Path:
+    parts = parts or math.ceil(rows / CLICK_ROWS)
+    return _write(folder, partial(clicks_part, rows=rows // parts, parts=parts), parts, 30 * rows)
+
+
+def _write(folder: Path, make, parts: int, size: int, **options) -> Path:
+    """A folder that is there already is kept."""
+    if not folder.exists():
+        partial_folder = folder.with_name(f".{folder.name}")
+        partial_folder.mkdir(parents=True, exist_ok=True)
+        if shutil.disk_usage(partial_folder).free < 2.2 * size:  # for the shards too
+            raise SystemExit(f"{folder} and its shards need {2.2 * size / 1e9:.0f} GB of disk")
+        with ProcessPoolExecutor() as pool:
+            list(pool.map(partial(_write_part, partial_folder, make, options), range(parts)))
+        partial_folder.rename(folder)
+    return folder
+
+
+def _write_part(folder: Path, make, options: dict, number: int) -> None:
+    path = folder / f"part-{number:05}.parquet"
+    pq.write_table(make(number), path, row_group_size=GROUP_ROWS, **options)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("kind", choices=["dense", "clicks"])
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--rows", type=float)
+    parser.add_argument("--gigabytes", type=float, default=2.0, help="dense, in place of --rows")
+    parser.add_argument("--features", type=int, default=200)
+    parser.add_argument("--parts", type=int)
+    given = parser.parse_args()
+    if given.kind == "clicks":
+        write_clicks(given.folder, int(given.rows or CLICK_ROWS), given.parts)
+    else:
+        rows = int(given.rows or given.gigabytes * 1e9 / 4 / given.features)
+        write_dense(given.folder, rows, given.features, given.parts)
+
+
+if __name__ == "__main__":
+    main()
