@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
@@ -105,7 +105,8 @@ class _InParts(Catalog):
         self._reader: Reader | None = reader
         self._recipe = recipe
         if is_portable(recipe):
-            self.recipe = msgspec.msgpack.encode(recipe)
+            with suppress(UnicodeEncodeError):  # a name that is not UTF-8 leaves it to the master
+                self.recipe = msgspec.msgpack.encode(recipe)
 
     def convert(self, shard: int, allocate: Allocate, spill: str | None = None) -> bytes:
         assert self._reader is not None

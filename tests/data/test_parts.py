@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import os
 import random
 from decimal import Decimal
 from itertools import pairwise
@@ -270,3 +271,9 @@ def test_partitions_of_text_without_a_header(tmp_path):
     found = load(tmp_path, target="1")
     assert found.features.tolist() == [[5.5, 1], [3.5, 1], [5.5, 2], [3.5, 2]]
     assert_array_equal(load(tmp_path, found.schema).features, found.features)
+
+
+def test_a_name_that_is_not_utf8(tmp_path):
+    path = tmp_path / os.fsdecode(b"caf\xe9.csv")
+    path.write_text("x;y\n1,5;0\n")
+    assert load(path).features.tolist() == load(tmp_path).features.tolist() == [[1.5]]

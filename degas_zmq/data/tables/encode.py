@@ -76,7 +76,8 @@ def encode(
 
 def tally_of(table: Table) -> Tally:
     """What reading the table's text has shown."""
-    decimals = {table.decimal: table.file} if table.shows_decimal else {}
+    file = table.file.encode(errors="replace").decode()  # a report holds only UTF-8
+    decimals = {table.decimal: file} if table.shows_decimal else {}
     return Tally(decimals=decimals, notes=list(table.notes))
 
 
