@@ -21,6 +21,7 @@ from tests.faults.cases import SUBJECTS, Violation
 from tests.faults.schedules import ALGORITHMS, FAULTS, NODE_FAULTS, Trial
 
 
+@pytest.mark.timeout(600)
 def test_500_schedules_all_reach_the_optimum():
     faults, kinds = Counter(), set()
     for seed in range(500):

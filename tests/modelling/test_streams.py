@@ -15,7 +15,7 @@ from degas_zmq.errors import InputError
 from degas_zmq.runs import prediction_files
 from degas_zmq.runs.config import load_config
 from degas_zmq.runs.folder import RunFolder
-from degas_zmq.runs.model import SavedModel, save_model
+from degas_zmq.runs.regression.model import SavedModel, save_model
 
 COEF, INTERCEPT = np.array([0.7, -1.0, 0.5]), 0.25
 CUTS = [slice(0, 1), slice(1, 1), slice(1, 30), slice(30, 80)]
