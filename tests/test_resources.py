@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.parquet
 import pytest
 import scipy.io
-from degas_zmq.data.read import read
 from threadpoolctl import threadpool_info
 
+from degas_zmq.data.catalog import open_source
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.resources import cpu_quota, usable_cores, usable_memory_bytes
 from tests.support import result_of
@@ -156,7 +156,7 @@ def test_the_readers_keep_to_the_usable_cores(tmp_path, monkeypatch, request):
     request.addfinalizer(partial(pa.set_cpu_count, pa.cpu_count()))
     pa.set_cpu_count(64)
     pyarrow.parquet.write_table(pa.table({"x": [1.0, 2.0], "y": [0, 1]}), tmp_path / "a.parquet")
-    read(ReadOptions(data=str(tmp_path / "a.parquet"), target="y"))
+    open_source(ReadOptions(data=str(tmp_path / "a.parquet"), target="y"), 0)
     assert pa.cpu_count() == 3
 
     def mmread(*arguments, real=scipy.io.mmread, **options):
@@ -166,5 +166,5 @@ def test_the_readers_keep_to_the_usable_cores(tmp_path, monkeypatch, request):
     threads = []
     monkeypatch.setattr(scipy.io, "mmread", mmread)
     scipy.io.mmwrite(tmp_path / "a.mtx", [[1.0, 2.0], [3.0, 5.0]])
-    read(ReadOptions(data=str(tmp_path / "a.mtx"), target="0"))
+    open_source(ReadOptions(data=str(tmp_path / "a.mtx"), target="0"), 0)
     assert threads == [3]

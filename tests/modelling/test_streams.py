@@ -12,9 +12,9 @@ from sklearn import metrics
 
 from degas_zmq.data.dataset import Column, Schema
 from degas_zmq.errors import InputError
-from degas_zmq.runs import prediction_files
 from degas_zmq.runs.config import load_config
 from degas_zmq.runs.folder import RunFolder
+from degas_zmq.runs.regression import prediction_files
 from degas_zmq.runs.regression.model import SavedModel, save_model
 
 COEF, INTERCEPT = np.array([0.7, -1.0, 0.5]), 0.25
@@ -167,3 +167,16 @@ def test_a_list_in_toml_is_relative_to_it_and_is_stored(tmp_path):
     assert load_config(path, {}).read.data == config.read.data
     path.write_text('data = "x,y.csv"')
     assert load_config(path, {}).read.data == str(tmp_path / "x,y.csv")
+
+
+@pytest.mark.parametrize("workers", [0, 2])
+def test_a_folder_gives_the_model_of_the_concatenated_file(cli, frame, workers):
+    frame.loc[::7, "x"] = np.nan
+    frame.to_csv("all.csv", index=False)
+    store_parts(frame, "parquet")
+    options = "--drop", "id", "--weights", "w", "--missing", "fill", "--l1", 0.01
+    whole = cli.solve("all.csv", *options)
+    parts = cli.solve("parts", *options, "--workers", workers)
+    assert parts["feature_names"].tolist() == ["x", "t=a", "t=b", "t=new"]
+    assert_allclose(parts["coef"], whole["coef"], atol=1e-6)
+    assert cli.predict("parts")["prediction"] == cli.predict("all.csv")["prediction"]
