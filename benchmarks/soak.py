@@ -1,10 +1,13 @@
 """One master and 64 real workers for ten minutes, with workers killed and added all along.
 
-    python -m benchmarks.soak [--seconds 600] [--workers 64]
+    python -m benchmarks.soak [--seconds 600] [--workers 64] [--shards]
 
 Half of the workers are the master's own, which it restarts. The others join over encrypted
 loopback TCP, and each one that is killed is replaced by a new process. Some are stopped past their
 time-out and continued. Tasks are padded by sleep, so two cores are enough. Needs Linux.
+
+With --shards the job is a regression on Parquet parts, and each worker that joins is a node with a
+scratch folder of its own, so that every kill moves shards.
 """
 
 import json
@@ -40,21 +43,39 @@ class Rotation(Operator):
         return 0.9999 * np.roll(x, 32)[self.blocks[i]] + 1.0
 
 
+def sharded_job(folder, parts=64, rows=4_000, width=20):
+    """Writes the parts, and returns the flags of a path too long to end in any soak."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    folder.mkdir()
+    numbers = np.random.default_rng(0)
+    model = numbers.normal(size=width)
+    for part in range(parts):
+        X = numbers.normal(size=(rows, width))
+        columns = {f"x{j}": X[:, j] for j in range(width)}
+        columns["y"] = X @ model + numbers.logistic(size=rows) > 0
+        pq.write_table(pa.table(columns), folder / f"{part}.parquet")
+    return ["--data", folder, "--target", "y", "--method", "rows", "--path", 2_000, "--replicas", 2]
+
+
 class Soak:
-    def __init__(self, folder, workers, seconds, task_seconds):
+    def __init__(self, folder, workers, seconds, task_seconds, shards):
+        self.scratch = folder / "scratch" if shards else None
+        job = sharded_job(folder / "parts") if shards else [*OPERATOR, "--tol", 0]
         self.run, self.temporary = folder / "run", folder / "tmp"
         self.temporary.mkdir()
         self.dice, self.events = random.Random(0), Counter()
         self.started, self.stopped = [], {}
         self.shared_before = set(Path("/dev/shm").iterdir())
         self.master = self.start(
-            *["master", *OPERATOR, "--out", self.run, "--bind", "127.0.0.1", "--tol", 0],
+            *["master", *job, "--out", self.run, "--bind", "127.0.0.1"],
             *["--workers", workers // 2, "--max-seconds", seconds, "--task-seconds", task_seconds],
             *["--worker-timeout", TIMEOUT_SECONDS, "--checkpoint-seconds", 5],
         )
         self.remote = []
-        for _ in range(workers - workers // 2):
-            self.remote.append(self.start_worker())
+        for place in range(workers - workers // 2):
+            self.remote.append(self.start_worker(place))
             time.sleep(0.4)
 
     def start(self, *arguments):
@@ -65,8 +86,9 @@ class Soak:
         )
         return self.started[-1]
 
-    def start_worker(self):
-        return self.start("worker", self.run / "connect.json", *OPERATOR)
+    def start_worker(self, place):
+        flags = ["--scratch", self.scratch / str(place)] if self.scratch else OPERATOR
+        return self.start("worker", self.run / "connect.json", *flags)
 
     def local(self):
         """The supervisor's children."""
@@ -87,7 +109,8 @@ class Soak:
             victim.kill()
         if event == "remote killed":
             victim.wait()
-            self.remote[self.remote.index(victim)] = self.start_worker()
+            place = self.remote.index(victim)
+            self.remote[place] = self.start_worker(place)
         self.events[event] += 1
 
     def sample(self):
@@ -116,6 +139,7 @@ class Soak:
             *alive,
             *self.temporary.iterdir(),
             *drafts,
+            *(self.scratch.glob("*/*") if self.scratch else []),
             *(p for p in shared if "degas" in p.name),
         ]
 
@@ -144,9 +168,10 @@ def watch(soak, seconds):
 @click.option("--seconds", default=600)
 @click.option("--workers", default=64)
 @click.option("--task-seconds", default=0.4)
-def main(seconds, workers, task_seconds):
+@click.option("--shards", is_flag=True)
+def main(seconds, workers, task_seconds, shards):
     with tempfile.TemporaryDirectory() as folder:
-        soak = Soak(Path(folder), workers, seconds, task_seconds)
+        soak = Soak(Path(folder), workers, seconds, task_seconds, shards)
         try:
             samples = watch(soak, seconds)
             left = soak.leftovers()
