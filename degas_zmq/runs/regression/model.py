@@ -1,0 +1,119 @@
+"""`model.npz`, and the table of its coefficients."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+import numpy as np
+from msgspec import Struct
+from msgspec.structs import asdict
+from numpy.typing import NDArray
+
+from degas_zmq.data.dataset import Schema
+from degas_zmq.data.tables.spelling import MISSING_TEXT
+from degas_zmq.engine.operator import Vector
+from degas_zmq.errors import InputError
+from degas_zmq.runs.files import Damaged, read_arrays, write_arrays, write_csv
+from degas_zmq.runs.folder import RunFolder
+from degas_zmq.runs.regression.labels import spelled
+
+if TYPE_CHECKING:
+    from degas_zmq.data.catalog import Summary
+
+# Format 2 says which words are gaps and which are values. A model that needs neither is written
+# in format 1, so that older releases read it; for those, the schema's defaults are what held.
+FORMAT = 2
+FIRST_FORMAT = 1
+TABLE_FORMAT = 1  # of coefficients.csv
+LISTED_ZEROS = 1_000  # with more features than this, the table leaves out the zeros
+
+
+class SavedModel(Struct, frozen=True):
+    problem: str
+    coef: Vector  # (features,), or (classes, features) for more than two classes
+    intercept: Vector  # (), or (classes,)
+    feature_names: NDArray[np.str_]
+    classes: NDArray[Any]
+    positive: list[str]
+    schema: Schema
+    l1: float
+    l2: float
+
+
+def save_model(folder: RunFolder, model: SavedModel) -> None:
+    encoded = {
+        "positive": np.array(model.positive, np.str_),
+        "schema": msgspec.json.encode(model.schema).decode(),
+    }
+    write_arrays(folder.model, {"format": _format_for(model.schema), **asdict(model), **encoded})
+    coef = np.atleast_2d(model.coef)
+    listed = np.flatnonzero(coef.any(axis=0) | (coef.shape[1] <= LISTED_ZEROS))
+    rows = [["(intercept)", *np.atleast_1d(model.intercept).tolist()]]
+    names, values = model.feature_names[listed].tolist(), coef.T[listed].tolist()
+    rows += [[name, *row] for name, row in zip(names, values, strict=True)]
+    classes = [f"class {spelled(label)}" for label in model.classes.tolist()]
+    columns = ["coefficient"] if len(coef) == 1 else classes
+    write_csv(folder.coefficients, ["feature", *columns], rows, TABLE_FORMAT)
+
+
+def _format_for(schema: Schema) -> int:
+    """The oldest format whose readers predict rightly with this schema."""
+    levels = (level for column in schema.columns or [] for level in column.levels or [])
+    usual_gaps = schema.missing_words is None and set(MISSING_TEXT).isdisjoint(levels)
+    return FIRST_FORMAT if usual_gaps and not schema.label_words else FORMAT
+
+
+def load_model(run: Path) -> SavedModel:
+    """The model of the folder `run`, or of the file itself."""
+    path = run if run.is_file() else RunFolder(run).model
+    arrays = read_arrays(path, FORMAT)
+    if str(arrays.get("problem")) == "operator":
+        raise InputError(f"{path} holds the solution of an operator; give a regression's run")
+    try:
+        model = SavedModel(
+            problem=str(arrays["problem"]),
+            coef=arrays["coef"].astype(np.float64),
+            intercept=arrays["intercept"].astype(np.float64),
+            feature_names=arrays["feature_names"],
+            classes=arrays["classes"],
+            positive=arrays["positive"].tolist(),
+            schema=msgspec.json.decode(str(arrays["schema"]), type=Schema),
+            l1=float(arrays["l1"]),
+            l2=float(arrays["l2"]),
+        )
+        if _is_consistent(model):
+            return model
+    except (KeyError, TypeError, ValueError, msgspec.DecodeError):
+        pass
+    raise Damaged(f"{path} is not a complete model; give the folder of a finished run")
+
+
+def _is_consistent(model: SavedModel) -> bool:
+    classes, width = len(model.classes), model.schema.width
+    rows = (classes,) if classes > 2 else ()
+    return (
+        (classes >= 2 if model.problem == "logistic" else model.problem == "lasso")
+        and (model.coef.shape, model.intercept.shape) == ((*rows, width), rows)
+        and model.feature_names.shape == (width,)
+        and bool(np.isfinite(model.coef).all() and np.isfinite(model.intercept).all())
+    )
+
+
+def feature_names(summary: "Summary") -> NDArray[np.str_]:
+    """The file's own names, or else its own numbering."""
+    if summary.feature_names:
+        return np.array(summary.feature_names)
+    return numbered_names(summary.schema.index_base or 0, summary.schema.width)
+
+
+def numbered_names(first: int, count: int) -> NDArray[np.str_]:
+    """x1, x2, ...; built digit by digit, since formatting a million names takes a while."""
+    numbers = np.arange(first, first + count, dtype=np.uint32)
+    longest = len(str(first + count - 1))
+    codes = np.zeros((count, 1 + longest), np.uint32)
+    codes[:, 0] = ord("x")
+    for length in range(1, longest + 1):
+        rows = slice(max(10 ** (length - 1) - first, 0) if length > 1 else 0, 10**length - first)
+        for place in range(length):
+            codes[rows, length - place] = ord("0") + numbers[rows] // 10**place % 10
+    return codes.view(f"U{1 + longest}").ravel()
