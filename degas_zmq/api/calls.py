@@ -3,7 +3,8 @@
 import threading
 import warnings
 
-from degas_zmq.api.crew import Crew, InlineCrew
+from degas_zmq.api.crews.base import Crew
+from degas_zmq.api.crews.inline import InlineCrew
 from degas_zmq.engine.master import Master
 
 

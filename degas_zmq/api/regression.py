@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from degas_zmq.api.calls import conclude, run_blocking
-from degas_zmq.api.crew import local_crew
+from degas_zmq.api.crews.local import local_crew
 from degas_zmq.api.supply import supplied, work_bytes
 from degas_zmq.data.catalog import Catalog, Summary, Survey, open_arrays
 from degas_zmq.data.dataset import Matrix

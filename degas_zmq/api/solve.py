@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from degas_zmq.api.calls import conclude, run_blocking
-from degas_zmq.api.crew import Crew, local_crew
+from degas_zmq.api.crews.base import Crew
+from degas_zmq.api.crews.local import local_crew
 from degas_zmq.api.work import checked_operator, operator_work, pickled_operator
 from degas_zmq.engine.master import Master
 from degas_zmq.engine.operator import Blocks, FunctionOperator, Operator, Vector

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import xxhash
 
-from degas_zmq.api.crew import Crew, InlineCrew
+from degas_zmq.api.crews.base import Crew
+from degas_zmq.api.crews.inline import InlineCrew
 from degas_zmq.api.forwarding import Forwarder
 from degas_zmq.api.holdings import Terms
 from degas_zmq.api.stamps import stamps_of

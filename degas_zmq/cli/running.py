@@ -7,7 +7,7 @@ import traceback
 
 import click
 
-from degas_zmq.api.crew import Crew
+from degas_zmq.api.crews.base import Crew
 from degas_zmq.cli import LAUNCHED_AT, Final, report_error
 from degas_zmq.cli.display import Terminal, summary
 from degas_zmq.errors import InputError, RunError

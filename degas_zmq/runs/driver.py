@@ -7,7 +7,8 @@ from functools import partial
 
 from msgspec import Struct, structs
 
-from degas_zmq.api.crew import Crew, InlineCrew
+from degas_zmq.api.crews.base import Crew
+from degas_zmq.api.crews.inline import InlineCrew
 from degas_zmq.api.work import OperatorSource, import_operator
 from degas_zmq.engine.master import Master
 from degas_zmq.engine.program import Run

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from degas_zmq.api.crew import Crew
+from degas_zmq.api.crews.base import Crew
 from degas_zmq.api.work import fingerprint, import_operator, operator_work
 from degas_zmq.engine.master import Work
 from degas_zmq.engine.program import State

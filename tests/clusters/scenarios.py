@@ -5,19 +5,20 @@ As a script under mpiexec, this runs every scenario and saves the endings in the
 
 import pickle
 import sys
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
-from degas_zmq.transports.storage import FileStorage
-from msgspec import structs
+from msgspec import msgpack, structs
 
 from degas_zmq.api.crews.mpi import MpiCrew, serve_rank
 from degas_zmq.api.crews.zeromq import ZmqCrew
-from degas_zmq.api.regression import regression_work
+from degas_zmq.api.holdings import NodeHoldings, Terms
+from degas_zmq.api.regression import Table, plan_program
+from degas_zmq.api.supply import supplied, work_bytes
 from degas_zmq.api.work import make_worker, operator_work
 from degas_zmq.engine.master import Master
 from degas_zmq.engine.operator import FunctionOperator
@@ -26,6 +27,7 @@ from degas_zmq.engine.record import Record
 from degas_zmq.engine.settings import Settings
 from degas_zmq.glm.plan import Plan
 from degas_zmq.transports.mpi import World
+from degas_zmq.transports.shelf.finding import Directions
 from degas_zmq.transports.simulated import Network, Simulator
 
 WORKERS = 3
@@ -64,24 +66,24 @@ class Scenario:
     function: object = None  # with none, it is a logistic regression by `method`
     size: int = 24
     method: str = "rows"
-    hidden: bool = False  # whether workers are told a path that does not exist
+    hidden: bool = False  # whether workers are told that the master's shelf is out of reach
 
     def operator(self):
         return FunctionOperator(self.function, np.zeros(self.size), 4)
 
     @contextmanager
-    def work(self):
+    def work(self, crew):
         if self.function is not None:
             yield operator_work(self.operator())
             return
-        plan = Plan(loss="logistic", targets=[Y], l1=[L1], l2=[0.0], method=self.method)
-        with regression_work(X, plan, None, 0) as work:
-            absent = structs.replace(work.job.data, path="/absent/data.bin")
-            yield (
-                structs.replace(work, job=structs.replace(work.job, data=absent))
-                if self.hidden
-                else work
-            )
+        plan = Plan(loss="logistic", l1=[L1], l2=[0.0], method=self.method)
+        catalog = Table(X, Y[None]).catalog(0)
+        with supplied(catalog, crew, plan_program(catalog, plan, work_bytes(crew, None))) as work:
+            if self.hidden:
+                terms = msgpack.decode(work.arrays[0].data, type=Terms)
+                far = structs.replace(terms, master=Directions("on another host"))
+                work = structs.replace(work, arrays=far.arrays())
+            yield work
 
     def run(self):
         return Run(Settings(min_workers=WORKERS, **self.settings))
@@ -113,7 +115,7 @@ def ending(master):
 
 
 def on_crew(crew, scenario):
-    with scenario.work() as work:
+    with scenario.work(crew) as work:
         master = crew.new_master(work, scenario.run())
         crew.run(master, lambda now: None)
     return ending(master)
@@ -126,11 +128,13 @@ def over_zeromq(scenario, bind=None):
 
 def in_simulator(scenario):
     simulator = Simulator(0, Network(latency=0.001, jitter=0.001))
-    with scenario.work() as work:
+    crew = SimpleNamespace(node_processes=1 + WORKERS, is_open=False, transport="simulated")
+    with scenario.work(crew) as work, ExitStack() as stack:
         master = Master(work, scenario.run(), Record(), 1, 0.0)
         simulator.set_master(master)
         for _ in range(WORKERS):
-            simulator.add_worker(make_worker(FileStorage(), scenario.operator))
+            holdings = stack.enter_context(closing(NodeHoldings()))
+            simulator.add_worker(make_worker(holdings, scenario.operator))
         simulator.run(until=3600)
     return ending(master)
 

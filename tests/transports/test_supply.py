@@ -5,7 +5,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from degas_zmq.api.crew import InlineCrew
+from degas_zmq.api.crews.inline import InlineCrew
 from degas_zmq.api.holdings import NodeHoldings, NodeOptions
 from degas_zmq.api.supply import supplied
 from degas_zmq.data.catalog import open_arrays, open_source

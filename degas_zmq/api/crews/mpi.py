@@ -1,6 +1,6 @@
 """Workers over MPI: every rank but the first."""
 
-from degas_zmq.api.crew import Crew
+from degas_zmq.api.crews.base import Crew
 from degas_zmq.api.holdings import NodeHoldings, NodeOptions
 from degas_zmq.api.work import OperatorSource, make_worker
 from degas_zmq.engine.master import Master, Watch

@@ -7,7 +7,7 @@ from shutil import rmtree
 
 from msgspec.structs import replace
 
-from degas_zmq.api.crew import Crew
+from degas_zmq.api.crews.base import Crew
 from degas_zmq.api.holdings import NodeHoldings, NodeOptions
 from degas_zmq.api.work import OperatorSource, make_worker
 from degas_zmq.engine.master import Master, Watch, Work

@@ -9,7 +9,8 @@ import numpy as np
 import xxhash
 from msgspec.structs import replace
 
-from degas_zmq.api.crew import Crew, InlineCrew
+from degas_zmq.api.crews.base import Crew
+from degas_zmq.api.crews.inline import InlineCrew
 from degas_zmq.api.regression import await_shards
 from degas_zmq.api.supply import supplied, work_bytes
 from degas_zmq.data.catalog import Summary, open_source

@@ -11,15 +11,9 @@ from typing import Self
 
 from msgspec.structs import replace
 
-from degas_zmq.api.forwarding import Forwarder
-from degas_zmq.api.holdings import NodeHoldings
-from degas_zmq.api.work import OperatorSource, make_worker
 from degas_zmq.engine.master import Master, Watch, Work
 from degas_zmq.engine.program import Run
 from degas_zmq.engine.record import Record
-from degas_zmq.engine.settings import Settings
-from degas_zmq.errors import InputError
-from degas_zmq.transports.inline import run_inline
 from degas_zmq.transports.zeromq.addresses import Connection
 
 
@@ -58,41 +52,3 @@ class Crew(ABC):
 
     def close(self) -> None:  # noqa: B027
         """End the workers and release the transport."""
-
-
-class InlineCrew(Crew):
-    transport = "inline"
-
-    def __init__(self, operator: OperatorSource | None = None) -> None:
-        self.operator = operator
-
-    def run(self, master: Master, watch: Watch) -> None:
-        supply = master.work.supply
-        holdings = NodeHoldings(lent=supply.shelf) if isinstance(supply, Forwarder) else None
-        run_inline(master, make_worker(holdings, self.operator), watch)
-
-    async def serve(self, master: Master, watch: Watch) -> None:
-        import asyncio
-
-        cancelled = False
-
-        def watch_both(now: float) -> None:
-            watch(now)
-            if cancelled:
-                master.finish("interrupted", now)
-
-        try:
-            await asyncio.to_thread(self.run, master, watch_both)
-        finally:
-            cancelled = True
-
-
-def local_crew(settings: Settings, workers: int, operator: OperatorSource | None = None) -> Crew:
-    """The crew of a call from Python: `workers` processes, or with 0 the calling one."""
-    if (settings.min_workers or 0) > max(workers, 1):
-        raise InputError(f"min_workers is {settings.min_workers}; give at most workers, {workers}")
-    if not workers:
-        return InlineCrew(operator)
-    from degas_zmq.api.crews.zeromq import ZmqCrew
-
-    return ZmqCrew(workers, operator)

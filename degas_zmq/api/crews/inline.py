@@ -1,0 +1,35 @@
+"""One worker, in the master's own process."""
+
+from degas_zmq.api.crews.base import Crew
+from degas_zmq.api.forwarding import Forwarder
+from degas_zmq.api.holdings import NodeHoldings
+from degas_zmq.api.work import OperatorSource, make_worker
+from degas_zmq.engine.master import Master, Watch
+from degas_zmq.transports.inline import run_inline
+
+
+class InlineCrew(Crew):
+    transport = "inline"
+
+    def __init__(self, operator: OperatorSource | None = None) -> None:
+        self.operator = operator
+
+    def run(self, master: Master, watch: Watch) -> None:
+        supply = master.work.supply
+        holdings = NodeHoldings(lent=supply.shelf) if isinstance(supply, Forwarder) else None
+        run_inline(master, make_worker(holdings, self.operator), watch)
+
+    async def serve(self, master: Master, watch: Watch) -> None:
+        import asyncio
+
+        cancelled = False
+
+        def watch_both(now: float) -> None:
+            watch(now)
+            if cancelled:
+                master.finish("interrupted", now)
+
+        try:
+            await asyncio.to_thread(self.run, master, watch_both)
+        finally:
+            cancelled = True
