@@ -95,6 +95,13 @@ def check_outcome(run, outcome):
         np.testing.assert_allclose(model["coef"], outcome["coef"], atol=SAME_COEFFICIENT)
 
 
+def check_shown(shown, stored):
+    """All that was stored is shown. Later releases may add fields, also to each worker."""
+    for worker, earlier in zip(shown.pop("workers"), stored.pop("workers"), strict=True):
+        assert worker.items() >= earlier.items()
+    assert shown.items() >= stored.items()
+
+
 def check_same(found, stored):
     """Numbers, also those written as text, to rounding; all else exactly."""
     try:
@@ -164,7 +171,7 @@ def test_a_run_is_shown(samples, name, expected):
     if name == "killed":
         assert shown["status"] == "dead" and shown["updates"] > 0
     else:
-        assert shown.items() >= result_of(run).items()
+        check_shown(shown, result_of(run))
 
 
 @each("runs")
@@ -283,7 +290,7 @@ def test_the_model_predicts(limited):
 
 def test_the_result_is_shown(limited):
     shown = json.loads(degas("status", limited, "--json").stdout)
-    assert shown.items() >= result_of(limited).items()
+    check_shown(shown, result_of(limited))
     value = objective("logistic", *table(limited), *coefficients(limited), shown["l1"])
     assert (shown["status"], shown["objective"]) == ("limit", pytest.approx(value))
 

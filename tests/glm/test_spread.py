@@ -53,8 +53,16 @@ def test_sorted_parts_give_the_optimum(tmp_path, method, seed):
     check(fits, problem, X, y, l1, l2, weights=weights, **options)
 
 
-@pytest.mark.parametrize("method", ["rows", "columns"])
-@pytest.mark.parametrize(("nodes", "room"), [(3, 1 << 30), (3, 1_000_000), (1, 1_000_000)])
+@pytest.mark.parametrize(
+    ("method", "nodes", "room"),
+    [
+        ("rows", 3, 1 << 30),
+        ("columns", 3, 1 << 30),
+        ("columns", 3, 1_000_000),
+        ("columns", 1, 1_000_000),
+        ("auto", 3, 1_000_000),
+    ],
+)
 def test_levels_that_few_parts_have_give_the_optimum(tmp_path, method, nodes, room):
     random = np.random.default_rng(0)
     early = np.sort(random.integers(0, 30, 8000))

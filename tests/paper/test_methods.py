@@ -11,7 +11,7 @@ from sklearn.preprocessing import scale
 
 import degas_zmq as dz
 from degas_zmq.api.calls import conclude, run_blocking
-from degas_zmq.api.crew import local_crew
+from degas_zmq.api.crews.local import local_crew
 from degas_zmq.api.regression import Table, fit_plan, plan_program
 from degas_zmq.api.supply import supplied
 from degas_zmq.data.catalog import Settlement

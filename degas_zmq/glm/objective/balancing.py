@@ -21,7 +21,7 @@ from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.vectors import Indices, Mask, inner
 
 ATTEMPTS = 3  # at a Newton step, each without the samples that the last one spent
-DAMPING = 1e-13  # of a Gram matrix's diagonal, for columns that repeat others
+DAMPING = 2e-15  # of a Gram matrix's diagonal, for copies of a column; more hides near copies
 LEFT = 1e-9  # of a column's terms: what a Newton step may leave of its gradient
 TINY = 1e-250  # stands in for a curvature of 0 in a divisor
 

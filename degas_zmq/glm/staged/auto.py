@@ -10,7 +10,7 @@ from degas_zmq.glm.staged.columns import Columns
 from degas_zmq.glm.staged.hessian import widest_hessian
 from degas_zmq.glm.staged.loop import Stepper, Tell, solve_in_stages, take_stage
 from degas_zmq.glm.staged.newton import Newton
-from degas_zmq.glm.staged.rows import Rows
+from degas_zmq.glm.staged.rows import Rows, affords_own_metrics
 from degas_zmq.glm.staged.selection import working_set
 from degas_zmq.glm.vectors import Indices
 
@@ -69,7 +69,8 @@ class Auto:
         if size**3 > max(CHEAP_FLOPS, DESCENT_FLOPS * patience * entries):
             return self.columns
         few = entries * patience < SHARED_ENTRIES * self.run.workers
-        if few and problem.features.is_sparse(columns):
+        unlike = problem.division.is_spread and not affords_own_metrics(problem, size)
+        if (few or unlike) and problem.features.is_sparse(columns):
             return self.columns
         return self.newton if plain and plan.is_path and problem.loss.quadratic else self.rows
 

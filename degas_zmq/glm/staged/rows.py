@@ -68,7 +68,7 @@ class Rows:
     def propose(self, problem: Problem, at: Point, columns: Indices) -> Steps[Vector]:
         self.stages += 1
         shares = self._shares(problem, len(columns))
-        own = _affords_own_metrics(problem, len(columns))
+        own = affords_own_metrics(problem, len(columns))
         estimate = yield from sampled_hessian(
             problem, at, columns, self.effort, stage=self.stages * own
         )
@@ -124,7 +124,7 @@ class Rows:
         )
 
 
-def _affords_own_metrics(problem: Problem, size: int) -> bool:
+def affords_own_metrics(problem: Problem, size: int) -> bool:
     """Units are unlike each other if the source was sorted, but each costs a matrix."""
     division = problem.division
     if not division.is_spread:
