@@ -13,10 +13,10 @@ import time
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+from degas_zmq.api.crew import InlineCrew
 from degas_zmq.transports.storage import HeldStorage
 
 from benchmarks.problems import PROBLEMS
-from degas_zmq.api.crew import InlineCrew
 from degas_zmq.api.regression import regression_work
 from degas_zmq.api.work import make_worker
 from degas_zmq.cli.solve import command

@@ -21,7 +21,22 @@ class Quadratic:
         self.R = np.empty((size, size))
         self.R[: self.count, : self.count] = upper_factor(H.take(support, 0).take(support, 1))
         self.work = np.empty(4 * size)
+        self._is_plain = not (l1.any() or bounded.any())  # and so R is the factor of all H
+        self._start: tuple[Vector, Vector] | None = None  # the last one, and H times it
         self._minimise = function("glm", "minimise", "iDDDBDDIiDD:i")
+
+    def step(self, start: Vector, pull: Vector, l1: Vector) -> tuple[Vector, Vector]:
+        """`z = start + d` and `Hd`, for the d that minimises `½ dᵀHd − pullᵀd + Σ l1|z|`.
+
+        Without L1 or bounds it solves for d itself, which a large `start` cannot blur.
+        """
+        self._is_plain &= not l1.any()
+        if self._is_plain:
+            return start + factor_solve(self.R, pull), pull
+        if self._start is None or self._start[0] is not start:
+            self._start = start, np.einsum("ij,j", self.H, start)
+        z, product = self.minimise(self._start[1] + pull, l1)
+        return z, product - self._start[1]
 
     def minimise(self, s: Vector, l1: Vector) -> tuple[Vector, Vector]:
         """The minimiser z, and Hz."""

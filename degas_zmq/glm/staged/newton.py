@@ -60,8 +60,8 @@ class Step(Task):
 
     def run(self, host: NewtonStage, share: Share) -> Arrays:
         quadratic = host.for_penalty(self.penalty, self.start)
-        s = quadratic.H @ self.start - self.penalty.l2 * self.start - self.gradient
-        return quadratic.minimise(s, self.penalty.l1)[:1]
+        pull = -self.gradient - self.penalty.l2 * self.start
+        return quadratic.step(self.start, pull, self.penalty.l1)[:1]
 
 
 class Newton:

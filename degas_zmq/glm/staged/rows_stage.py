@@ -92,14 +92,12 @@ class RowsStage(Host):
         self.samples = samples
         self.design = samples.design(setup.columns)
         self.quadratic = Quadratic(setup.H, setup.penalty.bounded, setup.penalty.l1, setup.start)
-        self.origin = np.einsum("ij,j", setup.H, setup.start)
         self.factors: dict[Share | None, Vector] = {}  # by pool; of the metric over `part`
         self.probes: dict[Share, Batch] = {}
 
     def consensus(self, total: Vector) -> tuple[Vector, Vector]:
         """`z₀ + d` and `Hd`."""
-        z, product = self.quadratic.minimise(self.origin + total, self.setup.penalty.l1)
-        return z, product - self.origin
+        return self.quadratic.step(self.setup.start, total, self.setup.penalty.l1)
 
     def update(self, block: int, arrays: Arrays) -> Arrays:
         total, s = arrays[:2]
