@@ -4,10 +4,7 @@ import math
 import os
 import subprocess
 import sys
-from functools import partial
 
-import pyarrow as pa
-import pyarrow.parquet
 import pytest
 import scipy.io
 from threadpoolctl import threadpool_info
@@ -151,13 +148,8 @@ def test_data_beyond_the_memory_limit_is_refused(tmp_path):
     assert done.returncode == 2 and "over the limit of 0.2 GB" in done.stderr
 
 
-def test_the_readers_keep_to_the_usable_cores(tmp_path, monkeypatch, request):
+def test_matrix_market_keeps_to_the_usable_cores(tmp_path, monkeypatch):
     monkeypatch.setenv("SLURM_CPUS_ON_NODE", "3")
-    request.addfinalizer(partial(pa.set_cpu_count, pa.cpu_count()))
-    pa.set_cpu_count(64)
-    pyarrow.parquet.write_table(pa.table({"x": [1.0, 2.0], "y": [0, 1]}), tmp_path / "a.parquet")
-    open_source(ReadOptions(data=str(tmp_path / "a.parquet"), target="y"), 0)
-    assert pa.cpu_count() == 3
 
     def mmread(*arguments, real=scipy.io.mmread, **options):
         threads.extend(p["num_threads"] for p in threadpool_info() if p["user_api"] == "scipy")

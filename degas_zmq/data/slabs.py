@@ -52,5 +52,5 @@ class Slab(Struct, frozen=True, eq=False):
     first: int
     order: NDArray[np.int32]  # (rows,)
     blocks: list[Block]
-    targets: NDArray[Any]  # (targets, rows), of any real type. A text label is its sorted place
+    targets: NDArray[Any]  # (targets, rows), of any real type; as in `Summary.stored_labels`
     weights: NDArray[Any] | None  # (rows,), of any real type; None if all are 1

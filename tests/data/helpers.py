@@ -63,8 +63,7 @@ def assembled(found):
         features = np.concatenate(pieces)[order]
     targets = np.concatenate([slab.targets[0] for slab in slabs])[order]
     if summary.labels is not None:
-        is_text = summary.labels.dtype.kind == "U"
-        targets = summary.labels[targets] if is_text else targets.astype(summary.labels.dtype)
+        targets = summary.labels.take(np.searchsorted(summary.stored_labels, targets), mode="clip")
     weights = np.concatenate([slab.weights for slab in slabs])[order] if summary.weighted else None
     return SimpleNamespace(
         **{name: getattr(summary, name) for name in ("schema", "scale", "feature_names", "notes")},

@@ -29,6 +29,8 @@ class Terms(Struct):
     fills: list[float] = []  # by column
     levels: dict[int, bytes] = {}  # by column: the hashes of its sorted levels
     labels: bytes = b""  # the hashes of the sorted text labels
+    long_labels: list[int] = []  # sorted, if float64 cannot tell them apart
+    stand_ins: list[float] = []  # for those
     shift: int = 0  # 1 if LIBSVM text that was taken to count from 1 has an index 0
 
 
@@ -50,6 +52,8 @@ class Settlement:
                 self._complete(own, groups)
             blocks = [self._block(group) for group in groups]
             targets = own.get("places", own["targets"])
+            if self._terms.long_labels:
+                targets = self._told_apart(targets)
             rows = len(own["order"])
             slabs.append(Slab(rows, first, own["order"], blocks, targets, own.get("weights")))
             first += rows
@@ -69,6 +73,14 @@ class Settlement:
         if "labels" in own:
             _writable(own, "places")[:] = self._index(_LABELS).find(own["labels"])[own["targets"]]
         _writable(own, "settled")[0] = self._stamp
+
+    def _told_apart(self, targets: NDArray[Any]) -> NDArray[np.float64]:
+        """A copy with the stand-ins. A row of no weight may have a label that is not listed."""
+        known = self._terms.long_labels
+        labels = np.array(known, np.int64 if known[0] < 0 else np.uint64)
+        with np.errstate(invalid="ignore"):
+            places = np.searchsorted(labels, targets.astype(labels.dtype))
+        return np.array(self._terms.stand_ins).take(places, mode="clip")
 
     def _block(self, group: Arrays) -> Block:
         if "codes" in group:

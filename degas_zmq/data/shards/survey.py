@@ -41,6 +41,7 @@ class Summary(Struct, kw_only=True, frozen=True, eq=False):
     # The first target's sorted labels. None for a continuum, and for a caller's arrays. Text that
     # only rows of weight 0 have is among them, and such numbers are not.
     labels: NDArray[Any] | None
+    stored_labels: NDArray[np.float64] | None  # as slabs have them: distinct and ascending
     label_rows: NDArray[np.int64] | None  # those of positive weight
     label_weights: NDArray[np.float64] | None
     whole_labels: bool  # whether all numbers are integers
@@ -96,6 +97,7 @@ class Survey:
         if outline.surveyed:
             limits.check_width(schema.width, outline.name, outline.options)
         labels, label_rows, label_weights = self._sorted_labels(schema, terms)
+        stored_labels = None if labels is None else _stored(labels, terms)
         weights = [report.weight for report in reports if report.weight is not None]
         return Summary(
             schema=schema,
@@ -111,6 +113,7 @@ class Survey:
             weighted=bool(weights),
             weight=sum(weights) if weights else float(terms.firsts[-1]),
             labels=labels,
+            stored_labels=stored_labels,
             label_rows=label_rows,
             label_weights=label_weights,
             whole_labels=self._labels.whole,
@@ -201,6 +204,19 @@ class Survey:
             return ""
         value = digest.joined([(report.rows, report.digests[which]) for report in reports])
         return f"{sum(report.rows for report in reports)}x{width}-{value:016x}"
+
+
+def _stored(labels: NDArray[Any], terms: Terms) -> NDArray[np.float64]:
+    """Text as its place. Long integers that round to one float take the floats that follow it."""
+    if labels.dtype.kind == "U":
+        return np.arange(len(labels), dtype=np.float64)
+    stored = labels.astype(np.float64)
+    if (np.diff(stored) == 0).any():
+        for k in range(1, len(stored)):
+            stored[k] = max(stored[k], np.nextafter(stored[k - 1], np.inf))
+        terms.long_labels = labels.tolist()
+        terms.stand_ins = stored.tolist()
+    return stored
 
 
 def _counts_rows(column: int, reports: list[Report], firsts: list[int]) -> bool:

@@ -31,10 +31,10 @@ class Census(Struct, frozen=True):
     def of(cls, summary: Summary) -> "Census | None":
         """None for a continuum."""
         labels, rows, weights = summary.labels, summary.label_rows, summary.label_weights
-        if labels is None or rows is None or weights is None:
+        stored = summary.stored_labels
+        if labels is None or stored is None or rows is None or weights is None:
             return None
         is_text, present = labels.dtype.kind in "USO", rows > 0
-        stored = np.arange(len(labels), dtype=float) if is_text else labels.astype(float)
         labels = _one_spelling_of_truths(labels[present]) if is_text else labels[present]
         return cls(labels, stored[present], rows[present].astype(float), weights[present])
 
