@@ -12,6 +12,9 @@ import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 from sklearn.datasets import load_svmlight_file
 
+from degas_zmq.data.formats import libsvm
+from degas_zmq.data.options import ReadOptions
+from degas_zmq.data.source import Source
 from degas_zmq.errors import InputError
 from tests.data.helpers import cifar, dense, idx, images, load, python2_batch, saved, tar
 
@@ -79,7 +82,12 @@ def test_what_the_libsvm_parser_accepts_scikit_learn_reads_alike(tmp_path):
     rng, path, accepted = random.Random(0), tmp_path / "data", 0
     for _ in range(10 * ROUNDS):
         path.write_bytes(content := damaged(LIBSVM, rng).replace(b"\r", b"\n").replace(b"\0", b"?"))
-        if dataset := attempt(path, file_format="libsvm"):
+        try:
+            dataset = libsvm.read(Source(str(path), ReadOptions(max_features=10_000)), None)
+        except InputError as error:
+            assert str(error).isprintable()
+            continue
+        if dataset.targets is not None:
             expected, targets = load_svmlight_file(io.BytesIO(content))
             assert_array_equal(dense(dataset.features), expected.toarray())
             assert_array_equal(dataset.targets, targets)
