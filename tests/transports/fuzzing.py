@@ -56,9 +56,10 @@ def exercise(data):
         return False
     assert all(array.flags.aligned and array.tobytes() in data for array in arrays)
     wire.decode(wire.encode(message, arrays))
+    expected = InputError | RunError if getattr(message, "bad_input", False) else RunError
     for preamble in ([READY], [READY, RESIDUAL]):  # during a sweep, and an update
         master = _master_after(_operator_work(), [*preamble, (message, arrays)])
-        assert master.error is None or isinstance(master.error, RunError), master.error
+        assert master.error is None or isinstance(master.error, expected), master.error
         assert master.status is None or isinstance(message, m.Result | m.Failure)
         assert np.isfinite((master.state() or {}).get("iterate", 0)).all()
     if isinstance(message, m.FROM_MASTER):
