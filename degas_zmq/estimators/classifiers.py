@@ -1,5 +1,6 @@
 """Logistic regression. More than two classes are fitted one against the rest."""
 
+import copy
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,14 +14,15 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import get_scorer
 from sklearn.model_selection import check_cv
 from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
-from degas_zmq.estimators.base import LinearModel, count, make_folds, number, numbers
+from degas_zmq.estimators.base import LinearModel, count, make_folds, number, numbers, split
 from degas_zmq.glm.fits import Fits
-from degas_zmq.glm.plan import Plan
-from degas_zmq.runs.labels import balanced
-from degas_zmq.runs.prediction import likeliest, log_probabilities
+from degas_zmq.glm.plan import Plan, Target
+from degas_zmq.runs.regression.labels import balanced
+from degas_zmq.runs.regression.prediction import likeliest, log_probabilities
 
 Codes = NDArray[np.int64]  # places in `classes_`
 
@@ -54,7 +56,6 @@ class _Classifier(ClassifierMixin, LinearModel):  # type: ignore[misc]
 
     def _plan(self, codes: Codes, weights: Vector, Cs: Vector, ratios: Vector) -> Plan:
         """Every C for each ratio. `C` multiplies the losses' sum; the solver has their mean."""
-        weights = self._by_class(codes, weights)
         if np.count_nonzero(totals := np.bincount(codes, weights)) < 2:
             raise InputError(
                 f"all weighted samples are of one class, {self.classes_[totals.argmax()]}; "
@@ -63,10 +64,9 @@ class _Classifier(ClassifierMixin, LinearModel):  # type: ignore[misc]
         strengths, classes = 1 / (Cs * weights.sum()), len(self.classes_)
         return Plan(
             loss="logistic",
-            targets=[np.where(codes == k, 1.0, -1.0) for k in range(classes == 2, classes)],
+            targets=[Target(positive=(float(k),)) for k in range(classes == 2, classes)],
             l1=np.outer(ratios, strengths).ravel().tolist(),
             l2=np.outer(1 - ratios, strengths).ravel().tolist(),
-            weights=weights,
         )
 
     def _by_class(self, codes: Codes, weights: Vector) -> Vector:
@@ -104,9 +104,11 @@ class LogisticRegression(_Classifier):
         """`X` is an array, a sparse matrix or a data frame; `y` has labels of any kind."""
         Cs, ratio = np.array([_inverse_strength(self.C, "C")]), number(self.l1_ratio, "l1_ratio", 1)
         X, labels, weights = self._checked(X, y, sample_weight)
-        plan = self._plan(self._encode(labels), weights, Cs, np.array([ratio]))
+        codes = self._encode(labels)
+        weights = self._by_class(codes, weights)
+        plan = self._plan(codes, weights, Cs, np.array([ratio]))
         start = self._earlier(self.warm_start, len(plan.targets), X.shape[1])
-        fits = self._solve(X, replace(plan, start=start, polish=True))
+        fits = self._solve(X, codes[None], weights, replace(plan, start=start, polish=True))
         self._keep(fits, 0)
         self.n_iter_ = _iterations(fits)[0]
         return self
@@ -127,17 +129,27 @@ class LogisticRegressionCV(_Classifier):
     cv: Any = None
     scoring: Any = None
 
-    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit the path on every fold and on all samples, and keep the model that scores best."""
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the path on every fold and on all samples, and keep the model that scores best.
+
+        `groups` goes to a `cv` that splits by group, such as `GroupKFold`.
+        """
         Cs, ratios = self._grid(), numbers(self.l1_ratios, "l1_ratios", 1.0)
         scorer = get_scorer(self.scoring)
         X, labels, weights = self._checked(X, y, sample_weight)
-        plan = self._plan(self._encode(labels), weights, Cs, ratios)
-        assert plan.weights is not None
-        splits = list(check_cv(self.cv, labels, classifier=True).split(X, labels))
-        total, folds = plan.weights.sum(), make_folds(splits, plan.weights, weights)
+        codes = self._encode(labels)
+        fitted = self._by_class(codes, weights)
+        plan = self._plan(codes, fitted, Cs, ratios)
+        splits = split(check_cv(self.cv, labels, classifier=True), X, labels, groups)
+        total, folds = fitted.sum(), make_folds(splits, fitted, weights)
         folds = [replace(fold, penalty_scale=total / fold.train.sum()) for fold in folds]
-        fits = self._solve(X, replace(plan, folds=folds))
+        fits = self._solve(X, codes[None], fitted, replace(plan, folds=folds, polish=True))
         rows = X.tocsr() if hasattr(X, "tocsr") else X
         paths = np.array([_path(fits, 1 + fold) for fold in range(len(splits))])
         scores = [
@@ -158,7 +170,8 @@ class LogisticRegressionCV(_Classifier):
         """The measure that `scoring` names."""
         scorer = get_scorer("accuracy" if self.scoring is None else self.scoring)
         extra = {} if sample_weight is None else {"sample_weight": sample_weight}
-        return float(scorer(self, X, y, **extra))
+        check_is_fitted(self, "coef_")
+        return float(_told_classes(scorer, self.classes_, y)(self, X, y, **extra))
 
     def _grid(self) -> Vector:
         if isinstance(self.Cs, Integral):
@@ -175,11 +188,26 @@ class LogisticRegressionCV(_Classifier):
         weighted = "sample_weight" in parameters and np.ptp(weights) > 0
         extra = {"sample_weight": weights} if weighted else {}
         model, scores = LogisticRegression(), []
-        model.classes_ = self.classes_
+        model.classes_, scorer = self.classes_, _told_classes(scorer, self.classes_, y)
         for models in path:
             model.coef_, model.intercept_ = models[:, :-1], models[:, -1]
             scores.append(float(scorer(model, X, y, **extra)))
         return scores
+
+
+def _told_classes(scorer: Any, classes: NDArray[Any], y: Any) -> Any:
+    """`scorer`, told what the columns of its probabilities stand for if `y` lacks a class.
+
+    scikit-learn has no public way to add an argument to a scorer.
+    """
+    of_labels = getattr(scorer, "_response_method", "predict") == "predict"
+    if of_labels or len(np.unique(y)) == len(classes):
+        return scorer
+    known = {"labels": classes} | ({"pos_label": classes[1]} if len(classes) == 2 else {})
+    taken = inspect.signature(scorer._score_func).parameters
+    told = copy.copy(scorer)
+    told._kwargs = {name: known[name] for name in known if name in taken} | scorer._kwargs
+    return told
 
 
 def _inverse_strength(C: Any, name: str) -> float:

@@ -19,13 +19,14 @@ from degas_zmq.errors import RunError
 
 WHOLE_BYTES = 64_000_000  # at 8 bytes a cell
 BATCH_BYTES = 20_000_000  # as Arrow holds it
-_BATCH_ROWS = 1 << 18  # at most: a column's temporary arrays take some tens of bytes for each
+_BATCH_ROWS = 1 << 17  # at most: a column's temporary arrays take some tens of bytes for each
 _SAMPLE_ROWS = 4_096
 _TEXT_BYTES = 24  # a guess at a cell of text that is not read as a code
 _BUFFER_BYTES = 1 << 16  # read ahead in a column; without a buffer Arrow reads all its pages
 # A column's reader holds a page and a dictionary, of a megabyte each by default. So only so many
 # can be read side by side.
 _OPEN_COLUMNS = 24
+_TEXT_COLUMNS = 4  # one of text counts as so many, for the hash table of its values
 
 
 class ParquetFile:
@@ -155,15 +156,18 @@ class ParquetFile:
         self, file: Any, groups: list[int], columns: list[int], most: int, spill: str | None
     ) -> Iterator[dict[int, Cells]]:
         rows = sum(map(self._rows, groups))
-        if rows <= 2 * most and (len(columns) > _OPEN_COLUMNS or rows <= most):
+        load = sum(_TEXT_COLUMNS if _is_text(self._types[k]) else 1 for k in columns)
+        is_wide = load > _OPEN_COLUMNS
+        if rows <= (2 * most if is_wide else most):  # up to twice a batch is not worth a file
             yield self._read(file, groups, columns)
             return
         size = math.ceil(rows / math.ceil(rows / most))  # so that the last is not short
-        if len(columns) > _OPEN_COLUMNS:
+        if is_wide:
             yield from self._spilled(file, groups[0], columns, size, spill)
             return
         for batch in self._stream(file, groups[0], columns, size):
             yield dict(zip(columns, batch.columns, strict=True))
+            del batch  # before the next is read
 
     def _read(self, file: Any, groups: list[int], columns: list[int]) -> dict[int, Cells]:
         """A few columns at a time, since each holds on to its pages until all are read."""
