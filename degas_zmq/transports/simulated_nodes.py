@@ -12,6 +12,7 @@ from degas_zmq.engine.messages import Arrays, Job
 
 Shard = tuple[list[Bytes], bytes]  # the buffers and the report
 LENGTH_BYTES = 8  # a packed shard opens with its length
+ALIGNMENT = 64  # of a real node's buffers
 
 
 @dataclass(eq=False)
@@ -110,8 +111,15 @@ class NodeView:
         self.packed += chunk.tobytes()
         length, body = self.packed[:LENGTH_BYTES], self.packed[LENGTH_BYTES:]
         if len(length) == LENGTH_BYTES and len(body) == int.from_bytes(length, "little"):
-            buffers, report = msgspec.msgpack.decode(body, type=tuple[list[bytearray], bytes])
-            self.node.put(shard, ([np.frombuffer(part, np.uint8) for part in buffers], report))
+            buffers, report = msgspec.msgpack.decode(body, type=tuple[list[bytes], bytes])
+            self.node.put(shard, ([_aligned(part) for part in buffers], report))
 
     def drop(self, shard: int) -> None:
         self.node.remove(shard)
+
+
+def _aligned(content: bytes) -> Bytes:
+    room = np.empty(len(content) + ALIGNMENT, np.uint8)
+    buffer = room[-room.ctypes.data % ALIGNMENT :][: len(content)]
+    buffer[:] = np.frombuffer(content, np.uint8)
+    return buffer

@@ -1,17 +1,27 @@
 """The problems that the fault schedules solve, each with an oracle that shares no code with it."""
 
 from functools import cache, partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from degas_zmq.api.regression import Table, plan_program
 from degas_zmq.api.work import Builder, operator_work
+from degas_zmq.data.catalog import open_source
+from degas_zmq.data.options import ReadOptions
 from degas_zmq.engine.master import Work
+from degas_zmq.engine.messages import Job
 from degas_zmq.engine.operator import FunctionOperator, Operator
+from degas_zmq.glm.fits import Fits
+from degas_zmq.glm.plan import Plan
 from tests.engine import sharded
+from tests.support import duality_gap, make_problem
 
 OPERATORS = ("affine", "consensus")
 TOYS = ("turns", "draws", "gather")
-SUBJECTS = (*OPERATORS, *TOYS)
+METHODS = ("rows", "columns", "rows", "columns", "bcd", "admm")
+SUBJECTS = (*OPERATORS, *TOYS, *METHODS)
 
 
 class Violation(AssertionError):
@@ -70,6 +80,7 @@ class ToyCase:
 
     tol = 1e-3
     chunk_bytes = 12  # a third of a shard
+    needs_room = False
     build = sharded.Handler
     convert = staticmethod(sharded.convert)
 
@@ -86,6 +97,60 @@ class ToyCase:
         check(error <= 2 * self.tol, f"the answer is {error:.1e} from the fixed point")
 
 
+class RegressionCase:
+    """One small shard, or parts of unequal length whose shards claim to be large."""
+
+    l1 = 0.05
+    chunk_bytes = 3_000
+    build = Builder()
+
+    def __init__(self, method, variant):
+        self.loss = ("lasso", "logistic")[variant % 2]
+        self.tol = 1e-6 if method in ("rows", "columns") else 1e-2
+        self.gathers = method == "columns"
+        self.needs_room = method == "bcd"  # it rightly refuses to start without
+        self.X, self.y = make_problem(self.loss, samples=150, features=6, seed=variant)
+        with TemporaryDirectory() as folder:
+            self.catalog = self._catalog(Path(folder), parts=(1, 1, 3, 3, 5, 5)[variant])
+            self.shards = [self._converted(shard) for shard in range(len(self.catalog.sizes))]
+        self.sizes = [size * (40_000 if variant > 1 else 1) for size in self.catalog.sizes]
+        self.plan = Plan(loss=self.loss, l1=[self.l1], l2=[0.0], method=method, blocks=3)
+        self.work = Work(Job("regression"), self._program)
+
+    def convert(self, shard):
+        return self.shards[shard]
+
+    def check_answer(self, state):
+        (model,) = Fits.from_state(state).coefficients(0)
+        gap = duality_gap(self.loss, self.X, self.y, model[:-1], model[-1], self.l1)
+        check(gap <= self.tol * 1.001, f"the model's true gap is {gap:.1e}")
+
+    def _program(self, run):
+        return plan_program(self.catalog, self.plan, 10**9)(run)
+
+    def _catalog(self, folder, parts):
+        if parts == 1:
+            return Table(self.X, self.y[None]).catalog(0)
+        table = np.column_stack([self.X, self.y])
+        ends = len(table) * np.arange(1, parts) ** 2 // parts**2 + 5
+        for number, rows in enumerate(np.split(table, ends)):
+            header = "a,b,c,d,e,f,y"
+            np.savetxt(folder / f"{number}.csv", rows, delimiter=",", header=header, comments="")
+        return open_source(ReadOptions(data=str(folder), target="y"), 0)
+
+    def _converted(self, shard):
+        buffers = []
+
+        def allocate(size):
+            room = np.zeros(size + 64, np.uint8)
+            buffers.append(room[-room.ctypes.data % 64 :][:size])
+            return buffers[-1]
+
+        return buffers, self.catalog.convert(shard, allocate)
+
+
 @cache
 def make_case(subject, variant):
+    if subject in METHODS:
+        return RegressionCase(subject, variant)
     return (OperatorCase if subject in OPERATORS else ToyCase)(subject, variant)

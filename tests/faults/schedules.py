@@ -153,6 +153,8 @@ class Trial(Audited):
                 self.at(self.dice.uniform(self.now, until), partial(self.arrive, *packet))
         elif fault == "non-finite" and not self.landed[fault]:  # twice may rightly fail the run
             self.spoil = True
+        elif fault == "full disk" and self.case.needs_room:
+            return
         elif fault in NODE_FAULTS and process is not None:
             self._strike_node(fault, process.worker.holdings.node, until)
         elif fault == "death" and process is not None:
@@ -205,7 +207,7 @@ class Trial(Audited):
         elif self.nodes and self.dice.random() < 0.3:  # a sibling, or a dead node's successor
             self._add_worker(self.dice.choice(list(self.nodes)))
         else:
-            share = self.dice.choice((0.3, 0.6, 1.0, 9.0, 9.0, 9.0))
+            share = 9.0 if self.case.needs_room else self.dice.choice((0.3, 0.6, 1, 9, 9, 9))
             self._add_worker(self._new_node(int(share * sum(self.case.sizes))))
 
     def _new_node(self, capacity):

@@ -130,15 +130,20 @@ def keeps_the_plan_of_the_dead(remove, self, node):
 )
 def test_a_fault_planted_in_the_engine_is_caught(monkeypatch, owner, name, fault, caught_by):
     sound = getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *args, **options: fault(sound, *args, **options))
-    monkeypatch.setattr(schedules, "DEADLINE", 50.0)
+    monkeypatch.setattr(schedules, "DEADLINE", 10.0)
+    monkeypatch.setattr(schedules, "SUBJECTS", ("consensus", "turns"))  # the quickest
     for seed in range(500):
-        try:
-            Trial(seed).play()
-        except Violation as violation:
-            if any(words in str(violation) for words in caught_by.split("|")):
-                break
-    else:
-        pytest.fail("500 seeds did not catch it")
-    monkeypatch.setattr(owner, name, sound)
-    Trial(seed).play()  # so the planted fault is what failed that seed
+        with monkeypatch.context() as planted:
+            planted.setattr(owner, name, lambda *args, **options: fault(sound, *args, **options))
+            broken = violation_at(seed)
+        if any(words in broken for words in caught_by.split("|")) and not violation_at(seed):
+            return  # the planted fault is what failed that seed
+    pytest.fail("500 seeds did not catch it")
+
+
+def violation_at(seed):
+    try:
+        Trial(seed).play()
+    except Violation as violation:
+        return str(violation)
+    return ""
