@@ -147,18 +147,21 @@ def test_a_part_that_changes_before_it_is_read_again_ends_the_run(cluster, parts
     assert "changed" in error and "part-" in error and "Traceback" not in error
 
 
-@pytest.mark.parametrize("workers", [0, 2])
-def test_a_full_scratch_disk_is_named_and_the_checkpoint_stays_usable(
-    new_host, cluster, parts, workers
-):
-    solve = ["solve", parts.config, "--out", cluster.run, "--resume", "--workers", workers]
-    assert degas(*solve, "--max-updates", 4).returncode == 3
+def test_a_full_scratch_disk_is_named_and_the_checkpoint_stays_usable(new_host, cluster, parts):
+    """One node sees at once that it lacks room. Two on one disk find out as they write."""
+    options = [parts.config, "--out", cluster.run, "--resume"]
+    assert degas("solve", *options, "--workers", 2, "--max-updates", 4).returncode == 3
     host, small = new_host(), cluster.scratch("small")
     small.mkdir()
-    host.run("mount", "-t", "tmpfs", "-o", "size=500k", "tmpfs", small)
-    error = host.run(*COMMAND, *solve, "--scratch", small, status=1)
-    assert "--scratch" in error and "Traceback" not in error and host.run("ls", small) == ""
-    assert degas(*solve).returncode == 0 and result_of(cluster.run)["resumed_at"] == 4
+    host.run("mount", "-t", "tmpfs", "-o", "size=2m", "tmpfs", small)
+    error = host.run(*COMMAND, "solve", *options, "--scratch", small, status=2)
+    assert "--scratch" in error and error.count("\n") == 1 and host.run("ls", small) == ""
+    master = cluster.master(2, "--replicas", 1, "--wait-seconds", 10)
+    for name in "ab":
+        host.start(*COMMAND, "worker", cluster.run, "--scratch", small / name)
+    error = ends(master, 1)
+    assert f"{small}/" in error and "No space left" in error and "Traceback" not in error
+    assert degas("solve", *options).returncode == 0 and result_of(cluster.run)["resumed_at"] >= 4
     parts.check(cluster.run)
 
 
