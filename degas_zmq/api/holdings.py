@@ -6,6 +6,7 @@ import numpy as np
 from degas_zmq.api.stamps import Stamp, check_stamps
 from degas_zmq.engine.holdings import Absent, Bytes, Place
 from degas_zmq.engine.messages import Arrays, Job
+from degas_zmq.errors import RunError
 from degas_zmq.transports.shelf.base import Shard, Shelf
 from degas_zmq.transports.shelf.budget import Budget
 from degas_zmq.transports.shelf.finding import Directions, disk_of, find_shelf
@@ -98,9 +99,16 @@ class NodeHoldings:
 
     def load(self, shard: int) -> None:
         from degas_zmq.data.catalog import convert
+        from degas_zmq.data.parts.stamps import Changed
 
         shelf, recipe = self._joined, self.terms.recipe
-        shelf.put(shard, lambda allocate: convert(recipe, shard, allocate, disk_of(shelf)))
+        try:
+            shelf.put(shard, lambda allocate: convert(recipe, shard, allocate, disk_of(shelf)))
+        except Changed as error:
+            if self.options.is_local:
+                raise
+            # This node's copy may be incomplete. The master will read the file, and can tell.
+            raise RunError(f"{error.name} is not as the master found it") from None
 
     def receive(self, shard: int, offset: int, chunk: Bytes) -> None:
         if offset == 0:

@@ -126,7 +126,7 @@ class _InParts(Catalog):
         known = set(self._recipe.names)
         for name in listing.list_files(self._outline.options).files:
             if name not in known:
-                raise stamps.changed(name, "was added")
+                raise stamps.Changed(name, "was added")
 
 
 def open_source(options: ReadOptions, seed: int) -> Catalog:

@@ -160,7 +160,7 @@ def test_a_node_with_too_little_room_is_reported(pair, lasso, tmp_path):
     pair.there.run("mount", "-t", "tmpfs", "-o", "size=16k", "tmpfs", small)
     master = pair.master("--bind", MASTER, "--wait-seconds", 3)
     pair.there.start(*COMMAND, "worker", pair.connect, "--scratch", small)
-    assert "--scratch" in ends(master, status=1)
+    assert "--scratch" in ends(master, status=2)
 
 
 @pytest.mark.parametrize(

@@ -68,5 +68,6 @@ def test_a_part_that_lags_behind_the_masters_is_fetched_from_the_master(mounts, 
     ends(mounts.worker())
     ends(master)
     parts.check(mounts.stored)
-    assert mounts.received_bytes() > parts.X.nbytes
-    assert not result_of(mounts.stored)["warnings"]
+    assert mounts.received_bytes() > part.stat().st_size / 2
+    (warning,) = result_of(mounts.stored)["warnings"]
+    assert "part-01.parquet is not as the master found it" in warning

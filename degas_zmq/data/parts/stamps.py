@@ -42,11 +42,13 @@ class Stamp(Struct, frozen=True, array_like=True):
 
     def check(self, *, copies: bool) -> None:
         if not self.matches(copies=copies):
-            raise changed(self.name)
+            raise Changed(self.name)
 
 
-def changed(name: str, how: str = "was changed or removed") -> InputError:
-    return InputError(f"{name} {how} during the run; leave the data as it is, and start again")
+class Changed(InputError):
+    def __init__(self, name: str, how: str = "was changed or removed") -> None:
+        super().__init__(f"{name} {how} during the run; leave the data as it is, and start again")
+        self.name = name
 
 
 def absolute(name: str) -> str:
