@@ -83,6 +83,7 @@ class Batch(Struct, frozen=True, eq=False):
     targets: Values  # numbers are (rows,), or (targets, rows) from a caller's arrays
     weights: NDArray[np.float64] | None = None
     tally: Tally = field(default_factory=Tally)
+    offsets: NDArray[np.float64] | None = None
 
     @property
     def rows(self) -> int:
@@ -96,4 +97,5 @@ class Batch(Struct, frozen=True, eq=False):
             self.targets[rows] if isinstance(self.targets, Levels) else self.targets[..., rows]
         )
         weights = None if self.weights is None else self.weights[rows]
-        return Batch(row_range(self.features, start, stop), targets, weights)
+        offsets = None if self.offsets is None else self.offsets[rows]
+        return Batch(row_range(self.features, start, stop), targets, weights, offsets=offsets)

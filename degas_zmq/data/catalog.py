@@ -80,7 +80,7 @@ class _Held(Catalog):
 
     def __init__(self, outline: Outline, shards: list[tuple[Converter, int]]) -> None:
         options = outline.options
-        inputs = (*options.sources, options.labels, options.weights)
+        inputs = (*options.sources, *options.side_names)
         paths = (os.path.abspath(os.path.expanduser(name)) for name in inputs if name)  # noqa: PTH100, PTH111
         files = [path for path in paths if os.path.isfile(path)]  # noqa: PTH113
         super().__init__(outline, [size for _, size in shards], files)
@@ -151,12 +151,16 @@ def open_source(options: ReadOptions, seed: int) -> Catalog:
 
 
 def open_arrays(
-    matrix: Matrix, targets: NDArray[Any], weights: NDArray[np.float64] | None, seed: int
+    matrix: Matrix,
+    targets: NDArray[Any],
+    weights: NDArray[np.float64] | None,
+    seed: int,
+    offsets: NDArray[np.float64] | None = None,
 ) -> Catalog:
     """Checked arrays in the caller's memory. `targets` are numbers, (targets, rows)."""
     schema = Schema(width=matrix.shape[1])
     outline = Outline(name="X", options=ReadOptions(), schema=schema, surveyed=False)
-    return _held(outline, Batch(matrix, targets, weights), seed)
+    return _held(outline, Batch(matrix, targets, weights, offsets=offsets), seed)
 
 
 def convert(recipe: bytes, shard: int, allocate: Allocate, spill: str | None = None) -> bytes:

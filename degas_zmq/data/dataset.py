@@ -54,6 +54,7 @@ class Schema(Struct, kw_only=True):
     label_words: list[str] = []  # labels, such as NA, that a text table would take for gaps
     stored_width: int | None = None  # of a matrix, before the columns `removed` were taken out
     removed: list[int] = []
+    offsets: dict[str, str] = {}  # "offset" or "exposure": its column, or "" if it was a file
 
 
 class Dataset(Struct, frozen=True):
@@ -67,6 +68,7 @@ class Dataset(Struct, frozen=True):
     weights: NDArray[np.float64] | None = None
     notes: list[str] = field(default_factory=list)  # one line for each thing that was guessed
     first_row: int = 0  # in its file, for messages
+    offsets: dict[str, NDArray[np.float64]] = {}  # as given, by option
 
 
 def matrix_bytes(matrix: Matrix) -> int:

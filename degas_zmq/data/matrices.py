@@ -10,6 +10,7 @@ from msgspec import Struct, structs
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
+from degas_zmq.data import offsets
 from degas_zmq.data.arrays import as_matrix
 from degas_zmq.data.batch import Batch, as_values
 from degas_zmq.data.dataset import Csr, Dataset, Matrix, Schema, matrix_bytes, row_range
@@ -33,7 +34,8 @@ class Selection(Struct, frozen=True):
 
     target: int | None
     weights: int | None
-    removed: list[int]  # sorted: those two, and the unwanted
+    removed: list[int]  # sorted: those two, the offsets, and the unwanted
+    offsets: dict[str, int] = {}  # by option
 
 
 def from_array(array: NDArray[Any], name: str, scale: float = 1.0, first_row: int = 0) -> Dataset:
@@ -55,6 +57,7 @@ def rows_of(dataset: Dataset, start: int, stop: int) -> Dataset:
         targets=None if dataset.targets is None else dataset.targets[start:stop],
         weights=None if dataset.weights is None else dataset.weights[start:stop],
         first_row=dataset.first_row + start,
+        offsets={option: values[start:stop] for option, values in dataset.offsets.items()},
     )
 
 
@@ -130,8 +133,13 @@ def select(
         target = _require(options.target, sample, "--target", name)
         schema.target = str(target + base)
     weights = position(options.weights or "", width, base) if sample.weights is None else None
-    removed |= {index for index in (target, weights) if index is not None}
-    selection = Selection(target, weights, sorted(removed))
+    places = _offset_columns(sample, options.offset_sources, width, base)
+    arrays = {option: options.offset_sources[option] for option in sample.offsets}
+    schema.offsets = offsets.origins(
+        options, arrays | {o: str(k + base) for o, k in places.items()}
+    )
+    removed |= {index for index in (target, weights, *places.values()) if index is not None}
+    selection = Selection(target, weights, sorted(removed), places)
     if not removed:
         return selection, schema, sample.feature_names
     if len(removed) == width:
@@ -151,6 +159,7 @@ def selected(dataset: Dataset, selection: Selection, name: str) -> Dataset:
     if selection.weights is not None:
         weights = as_weights(_column(features, selection.weights), name, dataset.first_row)
         dataset = replace(dataset, weights=weights)
+    dataset = _with_offsets(dataset, selection.offsets, name)
     if not selection.removed:
         return dataset
     return replace(dataset, features=_without(features, selection.removed))
@@ -166,7 +175,17 @@ def with_sides(dataset: Dataset, sides: "SideFiles | None", first: int) -> Datas
         dataset,
         targets=dataset.targets if labels is None else labels,
         weights=dataset.weights if weights is None else weights,
+        offsets={**dataset.offsets, **sides.offsets(first, rows)},
     )
+
+
+def offsets_of(
+    dataset: Dataset, sides: "SideFiles | None", first: int, name: str
+) -> NDArray[np.float64] | None:
+    """Of rows that are `with_sides`."""
+    fault = offsets.at_row(name, dataset.first_row)
+    fault = sides.fault(first, fault) if sides else fault
+    return offsets.combined(dataset.offsets, dataset.weights, fault)
 
 
 def as_batch(dataset: Dataset, sides: "SideFiles | None", first: int, name: str) -> Batch:
@@ -175,7 +194,8 @@ def as_batch(dataset: Dataset, sides: "SideFiles | None", first: int, name: str)
         raise InputError(
             f"{name} has no targets; give a file with --labels or a column with --target"
         )
-    return Batch(dataset.features, as_values(dataset.targets), dataset.weights)
+    known = offsets_of(dataset, sides, first, name)
+    return Batch(dataset.features, as_values(dataset.targets), dataset.weights, offsets=known)
 
 
 def conform(
@@ -198,6 +218,8 @@ def conform(
     if column is not None:
         weights = as_weights(_column(dataset.features, column), name, dataset.first_row)
         dataset = replace(dataset, weights=weights)
+    words = (schema.offsets if width != schema.width else {}) | options.offset_sources
+    dataset = _with_offsets(dataset, _offset_columns(dataset, words, width, base), name)
     if width != schema.width:
         index = position(schema.target or "", width, base)
         if index is not None and dataset.targets is None:
@@ -226,6 +248,22 @@ def _require(word: str, dataset: Dataset, flag: str, name: str) -> int:
 def _with_targets(dataset: Dataset, index: int, name: str) -> Dataset:
     values = _column(dataset.features, index)
     return replace(dataset, targets=as_targets(values, len(values), name, dataset.first_row))
+
+
+def _offset_columns(
+    dataset: Dataset, words: dict[str, str], width: int, base: int
+) -> dict[str, int]:
+    """The columns that `words` name, for the options that `dataset` has no values of."""
+    places = {o: position(word, width, base) for o, word in words.items()}
+    return {o: k for o, k in places.items() if k is not None and o not in dataset.offsets}
+
+
+def _with_offsets(dataset: Dataset, places: dict[str, int], name: str) -> Dataset:
+    found = {
+        option: offsets.as_numbers(_column(dataset.features, k), name, dataset.first_row)
+        for option, k in places.items()
+    }
+    return replace(dataset, offsets=dataset.offsets | found)
 
 
 def _column(matrix: Matrix, index: int) -> NDArray[Any]:

@@ -17,6 +17,12 @@ class ReadOptions(Struct, kw_only=True, forbid_unknown_fields=True):
     weights: Annotated[
         str | None, doc("COLUMN|FILE", "Sample weights: a column, or else a file.")
     ] = None
+    offset: Annotated[
+        str | None, doc("COLUMN|FILE", "Values added to a·w + b: a column, or else a file.")
+    ] = None
+    exposure: Annotated[
+        str | None, doc("COLUMN|FILE", "Positive values whose logarithm is added to a·w + b.")
+    ] = None
     drop: Annotated[list[str] | None, doc("COLUMNS", "Columns to leave out.")] = None
     keep: Annotated[list[str] | None, doc("COLUMNS", "Use only these columns as features.")] = None
     categorical: Annotated[
@@ -65,6 +71,18 @@ class ReadOptions(Struct, kw_only=True, forbid_unknown_fields=True):
     def sources(self) -> list[str]:
         """The files, folders or globs that `data` names."""
         return [self.data] if isinstance(self.data, str) else self.data or []
+
+    @property
+    def offset_sources(self) -> dict[str, str]:
+        """What `offset` and `exposure` name, if they are given."""
+        both = {"offset": self.offset, "exposure": self.exposure}
+        return {option: name for option, name in both.items() if name is not None}
+
+    @property
+    def side_names(self) -> list[str]:
+        """All that may name a file with a value for each row."""
+        names = self.labels, self.weights, self.offset, self.exposure
+        return [name for name in names if name]
 
     @property
     def data_name(self) -> str:

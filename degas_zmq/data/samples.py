@@ -24,6 +24,7 @@ class Samples(Struct, frozen=True, eq=False):
     kept: NDArray[np.bool_] | None = None  # which of the source's rows these are, if not all
     decimal: str | None = None  # the mark in text labels
     carried: list[Any] = []  # Arrow's arrays, with a cell for each of the source's rows
+    offsets: NDArray[np.float64] | None = None
 
     def product(self, coef: NDArray[np.float64], schema: Schema) -> NDArray[np.float64]:
         """The features times `coef.T`, which is (features, models), without a float64 copy."""

@@ -1,6 +1,6 @@
-"""Files of labels or weights, which run along the rows of the data, through all its parts."""
+"""Files of labels, weights or offsets, which run along the rows of all the data's parts."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,7 @@ from msgspec import structs
 from numpy.typing import NDArray
 
 from degas_zmq.data import formats
+from degas_zmq.data.offsets import Fault, Given, as_numbers, at_row
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.source import Source
 from degas_zmq.data.tables.spelling import MISSING_TEXT
@@ -16,16 +17,24 @@ from degas_zmq.data.vectors import as_targets, as_vector, as_weights, no_weight
 from degas_zmq.errors import InputError
 
 
+def side_options(options: ReadOptions, weights: object, found: Collection[str]) -> list[str]:
+    """The options that must name files, as the data has only these `weights` and offsets."""
+    sides = ["labels"] if options.labels is not None else []
+    if options.weights is not None and weights is None:
+        sides.append("weights")
+    return sides + [option for option in options.offset_sources if option not in found]
+
+
 class SideFiles:
-    """The files of --labels and --weights, for data of `rows` rows.
+    """The files that some options name, for data of `rows` rows.
 
     An uncompressed array stays mapped. Any other format is held in memory.
     """
 
     def __init__(
-        self, options: ReadOptions, rows: int, *, weights: bool, label_words: Sequence[str] = ()
+        self, options: ReadOptions, rows: int, sides: list[str], label_words: Sequence[str] = ()
     ) -> None:
-        """With `weights` false, --weights is absent or a column. `label_words` are no gaps."""
+        """`sides` are from `side_options`. `label_words` are no gaps."""
         self.notes: list[str] = []
         self._options = options
         self._labels = self._weights = None
@@ -35,21 +44,26 @@ class SideFiles:
                 words = [word for word in MISSING_TEXT if word not in label_words]
                 reading = structs.replace(options, missing_words=words)
             self._labels = _vector(options.labels, rows, reading, self.notes)
-        if weights:
-            name = str(options.weights)
-            if not Path(name).expanduser().exists():
-                raise InputError(
-                    f"--weights {name} is neither a column of {options.data_name} nor a file; "
-                    "check the name"
-                )
-            self._weights = _vector(name, rows, structs.replace(options, target=None), self.notes)
+        if "weights" in sides:
+            self._weights = self._numbers("weights", rows)
             if self._weights.dtype.kind in "biuf" and not self._weights.any():
-                raise no_weight(name)
+                raise no_weight(str(options.weights))
+        self._offsets = {o: self._numbers(o, rows) for o in options.offset_sources if o in sides}
+
+    def _numbers(self, option: str, rows: int) -> NDArray[Any]:
+        options, name = self._options, getattr(self._options, option)
+        if not Path(name).expanduser().exists():
+            raise InputError(
+                f"--{option} {name} is neither a column of {options.data_name} nor a file; "
+                "check the name"
+            )
+        return _vector(name, rows, structs.replace(options, target=None), self.notes)
 
     @property
     def in_memory(self) -> bool:
         """Whether a file's values are held, rather than mapped read-only."""
-        return any(v is not None and v.flags.writeable for v in (self._labels, self._weights))
+        vectors = self._labels, self._weights, *self._offsets.values()
+        return any(v is not None and v.flags.writeable for v in vectors)
 
     def labels(self, first: int, count: int) -> NDArray[Any] | None:
         if self._labels is None:
@@ -61,6 +75,24 @@ class SideFiles:
             return None
         name = str(self._options.weights)
         return as_weights(as_vector(self._weights[first:][:count], count, name), name, first)
+
+    def offsets(self, first: int, count: int) -> Given:
+        names = self._options.offset_sources
+        return {
+            option: as_numbers(
+                as_vector(values[first:][:count], count, names[option]), names[option], first
+            )
+            for option, values in self._offsets.items()
+        }
+
+    def fault(self, first: int, otherwise: Fault) -> Fault:
+        """Blames an option's file, if it has one."""
+
+        def blame(option: str, row: int, message: str) -> InputError:
+            own = at_row(self._options.offset_sources.get(option, ""), first)
+            return (own if option in self._offsets else otherwise)(option, row, message)
+
+        return blame
 
 
 def _vector(name: str, rows: int, options: ReadOptions, notes: list[str]) -> NDArray[Any]:

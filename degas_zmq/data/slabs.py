@@ -54,3 +54,4 @@ class Slab(Struct, frozen=True, eq=False):
     blocks: list[Block]
     targets: NDArray[Any]  # (targets, rows), of any real type; as in `Summary.stored_labels`
     weights: NDArray[Any] | None  # (rows,), of any real type; None if all are 1
+    offsets: NDArray[Any] | None = None  # (rows,), of any real type

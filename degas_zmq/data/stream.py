@@ -1,18 +1,18 @@
 """A source read for prediction: in input order and bounded memory, as the training data was."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import TYPE_CHECKING
 
 from msgspec import structs
 
-from degas_zmq.data import builtin, limits, matrices
+from degas_zmq.data import builtin, limits, matrices, offsets
 from degas_zmq.data.dataset import Dataset, Schema
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.parts import listing
 from degas_zmq.data.parts.plan import Files, no_rows
 from degas_zmq.data.remarks import Remarks
 from degas_zmq.data.samples import Samples
-from degas_zmq.data.side_files import SideFiles
+from degas_zmq.data.side_files import SideFiles, side_options
 from degas_zmq.data.source import WHOLE, Empty
 from degas_zmq.data.vectors import no_weight
 from degas_zmq.errors import InputError
@@ -66,9 +66,13 @@ class Stream:
             self._tables(files) if hasattr(files.module, "open_table") else self._matrices(files)
         )
 
-    def _open_sides(self, rows: int, *, weights: bool) -> None:
+    def _side_options(self, weights: object, found: Collection[str], name: str) -> list[str]:
+        offsets.require(self._schema.offsets, [*found, *self._options.offset_sources], name)
+        return side_options(self._options, weights, found)
+
+    def _open_sides(self, rows: int, sides: list[str]) -> None:
         words = self._schema.label_words
-        self._sides = SideFiles(self._options, rows, weights=weights, label_words=words)
+        self._sides = SideFiles(self._options, rows, sides, label_words=words)
         self.remarks.note(*self._sides.notes)
 
     def _matrices(self, files: Files) -> Iterator[Samples]:
@@ -98,15 +102,23 @@ class Stream:
         self.remarks.note(*dataset.notes)
         dataset = matrices.conform(dataset, self._schema, options, name, self.remarks)
         rows = dataset.features.shape[0]
-        side_weights = options.weights is not None and dataset.weights is None
-        if self._sides is None and (options.labels or side_weights):
+        sides = self._side_options(dataset.weights, dataset.offsets, name)
+        if self._sides is None and sides:
             total = rows if files is None else _matrix_rows(files, self._schema)
-            self._open_sides(total, weights=side_weights)
+            self._open_sides(total, sides)
         dataset = matrices.with_sides(dataset, self._sides, self._first)
+        known = matrices.offsets_of(dataset, self._sides, self._first, name)
         self._first += rows
         decimal = self._schema.decimal
         return Samples(
-            dataset.features, dataset.scale, dataset.targets, dataset.weights, None, decimal
+            dataset.features,
+            dataset.scale,
+            dataset.targets,
+            dataset.weights,
+            None,
+            decimal,
+            [],
+            known,
         )
 
     def _tables(self, files: Files) -> Iterator[Samples]:
@@ -118,10 +130,10 @@ class Stream:
             role = matcher.roles(opened.header)
             carried = carried_columns(opened.header, self._carry)
             self.carried_names = self.carried_names or [opened.header.names[k] for k in carried]
-            side_weights = options.weights is not None and role.weights is None
-            if self._sides is None and (options.labels or side_weights):
+            sides = self._side_options(role.weights, role.offsets, opened.header.file)
+            if self._sides is None and sides:
                 total = sum(other.file.count(WHOLE) for other in self._opened(files))
-                self._open_sides(total, weights=side_weights)
+                self._open_sides(total, sides)
             coded = [k for k in matcher.coded(role) if k not in carried]
             for table in opened.tables(WHOLE, role.used + carried, coded):
                 table.whole = files.is_single and opened.file.is_whole(table)

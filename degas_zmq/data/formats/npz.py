@@ -15,6 +15,7 @@ from degas_zmq.data.dataset import Dataset, Schema
 from degas_zmq.data.formats import npy
 from degas_zmq.data.matrices import from_array
 from degas_zmq.data.names import listing
+from degas_zmq.data.offsets import as_numbers
 from degas_zmq.data.source import Source, decoding
 from degas_zmq.data.vectors import as_targets, as_vector, as_weights
 from degas_zmq.errors import InputError
@@ -83,6 +84,12 @@ def read(source: Source, schema: Schema | None) -> Dataset:
         label = archive.label(options.weights)
         weights = as_weights(as_vector(archive[options.weights], rows, label), label)
         dataset = replace(dataset, weights=weights)
+    trained = schema.offsets if schema else {}
+    for option, name in (trained | options.offset_sources).items():
+        if name in archive.members:
+            label = archive.label(name)
+            values = as_numbers(as_vector(archive[name], rows, label), label)
+            dataset = replace(dataset, offsets=dataset.offsets | {option: values})
     key = None if options.labels else _target_key(archive, split, schema, dataset.notes)
     if key is None:
         return dataset

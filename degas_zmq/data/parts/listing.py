@@ -32,7 +32,7 @@ def list_files(options: ReadOptions) -> Listing:
     """Files of labels or weights that lie among the parts are not parts."""
     if is_single(options):
         return Listing(options.sources, None)
-    sides = {_identity(name) for name in (options.labels, options.weights) if name} - {None}
+    sides = {_identity(name) for name in options.side_names} - {None}
     files, roots = [], []
     for name in map(_expanded, options.sources):
         found, root = _entry(name)

@@ -11,7 +11,7 @@ from degas_zmq.data.names import position
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.parts.plan import PART_BYTES, Files, held_bytes, no_rows
 from degas_zmq.data.parts.recipe import Part, Reader, Recipe
-from degas_zmq.data.side_files import SideFiles
+from degas_zmq.data.side_files import SideFiles, side_options
 from degas_zmq.data.source import Source, Span
 from degas_zmq.errors import InputError
 
@@ -35,19 +35,19 @@ def plan(files: Files) -> Reader | tuple[Outline, Batch]:
     outline, selection = _outline(sample, options)
     outline.single_file = files.is_single
     outline.open_ended = open_ended
-    side_weights = _has_side_weights(sample, selection, options)
+    in_files = _side_options(sample, selection, options)
 
     def count(part: Part) -> int:
         found = matrices.batches(module, files.open(part.file), part.span, None, training=True)
         return sum(dataset.features.shape[0] for dataset in found)
 
-    sides, rows = files.side_files(parts, count, weights=side_weights)
+    sides, rows = files.side_files(parts, count, in_files)
     recipe = Recipe(
         outline=outline,
         file_format=formats.name_of(module),
         names=files.listing.files,
         side_rows=rows,
-        side_weights=side_weights,
+        sides=in_files,
         selection=selection,
     )
     return files.reader(recipe, parts, sides)
@@ -56,9 +56,9 @@ def plan(files: Files) -> Reader | tuple[Outline, Batch]:
 def whole(dataset: Dataset, options: ReadOptions) -> tuple[Outline, Batch]:
     """Of a source that has been read into memory."""
     outline, selection = _outline(dataset, options)
-    side_weights = _has_side_weights(dataset, selection, options)
+    in_files = _side_options(dataset, selection, options)
     dataset = matrices.selected(dataset, selection, outline.name)
-    sides = SideFiles(options, dataset.features.shape[0], weights=side_weights)
+    sides = SideFiles(options, dataset.features.shape[0], in_files)
     outline.notes += sides.notes
     return outline, matrices.as_batch(dataset, sides, 0, outline.name)
 
@@ -75,8 +75,9 @@ def _outline(sample: Dataset, options: ReadOptions) -> tuple[Outline, Selection]
     return outline, selection
 
 
-def _has_side_weights(sample: Dataset, selection: Selection, options: ReadOptions) -> bool:
-    return options.weights is not None and sample.weights is None and selection.weights is None
+def _side_options(sample: Dataset, selection: Selection, options: ReadOptions) -> list[str]:
+    weights = selection.weights if sample.weights is None else sample.weights
+    return side_options(options, weights, [*sample.offsets, *selection.offsets])
 
 
 def _sample(files: Files, parts: list[Part]) -> tuple[Dataset, bool]:
@@ -90,7 +91,8 @@ def _sample(files: Files, parts: list[Part]) -> tuple[Dataset, bool]:
         raise no_rows(options)
     # Columns can be named only once the width and the base are known, which takes a pass.
     names_columns = options.drop or options.keep is not None or options.target is not None
-    if names_columns or position(options.weights or "", limits.LARGEST_WIDTH) is not None:
+    words = options.weights or "", *options.offset_sources.values()
+    if names_columns or any(position(word, limits.LARGEST_WIDTH) is not None for word in words):
         extents = [module.extent(source) for _, source in files.sources()]
         schema = matrices.closed_schema(extents, options, options.data_name)
         notes = (

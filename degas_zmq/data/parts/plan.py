@@ -99,19 +99,18 @@ class Files:
         return parts
 
     def side_files(
-        self, parts: list[Part], count: Callable[[Part], int], *, weights: bool
+        self, parts: list[Part], count: Callable[[Part], int], sides: list[str]
     ) -> tuple[SideFiles | None, int | None]:
         """The side files, if any, and the source's rows. Each part learns its first row."""
-        if self.options.labels is None and not weights:
+        if not sides:
             return None, None
-        for name in self.options.labels, self.options.weights if weights else None:
-            if name is not None:
-                self._stamp(name)
+        for option in sides:
+            self._stamp(getattr(self.options, option))
         rows = 0
         for part in parts:
             part.first = rows
             rows += count(part)
-        return SideFiles(self.options, rows, weights=weights), rows
+        return SideFiles(self.options, rows, sides), rows
 
     def reader(self, recipe: Recipe, parts: list[Part], sides: SideFiles | None) -> Reader:
         """The master's own reader, with the rest of the `recipe` filled in."""
@@ -142,8 +141,8 @@ class Files:
 def is_portable(recipe: Recipe) -> bool:
     """Whether another process can open every input."""
     options = recipe.outline.options
-    sides = [options.labels, options.weights if recipe.side_weights else None]
-    return all(name in recipe.stamps for name in (*recipe.names, *sides) if name is not None)
+    sides = [getattr(options, option) for option in recipe.sides]
+    return all(name in recipe.stamps for name in (*recipe.names, *sides))
 
 
 def no_rows(options: ReadOptions) -> InputError:

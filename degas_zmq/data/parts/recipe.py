@@ -31,7 +31,7 @@ class Recipe(Struct, kw_only=True):
     shards: list[list[Part]] = []
     seed: int = 0
     side_rows: int | None = None  # the source's rows, if it has side files
-    side_weights: bool = False
+    sides: list[str] = []  # the options that name them
     sides_in_memory: bool = False  # whether a reader has to hold them whole
     form: Form | None = None  # of a table
     partitions: list[dict[str, str | int | None]] = []  # of a table's files; empty if it has none
@@ -74,12 +74,12 @@ class Reader:
         if self._given_sides is not None or recipe.side_rows is None:
             return self._given_sides
         paths = {}
-        for field in ["labels", "weights"] if recipe.side_weights else ["labels"]:
+        for field in recipe.sides:
             if stamp := recipe.stamps.get(getattr(options, field)):
                 stamp.check(copies=True)
                 paths[field] = os.fsdecode(stamp.path)
         options = structs.replace(options, **paths)
-        return SideFiles(options, recipe.side_rows, weights=recipe.side_weights)
+        return SideFiles(options, recipe.side_rows, recipe.sides)
 
     def _source(self, name: str) -> Source:
         if name in self._pipes:

@@ -14,7 +14,7 @@ from degas_zmq.data.parts.hive import Partition
 from degas_zmq.data.parts.plan import PART_BYTES, Files, no_rows
 from degas_zmq.data.parts.recipe import Part, Reader, Recipe
 from degas_zmq.data.shards.blocks import narrowest
-from degas_zmq.data.side_files import SideFiles
+from degas_zmq.data.side_files import SideFiles, side_options
 from degas_zmq.data.source import WHOLE, Empty, Source, Span
 from degas_zmq.data.tables import cells, encode, gaps
 from degas_zmq.data.tables.files import Dialect, TableFile
@@ -75,8 +75,9 @@ def table_batches(
     for table in opened.tables(part.span, role.used, coded, spill):
         weights = encode.prepare(table, role, options, sides, first)
         labels = sides.labels(first, table.rows) if sides else None
+        offsets = encode.offsets_of(table, role, weights, sides, first)
         first += table.rows
-        batch = [encode.encode(table, form, role, weights, labels, options.missing)]
+        batch = [encode.encode(table, form, role, weights, labels, options.missing, None, offsets)]
         del table  # its text is not held while the batch is packed
         yield batch.pop()
 
@@ -121,16 +122,16 @@ class _Planner:
         header.notes = list(dict.fromkeys([*self._model.header.notes, *header.notes]))
         guess = Guess(header, self._dialect, options)
         role = guess.form.roles_in(header, options)
-        side_weights = options.weights is not None and role.weights is None
+        sides = side_options(options, role.weights, role.offsets)
         if files.is_single and (table := first.file.whole(role.used)) is not None:
-            return self._whole(table, guess, role, side_weights)
+            return self._whole(table, guess, role, sides)
 
         sample = first.sample(WHOLE, role.used)
         assert sample is not None
         rate = self._model.rate(_row_bytes(sample, role, guess.form, options))
         del sample
         parts = files.parts(lambda file, source: self._spans(file, source, rate, guess.form))
-        self._sides, rows = files.side_files(parts, self._count, weights=side_weights)
+        self._sides, rows = files.side_files(parts, self._count, sides)
         self._look_at_samples(guess, parts)
         self._look_further(guess, parts)
         recipe = Recipe(
@@ -138,18 +139,18 @@ class _Planner:
             file_format=formats.name_of(files.module),
             names=files.listing.files,
             side_rows=rows,
-            side_weights=side_weights,
+            sides=sides,
             form=guess.form,
             partitions=self._partitions if any(self._partitions) else [],
         )
         return files.reader(recipe, parts, self._sides)
 
     def _whole(
-        self, table: Table, guess: Guess, role: Roles, side_weights: bool
+        self, table: Table, guess: Guess, role: Roles, in_files: list[str]
     ) -> tuple[Outline, Batch]:
         options = self._options
         table.whole = True
-        sides = SideFiles(options, table.rows, weights=side_weights)
+        sides = SideFiles(options, table.rows, in_files)
         weights = encode.prepare(table, role, options, sides, 0)
         if weights is not None and not weights.any():
             raise no_weight(table.file)
@@ -157,8 +158,9 @@ class _Planner:
         outline = guess.outline(table.file, single_file=True)
         outline.notes += sides.notes
         labels = sides.labels(0, table.rows)
+        offsets = encode.offsets_of(table, role, weights, sides, 0)
         return outline, encode.encode(
-            table, guess.form, role, weights, labels, options.missing, read
+            table, guess.form, role, weights, labels, options.missing, read, offsets
         )
 
     def _table_file(self, file: int, source: Source | None = None) -> TableFile:
@@ -237,7 +239,7 @@ def _with_weights(columns: list[int], role: Roles) -> list[int]:
 def _row_bytes(sample: Table, role: Roles, form: Form, options: ReadOptions) -> float:
     """What a row is likely to take in a slab."""
     sample.missing_words = gaps.missing_words(sample, options, None)
-    total = _ROW_BYTES
+    total = _ROW_BYTES + 8 * bool(options.offset_sources)
     for k in role.features:
         try:
             is_forced = sample.names[k] in form.forced

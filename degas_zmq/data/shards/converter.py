@@ -39,6 +39,7 @@ class Converter:
         self._tally = Tally()
         self._weighed_rows = 0
         self._weight: float | None = None
+        self._has_offsets = False
         self._span = (0, 0)
         self._slabs: dict[int, _Packed] = {}
         # Of the slab to come:
@@ -48,6 +49,7 @@ class Converter:
         self._matrices: list[Matrix] = []
         self._targets: list[NDArray[Any]] = []
         self._weights: list[NDArray[np.float64]] = []
+        self._offsets: list[NDArray[np.float64]] = []
 
     def convert(self, batches: Iterable[Batch], allocate: Allocate) -> bytes:
         """Packs `batches` into as many slabs as they need, and returns the report."""
@@ -80,6 +82,10 @@ class Converter:
             targets = self._labels.add_rows(targets, batch.weights)
         self._targets.append(_narrowed(np.atleast_2d(targets)))
         self.held_bytes += self._targets[-1].nbytes
+        if batch.offsets is not None:  # only a row of no weight can have an infinite one
+            self._offsets.append(_narrowed(np.nan_to_num(batch.offsets, neginf=0.0)))
+            self.held_bytes += self._offsets[-1].nbytes
+            self._has_offsets = True
         if batch.weights is None:
             self._weighed_rows += batch.rows
         else:
@@ -99,12 +105,14 @@ class Converter:
         blocks.gather(self._targets, order, own["targets"])
         if "weights" in own:
             blocks.gather(self._weights, order, own["weights"])
+        if "offsets" in own:
+            blocks.gather(self._offsets, order, own["offsets"])
         if "labels" in own:
             own["labels"][:] = self._labels.vocabulary.index.hashes
         for packer, out in zip(packers, groups, strict=True):
             packer.write(out, order)
         is_dense = all(isinstance(p, blocks.MatrixPacker | blocks.NumbersPacker) for p in packers)
-        digests = _digests(own, packers, groups, order) if self._outline.surveyed else [0, 0, 0]
+        digests = _digests(own, packers, groups, order) if self._outline.surveyed else [0] * 4
         entries = sum(packer.entries for packer in packers)
         self._slabs[self._number] = _Packed(self.rows, entries, is_dense, digests)
 
@@ -126,13 +134,14 @@ class Converter:
             entries=sum(slab.entries for slab in slabs),
             dense=all(slab.dense for slab in slabs),
             span=self._span,
-            digests=[digest.joined([(s.rows, s.digests[k]) for s in slabs]) for k in range(3)],
+            digests=[digest.joined([(s.rows, s.digests[k]) for s in slabs]) for k in range(4)],
             labels=self._labels.report(),
             levels=self._columns.levels(),
             sums=self._columns.means.sums.tobytes(),
             exponent=self._columns.means.exponent,
             counting=self._columns.counting,
             tally=self._tally,
+            has_offsets=self._has_offsets,
         )
         return msgspec.msgpack.encode(report)
 
@@ -145,7 +154,7 @@ class Converter:
         self.pack(allocate)
         self._number += 1
         self.rows = self.held_bytes = 0
-        self._matrices, self._targets, self._weights = [], [], []
+        self._matrices, self._targets, self._weights, self._offsets = [], [], [], []
         self._columns.clear()
 
     def _packers(self) -> list[blocks.Packer]:
@@ -171,6 +180,8 @@ class Converter:
         }
         if self._weights:
             shapes["weights"] = _common_type(self._weights), (self.rows,)
+        if self._offsets:
+            shapes["offsets"] = _common_type(self._offsets), (self.rows,)
         if TEXT in self._labels.types:
             count = len(self._labels.vocabulary)
             shapes["targets"] = blocks.code_type(count), shape
@@ -189,17 +200,23 @@ class _Packed(msgspec.Struct):
 def _digests(
     own: Arrays, packers: list[blocks.Packer], groups: list[Arrays], order: Indices
 ) -> list[int]:
-    features, targets, weights = (digest.RowHashes(len(order)) for _ in range(3))
+    features, targets = (digest.RowHashes(len(order)) for _ in range(2))
     for packer, out in zip(packers, groups, strict=True):
         packer.hash(out, features)
     if "labels" in own:
         targets.add_codes(own["targets"][0], own["labels"], 0)
     else:
         targets.add_vectors(own["targets"])
-    if "weights" not in own:
-        return [features.digest(order), targets.digest(order), 0]
-    weights.add_vectors(own["weights"][np.newaxis])
-    return [features.digest(order), targets.digest(order), weights.digest(order)]
+    optional = (_vector_digest(own.get(name), order) for name in ("weights", "offsets"))
+    return [features.digest(order), targets.digest(order), *optional]
+
+
+def _vector_digest(values: NDArray[Any] | None, order: Indices) -> int:
+    if values is None:
+        return 0
+    hashes = digest.RowHashes(len(order))
+    hashes.add_vectors(values[np.newaxis])
+    return hashes.digest(order)
 
 
 def _narrowed(values: NDArray[Any]) -> NDArray[Any]:

@@ -39,10 +39,11 @@ class Report(Struct, array_like=True):
     entries: int
     dense: bool
     span: tuple[int, int]  # of a matrix: its lowest feature, and one past its highest
-    digests: list[int]  # of the features, the targets and the weights
+    digests: list[int]  # of the features, the targets, the weights and the offsets
     labels: LabelReport
     levels: dict[int, Counted]  # by column
     sums: bytes  # as in `Means`
     exponent: int
     counting: dict[int, float]  # columns that rise by 1 in each row, and their first value
     tally: Tally
+    has_offsets: bool = False

@@ -55,7 +55,8 @@ class Settlement:
             if self._terms.long_labels:
                 targets = self._told_apart(targets)
             rows = len(own["order"])
-            slabs.append(Slab(rows, first, own["order"], blocks, targets, own.get("weights")))
+            weights, offsets = own.get("weights"), own.get("offsets")
+            slabs.append(Slab(rows, first, own["order"], blocks, targets, weights, offsets))
             first += rows
         return slabs
 

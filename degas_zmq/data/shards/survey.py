@@ -50,6 +50,7 @@ class Summary(Struct, kw_only=True, frozen=True, eq=False):
     targets_digest: str
     weights_digest: str
     settlement: bytes  # for `Settlement`
+    offsets_digest: str | None = None  # None without offsets
 
 
 class Survey:
@@ -99,6 +100,7 @@ class Survey:
         labels, label_rows, label_weights = self._sorted_labels(schema, terms)
         stored_labels = None if labels is None else _stored(labels, terms)
         weights = [report.weight for report in reports if report.weight is not None]
+        has_offsets = any(report.has_offsets for report in reports)
         return Summary(
             schema=schema,
             scale=schema.scale,
@@ -122,6 +124,7 @@ class Survey:
             targets_digest=self._digest(reports, 1, 1),
             weights_digest=self._digest(reports, 2, len(weights[:1])),
             settlement=msgspec.msgpack.encode(terms),
+            offsets_digest=self._digest(reports, 3, 1) if has_offsets else None,
         )
 
     def _check_rows(self, reports: list[Report], tally: Tally) -> None:

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from degas_zmq.data.batch import Batch, Tally, Values, as_values
+from degas_zmq.data.offsets import combined
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.shards.blocks import narrowest
 from degas_zmq.data.side_files import SideFiles
@@ -13,6 +14,7 @@ from degas_zmq.data.tables.guess import is_numeric
 from degas_zmq.data.tables.roles import Roles
 from degas_zmq.data.tables.table import Table
 from degas_zmq.data.words import Levels
+from degas_zmq.errors import InputError
 
 Weights = NDArray[np.float64] | None
 
@@ -29,6 +31,26 @@ def weigh(table: Table, role: Roles, sides: SideFiles | None, first: int) -> Wei
         message = "the weight is negative; give 0 or more"
         raise table.fault(role.weights, int(negative.argmax()), message)
     return weights
+
+
+def offsets_of(
+    table: Table, role: Roles, weights: Weights, sides: SideFiles | None, first: int
+) -> NDArray[np.float64] | None:
+    """The rows' offsets, from columns and files, with NaN for a column's gaps."""
+
+    def in_column(option: str, row: int, message: str) -> InputError:
+        return table.fault(role.offsets[option], row, message)
+
+    given = {o: cells.numbers(table, k).astype(np.float64) for o, k in role.offsets.items()}
+    if sides is None:
+        return combined(given, weights, in_column)
+    given |= sides.offsets(first, table.rows)
+    return combined(given, weights, sides.fault(first, in_column))
+
+
+def offset_gaps(table: Table, role: Roles) -> dict[int, Values]:
+    """The columns of offsets, for `gaps.usable_rows` to look at."""
+    return {k: cells.numbers(table, k) for k in role.offsets.values()}
 
 
 def prepare(
@@ -50,9 +72,10 @@ def encode(
     labels: NDArray[np.generic] | None,
     rule: str | None,
     read: dict[int, Values] | None = None,
+    offsets: NDArray[np.float64] | None = None,
 ) -> Batch:
     """`labels` are from a file of their own. `read` has the columns that the guess has read."""
-    values = dict(read or {})
+    values = offset_gaps(table, role) | (read or {})
     for k in role.features if role.target is None else [*role.features, role.target]:
         if k not in values:
             values[k] = _column(table, k, form)
@@ -65,13 +88,14 @@ def encode(
             values[k] = values[k][kept]
         weights = None if weights is None else weights[kept]
         labels = None if labels is None else labels[kept]
+        offsets = None if offsets is None else offsets[kept]
     if labels is not None:
         targets = as_values(labels)
     else:
         assert role.target is not None
         rows = np.arange(table.rows) if kept is None else np.flatnonzero(kept)
         targets = cells.labels(table, role.target, values[role.target], rows)
-    return Batch([values[k] for k in role.features], targets, weights, tally)
+    return Batch([values[k] for k in role.features], targets, weights, tally, offsets)
 
 
 def tally_of(table: Table) -> Tally:

@@ -21,6 +21,7 @@ class Form(Struct, kw_only=True):
     features: list[str]
     target: str | None  # None if the targets are in a file of their own
     weights: str | None  # likewise, or if there are none
+    offsets: dict[str, str] = {}  # by option, those that are columns
     forced: list[str]  # those that --categorical names
     # Each feature, and the target, is in one of these, with a file that showed it to be so.
     numeric: dict[str, str] = {}
@@ -31,7 +32,8 @@ class Form(Struct, kw_only=True):
         from degas_zmq.data.tables.roles import Roles
 
         places = {name: k for k, name in enumerate(table.names)}
-        used = [name for name in (*self.features, self.target, self.weights) if name is not None]
+        columns = *self.features, self.target, self.weights, *self.offsets.values()
+        used = [name for name in columns if name is not None]
         if absent := [name for name in used if name not in places]:
             raise InputError(
                 f"{table.file} lacks {listing(absent, 5)}, which {self.file} has; its columns are "
@@ -47,4 +49,5 @@ class Form(Struct, kw_only=True):
             [places[name] for name in self.features],
             None if self.target is None else places[self.target],
             None if self.weights is None else places[self.weights],
+            {option: places[name] for option, name in self.offsets.items()},
         )

@@ -9,6 +9,7 @@ import pyarrow as pa
 from degas_zmq.data.batch import Outline, Values
 from degas_zmq.data.dataset import Column, Schema
 from degas_zmq.data.names import quoted
+from degas_zmq.data.offsets import origins
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.tables import cells, gaps, roles
 from degas_zmq.data.tables.files import Dialect
@@ -33,6 +34,7 @@ class Guess:
             features=[header.names[k] for k in role.features],
             target=None if target is None else header.names[target],
             weights=None if role.weights is None else header.names[role.weights],
+            offsets={option: header.names[k] for option, k in role.offsets.items()},
             forced=[header.names[k] for k in sorted(forced)],
             textual={header.names[k]: header.file for k in forced & {*role.features, target}},
         )
@@ -89,6 +91,7 @@ class Guess:
             decimal=(form.dialect and form.dialect.decimal) or "point",
             missing=self._options.missing,
             has_nulls=header.has_nulls,
+            offsets=origins(self._options, form.offsets),
         )
         notes = list(header.notes)
         if schema.decimal == "comma" and self._options.decimal is None:

@@ -48,7 +48,9 @@ class Matcher:
             raise InputError("the model has no means to fill in with; give --missing drop")
         if schema.scale != 1:
             header.notes.append("values are taken for pixels and divided by 255, as in training")
-        return Roles(role.features, None if options.labels else role.target, role.weights)
+        return Roles(
+            role.features, None if options.labels else role.target, role.weights, role.offsets
+        )
 
     def coded(self, role: Roles) -> list[int]:
         return [role.features[place] for place in self._trained]
@@ -60,14 +62,15 @@ class Matcher:
         table.missing_words = gaps.missing_words(table, self._options, self._schema)
         values = {k: self._values(table, k, place) for place, k in enumerate(role.features)}
         weights = encode.weigh(table, role, sides, first)
-        checked = dict(values)
+        offsets = encode.offsets_of(table, role, weights, sides, first)
+        checked = encode.offset_gaps(table, role) | values
         if role.weights is not None and weights is not None:
             checked.setdefault(role.weights, weights)
         tally = encode.tally_of(table)
         tally.decimals = {}  # each file is read by its own mark
         if table.shows_decimal and table.decimal == "comma":
             tally.notes.append("the decimal mark is the comma; --decimal says otherwise")
-        fillable = set(role.features) - {role.weights}
+        fillable = set(role.features) - {role.weights, *role.offsets.values()}
         kept = gaps.usable_rows(table, checked, fillable, self._rule, tally, training=False)
         self._remarks.tally.add(tally)
         rows = np.arange(table.rows) if kept is None else np.flatnonzero(kept)
@@ -83,7 +86,9 @@ class Matcher:
             targets = self._targets(table, role.target, rows)
         carried = [table.columns[k] for k in carried_columns(table, carry)]
         weights = None if weights is None else weights[rows]
-        return Samples(features, self._schema.scale, targets, weights, kept, table.decimal, carried)
+        offsets = None if offsets is None else offsets[rows]
+        scale = self._schema.scale
+        return Samples(features, scale, targets, weights, kept, table.decimal, carried, offsets)
 
     def _values(self, table: Table, column: int, place: int) -> Values:
         if place not in self._trained:

@@ -1,4 +1,4 @@
-"""Which of a table's columns are the features, the targets and the weights."""
+"""Which of a table's columns are the features, the targets, the weights and the offsets."""
 
 from pathlib import Path
 
@@ -18,10 +18,12 @@ class Roles(Struct, frozen=True):
     features: list[int]
     target: int | None
     weights: int | None
+    offsets: dict[str, int] = {}  # by option
 
     @property
     def used(self) -> list[int]:
-        return [k for k in (*self.features, self.target, self.weights) if k is not None]
+        columns = *self.features, self.target, self.weights, *self.offsets.values()
+        return [k for k in columns if k is not None]
 
 
 def chosen(table: Table, words: list[str] | None, flag: str) -> set[int]:
@@ -33,23 +35,25 @@ def for_training(table: Table, options: ReadOptions) -> Roles:
     target, weights = _given(table, options)
     if target is None and not options.labels:
         target = guess_target(table, dropped)
+    offsets = _offsets(table, options)
+    others = {target, weights, *offsets.values()}
     if options.keep is not None:
         wanted = chosen(table, options.keep, "--keep")
     else:
         wanted = set(range(len(table.names)))
         encoded = chosen(table, options.categorical, "--categorical")
-        for index in sorted(set(table.indexes) - dropped - encoded - {target, weights}):
+        for index in sorted(set(table.indexes) - dropped - encoded - others):
             wanted.remove(index)
             table.notes.append(
                 f"left out {quoted(table.names[index])} as row names; --keep lists the features"
             )
-    features = sorted(wanted - dropped - {target, weights})
+    features = sorted(wanted - dropped - others)
     if not features:
         raise InputError(
             f"{table.file} has no column left as a feature among {listing(table.names)}; "
             "check --separator, --drop and --keep"
         )
-    return Roles(features, target, weights)
+    return Roles(features, target, weights, offsets)
 
 
 def for_prediction(table: Table, options: ReadOptions, schema: Schema, wanted: list[str]) -> Roles:
@@ -60,7 +64,8 @@ def for_prediction(table: Table, options: ReadOptions, schema: Schema, wanted: l
     else:
         header = _by_position(table, schema, wanted)
         table.notes.append("columns are matched by position, as one of the files has no header")
-    places = _places([*wanted, schema.target or ""], header, set(schema.header or wanted))
+    sought = [*wanted, schema.target or "", *schema.offsets.values()]
+    places = _places(sought, header, set(schema.header or wanted))
     if absent := [name for name in wanted if places[name] < 0]:
         raise InputError(
             f"{table.file} lacks {listing(absent)}, which the model was trained on; "
@@ -68,13 +73,21 @@ def for_prediction(table: Table, options: ReadOptions, schema: Schema, wanted: l
         )
     if target is None and not options.labels and schema.target and places[schema.target] >= 0:
         target = places[schema.target]
-    return Roles([places[name] for name in wanted], target, weights)
+    trained = {
+        option: places[name]
+        for option, name in schema.offsets.items()
+        if name and places[name] >= 0 and option not in options.offset_sources
+    }
+    offsets = trained | _offsets(table, options)
+    return Roles([places[name] for name in wanted], target, weights, offsets)
 
 
 def for_matrix_model(table: Table, options: ReadOptions, schema: Schema) -> Roles:
     """The model's columns have no names, so the table's are taken in their order."""
     target, weights = _given(table, options)
     unwanted = {*table.indexes, *chosen(table, options.drop, "--drop"), target, weights}
+    offsets = _offsets(table, options)
+    unwanted |= set(offsets.values())
     features = [k for k in range(len(table.names)) if k not in unwanted]
     if len(features) == schema.stored_width:
         features = [k for place, k in enumerate(features) if place not in schema.removed]
@@ -84,7 +97,7 @@ def for_matrix_model(table: Table, options: ReadOptions, schema: Schema) -> Role
             f"{schema.width:,}; name any others in --target or --drop"
         )
     table.notes.append("columns are matched by position, as the model has no names for them")
-    return Roles(features, target, weights)
+    return Roles(features, target, weights, offsets)
 
 
 def _places(wanted: list[str], header: list[str], trained: set[str]) -> dict[str, int]:
@@ -105,10 +118,20 @@ def _given(table: Table, options: ReadOptions) -> tuple[int | None, int | None]:
     elif options.target is not None:
         target = names.require(options.target, table.names, "--target", table.file)
     if options.weights is not None:
-        weights = names.find(options.weights, table.names)
-        if weights is None and not Path(options.weights).expanduser().exists():
-            weights = names.require(options.weights, table.names, "--weights", table.file)
+        weights = _column_unless_file(table, options.weights, "--weights")
     return target, weights
+
+
+def _offsets(table: Table, options: ReadOptions) -> dict[str, int]:
+    given = options.offset_sources.items()
+    places = {option: _column_unless_file(table, word, f"--{option}") for option, word in given}
+    return {option: k for option, k in places.items() if k is not None}
+
+
+def _column_unless_file(table: Table, word: str, flag: str) -> int | None:
+    if names.find(word, table.names) is None and Path(word).expanduser().exists():
+        return None
+    return names.require(word, table.names, flag, table.file)
 
 
 def guess_target(table: Table, dropped: set[int]) -> int:

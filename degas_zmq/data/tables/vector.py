@@ -33,7 +33,7 @@ def only_column(table: Table, source: Source) -> NDArray[Any]:
         source.notes.append(table.notes[-1])
     if len(columns) > 1:
         raise InputError(
-            f"{table.file} has the columns {listing(table.names)}; keep only the weights"
+            f"{table.file} has the columns {listing(table.names)}; keep only the one that is meant"
         )
     [column] = columns
     values = inferred_target(table, column, options)
