@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from degas_zmq.errors import RunError as RunError
     from degas_zmq.estimators.classifiers import LogisticRegression as LogisticRegression
     from degas_zmq.estimators.classifiers import LogisticRegressionCV as LogisticRegressionCV
+    from degas_zmq.estimators.families import GLM as GLM
+    from degas_zmq.estimators.families import GLMCV as GLMCV
     from degas_zmq.estimators.regressors import ElasticNet as ElasticNet
     from degas_zmq.estimators.regressors import ElasticNetCV as ElasticNetCV
     from degas_zmq.estimators.regressors import Lasso as Lasso
@@ -38,6 +40,8 @@ _HOMES = {
     "LassoCV": "estimators.regressors",
     "ElasticNetCV": "estimators.regressors",
     "LogisticRegressionCV": "estimators.classifiers",
+    "GLM": "estimators.families",
+    "GLMCV": "estimators.families",
     "InputError": "errors",
     "RunError": "errors",
 }

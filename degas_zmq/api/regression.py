@@ -28,9 +28,10 @@ class Table(Struct, frozen=True):
     features: Matrix
     targets: NDArray[Any]  # numbers, (targets, samples)
     weights: Vector | None = None
+    offsets: Vector | None = None
 
     def catalog(self, seed: int) -> Catalog:
-        return open_arrays(self.features, self.targets, self.weights, seed)
+        return open_arrays(self.features, self.targets, self.weights, seed, self.offsets)
 
 
 def await_shards(survey: Survey) -> Steps[None]:

@@ -207,7 +207,9 @@ def _path(result: RunResult) -> str:
     chosen = chosen if result.path > 1 else "one penalty"
     if result.cv_error is None:
         return chosen
-    measure = "mean squared error" if result.problem == "lasso" else "log loss"
+    from degas_zmq.glm.objective.losses import loss_class
+
+    measure = loss_class(result.problem).score_name
     return f"{chosen}, cross-validated {measure} {result.cv_error:.4g}"
 
 

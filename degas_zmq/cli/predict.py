@@ -117,7 +117,7 @@ def _check_out(out: Path | None, run: Path, reading: ReadOptions) -> None:
 
     stored = [file for file in vars(RunFolder(run)).values() if isinstance(file, Path)]
     parts = list_files(reading).files
-    inputs: list[Path | str | None] = [*parts, reading.labels, reading.weights, *stored]
+    inputs: list[Path | str | None] = [*parts, *reading.side_names, *stored]
     for name in filter(None, inputs):
         with suppress(OSError):
             if Path(name).expanduser().samefile(out):

@@ -63,7 +63,9 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
             raise InputError("sample_weight is zero for every sample; give some a non-zero weight")
         return X, y, weights
 
-    def _solve(self, X: Any, targets: Any, weights: Vector, plan: Plan) -> Fits:
+    def _solve(
+        self, X: Any, targets: Any, weights: Vector, plan: Plan, offsets: Vector | None = None
+    ) -> Fits:
         """Carry out `plan` with the parameters that all estimators have. `targets` has rows."""
         matrix, factors = as_matrix(X), self.penalty_factors
         plan = replace(
@@ -77,7 +79,7 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
             plan = replace(plan, factors=self._factors(factors, X.shape[1]))
         settings = Settings(tol=number(self.tol, "tol"), seed=self._seed())
         workers = default_workers(matrix) if self.workers is None else self.workers
-        table = Table(matrix, targets, None if weights.min() == weights.max() else weights)
+        table = Table(matrix, targets, None if weights.min() == weights.max() else weights, offsets)
         # A stall is reported below, as scikit-learn's users expect.
         fits, _ = fit_plan(table, plan, settings, count(workers, "workers", 0), "without progress")
         if not (worst := fits.table("gap").max()) <= settings.tol:

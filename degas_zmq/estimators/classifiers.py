@@ -1,4 +1,4 @@
-"""Logistic regression. More than two classes are fitted one against the rest."""
+"""Logistic regression. More than two classes are fitted one against the rest, or together."""
 
 import copy
 import inspect
@@ -18,7 +18,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
-from degas_zmq.estimators.base import LinearModel, count, make_folds, number, numbers, split
+from degas_zmq.estimators.base import count, make_folds, number, numbers, split
+from degas_zmq.estimators.restraints import RestrainedModel
 from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.plan import Plan, Target
 from degas_zmq.runs.regression.labels import balanced
@@ -28,11 +29,12 @@ Codes = NDArray[np.int64]  # places in `classes_`
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class _Classifier(ClassifierMixin, LinearModel):  # type: ignore[misc]
+class _Classifier(ClassifierMixin, RestrainedModel):  # type: ignore[misc]
     class_weight: Mapping[Any, float] | str | None = None
+    multi_class: str = "ovr"
 
     def decision_function(self, X: Any) -> Vector:
-        """The log-odds of `classes_[1]`; with more classes, of each against the rest."""
+        """The log-odds of `classes_[1]`; with more classes, each one's linear model."""
         values = self._values(X)
         return values[:, 0] if values.shape[1] == 1 else values
 
@@ -47,7 +49,13 @@ class _Classifier(ClassifierMixin, LinearModel):  # type: ignore[misc]
 
     def predict_log_proba(self, X: Any) -> Vector:
         """The logarithm of `predict_proba`, finite even where that rounds to 0."""
-        return log_probabilities(self._values(X))
+        return log_probabilities(self._values(X), joint=self._is_joint())
+
+    def _is_joint(self) -> bool:
+        """Two classes always get one logistic model, as in scikit-learn."""
+        if self.multi_class not in ("ovr", "multinomial"):
+            raise InputError(f"multi_class is {self.multi_class!r}; give 'ovr' or 'multinomial'")
+        return self.multi_class == "multinomial" and len(self.classes_) > 2
 
     def _encode(self, y: Any) -> Codes:
         check_classification_targets(y)
@@ -62,9 +70,11 @@ class _Classifier(ClassifierMixin, LinearModel):  # type: ignore[misc]
                 "give samples of at least 2 classes"
             )
         strengths, classes = 1 / (Cs * weights.sum()), len(self.classes_)
+        each = [Target(positive=(float(k),)) for k in range(classes == 2, classes)]
         return Plan(
-            loss="logistic",
-            targets=[Target(positive=(float(k),)) for k in range(classes == 2, classes)],
+            loss="multinomial" if self._is_joint() else "logistic",
+            loss_options={"classes": classes},
+            targets=[Target()] if self._is_joint() else each,
             l1=np.outer(ratios, strengths).ravel().tolist(),
             l2=np.outer(1 - ratios, strengths).ravel().tolist(),
         )
@@ -92,8 +102,9 @@ class _Classifier(ClassifierMixin, LinearModel):  # type: ignore[misc]
 class LogisticRegression(_Classifier):
     """Minimises `C·Σ log(1 + exp(−y·(Xw + b))) + l1_ratio·‖w‖₁ + (1 − l1_ratio)·‖w‖² / 2`.
 
-    `C=np.inf` has no penalty. More than two classes are fitted one against the rest. Sets
-    `classes_`, `coef_`, `intercept_`, `gap_` and `n_iter_`.
+    `C=np.inf` has no penalty. More than two classes are fitted one against the rest, or with
+    `multi_class="multinomial"` by one softmax model. `feature_groups`, `lower` and `upper` are
+    `GLM`'s. Sets `classes_`, `coef_`, `intercept_`, `gap_` and `n_iter_`.
     """
 
     C: float = 1.0
@@ -107,7 +118,8 @@ class LogisticRegression(_Classifier):
         codes = self._encode(labels)
         weights = self._by_class(codes, weights)
         plan = self._plan(codes, weights, Cs, np.array([ratio]))
-        start = self._earlier(self.warm_start, len(plan.targets), X.shape[1])
+        rows = len(self.classes_) if len(self.classes_) > 2 else 1
+        start = self._earlier(self.warm_start, rows, X.shape[1])
         fits = self._solve(X, codes[None], weights, replace(plan, start=start, polish=True))
         self._keep(fits, 0)
         self.n_iter_ = _iterations(fits)[0]
@@ -187,7 +199,7 @@ class LogisticRegressionCV(_Classifier):
         parameters = inspect.signature(scorer).parameters
         weighted = "sample_weight" in parameters and np.ptp(weights) > 0
         extra = {"sample_weight": weights} if weighted else {}
-        model, scores = LogisticRegression(), []
+        model, scores = LogisticRegression(multi_class=self.multi_class), []
         model.classes_, scorer = self.classes_, _told_classes(scorer, self.classes_, y)
         for models in path:
             model.coef_, model.intercept_ = models[:, :-1], models[:, -1]

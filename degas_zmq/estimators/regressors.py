@@ -67,11 +67,46 @@ class _OnePenalty(MultiOutputMixin, _Regressor):  # type: ignore[misc]
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class _ChosenPenalty(_Regressor):
+class AlphaGrid(LinearModel):
+    """The penalties that cross-validation tries, and its choice among them."""
+
     eps: float = 1e-3
     alphas: int | ArrayLike = 100
     cv: Any = None
 
+    def _choose(self, fits: Fits, plan: Plan, ratios: Vector, factor: float) -> tuple[int, Vector]:
+        """Sets the attributes. Returns the best penalty, and `factor` times all held-out losses."""
+        errors = factor * fits.table("score")[1:, 0].T
+        best = int(errors.mean(axis=1).argmin())
+        if plan.relative:
+            alphas = (fits.l1 + fits.l2).reshape(len(ratios), -1)
+        else:
+            alphas = np.tile(self._given_alphas(), (len(ratios), 1))
+        self.alpha_ = float(alphas.flat[best])
+        self.alphas_ = alphas if plan.relative and len(ratios) > 1 else alphas[0]
+        if "l1_ratio" in self.get_params(deep=False):
+            self.l1_ratio_ = float(ratios[best // alphas.shape[1]])
+        return best, np.squeeze(errors.reshape(*alphas.shape, -1))
+
+    def _given_alphas(self) -> Vector:
+        return np.sort(numbers(self.alphas, "alphas"))[::-1]
+
+    def _with_grid(self, plan: Plan, ratios: Vector) -> Plan:
+        """One falling path for each of the column `ratios`, end to end."""
+        if not isinstance(self.alphas, Integral):
+            l1, l2 = (share * self._given_alphas() for share in (ratios, 1 - ratios))
+            return replace(plan, l1=l1.ravel().tolist(), l2=l2.ravel().tolist())
+        if not ratios.all():
+            raise InputError("with l1_ratio=0 no alpha gives w = 0; give a list of alphas")
+        if not number(self.eps, "eps", 1.0):
+            raise InputError("eps is 0; give a positive number, such as 1e-3")
+        shares = np.geomspace(1.0, self.eps, count(self.alphas, "alphas", 1))
+        l1, per_l1 = (a.ravel().tolist() for a in np.broadcast_arrays(shares, 1 / ratios - 1))
+        return replace(plan, l1=l1, l2=[0.0] * len(l1), relative=True, l2_per_l1=per_l1)
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class _ChosenPenalty(AlphaGrid, _Regressor):
     def fit(
         self,
         X: Any,
@@ -90,35 +125,9 @@ class _ChosenPenalty(_Regressor):
         plan = Plan(loss="lasso", l1=[], l2=[], folds=folds)
         plan = self._with_grid(plan, ratios[:, None])
         fits = self._solve(X, values[None], weights, plan)
-        errors = 2 * fits.table("score")[1:, 0].T
-        best = int(errors.mean(axis=1).argmin())
-        if plan.relative:
-            alphas = (fits.l1 + fits.l2).reshape(len(ratios), -1)
-        else:
-            alphas = np.tile(self._given_alphas(), (len(ratios), 1))
-        self.alpha_ = float(alphas.flat[best])
-        self.alphas_ = alphas if plan.relative and len(ratios) > 1 else alphas[0]
-        self.mse_path_ = np.squeeze(errors.reshape(*alphas.shape, len(folds)))
-        if "l1_ratio" in self.get_params(deep=False):
-            self.l1_ratio_ = float(ratios[best // alphas.shape[1]])
+        best, self.mse_path_ = self._choose(fits, plan, ratios, 2.0)
         self._keep(fits, best, values, weights)
         return self
-
-    def _given_alphas(self) -> Vector:
-        return np.sort(numbers(self.alphas, "alphas"))[::-1]
-
-    def _with_grid(self, plan: Plan, ratios: Vector) -> Plan:
-        """One falling path for each of the column `ratios`, end to end."""
-        if not isinstance(self.alphas, Integral):
-            l1, l2 = (share * self._given_alphas() for share in (ratios, 1 - ratios))
-            return replace(plan, l1=l1.ravel().tolist(), l2=l2.ravel().tolist())
-        if not ratios.all():
-            raise InputError("with l1_ratio=0 no alpha gives w = 0; give a list of alphas")
-        if not number(self.eps, "eps", 1.0):
-            raise InputError("eps is 0; give a positive number, such as 1e-3")
-        shares = np.geomspace(1.0, self.eps, count(self.alphas, "alphas", 1))
-        l1, per_l1 = (a.ravel().tolist() for a in np.broadcast_arrays(shares, 1 / ratios - 1))
-        return replace(plan, l1=l1, l2=[0.0] * len(l1), relative=True, l2_per_l1=per_l1)
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

@@ -22,7 +22,7 @@ PROTOCOLS = ("theoretical", "tuned")
 USUAL_AXES = ("method", "algorithm", "relaxation", "straggler", "seed")
 AXES = {  # numbers and choices alone, since their values go into the names of folders
     *("protocol", "problem", "l1", "l1_frac", "l2", "no_intercept", "standardize", "nonnegative"),
-    *("method", "blocks", *Settings.__struct_fields__),
+    *("power", "delta", "method", "blocks", *Settings.__struct_fields__),
 }
 TUNED_RELAXATIONS = (0.5, 1.0, 2.0, 4.0)
 PILOT_UPDATES = 2_000

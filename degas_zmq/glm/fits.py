@@ -14,7 +14,10 @@ COLUMNS = ("objective", "gap", "score", "stages")
 
 
 class Model(Struct, frozen=True, eq=False):
-    """`values` at `indices`, in the data's own units. The last index is the intercept's."""
+    """`values` at `indices`, in the data's own units. The last index is the intercept's.
+
+    With several outputs, each feature and the intercept have an index for each in turn.
+    """
 
     indices: Indices
     values: Vector
@@ -31,12 +34,13 @@ class Model(Struct, frozen=True, eq=False):
 
 class Fits(Struct):
     shape: tuple[int, int, int]  # folds, targets, penalties
-    width: int  # features + 1
+    width: int  # (features + 1) × outputs
     l1: Vector
     l2: Vector
     models: list[Model]  # those that have been started
     method: str = ""
     criterion: str = "gap"
+    outputs: int = 1
     _packed: tuple[list[Model], State] | None = None
 
     def table(self, column: str) -> Vector:
@@ -46,13 +50,13 @@ class Fits(Struct):
         return table
 
     def coefficients(self, penalty: int, fold: int = 0) -> Vector:
-        """A row per target, with the intercept last. Zeros for a model never started."""
+        """A row per target or output, with the intercept last. Zeros for a model never started."""
         rows = np.zeros((self.shape[1], self.width))
         for target, row in enumerate(rows):
             number = int(np.ravel_multi_index((fold, target, penalty), self.shape))
             if number < len(self.models):
                 row[:] = self.models[number].dense(self.width)
-        return rows
+        return rows if self.outputs == 1 else rows.reshape(-1, self.outputs).T.copy()
 
     def to_state(self) -> State:
         return {
@@ -60,6 +64,7 @@ class Fits(Struct):
             "l1": self.l1,
             "l2": self.l2,
             "names": np.array([self.method, self.criterion]),
+            **({"outputs": np.array(self.outputs)} if self.outputs > 1 else {}),
             **self._pack(),
         }
 
@@ -89,4 +94,6 @@ class Fits(Struct):
         rows = zip(indices, values, state["table"].tolist(), strict=True)
         models = [Model(i, v, *row) for i, v, row in rows]
         shape = (folds, targets, penalties)
-        return cls(shape, width, state["l1"], state["l2"], models, *state["names"].tolist())
+        method, criterion = state["names"].tolist()
+        outputs = int(state.get("outputs", 1))
+        return cls(shape, width, state["l1"], state["l2"], models, method, criterion, outputs)

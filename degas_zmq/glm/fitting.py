@@ -8,6 +8,8 @@ from msgspec.structs import replace
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Report, Run, Steps
+from degas_zmq.errors import InputError
+from degas_zmq.glm.coordinates import Coordinates, Restraints
 from degas_zmq.glm.fits import Fits, Model
 from degas_zmq.glm.matrix.shards import Data
 from degas_zmq.glm.matrix.weighting import WeightingSetup
@@ -15,9 +17,8 @@ from degas_zmq.glm.methods import make_method
 from degas_zmq.glm.objective.certificate import Point, judge
 from degas_zmq.glm.objective.evaluation import Evaluation, evaluate
 from degas_zmq.glm.objective.features import Features, measure_features
-from degas_zmq.glm.objective.losses import LOSSES
+from degas_zmq.glm.objective.losses import make_loss
 from degas_zmq.glm.objective.null import NullModel, null_models
-from degas_zmq.glm.objective.penalty import Penalty
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.plan import Fold, Plan
 from degas_zmq.glm.staged.auto import Auto
@@ -30,7 +31,7 @@ class Weighted(Struct, frozen=True):
 
     features: Features
     nulls: list[NullModel]  # by target
-    penalty_scale: float
+    coordinates: Coordinates
 
 
 class Fitting:
@@ -41,16 +42,19 @@ class Fitting:
         self.plan = plan
         self.run = run
         self.tol = run.settings.tol
-        self.loss = LOSSES[plan.loss]
+        self.loss = loss = make_loss(plan.loss, plan.loss_options)
+        if loss.joint and data.has_offsets:
+            raise InputError(
+                f"an offset would be the same for all classes, so a {loss.name} model takes none; "
+                "leave out --offset and --exposure"
+            )
         self.method = make_method(run, plan)
-        width = data.division.extent.width
-        factors = np.append(np.ones(width - 1) if plan.factors is None else plan.factors, 0.0)
-        self.included = np.isfinite(factors)
-        self.factors = np.where(self.included, factors, 1.0)
-        self.bounded = np.append(np.full(width - 1, plan.nonnegative), False)
+        self.restraints = Restraints(plan, data.division.extent.width - 1, loss.outputs)
+        width = data.division.extent.width * loss.outputs
         self.folds: list[Fold | None] = [None, *plan.folds]
         shape = (len(self.folds), len(plan.targets), len(plan.l1))
-        self.fits = Fits(shape, width, np.array(plan.l1, float), np.array(plan.l2, float), [])
+        l1, l2 = np.array(plan.l1, float), np.array(plan.l2, float)
+        self.fits = Fits(shape, width, l1, l2, [], outputs=loss.outputs)
         if run.restored is not None:
             self.fits = Fits.from_state(run.restored)
         self.known: tuple[Problem, Evaluation] | None = None  # the first target's null model
@@ -84,9 +88,9 @@ class Fitting:
             place = max(range(len(models)), key=lambda place: len(models[place].indices))
             target, step = divmod(place, penalties)
             weighted = yield from self._weighted(self.folds[fold])
-            problem = self._problem(weighted, target)
-            at = yield from self._evaluate(problem, models[place].dense(saved.width))
-            penalty = self._penalty(saved.l1[step], saved.l2[step], weighted.penalty_scale)
+            problem = yield from self._problem(weighted, target)
+            at = yield from self._evaluate(weighted, problem, models[place].dense(saved.width))
+            penalty = weighted.coordinates.penalty(saved.l1[step], saved.l2[step])
             error = abs(at.sums.loss + penalty.value(at.w) - models[place].objective)
             if not error <= SAME_OBJECTIVE * problem.null.objective:
                 return False
@@ -100,20 +104,35 @@ class Fitting:
         plan, division = self.plan, self.data.division
         setup = WeightingSetup(class_weights=plan.class_weights, fold=fold)
         weighting = setup.context(self.data.context)
-        weights, nulls = yield from null_models(weighting, division.for_sweep(), plan)
+        weights, nulls = yield from null_models(weighting, division.for_sweep(), plan, self.loss)
         features = yield from measure_features(division, weighting, weights, plan)
-        # The paper's methods have one step size, which needs every column centred.
-        if isinstance(self.method, Auto) and not self.loss.quadratic:
+        # The paper's methods have one step size, which needs every column centred. So have the
+        # gradient steps for coupled coordinates.
+        coupled = self.loss.joint or self.restraints.groups is not None
+        if isinstance(self.method, Auto) and not (self.loss.quadratic or coupled):
             features = features.tolerant_of_outliers()
-        features = replace(features, usable=features.usable & self.included)
-        return Weighted(features, nulls, 1.0 if fold is None else fold.penalty_scale)
+        features = features.for_outputs(self.loss.outputs)
+        features = replace(features, usable=features.usable & self.restraints.included)
+        scale = 1.0 if fold is None else fold.penalty_scale
+        return Weighted(features, nulls, Coordinates(self.restraints, features, scale))
 
-    def _problem(self, weighted: Weighted, target: int) -> Problem:
-        null, penalty = weighted.nulls[target], self._penalty(1.0, 0.0)
-        return Problem.of(weighted.features, self.loss, self.plan.targets[target], null, penalty)
+    def _problem(self, weighted: Weighted, target: int) -> Steps[Problem]:
+        """With an l1 of 1."""
+        loss, coordinates = self.loss, weighted.coordinates
+        problem = Problem.of(
+            weighted.features,
+            loss,
+            self.plan.targets[target],
+            weighted.nulls[target],
+            coordinates.penalty(1.0, 0.0),
+            anchor=coordinates.anchor_of_features,
+            has_offsets=self.data.has_offsets,
+        )
+        if loss.joint or (loss.stand_ins_suffice and not problem.shifted):
+            return problem  # what shifts all outputs alike changes no loss
+        from degas_zmq.glm.objective.intercept import best_intercept
 
-    def _penalty(self, l1: float, l2: float, scale: float = 1.0) -> Penalty:
-        return Penalty(l1 * scale * self.factors, l2 * scale * self.factors, self.bounded)
+        return replace(problem, null=(yield from best_intercept(problem)))
 
     def _settle_penalties(self, weighted: Weighted) -> Steps[bool]:
         """False if a limit came first: penalties from a half-done fit must not be stored."""
@@ -129,10 +148,11 @@ class Fitting:
         return True
 
     def _largest_l1(self, weighted: Weighted, target: int) -> Steps[float]:
-        problem = self._problem(weighted, target)
+        problem = yield from self._problem(weighted, target)
         at = yield from evaluate(problem, problem.null_model)
-        if problem.free[:-1].any():
+        if problem.has_free_features:
             alone = problem.only_free()
+            yield from self._check_optimum(alone)
             start = yield from judge(alone, at, self.tol)
             method = Auto(self.run, replace(self.plan, method="auto", polish=True))
             at = point = yield from method.solve(alone, start, lambda point: None)
@@ -140,41 +160,56 @@ class Fitting:
                 return math.nan
         self.known = problem, at
         penalised = weighted.features.usable & ~problem.free
-        pull = problem.penalty.pull(at.parts.sum(axis=0))
-        return float((pull[penalised] / self.factors[penalised]).max(initial=0.0))
+        pull = problem.penalty.pull(at.parts.sum(axis=0) * penalised)
+        return float((pull[penalised] / problem.penalty.l1[penalised]).max(initial=0.0))
 
     def _fit_path(self, weighted: Weighted, target: int, first: int) -> Steps[None]:
         fits = self.fits
         at: Evaluation | None
-        problem, at = self.known or (self._problem(weighted, target), None)
+        problem, at = self.known or ((yield from self._problem(weighted, target)), None)
         self.known = None
         if self.plan.start is not None and problem.null.objective:
-            at = yield from self._evaluate(problem, self.plan.start[target])
+            start = self.plan.start.T.ravel() if self.loss.joint else self.plan.start[target]
+            at = yield from self._evaluate(weighted, problem, start)
         for number, (l1, l2) in enumerate(zip(fits.l1, fits.l2, strict=True), first):
             if self._finished(number, 1):
                 at = None
                 continue
-            problem = replace(problem, penalty=self._penalty(l1, l2, weighted.penalty_scale))
+            problem = replace(problem, penalty=weighted.coordinates.penalty(l1, l2))
+            yield from self._check_optimum(problem)
             if number < len(fits.models) or (at is None and number > first):
                 earlier = fits.models[min(number, len(fits.models) - 1)]
-                at = yield from self._evaluate(problem, earlier.dense(fits.width))
+                at = yield from self._evaluate(weighted, problem, earlier.dense(fits.width))
             elif at is None:
                 at = yield from evaluate(problem, problem.null_model)
-            at = yield from self._solve(problem, (yield from judge(problem, at, self.tol)), number)
+            point = yield from judge(problem, at, self.tol)
+            at = yield from self._solve(weighted.coordinates, problem, point, number)
             if self.run.stopping:
                 return
 
-    def _evaluate(self, problem: Problem, model: Vector) -> Steps[Evaluation]:
-        model = np.where(self.bounded, np.maximum(model, 0.0), model)
-        return evaluate(problem, problem.features.from_user(model))
+    def _check_optimum(self, problem: Problem) -> Steps[None]:
+        """Classes show that they are separable only as they are fitted."""
+        if self.loss.levels_off and not self.loss.classifies and problem.unpenalised:
+            from degas_zmq.glm.objective.separation import check_features
 
-    def _solve(self, problem: Problem, start: Point, number: int) -> Steps[Point]:
+            yield from check_features(problem, self.plan.name_of)
+
+    def _evaluate(self, weighted: Weighted, problem: Problem, model: Vector) -> Steps[Evaluation]:
+        return evaluate(problem, weighted.coordinates.from_user(model))
+
+    def _solve(
+        self, coordinates: Coordinates, problem: Problem, start: Point, number: int
+    ) -> Steps[Point]:
         told, stages = start, 0
+        step = number % len(self.fits.l1)
+        constant = coordinates.constant(self.fits.l1[step], self.fits.l2[step])
 
         def keep(point: Point) -> None:
             nonlocal told
-            indices, values = problem.features.to_user(point.w, point.model.columns)
-            kept = Model(indices, values, point.objective, point.gap, point.score, stages)
+            indices, values = coordinates.to_user(point.w, point.model.columns)
+            kept = Model(
+                indices, values, point.objective + constant, point.gap, point.score, stages
+            )
             self.fits.models[number : number + 1] = [kept]
             self.fits.criterion = point.criterion
             told = point

@@ -1,6 +1,6 @@
 """What to fit on one data set: every target, at every penalty, on every fold."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from msgspec import Struct, field
@@ -15,8 +15,13 @@ class Target(Struct, frozen=True):
 
     column: int = 0
     positive: tuple[float, ...] | None = None  # these are +1 and the rest −1. None: as stored
+    labels: tuple[float, ...] = ()  # if any, ascending: each stands for its entry of `classes`
+    classes: tuple[int, ...] = ()
 
     def of(self, stored: Vector) -> Vector:
+        if self.labels:
+            places = np.minimum(np.searchsorted(self.labels, stored), len(self.labels) - 1)
+            return np.array(self.classes, np.float64)[places]
         if self.positive is None:
             return stored
         single = len(self.positive) == 1
@@ -85,6 +90,7 @@ Fold = GivenFold | DealtFold | HashedFold
 
 class Plan(Struct, frozen=True, kw_only=True):
     loss: str
+    loss_options: Mapping[str, float] = field(default_factory=dict)
     l1: Sequence[float]  # the penalties, in the order of the path
     l2: Sequence[float]
     targets: Sequence[Target] = (Target(),)  # one per model
@@ -96,13 +102,22 @@ class Plan(Struct, frozen=True, kw_only=True):
     standardize: bool = False
     nonnegative: bool = False
     factors: Vector | None = None  # per feature; they multiply both penalties; inf leaves it out
+    groups: Indices | None = None  # per feature, from 0; the L1 penalty is on each group's norm
+    lower: Vector | None = None  # per feature, in the data's units
+    upper: Vector | None = None
+    names: Sequence[str] | None = None  # of the features, for messages
     unit: float = 1.0  # a feature is its stored value times this
-    start: Vector | None = None  # a row per target: coefficients, then the intercept
+    start: Vector | None = None  # a row per target or output: coefficients, then the intercept
     method: str = "auto"
     blocks: int | None = None
     max_stages: int | None = None  # per model
     polish: bool = False  # end with Newton steps where they are cheap
     direct: bool = False  # nobody counts on updates, so stages may be Newton steps
+
+    def name_of(self, feature: int) -> str:
+        if self.names is None:
+            return f"feature {feature} (counting from 0)"
+        return repr(str(self.names[feature]))
 
     @property
     def is_path(self) -> bool:

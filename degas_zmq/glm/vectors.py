@@ -11,7 +11,7 @@ Mask = NDArray[np.bool_]
 
 def inner(a: Vector, b: Vector) -> float:
     """A dot product that wakes no BLAS threads, which would spin on the workers' cores."""
-    return float(np.einsum("i,i", a, b))
+    return float(np.einsum("i,i" if a.ndim == 1 else "ki,ki", a, b))
 
 
 def systematic_sample(chances: Vector) -> Mask:

@@ -22,6 +22,7 @@ Identity = dict[str, Any]  # JSON values
 L1_KEYS = ("l1", "l1_frac", "path", "path_ratio")
 DIGESTS = {  # keys of an identity whose values would tell the user nothing
     **{key: key for key in ("data", "targets", "weights", "folds", "blocks")},
+    **{key: key for key in ("offsets", "groups", "bounds")},
     "factors": "penalty factors",
     "unit": "scaling of the data",
 }

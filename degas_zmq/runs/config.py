@@ -231,7 +231,7 @@ def _from_file(option: Option, value: Any, path: Path) -> Any:
         return [str(item).strip() for item in items]
     if option.name == "scratch" and isinstance(value, str):
         return anchored(value, path.parent)
-    if option.name in ("target", "weights") and type(value) is int:
+    if option.name in ("target", "weights", "offset", "exposure") and type(value) is int:
         return str(value)
     if isinstance(value, str) and ("FILE" in option.metavar or option.metavar == "RUN"):
         value = value if "|" in option.metavar and "/" not in value else _expand(value, path)

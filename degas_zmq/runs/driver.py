@@ -57,9 +57,9 @@ def make_crew(config: Config, *, master_only: bool) -> Crew:
 def execute(config: Config, crew: Crew, display: Display, launched_at: float) -> Ending:
     """Call from the main thread. Bad input loses nothing that the folder holds."""
     folder, signals = RunFolder.named(config.run.out), Signals()
-    reading = config.read
+    reading, model = config.read, config.model
     check_run_folder(
-        folder, (*reading.sources, reading.labels, reading.weights, config.model.penalty_factors)
+        folder, (*reading.sources, *reading.side_names, model.penalty_factors, model.feature_groups)
     )
     with ExitStack() as stack:
         stack.enter_context(signals.caught())

@@ -1,10 +1,16 @@
 """The options of `solve` and `master` beyond reading data and the engine's settings."""
 
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from msgspec import Meta, Struct
 
 from degas_zmq.engine.settings import NonNegative, Positive, PositiveCount, doc
+from degas_zmq.glm.objective.losses import LOSSES
+
+if TYPE_CHECKING:
+    LossName = str
+else:
+    LossName = Literal[tuple(LOSSES)]
 
 MethodName = Literal[
     "auto", "rows", "columns", "bcd", "admm", "extended-admm", "extended-admm-printed"
@@ -15,8 +21,16 @@ PENALTY_HINT = "the problem names only the loss: add --l2 for an elastic net, an
 
 class ModelOptions(Struct, kw_only=True, frozen=True):
     problem: Annotated[
-        Literal["lasso", "logistic"] | None,
+        LossName | None,
         doc("", "The loss. Default: logistic for two labels or text labels, else lasso."),
+    ] = None
+    power: Annotated[
+        Annotated[float, Meta(gt=1, lt=2)] | None,
+        doc("P", "For tweedie: the variance grows as the mean to this power. Default: 1.5."),
+    ] = None
+    delta: Annotated[
+        Positive | None,
+        doc("D", "For huber: larger errors, in the target's units, count linearly. Default: 1.35."),
     ] = None
     positive: Annotated[
         list[str] | None, doc("A,B,...", "These labels become +1, and the rest -1.")
@@ -34,6 +48,18 @@ class ModelOptions(Struct, kw_only=True, frozen=True):
         bool, doc("", "Penalise features at unit variance. Coefficients keep the data's units.")
     ] = False
     nonnegative: Annotated[bool, doc("", "Allow no negative coefficient.")] = False
+    lower: Annotated[
+        list[str] | None,
+        doc("NAME=X,...", "Lower bounds on coefficients; a bare number is for all the others."),
+    ] = None
+    upper: Annotated[list[str] | None, doc("NAME=X,...", "Upper bounds, likewise.")] = None
+    feature_groups: Annotated[
+        str | None,
+        doc(
+            "columns|FILE",
+            "A group Lasso: on the levels of each text column, or by a file's label per feature.",
+        ),
+    ] = None
     class_weight: Annotated[
         list[str] | None,
         doc("balanced|A=X,...", "Weigh the classes equally, or the samples of label A by X."),
@@ -70,6 +96,12 @@ class ModelOptions(Struct, kw_only=True, frozen=True):
     blocks: Annotated[
         PositiveCount | None, doc("N", "The number of blocks. Default: the method's choice.")
     ] = None
+
+    @property
+    def loss_options(self) -> dict[str, float]:
+        """Those that were given."""
+        options = {"power": self.power, "delta": self.delta}
+        return {name: value for name, value in options.items() if value is not None}
 
     @property
     def on_path(self) -> bool:

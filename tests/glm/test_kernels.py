@@ -7,6 +7,7 @@ from scipy import sparse
 
 from degas_zmq.data.slabs import CODE_TYPES, DENSE_TYPES, Codes, Dense, Slab, Sparse
 from degas_zmq.glm.inner.quadratic import Quadratic
+from degas_zmq.glm.objective.penalty import Box, Penalty
 from degas_zmq.glm.matrix.chunks import Chunk, Table, chunks_of, stretch
 from degas_zmq.glm.matrix.design import Design, Scaling
 from degas_zmq.glm.matrix.gram import new_gram
@@ -104,14 +105,15 @@ def test_the_small_solve_meets_its_optimality_conditions(seed):
     H = B.T @ B
     H += 1e-6 * np.diag(H.diagonal())
     l1 = random.uniform(0, 3, size) * (random.random(size) < 0.9)
-    bounded = random.random(size) < 0.2 * (seed % 2)
+    ends = [0.0, 0.1, np.inf] if seed % 2 else [np.inf]
+    lower, upper = -random.choice(ends, size), random.choice(ends, size)
     start = random.normal(size=size) * (random.random(size) < 0.5)
-    quadratic = Quadratic(H, bounded, l1, np.where(bounded, np.abs(start), start))
+    quadratic = Quadratic(H, Penalty(l1, 0 * l1, Box(lower, upper)), start)
     for _ in range(4):  # each starts from the last
         s = B.T @ random.normal(size=len(B))
         z, product = quadratic.minimise(s, l1)
         pull = s - H @ z
         assert product == approx(H @ z, abs=1e-8)
-        assert (z[bounded] >= 0).all()
-        assert pull[z != 0] == approx((l1 * np.sign(z))[z != 0], abs=1e-8)
-        assert (np.where(bounded, pull, np.abs(pull)) <= l1 + 1e-8).all()
+        assert (lower <= z).all() and (z <= upper).all()
+        assert (pull <= np.where(z < 0, -l1, l1) + 1e-8)[z < upper].all()
+        assert (pull >= np.where(z > 0, l1, -l1) - 1e-8)[z > lower].all()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from degas_zmq.glm.objective.losses import LOSSES
+from degas_zmq.glm.objective.losses import make_loss
 from degas_zmq.glm.objective.losses.base import Sums
 
 
@@ -18,11 +18,11 @@ def fenchel_young(name, u, y, theta):
     return (1 + (-y * u).exp()).ln() + entropy - theta * u
 
 
-@pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.parametrize("name", ["lasso", "logistic"])
 @pytest.mark.parametrize("intercept", [False, True])
 @pytest.mark.parametrize("spread", [1, 30, 2_000])
 def test_the_slack_is_the_fenchel_young_gap_at_every_scale(name, intercept, spread):
-    random, loss = np.random.default_rng(spread), LOSSES[name]
+    random, loss = np.random.default_rng(spread), make_loss(name)
     at = u, y, weights = (
         spread * random.normal(size=20),
         random.choice([-1.0, 1.0], 20),
@@ -31,7 +31,7 @@ def test_the_slack_is_the_fenchel_young_gap_at_every_scale(name, intercept, spre
     values, slopes, tallies = loss.measure(*at)
     assert values == approx(loss.value(u, y), rel=1e-14, abs=1e-300)
     assert slopes == approx(loss.derivatives(u, y)[0], rel=1e-14, abs=1e-300)
-    totals = loss.groups(y) @ (weights * slopes) if intercept else None
+    totals = loss.groups(y, slopes) @ (weights * slopes) if intercept else None
     sums = Sums(weights @ values, tallies, totals)
     factors = loss.group_scales(sums)
     with localcontext(prec=60):

@@ -3,7 +3,7 @@
 #include "kernels.h"
 
 typedef struct { /* a row of `Descent.table` */
-    double slope, curvature, unit, mean, l1, l2, bounded, centre;
+    double slope, curvature, unit, mean, l1, l2, lower, upper, centre;
 } Coordinate;
 
 typedef struct { /* one tile of one dense column */
@@ -97,8 +97,9 @@ VECTORISED double descend_once(const Columns *a, const int64_t *order, int64_t c
         const Coordinate *k = a->table + c;
         double product = a->strips ? dense_dot(a, c, e) : sparse_dot(a, c, e);
         double pull = k->curvature * w[c] - (k->slope + product + k->mean * (coupling * t + multiplier));
-        double shrunk = pull > k->l1 ? pull - k->l1 : pull < -k->l1 && !k->bounded ? pull + k->l1 : 0;
-        double next = shrunk / (k->curvature + k->l2), step = next - w[c];
+        double shrunk = pull > k->l1 ? pull - k->l1 : pull < -k->l1 ? pull + k->l1 : 0;
+        double loose = shrunk / (k->curvature + k->l2);
+        double next = loose < k->lower ? k->lower : loose > k->upper ? k->upper : loose, step = next - w[c];
         if (step == 0) continue;
         if (a->strips) dense_add(a, c, step, e);
         else sparse_add(a, c, step, e);

@@ -1,15 +1,16 @@
-/* min ½ zᵀHz − sᵀz + Σ l1_j |z_j|, exactly, by an active-set method.
+/* min ½ zᵀHz − sᵀz + Σ l1_j |z_j| within bounds that allow 0, exactly, by an active-set method.
  *
  * R is the upper Cholesky factor of H on the active coordinates, by rows of length n. It is updated
  * as coordinates come and go, and kept between calls: while the support stands, a call costs two
- * triangular solves and one product with H. */
+ * triangular solves and one product with H. Any other coordinate is at zero or at a bound. */
 
 #include "kernels.h"
 
 typedef struct {
     int64_t n, count, *active;
-    const double *H;
+    const double *H, *lower, *upper;
     double *R, *sign; /* sign[j]: ±1, or 0 for an active coordinate that may take either */
+    int64_t held_count, *held; /* the coordinates at a bound other than zero */
 } Factor;
 
 INLINE void solve_lower(const double *R, int64_t n, int64_t count, double *b) {
@@ -54,26 +55,44 @@ INLINE void dismiss(Factor *f, int64_t p) {
     }
 }
 
-/* Moves z to the minimum on its face, leaving out each coordinate that reaches zero on the way. */
+/* The point of coordinate j's stretch, between zero and a bound, that is nearest to x. */
+INLINE double nearest(const Factor *f, int64_t j, double x) {
+    const double low = f->sign[j] > 0 ? 0 : f->lower[j], high = f->sign[j] < 0 ? 0 : f->upper[j];
+    return x < low ? low : x > high ? high : x;
+}
+
+/* The sign that coordinate j takes when it becomes active, going `way` from zero. */
+INLINE double sign_of(const Factor *f, const double *l1, int64_t j, double way) {
+    return l1[j] == 0 && f->lower[j] < 0 && f->upper[j] > 0 ? 0 : way < 0 ? -1 : 1;
+}
+
+/* Moves z to the minimum on its face, leaving out each coordinate that reaches an end on the way. */
 INLINE void descend(Factor *f, const double *s, const double *l1, double *z, double *target) {
     for (;;) {
         for (int64_t i = 0; i < f->count; i++) {
             int64_t j = f->active[i];
             target[i] = s[j] - l1[j] * f->sign[j];
+            for (int64_t k = 0; k < f->held_count; k++)
+                target[i] -= f->H[j * f->n + f->held[k]] * z[f->held[k]];
         }
         cholesky_solve(f->R, f->n, f->count, target);
         double step = 1;
         int64_t blocking = -1;
         for (int64_t i = 0; i < f->count; i++) {
             int64_t j = f->active[i];
-            if (target[i] * f->sign[j] < 0 && z[j] / (z[j] - target[i]) <= step)
-                step = z[j] / (z[j] - target[i]), blocking = i;
+            const double end = nearest(f, j, target[i]);
+            if (end != target[i] && (z[j] - end) / (z[j] - target[i]) <= step)
+                step = (z[j] - end) / (z[j] - target[i]), blocking = i;
         }
         for (int64_t i = f->count - 1; i >= 0; i--) {
             int64_t j = f->active[i];
             z[j] = blocking < 0 ? target[i] : z[j] + step * (target[i] - z[j]);
-            if (i == blocking || (target[i] * f->sign[j] < 0 && z[j] * f->sign[j] <= 0))
-                z[j] = 0, dismiss(f, i);
+            const double end = nearest(f, j, target[i]);
+            const int passed = target[i] < end ? z[j] <= end : target[i] > end && z[j] >= end;
+            if (i != blocking && !passed) continue;
+            z[j] = end;
+            if (end != 0) f->held[f->held_count++] = j;
+            dismiss(f, i);
         }
         if (blocking < 0) return;
     }
@@ -86,17 +105,20 @@ static int worst_first(const void *a, const void *b) {
     return x->excess != y->excess ? (x->excess < y->excess ? 1 : -1) : (x->j > y->j ? 1 : -1);
 }
 
-/* The first `count` entries of `active` are factored, and z is zero elsewhere. Where `bounded`,
- * z_j ≥ 0. Writes Hz to `product`; `work` holds 4n values. Returns the new count. */
+/* The first `count` entries of `active` are factored, and elsewhere z is zero or at a bound.
+ * Writes Hz to `product`; `work` holds 5n values. Returns the new count. */
 VECTORISED int64_t minimise(int64_t n, const double *H, const double *s, const double *l1,
-                            const uint8_t *bounded, double *z, double *R, int64_t *active,
-                            int64_t count, double *product, double *work) {
-    Factor f = {n, count, active, H, R, work + n};
+                            const double *lower, const double *upper, double *z, double *R,
+                            int64_t *active, int64_t count, double *product, double *work) {
+    Factor f = {n, count, active, H, lower, upper, R, work + n, 0, (int64_t *)(work + 4 * n)};
     Violator *violators = (Violator *)(work + 2 * n);
+    memset(work, 0, n * sizeof *work);
     for (int64_t i = 0; i < count; i++) {
         int64_t j = active[i];
-        f.sign[j] = l1[j] == 0 && !bounded[j] ? 0 : z[j] < 0 ? -1 : 1;
+        f.sign[j] = sign_of(&f, l1, j, z[j] != 0 ? z[j] : upper[j] > 0 ? 1 : -1), work[j] = 1;
     }
+    for (int64_t j = 0; j < n; j++)
+        if (z[j] != 0 && !work[j]) f.held[f.held_count++] = j;
     double lowest = INFINITY;
     for (int64_t round = 0, idle = 0;; round++) {
         descend(&f, s, l1, z, work);
@@ -108,9 +130,17 @@ VECTORISED int64_t minimise(int64_t n, const double *H, const double *s, const d
             axpy(z[j], H + j * n, product, n);
             objective += l1[j] * fabs(z[j]) - s[j] * z[j], work[j] = 1;
         }
+        /* That is twice the value on a face, but for the held coordinates' part. */
+        for (int64_t k = 0; k < f.held_count; k++) axpy(z[f.held[k]], H + f.held[k] * n, product, n);
+        for (int64_t k = 0; k < f.held_count; k++) {
+            int64_t j = f.held[k];
+            objective += 2 * l1[j] * fabs(z[j]) + (product[j] - 2 * s[j]) * z[j];
+        }
         int64_t found = 0;
         for (int64_t j = 0; j < n; j++) {
-            double pull = s[j] - product[j], excess = (bounded[j] ? pull : fabs(pull)) - l1[j];
+            const double pull = s[j] - product[j], room = pull > 0 ? upper[j] : lower[j];
+            const double inwards = l1[j] - (z[j] > 0 ? pull : -pull); /* from a bound */
+            const double excess = z[j] != 0 ? inwards : room != 0 ? fabs(pull) - l1[j] : 0;
             if (!work[j] && excess > 1e-14 * (fabs(s[j]) + fabs(product[j])))
                 violators[found++] = (Violator){excess / sqrt(H[j * n + j]), j};
         }
@@ -120,7 +150,9 @@ VECTORISED int64_t minimise(int64_t n, const double *H, const double *s, const d
         qsort(violators, found, sizeof *violators, worst_first);
         for (int64_t v = 0, most = 8 + f.count / 8; v < found && v < most; v++) {
             int64_t j = violators[v].j;
-            admit(&f, j, l1[j] == 0 && !bounded[j] ? 0 : s[j] > product[j] ? 1 : -1, work);
+            admit(&f, j, sign_of(&f, l1, j, z[j] != 0 ? z[j] : s[j] - product[j]), work);
+            for (int64_t k = 0; k < f.held_count; k++)
+                if (f.held[k] == j) f.held[k] = f.held[--f.held_count];
         }
     }
 }

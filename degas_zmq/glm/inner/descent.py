@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.matrix.chunks import Chunk
 from degas_zmq.glm.matrix.design import Design
-from degas_zmq.glm.objective.penalty import Penalty
+from degas_zmq.glm.objective.penalty import Box, Penalty
 from degas_zmq.glm.vectors import Indices
 from degas_zmq.native import function
 
@@ -44,9 +44,11 @@ class Descent:
         self.norms = norms = np.sqrt(np.maximum(centred if intercept else whole, TINY))
         self.centred = np.maximum(centred, TINY) / norms**2
         self.mean = self.means * self.mass**0.5 / norms
-        self.penalty = Penalty(penalty.l1 / norms, penalty.l2 / norms**2, penalty.bounded)
+        self.box = penalty.limits
+        self.unit_box = box = Box(self.box.lower * norms, self.box.upper * norms)
+        self.penalty = Penalty(penalty.l1 / norms, penalty.l2 / norms**2, penalty.box and box)
         unit = design.scaling.scale / norms
-        bounds = self.penalty.l1, self.penalty.l2, self.penalty.bounded
+        bounds = self.penalty.l1, self.penalty.l2, box.lower, box.upper
         fields = norms, norms, unit, self.mean, *bounds, design.scaling.centre
         self.table = np.column_stack(fields)  # `Coordinate` in descent.c; `minimise` sets two
         self.cut_short = False  # whether the last call ran out of passes
@@ -62,7 +64,11 @@ class Descent:
         if 0 < self.epsilon < 1 and self._value(w, e, origin) > self.penalty.value(origin):
             self.epsilon = 1.0  # plain coordinate descent, which cannot rise
             w, _ = self._iterate(origin, passes, share)
-        return np.where(w == origin, start, w / self.norms)
+        found = np.where(w == origin, start, w / self.norms)
+        if self.penalty.box is None:
+            return found
+        found = np.where(w <= self.unit_box.lower, self.box.lower, found)
+        return np.where(w >= self.unit_box.upper, self.box.upper, found)
 
     def _iterate(self, origin: Vector, passes: int, share: float) -> tuple[Vector, Vector]:
         self.table[:, 1] = self.centred + self.epsilon * self.mean**2
@@ -98,13 +104,15 @@ class Descent:
         leap = w.copy()
         leap[support] = mix @ ws[1:]
         e = mix @ es[1:]
-        crossed = np.flatnonzero((leap * w <= 0) & (leap != 0))  # these stop at zero
+        stop = self.penalty.clip(leap) * (leap * w > 0)  # at zero, or at a bound
+        crossed = np.flatnonzero(stop != leap)
         if crossed.size:
             back = np.zeros(len(w))
-            back[crossed] = leap[crossed] / self.norms[crossed]
+            beyond = leap[crossed] - stop[crossed]
+            back[crossed] = beyond / self.norms[crossed]
             e[:-2] -= self.root * self.design.matvec(self.chunk, back)
-            e[-2] -= self.mean[crossed] @ leap[crossed]
-            leap[crossed] = 0.0
+            e[-2] -= self.mean[crossed] @ beyond
+            leap[crossed] = stop[crossed]
         better = self._value(leap, e, origin) < self._value(w, es[-1], origin)
         return (leap, e) if better else (w, es[-1].copy())
 

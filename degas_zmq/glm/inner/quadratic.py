@@ -1,29 +1,40 @@
-"""The small dense problem `min ½ zᵀHz − sᵀz + Σ l1|z|`, solved again and again as `s` moves."""
+"""The small dense problem `min ½ zᵀHz − sᵀz + Σ l1|z|` in a box, solved anew as `s` moves."""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from degas_zmq.engine.operator import Vector
-from degas_zmq.glm.vectors import Mask
+from degas_zmq.glm.objective.penalty import Penalty
 from degas_zmq.native import function
+
+if TYPE_CHECKING:
+    from degas_zmq.glm.inner.grouped import GroupQuadratic
 
 
 class Quadratic:
     """`H` is positive definite. The answer and its Cholesky factor start the next solve."""
 
-    def __init__(self, H: Vector, bounded: Mask, l1: Vector, z: Vector) -> None:
+    def __init__(self, H: Vector, penalty: Penalty, z: Vector) -> None:
         size = len(z)
         self.H = np.ascontiguousarray(H)
-        self.bounded = np.ascontiguousarray(bounded)
-        self.z = z.copy()
-        support = np.flatnonzero((z != 0) | ((l1 == 0) & ~bounded))
+        box = penalty.limits
+        self.bounds = np.ascontiguousarray(box.lower), np.ascontiguousarray(box.upper)
+        self.z = penalty.clip(z).copy()
+        support = np.flatnonzero((self.z != 0) | penalty.smooth_at_zero)
         self.count = len(support)
         self.active = np.resize(support, size) if self.count else np.zeros(size, np.int64)
         self.R = np.empty((size, size))
         self.R[: self.count, : self.count] = upper_factor(H.take(support, 0).take(support, 1))
-        self.work = np.empty(4 * size)
-        self._is_plain = not (l1.any() or bounded.any())  # and so R is the factor of all H
+        self.work = np.empty(5 * size)
+        self._is_plain = penalty.smooth  # and so R is the factor of all H
         self._start: tuple[Vector, Vector] | None = None  # the last one, and H times it
-        self._minimise = function("glm", "minimise", "iDDDBDDIiDD:i")
+        self._minimise = function("glm", "minimise", "iDDDDDDDIiDD:i")
+
+    @property
+    def factor(self) -> Vector:
+        """Of H on the first `count` of `active`."""
+        return np.ascontiguousarray(self.R[: self.count, : self.count])
 
     def step(self, start: Vector, pull: Vector, l1: Vector) -> tuple[Vector, Vector]:
         """`z = start + d` and `Hd`, for the d that minimises `½ dᵀHd − pullᵀd + Σ l1|z|`.
@@ -44,8 +55,17 @@ class Quadratic:
         if s.shape != (size,) or l1.shape != (size,):
             raise ValueError(f"expected {size} coordinates")
         state = (self.z, self.R, self.active, self.count)
-        self.count = self._minimise(size, self.H, s, l1, self.bounded, *state, product, self.work)
+        self.count = self._minimise(size, self.H, s, l1, *self.bounds, *state, product, self.work)
         return self.z.copy(), product
+
+
+def small_solver(H: Vector, penalty: Penalty, z: Vector) -> "Quadratic | GroupQuadratic":
+    """H has the penalty's L2 term already."""
+    if penalty.groups is None:
+        return Quadratic(H, penalty, z)
+    from degas_zmq.glm.inner.grouped import GroupQuadratic
+
+    return GroupQuadratic(H, penalty, z)
 
 
 def upper_factor(H: Vector) -> Vector:

@@ -54,6 +54,11 @@ class Chunk:
         ]
         return _joined(parts)
 
+    def offsets(self) -> NDArray[np.float64] | None:
+        spans = [(table.slab.offsets, first, last) for table, first, last in self.tiles]
+        parts = [offsets[first:last] for offsets, first, last in spans if offsets is not None]
+        return _joined(parts) if parts else None
+
     def positions(self) -> Indices:
         """Each row's place in the data set."""
         parts = [

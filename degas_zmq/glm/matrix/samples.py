@@ -1,11 +1,11 @@
-"""The third context: the smooth part of one problem, `Σ_i weight_i · loss(a_i·w, y_i)`.
+"""The third context: the smooth part of one problem, `Σ_i weight_i · loss(a_i·w + o_i, y_i)`.
 
 Whatever has a value per row is made here, on the worker, a batch at a time. Over all the data the
 weights sum to 1.
 """
 
-from collections.abc import Iterable
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from msgspec import Struct
@@ -13,12 +13,16 @@ from msgspec import Struct
 from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.matrix.chunks import Chunk
 from degas_zmq.glm.matrix.design import Design, Scaling
+from degas_zmq.glm.matrix.gram import DenseGram, SparseGram, new_gram
 from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.matrix.weighting import Weighting
-from degas_zmq.glm.objective.losses import LOSSES
+from degas_zmq.glm.objective.losses import make_loss
 from degas_zmq.glm.plan import Target
 from degas_zmq.glm.tasks import Host, Setup
 from degas_zmq.glm.vectors import Indices
+
+if TYPE_CHECKING:
+    from degas_zmq.glm.matrix.classes import ClassGram
 
 KEPT_ROWS = 1 << 18  # with no more in all the data, the batches of recent shares are kept
 KEPT_SHARES = 16
@@ -43,6 +47,11 @@ class Batch(Struct, frozen=True):
     y: Vector
     weights: Vector
     test: Vector | None  # the weights in a fold's score
+    offsets: Vector | None = None
+
+    def shifted(self, u: Vector) -> Vector:
+        """The predictions, from the part that the coefficients give."""
+        return u if self.offsets is None else u + self.offsets
 
 
 class Predictor:
@@ -51,12 +60,18 @@ class Predictor:
         self.values = values
 
     def __call__(self, batch: Batch) -> Vector:
+        return batch.shifted(self.change(batch))
+
+    def change(self, batch: Batch) -> Vector:
+        """Without the offsets, as for a step between two models."""
         return self.design.matvec(batch.chunk, self.values)
 
 
 class SamplesSetup(Setup):
     kind: ClassVar[str] = "samples"
     loss: str
+    loss_options: dict[str, float]
+    anchor: Coefficients | None  # of features: a fixed part of the model, which joins the offsets
     intercept: bool
     target: Target
     scaling: Scaling
@@ -72,14 +87,29 @@ class Samples(Host):
         self.setup = setup
         self.weighting = weighting
         self.shards = weighting.shards
-        self.loss = LOSSES[setup.loss]
+        self.loss = make_loss(setup.loss, setup.loss_options)
+        self.width = self.shards.width * self.loss.outputs
         self.intercept = setup.intercept
         self._spans: dict[tuple[int, int], Design] = {}
         self._kept: dict[Share, list[Batch]] = {}
         self.hessians: dict[tuple[int, Share], Vector] = {}  # kept by staged/hessian.py
 
-    def design(self, columns: Indices) -> Design:
-        return Design(self.shards.width, columns, self.setup.scaling[columns])
+    def design(self, columns: Indices, scaling: Scaling | None = None) -> Design:
+        scaling = scaling or self.setup.scaling[columns]
+        if not self.loss.joint:
+            return Design(self.shards.width, columns, scaling)
+        from degas_zmq.glm.matrix.classes import ClassDesign
+
+        return ClassDesign(self.shards.width, columns, scaling, self.loss.outputs)
+
+    def gram(
+        self, design: Design, rows: float, *, sparse: bool, norms: Vector | None = None
+    ) -> "DenseGram | SparseGram | ClassGram":
+        if not self.loss.joint:
+            return new_gram(design, rows, sparse=sparse, norms=norms)
+        from degas_zmq.glm.matrix.classes import ClassGram
+
+        return ClassGram(design, self.loss)
 
     def span(self, first: int, last: int) -> Design:
         """The design of a range of columns."""
@@ -95,7 +125,7 @@ class Samples(Host):
         """A share in pieces of bounded size."""
         if share in self._kept:
             return self._kept[share]
-        batches = map(self._batch, self.shards.chunks(share))
+        batches = map(self._batch, self.shards.chunks(share, self.loss.outputs))
         if self.shards.rows > KEPT_ROWS:
             return batches
         if len(self._kept) == KEPT_SHARES:
@@ -112,16 +142,22 @@ class Samples(Host):
         theta, h = self.loss.derivatives(u, batch.y)
         return theta * batch.weights, h * batch.weights
 
-    def curvatures(self, predict: Predictor, batch: Batch) -> Vector:
+    def curvatures(self, predict: Predictor, batch: Batch, caution: float) -> Vector:
         if self.loss.quadratic:
             return self.loss.max_curvature * batch.weights
-        return self.derivatives(predict(batch), batch)[1]
+        return self.loss.metric(predict(batch), batch.y, caution) * batch.weights
 
-    def gradient(self, design: Design, predict: Predictor, share: Share) -> Vector:
+    def gradient(
+        self,
+        design: Design,
+        predict: Predictor,
+        share: Share,
+        derivatives: Callable[[Vector, Batch], tuple[Vector, Vector]] | None = None,
+    ) -> Vector:
         """Of a share's losses, along the columns of `design`."""
         gradient = np.zeros(design.count)
         for batch in self.batches(share):
-            theta, _ = self.derivatives(predict(batch), batch)
+            theta, _ = (derivatives or self.derivatives)(predict(batch), batch)
             gradient += design.rmatvec(batch.chunk, theta)
         return gradient
 
@@ -130,4 +166,15 @@ class Samples(Host):
         train, test = self.weighting.weights(chunk)
         y = setup.target.of(chunk.targets(setup.target.column))
         train /= setup.train_weight
-        return Batch(chunk, y, train, None if test is None else test / setup.test_weight)
+        if (accepted := self.loss.accepts(y)) is not None:
+            y[~accepted] = 1.0  # these have no weight
+        test = None if test is None else test / setup.test_weight
+        return Batch(chunk, y, train, test, self._offsets(chunk))
+
+    def _offsets(self, chunk: Chunk) -> Vector | None:
+        offsets, anchor = chunk.offsets(), self.setup.anchor
+        if anchor is None:
+            return offsets
+        scaling = self.setup.scaling[anchor.columns * self.loss.outputs]
+        fixed = Design(self.shards.width, anchor.columns, scaling).matvec(chunk, anchor.values)
+        return fixed if offsets is None else fixed + offsets

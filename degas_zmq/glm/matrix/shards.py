@@ -40,9 +40,9 @@ class Shards(Host):
         self._tables: dict[int, list[Table]] = {}
         self._dropped = holdings.dropped
 
-    def chunks(self, share: Share) -> Iterator[Chunk]:
-        """A share in pieces of bounded size."""
-        return chunks_of(self._tiles(share), self.chunk_rows)
+    def chunks(self, share: Share, outputs: int = 1) -> Iterator[Chunk]:
+        """A share in pieces of bounded size, also where each row will have many `outputs`."""
+        return chunks_of(self._tiles(share), min(self.chunk_rows, MOST_CHUNK_ROWS // outputs))
 
     def chunk(self, share: Share) -> Chunk:
         """A share in one piece."""
@@ -67,6 +67,7 @@ class Data(Struct, frozen=True):
     context: Context
     division: Division
     weighted: bool
+    has_offsets: bool = False
 
     @classmethod
     def of(cls, summary: Summary, run: Run, work_bytes: int) -> "Data":
@@ -83,7 +84,8 @@ class Data(Struct, frozen=True):
             rows=summary.rows,
             chunk_rows=_chunk_rows(extent),
         )
-        return cls(setup.context(None), Division(extent, run), summary.weighted)
+        has_offsets = summary.offsets_digest is not None
+        return cls(setup.context(None), Division(extent, run), summary.weighted, has_offsets)
 
 
 def _chunk_rows(extent: Extent) -> int:

@@ -66,7 +66,7 @@ def newton_gap(problem: Problem, at: Evaluation, gradient: Vector, solved: Mask)
 
 def gain_of_one(problem: Problem, at: Evaluation, gradient: Vector) -> Steps[float]:
     """The largest Newton decrement of a single coordinate, where a Hessian is out of reach."""
-    columns = np.flatnonzero(problem.free & ((at.w != 0) | (problem.penalty.pull(gradient) > 0)))
+    columns = np.flatnonzero(problem.free & ~problem.penalty.held(at.w, gradient))
     move = Move(columns, problem.features.scaling[columns], np.empty(0))
     moments = CurvedMoments(model=at.model, earlier=[], move=move)
     (_, diagonal), _ = yield from problem.total(moments, 2 * len(columns), 1)
@@ -85,21 +85,21 @@ def _attempt(
     """
     size = len(columns)
     move = Move(columns, problem.features.scaling[columns], np.empty(0))
-    if problem.features.intercept and not problem.loss.quadratic:
+    if problem.features.intercept and not (problem.loss.quadratic or problem.loss.joint):
         move = yield from _recentred(problem, at, move, earlier)
     sparse = problem.features.is_sparse(columns)
     task = FreeHessian(model=at.model, earlier=earlier, move=move, sparse=sparse)
     hessian, error = yield from problem.total(task, size**2, size)
     penalty, w = problem.penalty[columns], at.w[columns]
     slope = penalty.slope(w)
-    chosen = ~(penalty.bounded & (w == 0) & (gradient[columns] > 0))
+    chosen = ~penalty.held(w, gradient[columns] + slope)
     while True:
         step = np.zeros(size)
         step[chosen] = -_solved(hessian[np.ix_(chosen, chosen)], (error + slope)[chosen])
         moved = Product(model=at.model, earlier=earlier, move=replace(move, step=step))
         product, (own, squares), sums = yield from problem.total(moved, problem.width, 2 * size, 4)
         left = own + slope
-        wrong = ~chosen & (left < 0)
+        wrong = ~chosen & (left != 0) & ~penalty.held(w, left)
         if not wrong.any():
             break
         chosen |= wrong

@@ -47,6 +47,23 @@ class Slack(Task):
         return (slacks,)
 
 
+class ScaledGradient(Task):
+    """The gradient from slopes that have the `scales` of `Loss.group_scales`."""
+
+    operation: ClassVar[str] = "scaled-gradient"
+    model: Coefficients
+    scales: Vector
+
+    def run(self, host: Samples, share: Share) -> Arrays:
+        predict, design = host.predictor(self.model), host.span(0, host.width)
+        product = np.zeros(design.count)
+        for batch in host.batches(share):
+            theta, _ = host.derivatives(predict(batch), batch)
+            theta *= host.loss.sample_scales(batch.y, theta, self.scales)
+            product += design.rmatvec(batch.chunk, theta)
+        return (product,)
+
+
 def certify(problem: Problem, w: Vector, tol: float) -> Steps[Point]:
     """Evaluate `w` and judge it."""
     evaluation = yield from evaluate(problem, w)
@@ -80,9 +97,8 @@ class _Judging:
         self.tol = tol
 
     def with_penalty(self, tight: bool) -> Steps[float]:
-        free = self.problem.free
-        if free[:-1].any():
-            gap = yield from self._newton_gap(free)
+        if self.problem.has_free_features:
+            gap = yield from self._newton_gap(self.problem.free)
         else:
             gap = yield from self._plain_gap(tight)
         if gap > self.tol and (faint := self._faint()) is not None:
@@ -110,8 +126,13 @@ class _Judging:
         """From the model's own slopes, scaled."""
         problem, at, loss = self.problem, self.at, self.problem.loss
         factors = loss.group_scales(at.sums)
-        product = np.einsum("g,gj", factors, at.parts) * problem.features.usable
-        product[-1] = 0.0
+        if len(factors) == len(at.parts):
+            product = np.einsum("g,gj", factors, at.parts)
+        else:
+            scaled = ScaledGradient(model=at.model, scales=factors)
+            (product,) = yield from problem.total(scaled, problem.width)
+        product = product * problem.features.usable
+        product[problem.first_intercept :] = 0.0
         gaps = penalty_gaps(problem.penalty, at.model, product, problem.free)
         bound = self._relative(
             min(g + loss.slack_bound(at.sums, s * factors) for s, g in gaps.items())
@@ -135,10 +156,13 @@ class _Judging:
         size = np.sqrt(problem.null.objective)
         places = np.flatnonzero(problem.features.usable & (penalty.l1 <= FAINT * size * norms))
         places = places[penalty.l2[places] <= FAINT_L2 * norms[places] ** 2]
+        if penalty.groups is not None:  # a Newton step must be in all of a group
+            outside = problem.features.usable & ~np.isin(np.arange(problem.width), places)
+            places = places[~penalty.whole(outside)[places]]
         if len(places) > MAX_FREE or problem.free[places].all():
             return None
         gradient = self.gradient[places]
-        error = np.where(self.at.w[places] != 0, gradient, penalty[places].pull(gradient))
+        error = np.where(penalty[places].held(self.at.w[places], gradient), 0.0, gradient)
         if (np.abs(error) > NEAR * size * norms[places]).any():
             return None
         return np.isin(np.arange(problem.width), places)
@@ -148,9 +172,10 @@ class _Judging:
         from degas_zmq.glm.objective.separation import no_optimum
 
         problem, gradient = self.problem, self.gradient
-        if problem.loss.is_unbounded(self.at.sums):
-            raise no_optimum()
-        moving = np.where(self.at.w != 0, np.abs(gradient), problem.penalty.pull(gradient))
+        scalable = not problem.shifted and problem.penalty.allows_ray(self.at.w)
+        if scalable and problem.loss.is_unbounded(self.at.sums):
+            raise no_optimum(problem.loss.no_optimum)
+        moving = np.abs(gradient) * ~problem.penalty.held(self.at.w, gradient)
         largest = float((moving / problem.features.norms).max())
         size = problem.null.slope_size
         return largest / size if size else float(largest > 0)

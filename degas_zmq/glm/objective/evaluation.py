@@ -46,7 +46,7 @@ class Gradient(Task):
         for batch in host.batches(share):
             value, theta, tallies = loss.measure(predict(batch), batch.y, batch.weights)
             theta *= batch.weights
-            slopes = theta * loss.groups(batch.y) if len(parts) > 1 else theta
+            slopes = theta * loss.groups(batch.y, theta) if len(parts) > 1 else theta
             parts += design.rmatvec(batch.chunk, slopes)
             sums[0] += inner(batch.weights, value)
             sums[1] += 0.0 if batch.test is None else inner(batch.test, value)

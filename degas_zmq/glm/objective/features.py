@@ -16,7 +16,7 @@ from degas_zmq.glm.matrix.weighting import Weighting
 from degas_zmq.glm.objective.null import LARGEST, Weights
 from degas_zmq.glm.plan import Plan
 from degas_zmq.glm.tasks import Task, total
-from degas_zmq.glm.vectors import Indices, Mask, inner
+from degas_zmq.glm.vectors import Indices, Mask
 
 CONSTANT = 1e-12  # a column whose deviation is below this share of its mean is constant
 SMALLEST = 1e-100  # a column that is smaller counts as zero
@@ -54,7 +54,7 @@ class Moments(Task):
 
 
 class Features(Struct, frozen=True, kw_only=True):
-    """Vectors have a value for each feature, and then the intercept's."""
+    """Vectors have a value for each feature, and then the intercept's; each `outputs` times."""
 
     division: Division
     weighting: Context
@@ -65,9 +65,23 @@ class Features(Struct, frozen=True, kw_only=True):
     norms: Vector  # root mean square of each column of the design
     usable: Mask  # the others are zero, or constant beside an intercept, or left out
     entries: Vector  # stored values, in rows that count
+    outputs: int = 1
 
     def is_sparse(self, columns: Indices) -> bool:
         return bool(self.entries[columns].sum() < DENSE_SHARE * len(columns) * self.entries[-1])
+
+    def for_outputs(self, outputs: int) -> "Features":
+        if outputs == 1:
+            return self
+        places = np.arange(len(self.norms)).repeat(outputs)
+        return replace(
+            self,
+            scaling=self.scaling[places],
+            norms=self.norms[places],
+            usable=self.usable[places],
+            entries=self.entries[places],
+            outputs=outputs,
+        )
 
     def tolerant_of_outliers(self) -> "Features":
         """The same with no centre for columns whose mean is small beside their spread.
@@ -79,21 +93,6 @@ class Features(Struct, frozen=True, kw_only=True):
         deviation = self.norms / scaling.scale
         small = np.abs(scaling.centre) <= np.where(deviation > WIDE, REMOTE, NEAR_ZERO) * deviation
         return replace(self, scaling=replace(scaling, centre=np.where(small, 0.0, scaling.centre)))
-
-    def to_user(self, w: Vector, support: Indices) -> tuple[Indices, Vector]:
-        """The non-zero coefficients in the data's own units, and the intercept, with indices."""
-        features = support[support < len(w) - 1]
-        stored = w[features] * self.scaling.scale[features]
-        intercept = w[-1] - inner(stored, self.scaling.centre[features])
-        values = np.append(stored / self.unit, intercept)
-        return np.append(features, len(w) - 1)[values != 0], values[values != 0]
-
-    def from_user(self, model: Vector) -> Vector:
-        scaling = self.scaling
-        w = np.where(self.usable, model * self.unit / scaling.scale, 0.0)
-        if self.intercept:
-            w[-1] = model[-1] + inner(w[:-1] * scaling.scale[:-1], scaling.centre[:-1])
-        return w
 
 
 def measure_features(

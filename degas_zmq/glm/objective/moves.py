@@ -9,14 +9,13 @@ from msgspec import Struct
 from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.matrix.design import Design, Scaling
-from degas_zmq.glm.matrix.gram import new_gram
 from degas_zmq.glm.matrix.samples import Batch, Coefficients, Samples
 from degas_zmq.glm.matrix.shares import Share
+from degas_zmq.glm.objective.losses.base import Loss
 from degas_zmq.glm.tasks import Task
 from degas_zmq.glm.vectors import Indices, Mask, inner
 
 SETTLED = 1e-130  # a sample's curvature that not even an entry of 1e30 can make count
-SAFE_SHARE = 0.5  # of a sample's slope: a Newton step that takes more has left its model
 HUGE = 1e200  # stands in for an infinite slack, which cannot be sent
 
 
@@ -28,29 +27,27 @@ class Move(Struct, frozen=True):
     step: Vector
 
     def design(self, host: Samples) -> Design:
-        return Design(host.shards.width, self.columns, self.scaling)
+        return host.design(self.columns, self.scaling)
 
 
 class Slopes(Struct, frozen=True):
     """Of a batch's losses, unweighted, with zeros for samples that do not count."""
 
+    loss: Loss
     batch: Batch
     u: Vector
     theta: Vector
     h: Vector
 
     def moved(self, design: Design, step: Vector) -> Vector:
-        return self.theta + self.h * design.matvec(self.batch.chunk, step)
+        return self.theta + self.loss.times(self.h, design.matvec(self.batch.chunk, step))
 
     def spent(self, moved: Vector) -> Mask:
-        """The samples from which a step takes too much of their slope.
-
-        While an outlier's curvature hides the rest of a column, the step takes all of its slope.
-        """
-        return np.asarray(np.sign(self.theta) * moved < SAFE_SHARE * np.abs(self.theta))
+        """The samples from which a step takes too much of their slope."""
+        return self.loss.spent(self.u, self.batch.y, self.theta, moved)
 
     def without(self, samples: Mask) -> "Slopes":
-        return Slopes(self.batch, self.u, self.theta * ~samples, self.h * ~samples)
+        return Slopes(self.loss, self.batch, self.u, self.theta * ~samples, self.h * ~samples)
 
 
 class OnSlopes(Task):
@@ -64,8 +61,10 @@ class OnSlopes(Task):
         for batch in host.batches(share):
             u = predict(batch)
             theta, h = host.loss.derivatives(u, batch.y)
-            idle = (batch.weights == 0) | (np.maximum(h, np.abs(theta)) <= SETTLED)
-            at = Slopes(batch, u, theta, h).without(idle)
+            idle = (batch.weights == 0) | (
+                np.atleast_2d(np.maximum(h, np.abs(theta))) <= SETTLED
+            ).all(0)
+            at = Slopes(host.loss, batch, u, theta, h).without(idle)
             for design, step in earlier:
                 at = at.without(at.spent(at.moved(design, step)))
             yield at
@@ -81,7 +80,7 @@ class CurvedMoments(OnSlopes):
         moments = np.zeros((2, design.count))
         mass = np.zeros(1)
         for at in self.slopes(host, share):
-            h = at.batch.weights * at.h
+            h = at.batch.weights * host.loss.diagonal(at.h)
             moments += design.rmatvec(at.batch.chunk, h), design.squares(at.batch.chunk, h)
             mass += h.sum()
         return moments, mass
@@ -95,7 +94,7 @@ class FreeHessian(OnSlopes):
 
     def run(self, host: Samples, share: Share) -> Arrays:
         design = self.move.design(host)
-        gram = new_gram(design, share.rows, sparse=self.sparse)
+        gram = host.gram(design, share.rows, sparse=self.sparse)
         gradient = np.zeros(design.count)
         for at in self.slopes(host, share):
             gram.add(at.batch.chunk, at.batch.weights * at.h)
@@ -113,7 +112,7 @@ class Product(OnSlopes):
     operation: ClassVar[str] = "product"
 
     def run(self, host: Samples, share: Share) -> Arrays:
-        everything = host.span(0, host.shards.width)
+        everything = host.span(0, host.width)
         design = self.move.design(host)
         product = np.zeros(everything.count)
         own = np.zeros((2, design.count))
@@ -122,12 +121,13 @@ class Product(OnSlopes):
             chunk, weights = at.batch.chunk, at.batch.weights
             moved = at.moved(design, self.move.step)
             product += everything.rmatvec(chunk, weights * moved)
-            own += design.rmatvec(chunk, weights * moved), design.squares(chunk, weights * at.h**2)
-            sums[:2] += inner(weights, at.theta**2), inner(weights, at.h**2)
-            if not host.loss.quadratic:
+            curved = weights * host.loss.diagonal(at.h) ** 2
+            own += design.rmatvec(chunk, weights * moved), design.squares(chunk, curved)
+            sums[:2] += inner(weights * at.theta, at.theta), curved.sum()
+            if host.loss.levels_off:
                 spent = at.spent(moved)
                 sums[2] += np.count_nonzero(spent)
-                sums[3] += inner(weights, np.abs(at.theta) * spent)
+                sums[3] += (np.abs(at.theta) * (weights * spent)).sum()
         return tuple(
             np.nan_to_num(array, nan=HUGE).clip(-HUGE, HUGE) for array in (product, own, sums)
         )

@@ -1,7 +1,6 @@
 """The total weight, and each target's null model, from a sweep that reads no feature.
 
-A piece sends each group of its samples as two stand-ins with the same weight, mean and variance.
-For the losses here, the null model on those is the null model on the data.
+A piece sends a few stand-ins for its samples, such as two with the same weight, mean and variance.
 """
 
 from collections.abc import Sequence
@@ -14,12 +13,14 @@ from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Context, Steps
 from degas_zmq.errors import InputError
+from degas_zmq.glm.matrix.chunks import Chunk
 from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.matrix.weighting import Weighting
-from degas_zmq.glm.objective.losses import LOSSES, Loss
+from degas_zmq.glm.objective.losses import make_loss
+from degas_zmq.glm.objective.losses.base import Loss
 from degas_zmq.glm.plan import Plan, Target
 from degas_zmq.glm.tasks import Task, sweep
-from degas_zmq.glm.vectors import inner, weighted_mean
+from degas_zmq.glm.vectors import inner
 
 LARGEST = 1e30  # of a target or of a column's root mean square; curvatures must stay in range
 
@@ -27,7 +28,7 @@ LARGEST = 1e30  # of a target or of a column's root mean square; curvatures must
 class NullModel(Struct, frozen=True):
     """The best model without features."""
 
-    intercept: float
+    intercept: float | Vector  # one for each output
     objective: float
     slope_size: float  # the root mean square of the losses' slopes
 
@@ -40,59 +41,74 @@ class Weights(Struct, frozen=True):
 
 
 class Totals(Task):
-    """The two total weights, and stand-ins of shape (targets, 2, ·): values, then weights."""
+    """The two total weights; stand-ins of shape (targets, 2, ·), values and then weights; and the
+    position and the value of the first target that the loss refuses, or −1.
+    """
 
     operation: ClassVar[str] = "totals"
     loss: str
+    loss_options: dict[str, float]
     targets: list[Target]
 
     def run(self, host: Weighting, share: Share) -> Arrays:
-        loss = LOSSES[self.loss]
+        loss = make_loss(self.loss, self.loss_options)
         totals = np.zeros(2)
-        stand_ins = np.zeros((len(self.targets), 2, 2 * loss.group_count))
+        stand_ins = np.zeros((len(self.targets), 2, loss.stand_in_count))
+        refused: list[tuple[float, float]] = []
         for chunk in host.shards.chunks(share):
             weights, test = host.weights(chunk)
+            offsets = chunk.offsets()
             totals += weights.sum(), 0.0 if test is None else test.sum()
             for own, target in zip(stand_ins, self.targets, strict=True):
                 y = target.of(chunk.targets(target.column))
-                if np.abs(y).max() > LARGEST:
-                    raise InputError(
-                        f"the targets have values beyond {LARGEST:g}; correct or rescale them"
-                    )
-                own[:] = _condensed(loss, np.append(y, own[0]), np.append(weights, own[1]))
-        return totals, stand_ins
+                _check_size(y, "targets")
+                refused += _first_refused(loss, chunk, y, weights)
+                counts = weights
+                if offsets is not None:
+                    _check_size(offsets, "offsets")
+                    y, counts = loss.absorb(y, weights, offsets)
+                own[:] = loss.condense(np.append(y, own[0]), np.append(counts, own[1]))
+        return totals, stand_ins, np.array(min(refused, default=(-1, 0)), np.float64)
 
 
 def null_models(
-    weighting: Context, shares: Sequence[Share], plan: Plan
+    weighting: Context, shares: Sequence[Share], plan: Plan, loss: Loss
 ) -> Steps[tuple[Weights, list[NullModel]]]:
-    loss = LOSSES[plan.loss]
-    task = Totals(loss=plan.loss, targets=list(plan.targets))
-    results = yield from sweep(
-        weighting, task, shares, (2, len(plan.targets) * 4 * loss.group_count)
-    )
+    """Unless the loss's `stand_ins_suffice`, these only start the search of intercept.py."""
+    task = Totals(loss=loss.name, loss_options=loss.options, targets=list(plan.targets))
+    sizes = 2, len(plan.targets) * 2 * loss.stand_in_count, 2
+    results = yield from sweep(weighting, task, shares, sizes)
+    if refused := [result[2].tolist() for result in results if result[2][0] >= 0]:
+        row, value = min(refused)
+        raise InputError(
+            f"row {int(row)} (counting from 0): the target is {value:g}, and {loss.name} needs "
+            f"targets {loss.domain}; correct it, or remove the row or give it no weight"
+        )
     totals = Weights(*np.sum([result[0] for result in results], axis=0).tolist())
     if not totals.train:
         raise InputError("no sample has a weight; give some a weight above 0")
     models = []
     for y, weights in np.concatenate([result[1] for result in results], axis=2):
-        weights = weights / weights.sum()
-        intercept = loss.best_constant(y, weights) if plan.intercept else 0.0
-        u = np.full(len(y), intercept)
+        y, weights = y[weights > 0], weights[weights > 0] / weights.sum()
+        zero = np.zeros(loss.outputs) if loss.joint else 0.0
+        intercept = loss.best_constant(y, weights) if plan.intercept else zero
+        u = np.multiply.outer(intercept, np.ones(len(y)))
         theta, _ = loss.derivatives(u, y)
-        size = inner(weights, theta**2) ** 0.5
+        size = inner(weights * theta, theta) ** 0.5
         models.append(NullModel(intercept, inner(weights, loss.value(u, y)), size))
     return totals, models
 
 
-def _condensed(loss: Loss, y: Vector, weights: Vector) -> Vector:
-    """The stand-ins' values and weights, in shape (2, 2 · groups)."""
-    stand_ins = np.zeros((2, loss.group_count, 2))
-    for group, own in enumerate(loss.groups(y) * weights):
-        if mass := own.sum():
-            own /= mass
-            mean = weighted_mean(y, own)
-            deviation = inner(own, (y - mean) ** 2) ** 0.5
-            stand_ins[0, group] = mean - deviation, mean + deviation
-            stand_ins[1, group] = mass / 2
-    return stand_ins.reshape(2, -1)
+def _check_size(values: Vector, name: str) -> None:
+    if np.abs(values).max() > LARGEST:
+        raise InputError(f"the {name} have values beyond {LARGEST:g}; correct or rescale them")
+
+
+def _first_refused(
+    loss: Loss, chunk: Chunk, y: Vector, weights: Vector
+) -> list[tuple[float, float]]:
+    accepted = loss.accepts(y)
+    if accepted is None or not (wrong := ~accepted & (weights > 0)).any():
+        return []
+    positions = chunk.positions()[wrong]
+    return [(positions.min(), y[wrong][positions.argmin()])]

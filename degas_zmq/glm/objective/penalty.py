@@ -1,4 +1,9 @@
-"""The penalty, coordinate by coordinate: `l1_j |w_j| + l2_j w_j² / 2`, with optional `w_j ≥ 0`."""
+"""The penalty: `Σ l1_G·‖w_G‖ + Σ l2_j·w_j² / 2`, within optional bounds.
+
+Without `groups`, every coordinate is a group by itself, which is the Lasso. Vectors have a value
+for each coordinate, so the members of a group repeat their group's. Bounds always allow 0, and only
+a coordinate that is by itself has any.
+"""
 
 import numpy as np
 from msgspec import Struct
@@ -6,32 +11,127 @@ from msgspec import Struct
 from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.vectors import Indices, Mask, inner
 
+TINY = 1e-300  # stands in for a norm of 0 in a divisor
+
+
+class Box(Struct, frozen=True):
+    """`lower ≤ 0 ≤ upper`. Either may be infinite."""
+
+    lower: Vector
+    upper: Vector
+
+    @classmethod
+    def open(cls, size: int) -> "Box":
+        return cls(np.full(size, -np.inf), np.full(size, np.inf))
+
 
 class Penalty(Struct, frozen=True):
     l1: Vector
     l2: Vector
-    bounded: Mask
+    box: Box | None = None
+    groups: Indices | None = None  # a small number for each coordinate
 
     def __getitem__(self, columns: Indices | slice) -> "Penalty":
-        return Penalty(self.l1[columns], self.l2[columns], self.bounded[columns])
+        box, groups = self.box, self.groups
+        return Penalty(
+            self.l1[columns],
+            self.l2[columns],
+            None if box is None else Box(box.lower[columns], box.upper[columns]),
+            None if groups is None else np.unique(groups[columns], return_inverse=True)[1],
+        )
+
+    @property
+    def limits(self) -> Box:
+        return self.box or Box.open(len(self.l1))
 
     @property
     def smooth(self) -> bool:
-        return not (self.l1.any() or self.bounded.any())
+        box = self.box
+        return not (self.l1.any() or (box and np.isfinite([box.lower, box.upper]).any()))
+
+    @property
+    def smooth_at_zero(self) -> Mask:
+        """The coordinates that nothing holds at zero."""
+        box = self.box
+        smooth: Mask = self.l1 == 0
+        return smooth if box is None else smooth & (box.lower < 0) & (box.upper > 0)
+
+    def total(self, values: Vector) -> Vector:
+        """The sum over each coordinate's group."""
+        if self.groups is None:
+            return values
+        return np.asarray(np.bincount(self.groups, values), np.float64)[self.groups]
+
+    def norms(self, w: Vector) -> Vector:
+        """Of each coordinate's group."""
+        return np.abs(w) if self.groups is None else np.sqrt(self.total(w**2))
+
+    def whole(self, chosen: Mask) -> Mask:
+        """`chosen`, with the rest of their groups."""
+        return chosen if self.groups is None else self.total(chosen.astype(np.float64)) > 0
+
+    def signs(self, w: Vector) -> Vector:
+        """The gradient of the groups' norms, with 0 for a group of zeros."""
+        return np.sign(w) if self.groups is None else w / np.maximum(self.norms(w), TINY)
 
     def value(self, w: Vector) -> float:
-        return inner(self.l1, np.abs(w)) + 0.5 * inner(self.l2 * w, w)
+        sizes = np.abs(w) if self.groups is None else w * self.signs(w)
+        return inner(self.l1, sizes) + 0.5 * inner(self.l2 * w, w)
 
     def slope(self, w: Vector) -> Vector:
         """Its gradient, with 0 for the L1 part of a zero."""
-        return self.l1 * np.sign(w) + self.l2 * w
+        return self.l1 * self.signs(w) + self.l2 * w
+
+    def room(self, gradient: Vector) -> Vector:
+        """How far from zero each coordinate may go against `gradient`."""
+        box = self.limits
+        return np.where(gradient < 0, box.upper, -box.lower)
 
     def pull(self, gradient: Vector) -> Vector:
-        """How hard the loss pulls each coordinate from zero, in a direction that it may take."""
-        if self.bounded.any():
-            return np.where(self.bounded, np.maximum(-gradient, 0.0), np.abs(gradient))
-        return np.abs(gradient)
+        """How hard the loss pulls each group from zero, in a direction that it may take."""
+        return self.norms(gradient if self.box is None else gradient * (self.room(gradient) > 0))
+
+    def held(self, w: Vector, gradient: Vector) -> Mask:
+        """The coordinates that `gradient` presses against a bound."""
+        if self.box is None:
+            return np.zeros(len(w), np.bool_)
+        return np.where(gradient < 0, w >= self.box.upper, (w <= self.box.lower) & (gradient > 0))
+
+    def least_subgradient(self, w: Vector, gradient: Vector) -> Vector:
+        """Of the loss and the penalty together, up to its signs."""
+        gradient = gradient + self.l2 * w
+        at_zero = np.maximum(self.pull(gradient) - self.l1, 0.0)
+        if self.groups is not None:
+            at_zero *= self.signs(gradient)
+        moving = gradient + self.l1 * self.signs(w)
+        if self.box is not None:
+            moving[self.held(w, moving)] = 0.0
+        return np.where(self.whole(w != 0), moving, at_zero)
+
+    def clip(self, w: Vector) -> Vector:
+        return w if self.box is None else w.clip(self.box.lower, self.box.upper)
+
+    def sharpened(self, w: Vector, exact: Vector) -> Vector:
+        """`w`, with the zeros, signs and active bounds of a similar point that is `exact`."""
+        box = self.limits
+        inside = (self.total(exact * w) > 0) & (box.lower < exact) & (exact < box.upper)
+        return np.where(inside, w, exact)
+
+    def allows_ray(self, direction: Vector) -> bool:
+        """Whether the bounds let w go for ever along `direction`."""
+        return self.box is None or bool(np.isinf(self.room(-direction)[direction != 0]).all())
 
     def prox(self, v: Vector, step: float | Vector) -> Vector:
-        shrunk: Vector = np.sign(v) * np.maximum(self.pull(-v) - step * self.l1, 0.0)
-        return shrunk / (1.0 + step * self.l2)
+        """A group's members have the same `step`."""
+        shrunk: Vector = self.signs(v) * np.maximum(self.norms(v) - step * self.l1, 0.0)
+        return self.clip(shrunk / (1.0 + step * self.l2))
+
+    def conjugate(self, product: Vector) -> float:
+        """The most that `−productᵀw` exceeds the penalty by. It may be infinite."""
+        excess = np.maximum(self.pull(product) - self.l1, 0.0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            best = np.where(excess > 0, np.minimum(excess / self.l2, self.room(product)), 0.0)
+        if np.isinf(best).any():
+            return np.inf
+        members = self.total(np.ones(len(product)))
+        return inner(best, (excess - self.l2 * best / 2) / members)

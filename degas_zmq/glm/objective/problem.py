@@ -9,10 +9,10 @@ from msgspec.structs import replace
 from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Context, Steps
-from degas_zmq.glm.matrix.samples import SamplesSetup
+from degas_zmq.glm.matrix.samples import Coefficients, SamplesSetup
 from degas_zmq.glm.matrix.shares import Division
 from degas_zmq.glm.objective.features import Features
-from degas_zmq.glm.objective.losses import Loss
+from degas_zmq.glm.objective.losses.base import Loss
 from degas_zmq.glm.objective.null import NullModel
 from degas_zmq.glm.objective.penalty import Penalty
 from degas_zmq.glm.plan import Target
@@ -29,20 +29,33 @@ class Problem(Struct, frozen=True, dict=True):
     samples: Context  # gives a worker the `Samples`
     null: NullModel
     penalty: Penalty
+    shifted: bool = False  # whether the predictions have a part that no coefficient moves
+    caution: float = 0.0  # for `Loss.metric`, in the stage at hand
 
     @classmethod
     def of(
-        cls, features: Features, loss: Loss, target: Target, null: NullModel, penalty: Penalty
+        cls,
+        features: Features,
+        loss: Loss,
+        target: Target,
+        null: NullModel,
+        penalty: Penalty,
+        *,
+        anchor: Coefficients | None = None,
+        has_offsets: bool = False,
     ) -> "Problem":
         setup = SamplesSetup(
             loss=loss.name,
+            loss_options=loss.options,
+            anchor=anchor,
             intercept=features.intercept,
             target=target,
             scaling=features.scaling,
             train_weight=features.weights.train,
             test_weight=features.weights.test or 1.0,
         )
-        return cls(features, loss, setup.context(features.weighting), null, penalty)
+        shifted = has_offsets or anchor is not None
+        return cls(features, loss, setup.context(features.weighting), null, penalty, shifted)
 
     @property
     def division(self) -> Division:
@@ -50,13 +63,22 @@ class Problem(Struct, frozen=True, dict=True):
 
     @property
     def width(self) -> int:
-        """The features, and the intercept."""
-        return self.division.extent.width
+        """The features and the intercept, each with a coordinate for every output in turn."""
+        return self.division.extent.width * self.loss.outputs
+
+    @property
+    def first_intercept(self) -> int:
+        return self.width - self.loss.outputs
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether coordinates are tied in a way that coordinate descent cannot follow."""
+        return self.loss.outputs > 1 or self.penalty.groups is not None
 
     @cached_property
     def null_model(self) -> Vector:
         w = np.zeros(self.width)
-        w[-1] = self.null.intercept
+        w[self.first_intercept :] = self.null.intercept
         return w
 
     @cached_property
@@ -65,8 +87,12 @@ class Problem(Struct, frozen=True, dict=True):
         return self.features.usable & ~np.logical_or(self.penalty.l1, self.penalty.l2)
 
     @cached_property
+    def has_free_features(self) -> bool:
+        return bool(self.free[: self.first_intercept].any())
+
+    @cached_property
     def unpenalised(self) -> bool:
-        return bool(self.free[:-1].any() and (self.free == self.features.usable).all())
+        return self.has_free_features and bool((self.free == self.features.usable).all())
 
     def goal(self, objective: float, tol: float) -> float:
         """The gap worth reaching: `tol`, or less where the model gains little on the null model.

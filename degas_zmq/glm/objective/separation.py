@@ -1,9 +1,10 @@
-"""Showing that a classifier without a penalty has no optimum.
+"""Showing that a model without a penalty has no optimum.
 
 The proof is a direction that raises some margins and lowers none, so that it could be followed for
 ever. It is checked on the data, each sample against the size of its own terms.
 """
 
+from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
@@ -13,16 +14,17 @@ from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Steps
 from degas_zmq.errors import InputError
 from degas_zmq.glm.matrix.chunks import Chunk
-from degas_zmq.glm.matrix.design import Design
+from degas_zmq.glm.matrix.design import Design, Scaling
 from degas_zmq.glm.matrix.samples import Coefficients, Samples
 from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.tasks import Task
-from degas_zmq.glm.vectors import inner
+from degas_zmq.glm.vectors import Indices
 
 NOISE = 1e-6  # parts of a step below this share of the largest are the solver's own error
 TIE = 1e-9  # a margin below this share of its terms is zero
 LEAST_RISE = 0.5  # of some margin, in a step along such a direction
+MOST_SUSPECTS = 8  # features that get a sweep of their own; a level is guilty at once
 PANEL_VALUES = 1 << 20  # made explicit at a time
 
 
@@ -31,24 +33,45 @@ class Direction(Task):
 
     operation: ClassVar[str] = "direction"
     step: Coefficients  # of the features
-    intercept: float  # beside the columns as they are stored
-    centred_intercept: float
+    intercept: Vector  # for each output, beside the columns as they are stored
+    centred_intercept: Vector
 
     def run(self, host: Samples, share: Share) -> Arrays:
-        step = self.step.values
-        centred = host.design(self.step.columns)
-        plain = centred.rescaled(centre=np.zeros(len(step)), remote=np.zeros(len(step), np.bool_))
+        columns, step = self.step.columns, self.step.values
+        centred = host.design(columns)
+        zeros = np.zeros(len(step))
+        plain = host.design(columns, Scaling(zeros, centred.scaling.scale, zeros != 0))
+        intercept = self.intercept[:, None] if host.loss.joint else self.intercept
         counts = np.zeros(2)
         for batch in host.batches(share):
-            signs = batch.y * (batch.weights > 0)
-            margins = signs * (plain.matvec(batch.chunk, step) + self.intercept)
+            moved = plain.matvec(batch.chunk, step) + intercept
+            margins = host.loss.margins(moved, batch.y) * (batch.weights > 0)
             # A large centre, or a large offset, inflates the terms in one of the two forms.
             ties = TIE * np.minimum(
-                _terms(plain, batch.chunk, step) + abs(self.intercept),
-                _terms(centred, batch.chunk, step) + abs(self.centred_intercept),
+                _terms(plain, batch.chunk, step) + np.abs(self.intercept).max(),
+                _terms(centred, batch.chunk, step) + np.abs(self.centred_intercept).max(),
             )
             counts += np.count_nonzero(margins > ties), np.count_nonzero(margins < -ties)
         return (counts,)
+
+
+class Escapes(Task):
+    """For each column: its squares in the samples whose loss has a least value, and its sum in the
+    others, signed as their margins are.
+    """
+
+    operation: ClassVar[str] = "escapes"
+    columns: Indices
+
+    def run(self, host: Samples, share: Share) -> Arrays:
+        design = host.design(self.columns, Scaling.identity(host.width)[self.columns])
+        sums = np.zeros((2, design.count))
+        for batch in host.batches(share):
+            ones = np.ones(len(batch.y))
+            signs = (host.loss.margins(ones, batch.y) - host.loss.margins(-ones, batch.y)) / 2
+            sums[0] += design.squares(batch.chunk, batch.weights * (signs == 0))
+            sums[1] += design.rmatvec(batch.chunk, batch.weights * signs)
+        return (sums,)
 
 
 def check_bounded(problem: Problem, step: Vector, least: float, most: float) -> Steps[None]:
@@ -60,23 +83,39 @@ def check_bounded(problem: Problem, step: Vector, least: float, most: float) -> 
         return
     scaling = problem.features.scaling
     sizes = np.abs(step) * problem.features.norms
-    columns = np.flatnonzero(sizes[:-1] > NOISE * sizes.max())
-    if (step[columns] < 0)[problem.penalty.bounded[columns]].any():
+    columns = np.flatnonzero(sizes[: problem.first_intercept] > NOISE * sizes.max())
+    if not problem.penalty[columns].allows_ray(step[columns]):
         return
-    intercept = step[-1] - inner(step[columns] * scaling.scale[columns], scaling.centre[columns])
+    centred, outputs = step[problem.first_intercept :], problem.loss.outputs
+    shifts = step[columns] * scaling.scale[columns] * scaling.centre[columns]
+    intercept = centred - np.bincount(columns % outputs, shifts, outputs)
     task = Direction(
         step=Coefficients(columns, step[columns]),
-        intercept=intercept if abs(intercept) > NOISE * sizes.max() else 0.0,
-        centred_intercept=step[-1],
+        intercept=intercept * (np.abs(intercept) > NOISE * sizes.max()),
+        centred_intercept=centred,
     )
     ((raised, lowered),) = yield from problem.total(task, 2)
     if raised and not lowered:
-        raise no_optimum()
+        raise no_optimum(problem.loss.no_optimum)
 
 
-def no_optimum() -> InputError:
+def check_features(problem: Problem, name: Callable[[int], str]) -> Steps[None]:
+    """Raises if a feature by itself is such a direction, as a level with only counts of 0 is."""
+    columns = np.flatnonzero(problem.free[:-1])
+    (sums,) = yield from problem.total(Escapes(columns=columns), 2 * len(columns))
+    pinned, rise = sums
+    for place in np.flatnonzero((pinned == 0) & (rise != 0))[:MOST_SUSPECTS]:
+        step = Coefficients(columns[[place]], np.sign(rise[[place]]))
+        if problem.penalty[step.columns].allows_ray(step.values):
+            task = Direction(step=step, intercept=np.zeros(1), centred_intercept=np.zeros(1))
+            ((raised, lowered),) = yield from problem.total(task, 2)
+            if raised and not lowered:
+                raise no_optimum(f"every sample that has {name(columns[place])} has a target of 0")
+
+
+def no_optimum(reason: str) -> InputError:
     return InputError(
-        "the classes are separable, so without a penalty no optimum exists; "
+        f"{reason}, so without a penalty no optimum exists; "
         "give a penalty, such as --l2 1e-4 or a finite C, and no penalty factor of 0"
     )
 

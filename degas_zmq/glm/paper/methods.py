@@ -3,6 +3,7 @@
 As in the paper, any worker can compute any block, so every node holds all the rows.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
@@ -18,6 +19,7 @@ from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.objective.certificate import Point, certify
 from degas_zmq.glm.objective.evaluation import Evaluation, evaluate
 from degas_zmq.glm.objective.features import Features
+from degas_zmq.glm.objective.losses import make_loss
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.paper.stages import AdmmSetup, BcdSetup, Predictions
 from degas_zmq.glm.paper.terms import BlockSlopes, Curvature, Lipschitz, LossesSetup
@@ -40,7 +42,7 @@ class Variable:
     def __init__(self, problem: Problem, columns: Indices) -> None:
         """The intercept's column gets the size of the others, so that it never sets the step."""
         norms = problem.features.norms
-        is_feature = columns != problem.width - 1
+        is_feature = columns < problem.first_intercept
         typical = np.sqrt(np.mean(norms[columns[is_feature]] ** 2)) if is_feature.any() else 1.0
         self.width = problem.width
         self.columns = columns
@@ -69,6 +71,11 @@ class PaperMethod(ABC):
     step: float
 
     def __init__(self, run: Run, plan: Plan) -> None:
+        if math.isinf(make_loss(plan.loss, plan.loss_options).max_curvature):
+            raise InputError(
+                f"--method {plan.method} takes its step from a Lipschitz constant of the gradient, "
+                f"and the {plan.loss} loss has none; leave out --method"
+            )
         self.run = run
         self.plan = plan
         self.name = plan.method
@@ -120,7 +127,8 @@ class PaperMethod(ABC):
 
     def _check_room(self, problem: Problem) -> None:
         division = problem.division
-        vectors_fit = self._row_bytes() * division.rows <= division.extent.work_bytes
+        values = division.rows * problem.loss.outputs
+        vectors_fit = self._row_bytes() * values <= division.extent.work_bytes
         if not (self.run.fits_one_node and vectors_fit):
             raise InputError(
                 f"--method {self.name} needs all {division.rows:,} rows on each node, and they do "
@@ -158,6 +166,8 @@ class Bcd(PaperMethod):
     def _columns(self, problem: Problem) -> Indices:
         """Sparse columns are dealt by size, so that blocks cost the same, as DEGAS assumes."""
         columns = super()._columns(problem)
+        if (groups := problem.penalty.groups) is not None:
+            return columns[np.argsort(groups[columns], kind="stable")]
         if problem.division.extent.dense:
             return columns
         columns = columns[np.argsort(-problem.features.entries[columns], kind="stable")]
@@ -169,12 +179,13 @@ class Bcd(PaperMethod):
         penalty = problem.penalty[variable.columns]
         lipschitz = yield from self._lipschitz(problem, partial(self._top_eigenvalue, problem))
         lipschitz += float(penalty.l2.max())
-        setup = BcdSetup(
-            whole=division.whole, penalty=penalty, blocks=self.blocks, lipschitz=lipschitz
-        )
+        blocks = self.blocks if penalty.groups is None else _sizes(penalty.groups, self.blocks)
+        setup = BcdSetup(whole=division.whole, penalty=penalty, blocks=blocks, lipschitz=lipschitz)
         context, bcd = setup.context(variable.context), setup.operator()
         z = variable.from_model(start.w)
-        operator = ColumnsOperator([z[block] for block in bcd.blocks], division.rows)
+        operator = ColumnsOperator(
+            [z[block] for block in bcd.blocks], division.rows * problem.loss.outputs
+        )
         operator.max_relaxation = bcd.max_relaxation
         self.step = bcd.step
         if saved is not None and saved.shape == operator.x0.shape:
@@ -198,12 +209,18 @@ class Bcd(PaperMethod):
         assert isinstance(stage.operator, ColumnsOperator)
         settings = self.run.settings
         z = stage.operator.without_predictions(x)
-        bounded = problem.penalty.bounded[self.variable.columns]
-        point = yield from self._certified(problem, np.where(bounded & (z < 0), 0.0, z))
+        point = yield from self._certified(problem, problem.penalty[self.variable.columns].clip(z))
         mixes = settings.algorithm == "arock" or settings.relaxation != 1
         if mixes and point.gap <= settings.tol:
             return (yield from self._descend(problem, point, self.step))
         return point
+
+
+def _sizes(groups: Indices, blocks: int) -> list[int]:
+    """Of at most `blocks` nearly equal blocks that split none of the sorted `groups`."""
+    even = groups[np.arange(blocks) * len(groups) // blocks]
+    sizes: list[int] = np.diff(np.unique(groups.searchsorted(even)), append=len(groups)).tolist()
+    return sizes
 
 
 class Admm(PaperMethod):
@@ -217,7 +234,9 @@ class Admm(PaperMethod):
         x = np.tile(z, (m, 1))
         if saved is not None and saved.size == x.size:
             x = saved
-        elif start.w[:-1].any():  # the copies that would be a fixed point, were `start` optimal
+        elif start.w[
+            : problem.first_intercept
+        ].any():  # the copies that would be a fixed point, were `start` optimal
             shares = division.whole.split(m)
             gradients = yield from variable.by_share(BlockSlopes(z=z), shares, len(z))
             x -= self.step * self._multipliers(gradients + penalty.l2 / m * z)

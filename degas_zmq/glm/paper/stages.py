@@ -20,7 +20,7 @@ class BcdSetup(Setup):
     kind: ClassVar[str] = "bcd"
     whole: Share
     penalty: Penalty
-    blocks: int
+    blocks: int | list[int]  # their number, or their sizes
     lipschitz: float
 
     def operator(self) -> BCD:
@@ -48,7 +48,8 @@ class BcdStage(Host):
 
     def update(self, block: int, arrays: Arrays) -> Arrays:
         u, z_i = arrays
-        theta, _ = self.samples.derivatives(u, self.batch)
+        u = u.reshape(-1, len(self.batch.y)) if self.samples.loss.joint else u
+        theta, _ = self.samples.derivatives(self.batch.shifted(u), self.batch)
         gradient = self.designs[block].rmatvec(self.batch.chunk, theta)
         gradient += self.l2[self.bcd.blocks[block]] * z_i
         return (self.with_predictions(block, self.bcd.descend(block, z_i, gradient)),)

@@ -23,6 +23,7 @@ from degas_zmq.operators.spectrum import eigenvalue_bound
 
 PROX_ACCURACY = 0.1  # the error of a worker's proximal step, as a share of its length
 
+Times = Callable[[Vector, Vector], Vector]
 Model = Callable[[Vector], tuple[Vector, Product]]  # at z: a gradient, and a Hessian's product
 
 
@@ -52,12 +53,16 @@ class Losses(Host):
     def model(self, share: Share, z: Vector) -> tuple[Vector, Product]:
         """The gradient of a share's losses, and multiplication by their Hessian."""
         batch = self.batch(share)
-        theta, h = self.samples.derivatives(self.design.matvec(batch.chunk, z), batch)
-        return self.design.rmatvec(batch.chunk, theta), self.product(batch, h)
+        theta, h = self.samples.derivatives(
+            batch.shifted(self.design.matvec(batch.chunk, z)), batch
+        )
+        return self.design.rmatvec(batch.chunk, theta), self.product(
+            batch, h, self.samples.loss.times
+        )
 
-    def product(self, batch: Batch, h: Vector) -> Product:
+    def product(self, batch: Batch, h: Vector, times: Times = np.multiply) -> Product:
         design, chunk = self.design, batch.chunk
-        return lambda p: design.rmatvec(chunk, h * design.matvec(chunk, p))
+        return lambda p: design.rmatvec(chunk, times(h, design.matvec(chunk, p)))
 
     def greatest_curvatures(self, batch: Batch) -> Vector:
         return self.samples.loss.max_curvature * batch.weights
@@ -87,7 +92,7 @@ class Lipschitz(Task):
         def twin(p: Vector) -> Vector:
             return root * design.matvec(batch.chunk, design.rmatvec(batch.chunk, root * p))
 
-        if design.count <= len(h):
+        if design.count <= len(h) or host.samples.loss.joint:
             return (np.array([eigenvalue_bound(host.product(batch, h), design.count)]),)
         return (np.array([eigenvalue_bound(twin, len(h)) if len(h) else 0.0]),)
 
@@ -131,7 +136,7 @@ class RowsTerm(Smooth):
 
 
 class L1Term(Prox):
-    """`share` of a penalty's L1 part, with its sign constraints."""
+    """`share` of a penalty's L1 part, with its bounds."""
 
     def __init__(self, penalty: Penalty, share: float = 1.0) -> None:
         self.penalty = replace(penalty, l1=share * penalty.l1, l2=np.zeros_like(penalty.l2))

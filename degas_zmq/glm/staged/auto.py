@@ -34,7 +34,7 @@ class Auto:
 
     def solve(self, problem: Problem, start: Point, tell: Tell) -> Steps[Point]:
         self.rows.effort = self.newton.effort = 0
-        self.columns = Columns(self.run, self.plan.blocks)  # each model starts bold
+        self.columns = _columns_for(problem)(self.run, self.plan.blocks)  # each model starts bold
         run, most = self.run, self.plan.max_stages
         best = yield from solve_in_stages(problem, start, run, tell, self._choose, most)
         # A small gradient says little of a coefficient whose column has an outlier.
@@ -81,7 +81,7 @@ class Auto:
             columns = working_set(problem, best)
             if _newton_flops(problem, columns) > flops or len(columns) > widest_hessian(problem):
                 break
-            point, _ = yield from take_stage(problem, best, self.run, self.newton, columns)
+            point, _, _ = yield from take_stage(problem, best, self.run, self.newton, columns)
             if point.gap > self.run.settings.tol:
                 break
             moved = np.abs((point.w - best.w) * norms).max()
@@ -92,5 +92,13 @@ class Auto:
 
 
 def _newton_flops(problem: Problem, columns: Indices) -> float:
-    size = len(columns)
-    return size * max(size**2, float(problem.features.entries[columns].sum()))
+    size, entries = len(columns), float(problem.features.entries[columns].sum())
+    return size * max(size**2, size * problem.division.rows if problem.loss.joint else entries)
+
+
+def _columns_for(problem: Problem) -> type[Columns]:
+    if not problem.is_coupled:
+        return Columns
+    from degas_zmq.glm.staged.coupled import Coupled
+
+    return Coupled

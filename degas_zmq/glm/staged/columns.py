@@ -148,7 +148,7 @@ class Columns:
             tasks = [Solve(block=i, moved=moved, w=w[i::m].copy()) for i in range(m)]
             sizes: list[tuple[int, ...]] = [task.w.shape for task in tasks]
             for i, (exact,) in enumerate((yield from sweep(context, tasks, [needs] * m, sizes))):
-                w[i::m] = np.where(exact * w[i::m] > 0, w[i::m], exact)
+                w[i::m] = setup.penalty[i::m].sharpened(w[i::m], exact)
         return w
 
     def _block_count(self, problem: Problem, columns: Indices) -> int:

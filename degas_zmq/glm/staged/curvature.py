@@ -43,6 +43,7 @@ class InPlace(Struct, frozen=True, tag=True):
     model: Coefficients
     share: Share
     scale: float  # all the rows, over the share's
+    caution: float
 
     @property
     def needs(self) -> Share:
@@ -51,7 +52,7 @@ class InPlace(Struct, frozen=True, tag=True):
     def load(self, samples: Samples, columns: Indices) -> tuple[Chunk, Vector]:
         """The rows, and their curvatures."""
         batch = samples.batch(self.share)
-        return batch.chunk, self.scale * _curvatures(samples, self.model, batch)
+        return batch.chunk, self.scale * _curvatures(samples, self.model, batch, self.caution)
 
 
 class Gathered(Struct, frozen=True, tag=True):
@@ -70,11 +71,12 @@ class Gathered(Struct, frozen=True, tag=True):
 
     def load(self, samples: Samples, columns: Indices) -> tuple[Chunk, Vector]:
         ends = pairwise(np.append(0, np.cumsum(self.starts[:, -1])).tolist())
+        features = _features(samples, columns)
         tiles = []
         for length, starts, (first, last) in zip(
             self.lengths.tolist(), self.starts, ends, strict=True
         ):
-            block = Sparse(columns, starts, self.rows[first:last], self.values[first:last])
+            block = Sparse(features, starts, self.rows[first:last], self.values[first:last])
             slab = Slab(length, 0, np.empty(0, np.int32), [block], np.empty((0, length)), None)
             tiles.append((Table(slab), 0, length))
         return Chunk(tiles), self.scale * self.h
@@ -86,13 +88,15 @@ class Gather(Task):
     operation: ClassVar[str] = "gather"
     model: Coefficients
     columns: Indices
+    caution: float
 
     def run(self, host: Samples, share: Share) -> Arrays:
         batch = host.batch(share)
-        h = _curvatures(host, self.model, batch)
-        stored = Scaling.identity(host.shards.width)[self.columns]
-        design = Design(host.shards.width, self.columns, stored)
-        return *design.compressed(batch.chunk, np.sign(h), np.float64), h
+        h = _curvatures(host, self.model, batch, self.caution)
+        features = _features(host, self.columns)
+        stored = Scaling.identity(host.shards.width)[features]
+        design = Design(host.shards.width, features, stored)
+        return *design.compressed(batch.chunk, np.sign(batch.weights), np.float64), h
 
 
 def model_rows(
@@ -103,21 +107,22 @@ def model_rows(
     wanted = _affordable_rows(problem, columns)
     if not division.is_spread:
         share = _sample(division.whole, wanted / division.rows, turn)
-        return InPlace(at.model, share, division.rows / share.rows)
+        return InPlace(at.model, share, division.rows / share.rows, problem.caution)
     units = division.shares(1)
     if wanted < division.rows:
         step = math.ceil(len(units) / MOST_PIECES)
         units = units[turn % step :: step]
     part = wanted / sum(unit.rows for unit in units)
     shares = [_sample(unit, part, turn) for unit in units]
-    results = yield from sweep(problem.samples, Gather(model=at.model, columns=columns), shares)
+    task = Gather(model=at.model, columns=columns, caution=problem.caution)
+    results = yield from sweep(problem.samples, task, shares)
     starts, rows, values, h = zip(*results, strict=True)
     return Gathered(
-        lengths=np.array([len(piece) for piece in h]),
+        lengths=np.array([piece.shape[-1] for piece in h]),
         starts=np.array(starts),
         rows=np.concatenate(rows),
         values=np.concatenate(values),
-        h=np.concatenate(h),
+        h=np.concatenate(h, axis=-1),
         scale=division.rows / sum(share.rows for share in shares),
     )
 
@@ -126,12 +131,13 @@ def _affordable_rows(problem: Problem, columns: Indices) -> float:
     division = problem.division
     extent = division.extent
     per_row = max(float(problem.features.entries[columns].sum()) / division.rows, 1.0)
+    row_bytes = ROW_BYTES * problem.loss.outputs
     ample = max(AMPLE_ENTRIES / per_row, AMPLE_PER_FEATURE * len(columns))
     ample = ample if 2 * ample < division.rows else math.inf
     if division.is_spread:
-        fitting = extent.work_bytes / (ROW_BYTES + GATHERED_BYTES * per_row)
+        fitting = extent.work_bytes / (row_bytes + GATHERED_BYTES * per_row)
         return min(ample, fitting, MOST_GATHERED / per_row)
-    return min(ample, extent.work_bytes / (ROW_BYTES + COPIED_BYTES * per_row * (not extent.dense)))
+    return min(ample, extent.work_bytes / (row_bytes + COPIED_BYTES * per_row * (not extent.dense)))
 
 
 def _sample(share: Share, part: float, turn: int) -> Share:
@@ -141,8 +147,18 @@ def _sample(share: Share, part: float, turn: int) -> Share:
     return replace(share, rows=share.rows * part, start=start, stop=start + part)
 
 
-def _curvatures(samples: Samples, model: Coefficients, batch: Batch) -> Vector:
+def _features(samples: Samples, columns: Indices) -> Indices:
+    """The stored columns behind some coordinates."""
+    if not samples.loss.joint:
+        return np.asarray(columns[columns != samples.width - 1])
+    return np.setdiff1d(columns // samples.loss.outputs, samples.shards.width - 1)
+
+
+def _curvatures(samples: Samples, model: Coefficients, batch: Batch, caution: float) -> Vector:
     if samples.loss.quadratic:
         return samples.loss.max_curvature * batch.weights
-    theta, h = samples.derivatives(samples.predictor(model)(batch), batch)
+    u = samples.predictor(model)(batch)
+    theta, h = samples.derivatives(u, batch)
+    if samples.loss.erratic:
+        h = samples.loss.metric(u, batch.y, caution) * batch.weights
     return np.maximum(h, LEAST_CURVATURE * np.abs(theta) + TINY * batch.weights)

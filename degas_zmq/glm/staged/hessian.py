@@ -15,7 +15,6 @@ from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Steps
 from degas_zmq.errors import InputError
-from degas_zmq.glm.matrix.gram import new_gram
 from degas_zmq.glm.matrix.samples import Coefficients, Samples
 from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.objective.evaluation import Evaluation
@@ -53,18 +52,21 @@ class Hessian(Task):
     scale: float  # the rows that the pool stands for, over its own
     norms: Vector | None  # given these, it is summed in float32
     stage: int = 0  # if not 0, that stage will ask for the matrix again, so the worker keeps it
+    caution: float = 0.0
 
     def run(self, host: Samples, share: Share) -> Arrays:
         design, predict = host.design(self.columns), host.predictor(self.model)
-        gram = new_gram(design, self.drawn * share.rows, sparse=self.sparse, norms=self.norms)
+        gram = host.gram(design, self.drawn * share.rows, sparse=self.sparse, norms=self.norms)
         diagonal = np.zeros(design.count)
         mass = 0.0
         for batch in host.batches(share):
-            h = host.curvatures(predict, batch)
-            mass += h.sum()
+            h = host.curvatures(predict, batch, self.caution)
+            own = host.loss.diagonal(h)
+            mass += own.sum() / host.loss.outputs
             if self.drawn < 1:
-                diagonal += design.squares(batch.chunk, h)
-                h = _thinned(h, max(math.ceil(self.drawn * len(h)), LEAST_DRAWN))
+                diagonal += design.squares(batch.chunk, own)
+                wanted = max(math.ceil(self.drawn * len(batch.y)), LEAST_DRAWN)
+                h = _thinned(h, wanted) if h.ndim == 1 else _thinned_outputs(h, own, wanted)
             gram.add(batch.chunk, h)
         matrix = gram.total()
         diagonal = diagonal if self.drawn < 1 else matrix.diagonal()
@@ -102,7 +104,7 @@ def sampled_hessian(
     size, rows = len(columns), problem.division.rows
     affordable = min(PASS_FLOPS * rows / size, MOST_PER_FEATURE * size)
     wanted = max(SAMPLES_PER_FEATURE * size, FREE_FLOPS / size**2, affordable)
-    if problem.features.is_sparse(columns):
+    if problem.features.is_sparse(columns) and not problem.loss.joint:
         entries = float(problem.features.entries[columns].sum())
         wanted = max(wanted, max(2 * FREE_FLOPS, entries) / (entries / rows) ** 2)
     if stage:
@@ -140,7 +142,7 @@ def _estimate(
     pools = [share.sample(read * share.rows) for share in shares]
     pooled = sum(share.rows for share in pools)
     sparse = features.is_sparse(columns)
-    rough = rough and wanted < pooled and not sparse
+    rough = rough and wanted < pooled and not (sparse or problem.loss.joint)
     task = Hessian(
         model=at.model,
         columns=columns,
@@ -149,6 +151,7 @@ def _estimate(
         scale=rows / pooled,
         norms=features.norms[columns] if rough else None,
         stage=stage,
+        caution=problem.caution,
     )
     H, diagonal, (mass,) = yield from total(problem.samples, task, pools, size**2, size, 1)
     rare = features.entries[columns] * pooled < RARE_ENTRIES * rows
@@ -172,6 +175,12 @@ def _pieces(problem: Problem, size: int, *, everywhere: bool, by_unit: bool) -> 
     if everywhere:
         return shares
     return shares[:: math.ceil(len(shares) * size**2 / UNIT_VALUES)]
+
+
+def _thinned_outputs(h: Vector, diagonal: Vector, wanted: int) -> Vector:
+    """The same for several outputs, by each sample's total curvature."""
+    sizes = diagonal.sum(axis=0)
+    return np.asarray(h * (_thinned(sizes, wanted) / np.where(sizes > 0, sizes, 1.0)))
 
 
 def _thinned(h: Vector, wanted: int) -> Vector:

@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
+from msgspec.structs import replace
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Run, Steps
@@ -24,6 +25,10 @@ CANCELLATION = 1e-10  # the same where the gap fell, as large coefficients can b
 PATIENCE = 12  # stages without progress before a run with no limit gives up
 GLANCE_ROWS = 1 << 16  # enough to see whether a step moved the predictions far
 HALVINGS = (1, 5, 20, 300)  # of a step, in three sweeps: nearly always the first is enough
+FIRST_CAUTION = 0.25  # for `Loss.metric`; near the optimum, the gap is enough
+LEAST_CAUTION = 1e-8
+BOLDER = 4  # the caution is divided by this after a full step,
+WARIER = 16  # and multiplied by this after a shortened one
 
 Tell = Callable[[Point], None]
 
@@ -47,12 +52,16 @@ def solve_in_stages(
     stages = idle = 0
     growth = 1
     record = best
+    caution = min(best.gap, FIRST_CAUTION)
     while best.gap > problem.goal(best.objective, settings.tol):
         if run.stopping or stages == max_stages:
             break
         updates, before = run.updates, best
         stepper, columns = choose(problem, working_set(problem, best, growth))
-        best, enough = yield from take_stage(problem, best, run, stepper, columns)
+        if problem.loss.erratic:
+            problem = replace(problem, caution=min(max(caution, LEAST_CAUTION), 1.0))
+        best, enough, whole = yield from take_stage(problem, best, run, stepper, columns)
+        caution = problem.caution / BOLDER if whole else problem.caution * WARIER
         if before.gap <= min(settings.tol, best.gap):  # converged, and it gets no better
             return before
         tell(best)
@@ -77,15 +86,16 @@ def solve_in_stages(
 
 def take_stage(
     problem: Problem, best: Point, run: Run, stepper: Stepper, columns: Indices
-) -> Steps[tuple[Point, bool]]:
-    """The better point after one stage, and whether the stage did its job."""
+) -> Steps[tuple[Point, bool, bool]]:
+    """The better point after one stage, whether the stage did its job, and whether in full."""
     if not columns.size:  # zero is optimal, and only rounding keeps the gap open
-        return best, False
+        return best, False, False
     tol = run.settings.tol
     w = np.zeros_like(best.w)
     w[columns] = yield from stepper.propose(problem, best, columns)
+    w = problem.penalty.clip(w)
     point = yield from certify(problem, w, tol)
-    if problem.unpenalised and problem.loss.classifies:
+    if problem.unpenalised and problem.loss.levels_off:
         from degas_zmq.glm.objective.separation import check_bounded
 
         moved = yield from movement(problem, best, point)
@@ -93,11 +103,12 @@ def take_stage(
     allowance = CANCELLATION if point.gap < best.gap else ROUNDING
     if point.objective <= best.objective * (1 + allowance):
         before, after = (violation(problem, p, columns) for p in (best, point))
-        return point, after <= 0.5 * before or (yield from _left_the_model(problem, best, point))
+        enough = after <= 0.5 * before or (yield from _left_the_model(problem, best, point))
+        return point, enough, True
     step = yield from _backtrack(problem, best, w, columns)
     if step:
-        best = yield from certify(problem, best.w + step * (w - best.w), tol)
-    return best, False
+        best = yield from certify(problem, problem.penalty.clip(best.w + step * (w - best.w)), tol)
+    return best, False, False
 
 
 def _left_the_model(problem: Problem, start: Point, end: Point) -> Steps[bool]:
@@ -113,7 +124,7 @@ def _shedding(problem: Problem, start: Point, end: Point) -> Steps[bool]:
     A huge entry holds its coefficient back until its sample's curvature has gone. That takes a
     stage for each factor of e, and neither the objective nor the gap shows it.
     """
-    if not problem.loss.classifies or end is start:
+    if not problem.loss.levels_off or end is start:
         return False
     return (yield from movement(problem, start, end)).shedding
 

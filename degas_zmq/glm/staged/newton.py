@@ -4,14 +4,14 @@ It suits a single process, and least squares along a path, where one Gram matrix
 penalty.
 """
 
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Context, Steps
-from degas_zmq.glm.inner.quadratic import Quadratic
+from degas_zmq.glm.inner.quadratic import Quadratic, small_solver
 from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.objective.certificate import Point
 from degas_zmq.glm.objective.penalty import Penalty
@@ -19,6 +19,9 @@ from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.staged.hessian import LEAST_DAMPING, exact_hessian, regularised, widest_hessian
 from degas_zmq.glm.tasks import NO_ROWS, Host, Setup, Task, sweep
 from degas_zmq.glm.vectors import Indices
+
+if TYPE_CHECKING:
+    from degas_zmq.glm.inner.grouped import GroupQuadratic
 
 DAMPING = 1e-10
 PATIENCE = 4  # failed stages before the damping is suspected
@@ -39,13 +42,18 @@ class NewtonStage(Host):
 
     def __init__(self, setup: NewtonSetup) -> None:
         self.setup = setup
-        self.l2: Vector | None = None
-        self.quadratic: Quadratic | None = None
+        self.l2 = np.empty(0)
+        self.quadratic: Quadratic | GroupQuadratic | None = None
+        self.is_grouped = False
 
-    def for_penalty(self, penalty: Penalty, start: Vector) -> Quadratic:
-        if self.quadratic is None or self.l2 is None or (self.l2 != penalty.l2).any():
+    def for_penalty(self, penalty: Penalty, start: Vector) -> "Quadratic | GroupQuadratic":
+        same = np.array_equal(self.l2, penalty.l2) and self.is_grouped == (
+            penalty.groups is not None
+        )
+        if self.quadratic is None or not same:
             H = regularised(self.setup.hessian, penalty.l2, self.setup.damping)
-            self.quadratic = Quadratic(H, penalty.bounded, penalty.l1, start)
+            self.quadratic = small_solver(H, penalty, start)
+            self.is_grouped = penalty.groups is not None
             self.l2 = penalty.l2
         return self.quadratic
 

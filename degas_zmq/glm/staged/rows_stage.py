@@ -21,11 +21,12 @@ from msgspec import Struct
 
 from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.operator import Vector
-from degas_zmq.glm.inner.quadratic import Quadratic, factor_solve, upper_factor
+from degas_zmq.glm.inner.quadratic import factor_solve, small_solver, upper_factor
 from degas_zmq.glm.matrix.samples import Batch, Coefficients, Predictor, Samples
 from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.objective.penalty import Penalty
 from degas_zmq.glm.staged.hessian import Hessian
+from degas_zmq.glm.staged.tempered import Tempered
 from degas_zmq.glm.tasks import Host, Setup, Task, unpack
 from degas_zmq.glm.vectors import Indices, inner
 
@@ -91,7 +92,10 @@ class RowsStage(Host):
         self.setup = setup
         self.samples = samples
         self.design = samples.design(setup.columns)
-        self.quadratic = Quadratic(setup.H, setup.penalty.bounded, setup.penalty.l1, setup.start)
+        self.quadratic = small_solver(setup.H, setup.penalty, setup.start)
+        self.losses: Samples | Tempered = samples
+        if math.isinf(samples.loss.max_curvature):
+            self.losses = Tempered(samples, Predictor(self.design, setup.start))
         self.factors: dict[Share | None, Vector] = {}  # by pool; of the metric over `part`
         self.probes: dict[Share, Batch] = {}
 
@@ -125,10 +129,10 @@ class RowsStage(Host):
 
         On a long block, f_i is replaced by the losses of a probe, tilted to have f_i's gradient.
         """
-        design, samples = self.design, self.samples
+        design, samples = self.design, self.losses
         probe, is_whole = self._probe(block.share)
         l2 = self.setup.penalty.l2 * block.part
-        u = design.matvec(probe.chunk, z)
+        u = probe.shifted(design.matvec(probe.chunk, z))
         rest = linear + l2 * z  # the gradient of all but the probe's losses
         Mv = p = Mp = previous = np.zeros(len(z))
         size = first = 0.0
@@ -156,13 +160,13 @@ class RowsStage(Host):
 
     def _probe(self, share: Share) -> tuple[Batch, bool]:
         """The block, or a sample of it that is weighted to stand for it; and which of the two."""
-        rows = max(PROBE_ROWS, PROBE_PER_FEATURE * self.design.count)
+        rows = max(PROBE_ROWS // self.samples.loss.outputs, PROBE_PER_FEATURE * self.design.count)
         is_whole = share.rows <= 2 * rows
         if share not in self.probes:
             sample = share if is_whole else share.sample(rows)
             batch = self.samples.batch(sample)
             weights = batch.weights * (share.rows / sample.rows)
-            self.probes[share] = Batch(batch.chunk, batch.y, weights, None)
+            self.probes[share] = Batch(batch.chunk, batch.y, weights, None, batch.offsets)
         return self.probes[share], is_whole
 
     def _line_search(
@@ -178,11 +182,11 @@ class RowsStage(Host):
             if abs(slope) <= LINE_ENOUGH * start:
                 break
             low, high = (t, high) if slope < 0 else (low, t)
-            t -= slope / max(inner(h * q, q) + b, 1e-300)
+            t -= slope / max(inner(self.samples.loss.times(h, q), q) + b, 1e-300)
             t = t if low < t < high else (low + high) / 2
             if not math.isfinite(t):
                 return 0.0
             if self.samples.loss.quadratic:
                 break
-            theta, h = self.samples.derivatives(u + t * q, probe)
+            theta, h = self.losses.derivatives(u + t * q, probe)
         return t

@@ -5,7 +5,7 @@ import numpy as np
 from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.objective.certificate import Point
 from degas_zmq.glm.objective.problem import Problem
-from degas_zmq.glm.vectors import Indices, systematic_sample
+from degas_zmq.glm.vectors import Indices, Mask, systematic_sample
 
 LEAST_WORKING_SET = 200
 NEAR_MISS = 0.5  # a pull of this share of the penalty
@@ -17,11 +17,13 @@ def working_set(problem: Problem, at: Point, growth: int = 1) -> Indices:
     Near the optimum there are few, and only some near misses come along.
     """
     penalty, features = problem.penalty, problem.features
-    chosen = features.usable & ((at.w != 0) | ((penalty.l1 == 0) & ~penalty.bounded))
+    chosen = features.usable & penalty.whole((at.w != 0) | penalty.smooth_at_zero)
     others, pull = features.usable & ~chosen, penalty.pull(at.gradient)
     count, candidates = int(chosen.sum()), np.flatnonzero(others & (pull > penalty.l1))
     room = max(LEAST_WORKING_SET - count, growth * count)
     added = min(room, 2 * len(candidates) + count // 8 + 16)
+    if penalty.groups is not None:
+        return _with_groups(problem, chosen, others & (pull > NEAR_MISS * penalty.l1), pull, added)
     crowded = len(candidates) > added
     if len(candidates) < added:
         candidates = np.flatnonzero(others & (pull > NEAR_MISS * penalty.l1))
@@ -31,6 +33,17 @@ def working_set(problem: Problem, at: Point, growth: int = 1) -> Indices:
         candidates = candidates[picked]
     chosen[candidates] = True
     return np.flatnonzero(chosen)
+
+
+def _with_groups(
+    problem: Problem, chosen: Mask, candidates: Mask, pull: Vector, added: int
+) -> Indices:
+    """`chosen` and whole groups of `candidates`, the worst first, until `added` have come."""
+    groups, places = problem.penalty.groups, np.flatnonzero(candidates)
+    assert groups is not None
+    ratios = problem.penalty.l1[places] / pull[places]
+    chosen[places[np.lexsort((groups[places], ratios))[:added]]] = True
+    return np.flatnonzero(problem.penalty.whole(chosen) & problem.features.usable)
 
 
 def spread(excess: Vector, count: int) -> Indices:
@@ -49,10 +62,7 @@ def spread(excess: Vector, count: int) -> Indices:
 
 def least_subgradient(problem: Problem, at: Point, columns: Indices) -> Vector:
     """Up to its signs."""
-    penalty, w = problem.penalty[columns], at.w[columns]
-    gradient = at.gradient[columns] + penalty.l2 * w
-    at_zero = np.maximum(penalty.pull(gradient) - penalty.l1, 0.0)
-    return np.where(w == 0, at_zero, gradient + penalty.l1 * np.sign(w))
+    return problem.penalty[columns].least_subgradient(at.w[columns], at.gradient[columns])
 
 
 def violation(problem: Problem, at: Point, columns: Indices) -> float:

@@ -65,7 +65,7 @@ def _provisional(problem: Problem, at: Point, columns: Indices) -> bool:
     penalty, usable = problem.penalty, problem.features.usable
     if len(columns) == np.count_nonzero(usable):
         return False
-    violators = usable & (at.w == 0) & (penalty.pull(at.gradient) > penalty.l1)
+    violators = usable & ~penalty.whole(at.w != 0) & (penalty.pull(at.gradient) > penalty.l1)
     return bool(violators.sum() > min(violators[columns].sum(), len(at.model.columns)))
 
 

@@ -21,7 +21,7 @@ HUGE = 1e200  # stands in for a loss that overflowed
 
 
 class Moved(Struct, frozen=True):
-    """What a step did to the margins `y·u` of the samples that count."""
+    """What a step did to the margins (see `Loss.margins`) of the samples that count."""
 
     least: float
     most: float
@@ -44,10 +44,11 @@ class Movement(Task):
         least = most = 0.0
         shedding = False
         for batch in host.batches(share):
-            rise = batch.y * (batch.weights > 0) * change(batch)
+            rise = host.loss.margins(change.change(batch), batch.y) * (batch.weights > 0)
             least, most = min(least, rise.min()), max(most, rise.max())
             if not shedding and (rise > FAR / 2).any():
-                shedding = bool(((rise > FAR / 2) & (batch.y * start(batch) < SHED)).any())
+                margins = host.loss.margins(start(batch), batch.y)
+                shedding = bool(((rise > FAR / 2) & (margins < SHED)).any())
         return (np.array([least, most, shedding]).clip(-HUGE, HUGE),)
 
 
@@ -63,7 +64,7 @@ class Line(Task):
         start, change = host.predictor(self.start), host.predictor(self.change)
         losses = np.zeros(len(self.steps))
         for batch in host.batches(share):
-            u, q = start(batch), change(batch)
+            u, q = start(batch), change.change(batch)
             losses += [
                 inner(batch.weights, host.loss.value(u + t * q, batch.y)) for t in self.steps
             ]

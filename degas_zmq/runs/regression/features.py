@@ -1,4 +1,4 @@
-"""Options that have a value for each feature: penalty factors and a warm start."""
+"""Options that have a value for each feature: penalty factors, groups, bounds, a warm start."""
 
 import os
 from pathlib import Path
@@ -15,6 +15,7 @@ from degas_zmq.data.tables import synonyms
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 from degas_zmq.glm.plan import Plan
+from degas_zmq.glm.vectors import Indices
 from degas_zmq.runs.config import Config
 from degas_zmq.runs.regression.labels import named_numbers, spelled
 from degas_zmq.runs.regression.model import SavedModel, feature_names, load_model
@@ -29,6 +30,13 @@ def with_feature_options(
     options = config.model
     if options.penalty_factors is not None:
         plan = replace(plan, factors=penalty_factors(options.penalty_factors, summary))
+    if options.feature_groups is not None:
+        plan = replace(plan, groups=feature_groups(options.feature_groups, summary))
+    if options.lower is not None:
+        plan = replace(plan, lower=bounds(options.lower, "--lower", -np.inf, summary))
+    if options.upper is not None:
+        plan = replace(plan, upper=bounds(options.upper, "--upper", np.inf, summary))
+    plan = replace(plan, names=summary.feature_names or feature_names(summary).tolist())
     if options.warm_start is not None:
         try:
             earlier = load_model(Path(options.warm_start).expanduser())
@@ -45,16 +53,56 @@ def penalty_factors(given: str, summary: Summary) -> Vector:
     """From a file, or from `NAME=X,...`, where a text column stands for all of its levels."""
     if "=" not in given or os.path.isfile(given):  # noqa: PTH113 (pathlib raises on a long list)
         return _read_factors(given, summary.schema.width)
+    return _by_name(named_numbers(given.split(","), FLAG, finite=False), FLAG, 1.0, summary)
+
+
+def bounds(items: list[str], flag: str, usual: float, summary: Summary) -> Vector:
+    """From `NAME=X` as for the factors, and a bare X for all other features."""
+    named = {}
+    for item in items:
+        name, equals, text = item.rpartition("=")
+        try:
+            number = float(text)
+        except ValueError:
+            number = np.nan
+        if np.isnan(number) or (equals and not name.strip()):
+            raise InputError(f"{flag} has {item!r}; give NAME=X, or one number for all features")
+        named[name.strip()] = number
+    rest = named.pop("", usual)
+    return _by_name(named, flag, rest, summary)
+
+
+def feature_groups(given: str, summary: Summary) -> Indices:
+    """From `columns`, or a file with a label for each feature."""
+    columns, width = summary.schema.columns, summary.schema.width
+    if given == "columns":
+        if columns is None:
+            raise InputError("--feature-groups columns needs a table; give a file of labels")
+        return np.arange(len(columns)).repeat([column.width for column in columns])
+    if not Path(given).expanduser().exists():
+        raise InputError(f"--feature-groups {given} is not a file; check the path, or give columns")
+    source = Source(given, ReadOptions(missing_words=[]))
+    reader = getattr(formats.find(source), "read_vector", None)
+    labels = np.ravel(reader(source, width) if reader else [])
+    if len(labels) != width or (labels != labels).any():
+        raise InputError(
+            f"{given} has {names.counted(int((labels == labels).sum()), 'label')}; give one for "
+            f"each of the {width:,} features, in the order of coefficients.csv"
+        )
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def _by_name(numbers: dict[str, float], flag: str, usual: float, summary: Summary) -> Vector:
     features = feature_names(summary).tolist()
     owners = [c.name for c in summary.schema.columns or [] for _ in range(c.width)] or features
-    factors = np.ones(len(features))
-    for name, factor in named_numbers(given.split(","), FLAG, finite=False).items():
+    values = np.full(len(features), usual)
+    for name, number in numbers.items():
         named = [name in pair for pair in zip(features, owners, strict=True)]
         if not any(named):
             listing = names.listing(dict.fromkeys(owners))
-            raise InputError(f"{FLAG} names {name!r}, which is no feature; choose from {listing}")
-        factors[named] = factor
-    return factors
+            raise InputError(f"{flag} names {name!r}, which is no feature; choose from {listing}")
+        values[named] = number
+    return values
 
 
 def _read_factors(name: str, width: int) -> Vector:
@@ -78,7 +126,7 @@ def _read_factors(name: str, width: int) -> Vector:
 
 
 def warm_start(earlier: SavedModel, summary: Summary, targets: Targets, notes: list[str]) -> Vector:
-    """A row per target, with the intercept last. Features are matched by name."""
+    """A row per target or output, with the intercept last. Features are matched by name."""
     before, now = ([spelled(c) for c in x.classes.tolist()] for x in (earlier, targets))
     found = synonyms.places(
         now, summary.schema.decimal, before, earlier.schema.decimal, synonyms.label_meaning
@@ -93,6 +141,6 @@ def warm_start(earlier: SavedModel, summary: Summary, targets: Targets, notes: l
         raise InputError("--warm-start names a run with none of these features; give another run")
     if len(shared) < len(features):
         notes.append(f"--warm-start has {len(shared):,} of {len(features):,} features; the rest: 0")
-    start = np.zeros((len(targets.models), len(features) + 1))
+    start = np.zeros((earlier.intercept.size, len(features) + 1))
     start[:, here], start[:, -1] = earlier.coef[..., there], earlier.intercept
     return start

@@ -11,6 +11,7 @@ from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.matrix.labels import FoldTotals, Labels
 from degas_zmq.glm.matrix.shards import Data
 from degas_zmq.glm.matrix.weighting import WeightingSetup
+from degas_zmq.glm.objective.losses import loss_class
 from degas_zmq.glm.plan import DealtFold, Fold, HashedFold
 from degas_zmq.glm.tasks import sweep, total
 from degas_zmq.glm.vectors import Indices, mixed
@@ -87,13 +88,12 @@ class Curve(Struct, frozen=True):
     def of(cls, fits: Fits, planned: Planned, tol: float) -> "Curve":
         """Folds count by their weight, so that the mean is that over all held-out samples."""
         scores = np.where(fits.table("gap") <= tol, fits.table("score"), np.nan)[1:].mean(axis=1)
-        squared = planned.plan.loss == "lasso"
-        errors = 2 * scores if squared else scores
+        loss = loss_class(planned.plan.loss)
+        errors = loss.score_factor * scores
         shares = planned.held_out
         mean = np.average(errors, axis=0, weights=shares)
         variance = np.average((errors - mean) ** 2, axis=0, weights=shares)
-        measure = "mean squared error" if squared else "log loss"
-        return cls(measure, errors, mean, np.sqrt(variance / (len(errors) - 1)))
+        return cls(loss.score_name, errors, mean, np.sqrt(variance / (len(errors) - 1)))
 
     def choose(self, rule: str | None) -> int | None:
         """An index of the path, whose penalties fall; None if no penalty has every fold."""

@@ -13,6 +13,8 @@ from degas_zmq.data.dataset import Schema
 from degas_zmq.data.tables.spelling import MISSING_TEXT
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
+from degas_zmq.glm.objective.losses import LOSSES, make_loss
+from degas_zmq.glm.objective.losses.base import Loss
 from degas_zmq.runs.files import Damaged, read_arrays, write_arrays, write_csv
 from degas_zmq.runs.folder import RunFolder
 from degas_zmq.runs.regression.labels import spelled
@@ -22,8 +24,11 @@ if TYPE_CHECKING:
 
 # Format 2 says which words are gaps and which are values. A model that needs neither is written
 # in format 1, so that older releases read it; for those, the schema's defaults are what held.
-FORMAT = 2
+# Format 3 has offsets and the other losses, with which a reader of format 2 would predict wrongly.
+FORMAT = 3
+WORDS_FORMAT = 2
 FIRST_FORMAT = 1
+FIRST_LOSSES = ("lasso", "logistic")
 TABLE_FORMAT = 1  # of coefficients.csv
 LISTED_ZEROS = 1_000  # with more features than this, the table leaves out the zeros
 
@@ -38,6 +43,11 @@ class SavedModel(Struct, frozen=True):
     schema: Schema
     l1: float
     l2: float
+    loss_options: dict[str, float] = {}
+
+    @property
+    def loss(self) -> Loss:
+        return make_loss(self.problem, self.loss_options)
 
 
 def save_model(folder: RunFolder, model: SavedModel) -> None:
@@ -45,7 +55,10 @@ def save_model(folder: RunFolder, model: SavedModel) -> None:
         "positive": np.array(model.positive, np.str_),
         "schema": msgspec.json.encode(model.schema).decode(),
     }
-    write_arrays(folder.model, {"format": _format_for(model.schema), **asdict(model), **encoded})
+    arrays = {"format": _format_for(model), **asdict(model), **encoded}
+    if options := arrays.pop("loss_options"):
+        arrays["loss_options"] = msgspec.json.encode(options).decode()
+    write_arrays(folder.model, arrays)
     coef = np.atleast_2d(model.coef)
     listed = np.flatnonzero(coef.any(axis=0) | (coef.shape[1] <= LISTED_ZEROS))
     rows = [["(intercept)", *np.atleast_1d(model.intercept).tolist()]]
@@ -56,11 +69,14 @@ def save_model(folder: RunFolder, model: SavedModel) -> None:
     write_csv(folder.coefficients, ["feature", *columns], rows, TABLE_FORMAT)
 
 
-def _format_for(schema: Schema) -> int:
-    """The oldest format whose readers predict rightly with this schema."""
+def _format_for(model: SavedModel) -> int:
+    """The oldest format whose readers predict rightly with this model."""
+    schema = model.schema
+    if model.problem not in FIRST_LOSSES or schema.offsets:
+        return FORMAT
     levels = (level for column in schema.columns or [] for level in column.levels or [])
     usual_gaps = schema.missing_words is None and set(MISSING_TEXT).isdisjoint(levels)
-    return FIRST_FORMAT if usual_gaps and not schema.label_words else FORMAT
+    return FIRST_FORMAT if usual_gaps and not schema.label_words else WORDS_FORMAT
 
 
 def load_model(run: Path) -> SavedModel:
@@ -80,6 +96,9 @@ def load_model(run: Path) -> SavedModel:
             schema=msgspec.json.decode(str(arrays["schema"]), type=Schema),
             l1=float(arrays["l1"]),
             l2=float(arrays["l2"]),
+            loss_options=msgspec.json.decode(
+                str(arrays.get("loss_options", "{}")), type=dict[str, float]
+            ),
         )
         if _is_consistent(model):
             return model
@@ -90,9 +109,11 @@ def load_model(run: Path) -> SavedModel:
 
 def _is_consistent(model: SavedModel) -> bool:
     classes, width = len(model.classes), model.schema.width
-    rows = (classes,) if classes > 2 else ()
+    if model.problem not in LOSSES:
+        return False
+    rows = (classes,) if classes > 2 or model.loss.joint else ()
     return (
-        (classes >= 2 if model.problem == "logistic" else model.problem == "lasso")
+        (classes >= 2 or not model.loss.classifies)
         and (model.coef.shape, model.intercept.shape) == ((*rows, width), rows)
         and model.feature_names.shape == (width,)
         and bool(np.isfinite(model.coef).all() and np.isfinite(model.intercept).all())

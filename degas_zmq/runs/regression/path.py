@@ -103,15 +103,18 @@ def model_on_path(run: Path, model: SavedModel, index: int) -> SavedModel:
 
 def _arrays(fits: Fits) -> Arrays:
     """The coefficients as CSR, with a row for each penalty and, within it, each class."""
-    _, targets, penalties = fits.shape
+    penalties, outputs = fits.shape[2], fits.outputs
+    targets = fits.shape[1] * outputs
     indices, values = [], []
     intercept = np.zeros((penalties, targets))
     for penalty, target in np.ndindex(penalties, targets):
-        number = target * penalties + penalty
+        number = target // outputs * penalties + penalty
         started = number < len(fits.models)
         own = fits.models[number].indices if started else np.empty(0, np.int64)
         numbers = fits.models[number].values if started else np.empty(0)
-        last = own == fits.width - 1
+        mine = own % outputs == target % outputs
+        own, numbers = own[mine] // outputs, numbers[mine]
+        last = own == fits.width // outputs - 1
         intercept[penalty, target] = numbers[last].sum()
         indices.append(own[~last])
         values.append(numbers[~last])
@@ -126,7 +129,7 @@ def _arrays(fits: Fits) -> Arrays:
         "values": np.concatenate(values),
         "indices": np.concatenate(indices),
         "indptr": indptr,
-        "shape": np.array([penalties * targets, fits.width - 1]),
+        "shape": np.array([penalties * targets, fits.width // outputs - 1]),
     }
 
 

@@ -6,8 +6,10 @@ from msgspec import Struct
 from degas_zmq.data.catalog import Summary
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Steps
+from degas_zmq.errors import InputError
 from degas_zmq.glm.matrix.shards import Data
 from degas_zmq.glm.matrix.weighting import WeightingSetup
+from degas_zmq.glm.objective.losses import LOSSES, loss_class, make_loss
 from degas_zmq.glm.plan import Plan
 from degas_zmq.glm.tasks import total
 from degas_zmq.runs.config import Config
@@ -41,10 +43,13 @@ def make_plan(config: Config, summary: Summary, census: Census | None, notes: li
     options = config.model
     targets = make_targets(census, options.problem, options.positive, whole=summary.whole_labels)
     _add_notes(options, targets, notes)
+    if config.read.exposure is not None and not loss_class(targets.problem).domain:
+        notes.append(f"a {targets.problem} model has no log link; --exposure adds the logarithm")
     factors = label_factors(targets, options.class_weight)
     share = DEFAULT_L1_FRAC if options.l1_frac is None else options.l1_frac
     plan = Plan(
         loss=targets.problem,
+        loss_options=_loss_options(options, targets),
         targets=targets.models,
         l1=[share if options.l1 is None else options.l1],
         l2=[options.l2],
@@ -53,11 +58,13 @@ def make_plan(config: Config, summary: Summary, census: Census | None, notes: li
         intercept=not options.no_intercept,
         standardize=options.standardize,
         nonnegative=options.nonnegative,
+        names=summary.feature_names,
         unit=summary.scale,
         method=options.method,
         blocks=options.blocks,
     )
-    if options.penalty_factors is not None or options.warm_start is not None:
+    by_feature = options.penalty_factors, options.feature_groups, options.lower, options.upper
+    if any(option is not None for option in (*by_feature, options.warm_start)):
         from degas_zmq.runs.regression.features import with_feature_options
 
         plan = with_feature_options(plan, config, summary, targets, notes)
@@ -81,6 +88,14 @@ def census_of_continuum(data: Data, options: ModelOptions) -> Steps[Census]:
     shares = data.division.for_sweep()
     (totals,) = yield from total(context, LabelTotals(labels=labels), shares, 2 * len(labels) + 2)
     return Census.of_continuum(labels, np.asarray(totals))
+
+
+def _loss_options(options: ModelOptions, targets: Targets) -> dict[str, float]:
+    loss = make_loss(targets.problem, options.loss_options | {"classes": len(targets.classes)})
+    for name in options.loss_options.keys() - loss.options.keys():
+        owner = next(other for other in LOSSES if name in loss_class(other).defaults)
+        raise InputError(f"--{name} is for --problem {owner}; give that, or leave it out")
+    return loss.options
 
 
 def _add_notes(options: ModelOptions, targets: Targets, notes: list[str]) -> None:

@@ -13,11 +13,11 @@ from degas_zmq.runs.regression.labels import spelled
 from degas_zmq.runs.regression.model import SavedModel
 
 
-def log_probabilities(values: Vector) -> Vector:
+def log_probabilities(values: Vector, *, joint: bool = False) -> Vector:
     """A column per class, from one per model. Models against the rest are scaled to sum to 1."""
     if values.shape[1] == 1:
         return np.asarray(-np.logaddexp(0.0, np.hstack([values, -values])))
-    logs = -np.logaddexp(0.0, -values)
+    logs = values if joint else -np.logaddexp(0.0, -values)
     return np.asarray(logs - np.logaddexp.reduce(logs, axis=1, keepdims=True))
 
 
@@ -27,8 +27,11 @@ def likeliest(values: Vector) -> NDArray[np.int64]:
 
 
 def linear_values(model: SavedModel, samples: Samples) -> Vector:
-    """a·w + b, with shape (samples, models)."""
-    return samples.product(np.atleast_2d(model.coef), model.schema) + model.intercept
+    """a·w + b and any offset, with shape (samples, models)."""
+    values = samples.product(np.atleast_2d(model.coef), model.schema) + model.intercept
+    if samples.offsets is not None and model.loss.joint:
+        raise InputError(f"a {model.problem} model takes no offset; leave it out")
+    return values if samples.offsets is None else values + samples.offsets[:, None]
 
 
 class Predictions(Struct, frozen=True):
@@ -39,24 +42,32 @@ class Predictions(Struct, frozen=True):
     values: bool
 
     def __post_init__(self) -> None:
-        if self.probabilities and self.model.problem != "logistic":
-            raise InputError("a lasso model has no probabilities; leave out --probabilities")
+        if self.probabilities and not self.model.loss.classifies:
+            problem = self.model.problem
+            raise InputError(f"a {problem} model has no probabilities; leave out --probabilities")
+
+    @property
+    def _shows_values(self) -> bool:
+        """Without classes or a link, they are the predictions."""
+        return self.values and bool(len(self.model.classes) or self.model.loss.domain)
 
     def titles(self) -> list[str]:
         names = [spelled(label) for label in self.model.classes.tolist()]
         titles = ["prediction"]
         if self.probabilities:
             titles += [f"probability {name}" for name in names]
-        if self.values and names:
-            titles += ["value"] if len(names) == 2 else [f"value {name}" for name in names]
+        if self._shows_values:
+            titles += (
+                ["value"] if self.model.coef.ndim == 1 else [f"value {name}" for name in names]
+            )
         return titles
 
     def columns(self, values: Vector) -> list[NDArray[Any]]:
-        if not len(self.model.classes):
-            return [values[:, 0]]
-        columns: list[NDArray[Any]] = [likeliest(values)]
+        loss = self.model.loss
+        first = likeliest(values) if len(self.model.classes) else loss.mean(values[:, 0])
+        columns: list[NDArray[Any]] = [first]
         if self.probabilities:
-            columns.extend(np.exp(log_probabilities(values)).T)
-        if self.values:
+            columns.extend(np.exp(log_probabilities(values, joint=loss.joint)).T)
+        if self._shows_values:
             columns.extend(values.T)
         return columns

@@ -11,6 +11,7 @@ from degas_zmq.data.remarks import Strangers
 from degas_zmq.data.samples import Samples
 from degas_zmq.data.tables import synonyms
 from degas_zmq.engine.operator import Vector
+from degas_zmq.glm.objective.losses.base import Loss
 from degas_zmq.runs.regression.labels import matches, spelled
 from degas_zmq.runs.regression.model import SavedModel
 from degas_zmq.runs.regression.prediction import likeliest, log_probabilities
@@ -24,7 +25,7 @@ class Score:
     def __init__(self, model: SavedModel) -> None:
         self._samples = 0
         self._complete = True
-        self._sums = _ClassSums(model) if len(model.classes) else _ValueSums()
+        self._sums = _ClassSums(model) if len(model.classes) else _ValueSums(model.loss)
 
     def add(self, samples: Samples, values: Vector) -> None:
         """`values` are the model's for these samples."""
@@ -46,7 +47,10 @@ class Score:
 
 
 class _ValueSums:
-    def __init__(self) -> None:
+    def __init__(self, loss: Loss) -> None:
+        self._loss = loss
+        self._losses = 0.0  # Σ weight × loss
+        self._refused: float | None = None  # a target that the loss has no value for
         self._has_text = False
         self._weight = 0.0
         self._errors = 0.0  # Σ weight × (target − value)²
@@ -59,7 +63,11 @@ class _ValueSums:
             self._has_text = True
             return
         y, weight = labels.astype(np.float64), float(weights.sum())
-        self._errors += float((weights * (y - values[:, 0]) ** 2).sum())
+        self._errors += float((weights * (y - self._loss.mean(values[:, 0])) ** 2).sum())
+        if (accepted := self._loss.accepts(y)) is not None and not accepted.all():
+            self._refused = float(y[accepted.argmin()])
+        else:
+            self._losses += float((weights * self._loss.value(values[:, 0], y)).sum())
         self._range = min(self._range[0], y.min()), max(self._range[1], y.max())
         # Spreads about each batch's own mean are merged, as a sum of squares would cancel.
         mean = float((weights * y).sum()) / weight
@@ -75,7 +83,17 @@ class _ValueSums:
             notes.append("no score: the targets are text, and the model predicts numbers")
             return {}
         varies = self._range[0] < self._range[1] and self._spread
+        loss, own = self._loss, {}
+        if self._refused is None:
+            name = loss.score_name.lower().replace(" ", "_")
+            own[name] = loss.score_factor * self._losses / self._weight
+        else:
+            notes.append(
+                f"no {loss.score_name}: a target is {self._refused:g}, and {loss.name} needs "
+                f"targets {loss.domain}"
+            )
         return {
+            **own,
             "mean_squared_error": self._errors / self._weight,
             "r2": 1 - self._errors / self._spread if varies else None,
         }
@@ -101,11 +119,11 @@ class _ClassSums:
         is_text = labels.dtype.kind == "U"  # only text is written with a file's decimal mark
         if not (self._is_pooled and is_text):
             codes = self._codes(labels, decimal if is_text else None)
-            self._totals += (_outcomes(values, codes) * weights).sum(axis=1)
+            self._totals += (self._outcomes(values, codes) * weights).sum(axis=1)
             return
         self._decimal = decimal
         distinct, rows = np.unique(labels, return_inverse=True)
-        either = [_outcomes(values, np.full(len(labels), code)) * weights for code in (0, 1)]
+        either = [self._outcomes(values, np.full(len(labels), code)) * weights for code in (0, 1)]
         totals = np.array([[np.bincount(rows, terms) for terms in pair] for pair in either])
         for label, own in zip(distinct.tolist(), totals.transpose(2, 0, 1), strict=True):
             self._undecided[label] = own + self._undecided.get(label, 0.0)
@@ -123,7 +141,7 @@ class _ClassSums:
             shown = listing(sorted(unseen, key=_by_value))
             count = counted(self._strangers.unseen_rows, "sample")
             notes.append(f"labels unseen in training count as errors: {shown} ({count})")
-        elif self._model.problem == "logistic":
+        elif self._model.loss.classifies:
             scores["log_loss"] = loss
         return scores
 
@@ -145,11 +163,10 @@ class _ClassSums:
         codes = np.array(found, np.int64)[rows]
         return np.maximum(codes, 0) if model.positive else codes  # all but the positive is negative
 
-
-def _outcomes(values: Vector, codes: NDArray[np.int64]) -> Vector:
-    """(2, samples): whether the class `codes` is predicted, and its log loss."""
-    loss = -log_probabilities(values)[np.arange(len(codes)), codes]
-    return np.array([likeliest(values) == codes, loss])
+    def _outcomes(self, values: Vector, codes: NDArray[np.int64]) -> Vector:
+        """(2, samples): whether the class `codes` is predicted, and its log loss."""
+        logs = log_probabilities(values, joint=self._model.loss.joint)
+        return np.array([likeliest(values) == codes, -logs[np.arange(len(codes)), codes]])
 
 
 def _by_value(label: str) -> tuple[float, str]:

@@ -87,6 +87,7 @@ class RegressionSubject:
             schema=self.summary.schema,
             l1=float(fits.l1[chosen]),
             l2=float(fits.l2[chosen]),
+            loss_options=dict(planned.plan.loss_options),
         )
         save_model(folder, model)
         return {
@@ -176,6 +177,7 @@ def _identity(config: Config, summary: Summary, planned: Planned) -> Identity:
     positive = _digest(*(target.positive for target in plan.targets))
     is_balanced = options.class_weight == ["balanced"]  # its factors' last bits depend on the parts
     by_class = "balanced" if is_balanced else _digest(plan.class_weights and planned.factors)
+    is_bounded = plan.lower is not None or plan.upper is not None
     return {
         "seed": config.settings.seed,
         "data": summary.features_digest,
@@ -189,6 +191,10 @@ def _identity(config: Config, summary: Summary, planned: Planned) -> Identity:
         "standardize": plan.standardize,
         "nonnegative": plan.nonnegative,
         "unit": plan.unit,
+        **plan.loss_options,
+        "offsets": summary.offsets_digest,
+        "groups": None if plan.groups is None else _digest(plan.groups),
+        "bounds": [_digest(plan.lower), _digest(plan.upper)] if is_bounded else None,
     }
 
 

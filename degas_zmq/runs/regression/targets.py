@@ -11,6 +11,7 @@ from degas_zmq.data.catalog import Summary
 from degas_zmq.data.tables import spelling
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
+from degas_zmq.glm.objective.losses import loss_class
 from degas_zmq.glm.plan import ClassWeights, Target
 from degas_zmq.glm.vectors import Indices, Mask
 from degas_zmq.runs.regression.labels import balanced, matches, named_numbers, spelled
@@ -76,9 +77,6 @@ class Targets(Struct, frozen=True):
         return np.where(self.census.stored[places] == stored, self.codes[places], 0)
 
 
-VALUES = Targets("lasso", [Target()], np.empty(0))
-
-
 def make_targets(
     census: Census | None, problem: str | None, positive: list[str] | None, *, whole: bool
 ) -> Targets:
@@ -87,14 +85,16 @@ def make_targets(
         assert census is not None
         return _binary(census, problem or "logistic", positive)
     is_text = census is not None and census.labels.dtype.kind in "USO"
-    if census is not None and is_text and problem == "lasso":
+    count = MAX_CLASSES + 1 if census is None else len(set(census.labels.tolist()))
+    problem = problem or ("logistic" if is_text or count == 2 else "lasso")
+    loss = loss_class(problem)
+    if census is not None and is_text and not loss.classifies:
         raise InputError(
             f"the targets are text, such as {str(census.labels[0])!r}; give --problem logistic, or "
             "--positive with the labels that count as +1"
         )
-    count = MAX_CLASSES + 1 if census is None else len(set(census.labels.tolist()))
-    if problem == "lasso" or (problem is None and not is_text and count != 2):
-        return VALUES
+    if not loss.classifies:
+        return Targets(problem, [Target()], np.empty(0))
     if count > 2 and not is_text and not whole:
         raise InputError("the targets are continuous; give --problem lasso, or --positive")
     if census is None or count > MAX_CLASSES:
@@ -102,9 +102,12 @@ def make_targets(
     classes, codes = np.unique(census.labels, return_inverse=True)
     if count == 1:
         only = spelled(classes.tolist()[0])
-        raise InputError(f"all targets are of one class, {only}; logistic needs two")
+        raise InputError(f"all targets are of one class, {only}; {problem} needs two")
+    if loss.joint:
+        target = Target(labels=tuple(census.stored.tolist()), classes=tuple(codes.tolist()))
+        return Targets(problem, [target], classes, census, codes)
     models = [_against_the_rest(census, codes == code) for code in range(count == 2, count)]
-    return Targets("logistic", models, classes, census, codes)
+    return Targets(problem, models, classes, census, codes)
 
 
 def label_factors(targets: Targets, by_class: list[str] | None) -> Vector:
@@ -147,6 +150,10 @@ def named_values(positive: Sequence[str], by_class: list[str] | None) -> Vector:
 
 
 def _binary(census: Census, problem: str, names: list[str]) -> Targets:
+    if loss_class(problem).domain or loss_class(problem).joint:
+        raise InputError(
+            f"--positive makes targets of ±1, which {problem} cannot fit; leave it out"
+        )
     chosen = np.zeros(len(census.labels), np.bool_)
     for name in names:
         chosen |= census.named(name, "--positive")

@@ -8,20 +8,24 @@ import math
 import numpy as np
 
 from degas_zmq.engine.operator import Vector
-from degas_zmq.glm.objective.losses.base import Loss, Sums
-from degas_zmq.glm.vectors import inner
+from degas_zmq.glm.objective.losses.base import SAFE_SHARE, TINY, Loss, Sums, mean_and_spread
+from degas_zmq.glm.vectors import Indices, Mask, inner
 
 MAX_EXPONENT = 700.0  # beyond it the odds overflow, and the loss is linear
 LONG_ODDS = 3_000.0  # beyond them a sample's slack is bounded by its loss, not by its odds
-TINY = 1e-300  # stands in for 0 in a logarithm or a divisor
 
 
 class Logistic(Loss):
     name = "logistic"
     max_curvature = 0.25
     classifies = True
-    group_count = 2
+    levels_off = True
+    no_optimum = "the classes are separable"
     tally_count = 3
+    stand_in_count = 4
+    stand_ins_suffice = True
+    score_name = "log loss"
+    score_factor = 1.0
 
     def value(self, u: Vector, y: Vector) -> Vector:
         value: Vector = np.maximum(-y * u, 0.0) + np.log1p(np.exp(-np.abs(u)))
@@ -48,19 +52,18 @@ class Logistic(Loss):
         tallies = inner(weights, odds * ~long), inner(weights, value * long), errors
         return value, slope, np.array(tallies)
 
+    def condense(self, y: Vector, weights: Vector) -> Vector:
+        return np.hstack([mean_and_spread(y, own) for own in self.groups(y, y) * weights])
+
+    def absorb(self, y: Vector, weights: Vector, offsets: Vector) -> tuple[Vector, Vector]:
+        return y, weights
+
     def best_constant(self, y: Vector, weights: Vector) -> float:
-        positive, negative = np.maximum(np.einsum("gi,i", self.groups(y), weights), TINY)
+        positive, negative = np.maximum(np.einsum("gi,i", self.groups(y, y), weights), TINY)
         return float(np.log(positive / negative))
 
-    def groups(self, y: Vector) -> Vector:
+    def groups(self, y: Vector, theta: Vector) -> Vector:
         return np.array([y > 0, y < 0], np.float64)
-
-    def group_scales(self, sums: Sums) -> Vector:
-        """The class whose slopes sum to more is scaled down."""
-        if sums.slopes is None:
-            return np.ones(1)
-        totals: Vector = np.maximum(np.abs(sums.slopes), TINY)
-        return float(totals.min()) / totals
 
     def slack(self, u: Vector, y: Vector, weights: Vector, theta: Vector) -> float:
         p = -y * theta
@@ -81,13 +84,25 @@ class Logistic(Loss):
 
     def scaled_slack(self, u: Vector, y: Vector, weights: Vector, scales: Vector) -> float:
         group = 0 if len(scales) == 1 else (y < 0).astype(np.intp)
+        return self.slack_of_errors(-y * u, weights, scales, group)
+
+    def slack_of_errors(
+        self, error: Vector, weights: Vector, scales: Vector, group: int | Indices
+    ) -> float:
+        """`scaled_slack`, from each sample's log-odds of an error and its place in `scales`."""
         entropy = (scales * np.log(np.maximum(scales, TINY)))[group]
         cut = (1 - scales)[group]
-        error = -y * u
         odds = np.exp(np.minimum(error, MAX_EXPONENT))
         moved = cut * odds
         terms = (entropy * odds + (1 + moved) * np.log1p(moved)) / (1 + odds)
         return max(inner(weights, terms + cut * np.maximum(error - MAX_EXPONENT, 0.0)), 0.0)
+
+    def margins(self, u: Vector, y: Vector) -> Vector:
+        return y * u
+
+    def spent(self, u: Vector, y: Vector, theta: Vector, moved: Vector) -> Mask:
+        """While an outlier's curvature hides the rest of a column, a step takes all its slope."""
+        return np.asarray(np.sign(theta) * moved < SAFE_SHARE * np.abs(theta))
 
     def is_unbounded(self, sums: Sums) -> bool:
         return bool(sums.tallies[2] == 0)

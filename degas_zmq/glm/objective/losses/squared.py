@@ -4,13 +4,16 @@ import numpy as np
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.objective.losses.base import Loss, Sums
-from degas_zmq.glm.vectors import inner, weighted_mean
+from degas_zmq.glm.vectors import inner
 
 
 class Squared(Loss):
     name = "lasso"
     max_curvature = 1.0
     quadratic = True
+    group_count = 1
+    stand_ins_suffice = True
+    score_name = "mean squared error"
 
     def value(self, u: Vector, y: Vector) -> Vector:
         return 0.5 * (u - y) ** 2
@@ -22,8 +25,11 @@ class Squared(Loss):
         residual = u - y
         return 0.5 * residual**2, residual, np.empty(0)
 
-    def best_constant(self, y: Vector, weights: Vector) -> float:
-        return weighted_mean(y, weights)
+    def groups(self, y: Vector, theta: Vector) -> Vector:
+        return np.ones((1, len(y)))
+
+    def group_scales(self, sums: Sums) -> Vector:
+        return np.ones(1)
 
     def slack(self, u: Vector, y: Vector, weights: Vector, theta: Vector) -> float:
         return 0.5 * inner(weights, (u - y - theta) ** 2)

@@ -1,0 +1,156 @@
+"""The small dense problem of quadratic.py, where the L1 penalty is on the norms of groups.
+
+A norm is the least of some ridge penalties: `l1·‖z‖ = min ‖z‖²/(2t) + l1²·t/2` over t ≥ 0. For one
+t the problem is one that `Quadratic` solves, and its least value φ is convex in t. So Newton's
+method finds the t of all groups together. Unlike descent by groups, it is not slowed by columns
+that are collinear, as the levels of two categorical columns always are.
+"""
+
+import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
+
+from degas_zmq.engine.operator import Vector
+from degas_zmq.glm.inner.quadratic import Quadratic, factor_solve
+from degas_zmq.glm.objective.penalty import TINY, Box, Penalty
+from degas_zmq.glm.vectors import Indices, inner
+
+MOST_STEPS = 60
+HALVINGS = 12  # of a step in t; if it still gains nothing, rounding hides the gain
+ACCURACY = 1e-10  # of a group's pull, as a share of its l1
+ROUNDING = 1e-14  # of the terms of φ, or of a pull
+DAMPING = 1e-10  # of φ's curvature, for groups that are copies of each other
+
+
+class Trial(Struct, frozen=True):
+    """The answer for one t."""
+
+    t: Vector  # by group
+    z: Vector
+    product: Vector  # Hz
+    pull: Vector  # s − Hz, in the members of groups
+    value: float  # φ
+    blur: float  # of φ
+    active: Indices  # the coordinates that no kink or bound holds
+    factor: Vector  # of their matrix, with the ridge
+
+
+class GroupQuadratic:
+    """Stands in for a `Quadratic`. The answer starts the next solve."""
+
+    def __init__(self, H: Vector, penalty: Penalty, z: Vector) -> None:
+        assert penalty.groups is not None
+        self.H = H
+        self.penalty = replace(penalty, groups=None)
+        self.z = z.copy()
+        self.shared = np.bincount(penalty.groups)[penalty.groups] > 1
+        self.members = np.flatnonzero(self.shared)
+        _, firsts, self.group = np.unique(
+            penalty.groups[self.members], return_index=True, return_inverse=True
+        )
+        self.leaders = self.members[firsts]
+
+    def step(self, start: Vector, pull: Vector, l1: Vector) -> tuple[Vector, Vector]:
+        """As `Quadratic.step`."""
+        origin = np.einsum("ij,j", self.H, start)
+        z, product = self.minimise(origin + pull, l1)
+        return z, product - origin
+
+    def minimise(self, s: Vector, l1: Vector) -> tuple[Vector, Vector]:
+        """The minimiser z, and Hz."""
+        weights = l1[self.leaders]
+        enough = ACCURACY * weights + ROUNDING * self._norms(s[self.members])
+        at = self._trial(self._norms(self.z[self.members]) / weights, s, l1)
+        for _ in range(MOST_STEPS):
+            excess = self._norms(at.pull) - weights
+            if (np.where(at.t > 0, np.abs(excess), excess) <= enough).all():
+                break
+            if (better := self._improved(at, s, l1)) is None:
+                break
+            at = better
+            self.z = at.z
+        self.z = at.z
+        return at.z.copy(), at.product
+
+    def _norms(self, values: Vector) -> Vector:
+        return np.sqrt(np.bincount(self.group, values**2, len(self.leaders)))
+
+    def _trial(self, t: Vector, s: Vector, l1: Vector) -> Trial:
+        members = self.members
+        spans = np.full(len(s), np.inf)
+        spans[members] = t[self.group]
+        kept = np.flatnonzero(spans > TINY)
+        z, active, factor = np.zeros(len(s)), kept, np.empty((0, 0))
+        linear = l1 * ~self.shared
+        if kept.size:
+            ridged = self.H.take(kept, 0).take(kept, 1)
+            ridged[np.diag_indices(len(kept))] += 1 / spans[kept]
+            quadratic = Quadratic(ridged, replace(self.penalty, l1=linear)[kept], self.z[kept])
+            z[kept], _ = quadratic.minimise(s[kept], linear[kept])
+            active, factor = kept[quadratic.active[: quadratic.count]], quadratic.factor
+        product = np.einsum("ij,j", self.H, z)
+        ridge = z / np.maximum(spans, TINY)
+        pull = np.where(spans > TINY, ridge, s - product)[members]
+        gain = inner(s, z)
+        cost = inner(product + ridge, z) / 2 + inner(linear, np.abs(z))
+        cost += inner(l1[self.leaders] ** 2, t) / 2
+        return Trial(t, z, product, pull, cost - gain, ROUNDING * (cost + gain), active, factor)
+
+    def _improved(self, at: Trial, s: Vector, l1: Vector) -> Trial | None:
+        """A pull falls as `1 / (1 + h·t)`, so Newton's method does best on its inverse.
+
+        Where that step does not lower φ, the plain one does.
+        """
+        weights, norms = l1[self.leaders], self._norms(at.pull)
+        moving = np.flatnonzero((at.t > 0) | (norms > weights))
+        curvature = self._curvature(at, moving)
+        weights, norms, start = weights[moving], norms[moving], at.t[moving]
+        cone = Box(np.zeros(len(moving)), np.full(len(moving), np.inf))
+        zeros = np.zeros(len(moving))
+        steps = Quadratic(curvature, Penalty(zeros, zeros, cone), start)
+        plain = (norms**2 - weights**2) / 2
+        bold = np.minimum(norms**2 * (norms / weights - 1), np.where(plain < 0, plain, np.inf))
+        for pull, tries in (bold, 1), (plain, HALVINGS):
+            end, _ = steps.step(start, pull, zeros)
+            for share in 0.5 ** np.arange(tries):
+                t = at.t.copy()
+                t[moving] = (1 - share) * start + share * end
+                trial = self._trial(t, s, l1)
+                is_level = trial.value <= at.value + at.blur
+                if trial.value < at.value - at.blur or (is_level and self._nearer(trial, at, l1)):
+                    return trial
+        return None
+
+    def _nearer(self, trial: Trial, at: Trial, l1: Vector) -> bool:
+        """Whether the pulls are clearly nearer to their penalties."""
+        errors = []
+        for point in trial, at:
+            excess = self._norms(point.pull) / l1[self.leaders] - 1
+            errors.append(np.where(point.t > 0, np.abs(excess), excess).max())
+        return bool(errors[0] < 0.9 * errors[1])
+
+    def _curvature(self, at: Trial, moving: Indices) -> Vector:
+        """Of φ along the groups `moving`: `Rᵀ(H − H·K⁻¹·H)R`, with their pulls as R's columns.
+
+        K is the ridged matrix of the active coordinates. For a group among those, `(I − K⁻¹H)R` is
+        `K⁻¹R / t`, in which nothing cancels.
+        """
+        pulls = np.zeros((len(self.leaders), len(self.H)))
+        pulls[self.group, self.members] = at.pull
+        pulls = pulls[moving]
+        products = pulls @ self.H
+        moves = np.zeros_like(pulls)
+        for move, pull, product, t in zip(moves, pulls, products, at.t[moving], strict=True):
+            if t > TINY:
+                move[at.active] = factor_solve(at.factor, pull[at.active]) / t
+            else:
+                move += pull
+                move[at.active] -= factor_solve(at.factor, product[at.active])
+        curvature = products @ moves.T
+        curvature = (curvature + curvature.T) / 2
+        least = (
+            DAMPING * np.einsum("gj,gj->g", pulls, products) / (1 + at.t[moving] * self.H.trace())
+        )
+        diagonal = np.maximum(curvature.diagonal() * (1 + DAMPING), np.maximum(least, TINY))
+        curvature[np.diag_indices(len(moving))] = diagonal
+        return curvature

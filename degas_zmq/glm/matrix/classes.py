@@ -1,0 +1,95 @@
+"""The data as a linear map for a model with several outputs, such as one for each class.
+
+Coordinate `j·outputs + k` is the coefficient of column j in output k. Predictions and slopes have
+the shape (outputs, n).
+"""
+
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+from numpy.typing import NDArray
+
+from degas_zmq.engine.operator import Vector
+from degas_zmq.glm.matrix.chunks import Chunk
+from degas_zmq.glm.matrix.design import Design, Scaling
+from degas_zmq.glm.matrix.gram import BYTE_ROWS, PANEL_VALUES
+from degas_zmq.glm.objective.losses.base import TINY, Loss
+from degas_zmq.glm.vectors import Indices
+
+
+class ClassDesign(Design):
+    """It has the products of a `Design`, but not what coordinate descent needs of one."""
+
+    def __init__(self, width: int, columns: Indices, scaling: Scaling, outputs: int) -> None:
+        self.width = width
+        self.columns = columns
+        self.count = len(columns)
+        self.scaling = scaling
+        self.outputs = outputs
+        features, self.output = np.divmod(columns, outputs)
+        distinct, firsts, self.place = np.unique(features, return_index=True, return_inverse=True)
+        self.base = Design(width, distinct, replace(scaling[firsts], scale=np.ones(len(distinct))))
+
+    def __getitem__(self, chosen: Indices | slice) -> "ClassDesign":
+        return ClassDesign(self.width, self.columns[chosen], self.scaling[chosen], self.outputs)
+
+    def rescaled(self, **fields: Any) -> "ClassDesign":
+        return ClassDesign(self.width, self.columns, replace(self.scaling, **fields), self.outputs)
+
+    def matvec(self, chunk: Chunk, w: Vector) -> Vector:
+        rows = np.zeros((self.outputs, self.base.count))
+        rows[self.output, self.place] = w * self.scaling.scale
+        out = np.zeros((self.outputs, chunk.rows))
+        for k in np.flatnonzero(rows.any(axis=1)):
+            out[k] = self.base.matvec(chunk, rows[k])
+        return out
+
+    def rmatvec(self, chunk: Chunk, v: Vector) -> Vector:
+        return np.asarray(self.base.rmatvec(chunk, v)[self.output, self.place] * self.scaling.scale)
+
+    def squares(self, chunk: Chunk, h: Vector) -> Vector:
+        squares = np.array([self.base.squares(chunk, row) for row in h])
+        return np.asarray(squares[self.output, self.place] * self.scaling.scale**2)
+
+    def gather(
+        self, chunk: Chunk, picked: Indices, factors: Vector, out: NDArray[Any], at: int = 0
+    ) -> None:
+        """Each coordinate's column, whatever its output."""
+        panel = np.empty((self.base.count, len(picked)))
+        self.base.gather(chunk, picked, factors, panel)
+        target = out[: self.count, at : at + len(picked)]
+        np.multiply(panel[self.place], self.scaling.scale[:, None], out=target)
+
+
+class ClassGram:
+    """The Hessian of a softmax: `Σ a aᵀ ⊗ (diag(h) − h hᵀ / Σh)`, for h of shape (outputs, n)."""
+
+    def __init__(self, design: Design, loss: Loss) -> None:
+        assert isinstance(design, ClassDesign)
+        self.design = design
+        self.loss = loss
+        self.members = [np.flatnonzero(design.output == k) for k in range(design.outputs)]
+        self.across = np.zeros((design.count, design.count))
+        self.within = [np.zeros((len(own), len(own))) for own in self.members]
+
+    def add(self, chunk: Chunk, h: Vector) -> None:
+        design, mass = self.design, h.sum(axis=0)
+        counting = np.flatnonzero(mass)
+        height = max(PANEL_VALUES // max(design.count, 1), BYTE_ROWS)
+        for top in range(0, len(counting), height):
+            picked = counting[top : top + height]
+            panel = np.empty((design.count, len(picked)))
+            design.gather(chunk, picked, np.ones(len(picked)), panel)
+            roots = np.sqrt(self.loss.diagonal(h[:, picked]))
+            for own, root, block in zip(self.members, roots, self.within, strict=True):
+                part = panel[own] * root
+                block += part @ part.T
+            panel *= (h[:, picked] / np.sqrt(np.maximum(mass[picked], TINY)))[design.output]
+            self.across -= panel @ panel.T
+
+    def total(self) -> Vector:
+        """An output's own block is summed apart, since the difference would cancel."""
+        for own, block in zip(self.members, self.within, strict=True):
+            self.across[np.ix_(own, own)] = block
+        return self.across

@@ -1,0 +1,15 @@
+"""Positive amounts, whose spread is in proportion to their mean: `y·exp(−u) + u − log y − 1`."""
+
+from degas_zmq.engine.operator import Vector
+from degas_zmq.glm.objective.losses.log_link import LogLink
+from degas_zmq.glm.vectors import Mask
+
+
+class Gamma(LogLink):
+    name = "gamma"
+    power = 2.0
+    levels_off = False
+    domain = "above 0"
+
+    def accepts(self, y: Vector) -> Mask:
+        return y > 0

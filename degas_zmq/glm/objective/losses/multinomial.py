@@ -1,0 +1,151 @@
+"""One softmax model over all classes: `logsumexp(u) − u_y`, for u of shape (classes, samples).
+
+Seen from a sample's own class this is the logistic loss, of the log-odds of that class against the
+rest. Its slack is the logistic one too, where all of a sample's slopes are scaled together.
+
+The curvature h is kept as the probabilities p, which stand for the matrix `diag(p) − ppᵀ`.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import ClassVar
+
+import numpy as np
+
+from degas_zmq.engine.operator import Vector
+from degas_zmq.glm.objective.losses.base import SAFE_SHARE, TINY, Loss, Sums
+from degas_zmq.glm.objective.losses.logistic import Logistic
+from degas_zmq.glm.vectors import Indices, Mask, inner
+
+ABSENT = 1e-40  # the null model's probability of a class that a fold lacks
+NEGLIGIBLE = 1e-20  # a probability that no sum can show
+
+BINARY = Logistic({})
+
+
+class Multinomial(Loss):
+    name = "multinomial"
+    defaults: ClassVar[dict[str, float]] = {"classes": 2}
+    max_curvature = 0.5
+    classifies = True
+    joint = True
+    levels_off = True
+    no_optimum = BINARY.no_optimum
+    group_count = 1
+    stand_ins_suffice = True
+    score_name = BINARY.score_name
+    score_factor = 1.0
+
+    def __init__(self, options: Mapping[str, float]) -> None:
+        super().__init__(options)
+        self.outputs = self.stand_in_count = int(self.options["classes"])
+        self.tally_count = BINARY.tally_count + self.outputs**2
+
+    def value(self, u: Vector, y: Vector) -> Vector:
+        return BINARY.value(_against_the_rest(u, y)[0], np.ones(len(y)))
+
+    def derivatives(self, u: Vector, y: Vector) -> tuple[Vector, Vector]:
+        log_odds, rivals = _against_the_rest(u, y)
+        wrong, right = np.exp(-np.logaddexp(0.0, [log_odds, -log_odds]))
+        theta = rivals * wrong
+        p = theta.copy()
+        theta[_own(y)] = -wrong
+        p[_own(y)] = right
+        return theta, p
+
+    def times(self, h: Vector, change: Vector) -> Vector:
+        moved = h * change
+        moved -= h * (moved.sum(axis=0) / np.maximum(h.sum(axis=0), TINY))
+        return moved
+
+    def diagonal(self, h: Vector) -> Vector:
+        """`p·(1 − p)`. The other classes are summed, as `1 − p` would lose a sure sample."""
+        others = np.zeros_like(h)
+        np.cumsum(h[:-1], axis=0, out=others[1:])
+        others[:-1] += np.cumsum(h[:0:-1], axis=0)[::-1]
+        return np.asarray(h * (others / np.maximum(h.sum(axis=0), TINY)))
+
+    def condense(self, y: Vector, weights: Vector) -> Vector:
+        totals = np.bincount(y.astype(np.intp), weights, self.outputs)
+        return np.array([np.arange(self.outputs), totals])
+
+    def best_constant(self, y: Vector, weights: Vector) -> Vector:
+        return np.asarray(np.log(np.maximum(self.condense(y, weights)[1], ABSENT)))
+
+    def measure(self, u: Vector, y: Vector, weights: Vector) -> tuple[Vector, Vector, Vector]:
+        """The logistic tallies; then the slopes' sums over each class's samples, row by row."""
+        log_odds, theta = _against_the_rest(u, y)
+        value, slope, tallies = BINARY.measure(log_odds, np.ones(len(y)), weights)
+        theta *= -slope
+        theta[_own(y)] = slope
+        count = self.outputs
+        cells = y.astype(np.intp) * count + np.arange(count)[:, None]
+        flows = np.bincount(cells.ravel(), (theta * weights).ravel(), count**2)
+        return value, theta, np.append(tallies, flows)
+
+    def group_scales(self, sums: Sums) -> Vector:
+        """A factor for each true class, so that as much probability leaves a class as enters it."""
+        if sums.slopes is None:
+            return np.ones(1)
+        flows = sums.tallies[BINARY.tally_count :].reshape(self.outputs, self.outputs)
+        return _stationary(np.maximum(flows, NEGLIGIBLE))
+
+    def sample_scales(self, y: Vector, theta: Vector, scales: Vector) -> Vector:
+        return scales if len(scales) == 1 else scales[y.astype(np.intp)]
+
+    def slack(self, u: Vector, y: Vector, weights: Vector, theta: Vector) -> float:
+        """The divergence of `q = e_y + θ` from p."""
+        q = theta.copy()
+        q[_own(y)] += 1
+        if q.min(initial=0.0) < -NEGLIGIBLE:
+            return math.inf
+        log_p = u - u[_own(y)] - self.value(u, y)
+        return max(inner(weights, (q * (np.log(np.maximum(q, TINY)) - log_p)).sum(axis=0)), 0.0)
+
+    def slack_bound(self, sums: Sums, scales: Vector) -> float:
+        return BINARY.slack_bound(Sums(sums.loss, sums.tallies[: BINARY.tally_count], None), scales)
+
+    def scaled_slack(self, u: Vector, y: Vector, weights: Vector, scales: Vector) -> float:
+        group = 0 if len(scales) == 1 else y.astype(np.intp)
+        return BINARY.slack_of_errors(-_against_the_rest(u, y)[0], weights, scales, group)
+
+    def margins(self, u: Vector, y: Vector) -> Vector:
+        return np.asarray(u[_own(y)] - u)
+
+    def spent(self, u: Vector, y: Vector, theta: Vector, moved: Vector) -> Mask:
+        return np.asarray(((theta > NEGLIGIBLE) & (moved < SAFE_SHARE * theta)).any(axis=0))
+
+    def is_unbounded(self, sums: Sums) -> bool:
+        return BINARY.is_unbounded(sums)
+
+
+def _own(y: Vector) -> tuple[Indices, Indices]:
+    """The place of each sample's class."""
+    return y.astype(np.int64), np.arange(len(y))
+
+
+def _against_the_rest(u: Vector, y: Vector) -> tuple[Vector, Vector]:
+    """The log-odds of each sample's class, and the other classes' shares of the rest."""
+    rivals = u - u[_own(y)]
+    rivals[_own(y)] = -np.inf
+    top = rivals.max(axis=0)
+    rivals -= top
+    np.exp(rivals, out=rivals)
+    total = rivals.sum(axis=0)
+    rivals /= total
+    return -top - np.log(total), rivals
+
+
+def _stationary(rates: Vector) -> Vector:
+    """Of the Markov chain with these positive rates from row to column, with a largest entry of 1.
+
+    Grassmann, Taksar and Heyman's elimination subtracts nothing, so a rare class keeps its digits.
+    It ignores the diagonal, and overwrites `rates`.
+    """
+    for last in range(len(rates) - 1, 0, -1):
+        rates[:last, last] /= rates[last, :last].sum()
+        rates[:last, :last] += np.outer(rates[:last, last], rates[last, :last])
+    shares = np.ones(len(rates))
+    for state in range(1, len(rates)):
+        shares[state] = inner(shares[:state], rates[:state, state])
+    return np.asarray(shares / shares.max())

@@ -1,0 +1,95 @@
+"""A worker's side of the `columns` stage, for groups of coefficients or for several outputs.
+
+The operator is that of columns_stage.py. But no block splits a group or a feature's outputs, the
+intercepts are coordinates like any other, and a block is solved by accelerated gradient steps.
+"""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from degas_zmq.engine.messages import Arrays
+from degas_zmq.engine.operator import Vector
+from degas_zmq.glm.inner.accelerated import Accelerated
+from degas_zmq.glm.matrix.design import Design
+from degas_zmq.glm.matrix.samples import Samples
+from degas_zmq.glm.matrix.shares import Share
+from degas_zmq.glm.objective.penalty import Penalty
+from degas_zmq.glm.staged.curvature import Gathered, InPlace
+from degas_zmq.glm.tasks import Host, Setup, Task
+from degas_zmq.glm.vectors import Indices
+
+LEAST_DIAGONAL = 1e-100  # for a column that no row of some curvature has
+
+
+class CoupledSetup(Setup):
+    kind: ClassVar[str] = "coupled"
+    columns: Indices
+    owners: Indices  # the block of each
+    start: Vector
+    gradient: Vector
+    penalty: Penalty
+    rows: InPlace | Gathered
+    ridge: Vector  # curvature added to a sample's, as a multiple of the rows' mean
+    blocks: int
+    sigma: float
+    passes: int
+    enough: float
+
+    def build(self, parent: Any) -> "CoupledStage":
+        return CoupledStage(self, parent)
+
+
+class Solve(Task):
+    """A block's minimiser, as an update would compute it."""
+
+    operation: ClassVar[str] = "coupled-solve"
+    block: int
+    moved: Vector
+    w: Vector
+
+    def run(self, host: "CoupledStage", share: Share) -> Arrays:
+        return (host.solve(self.block, self.moved, self.w),)
+
+
+class CoupledStage(Host):
+    def __init__(self, setup: CoupledSetup, samples: Samples) -> None:
+        self.setup = setup
+        self.samples = samples
+        self.loss = samples.loss
+        self.chunk, self.h = setup.rows.load(samples, setup.columns)
+        self.diagonal = self.loss.diagonal(self.h)
+        self.ridge = setup.ridge * self.diagonal.sum() / self.loss.outputs
+        self.places = [np.flatnonzero(setup.owners == block) for block in range(setup.blocks)]
+        self.solvers: dict[int, tuple[Design, Accelerated]] = {}
+
+    def update(self, block: int, arrays: Arrays) -> Arrays:
+        moved, w = arrays[0], arrays[1][:-1]
+        w = self.solve(block, moved, w)
+        design, solver = self.solvers[block]
+        if self.setup.blocks > 1:
+            moved = design.matvec(self.chunk, w - self.setup.start[self.places[block]]).ravel()
+        return (np.concatenate([w, [solver.cut_short], moved]),)
+
+    def solve(self, block: int, moved: Vector, w: Vector) -> Vector:
+        """From `w`, where all blocks together have `moved` the predictions."""
+        setup, own = self.setup, self.places[block]
+        if block not in self.solvers:
+            self.solvers[block] = self._solver(own)
+        design, solver = self.solvers[block]
+        if setup.blocks == 1:
+            return solver.minimise(setup.gradient, setup.start, setup.passes, setup.enough)
+        slopes = self.loss.times(self.h, moved.reshape(self.h.shape))
+        slope = setup.gradient[own] + design.rmatvec(self.chunk, slopes)
+        return solver.minimise(slope, w, setup.passes, setup.enough)
+
+    def _solver(self, own: Indices) -> tuple[Design, Accelerated]:
+        design = self.samples.design(self.setup.columns[own])
+        chunk, sigma, ridge = self.chunk, self.setup.sigma, self.ridge[own]
+
+        def product(step: Vector) -> Vector:
+            slopes = self.loss.times(self.h, design.matvec(chunk, step))
+            return np.asarray(sigma * design.rmatvec(chunk, slopes) + ridge * step)
+
+        diagonal = np.maximum(sigma * design.squares(chunk, self.diagonal) + ridge, LEAST_DIAGONAL)
+        return design, Accelerated(product, diagonal, self.setup.penalty[own])
