@@ -95,7 +95,7 @@ def counts(folder):
     pieces, most = Counter(), Counter()
     for task in tasks:
         pieces[task["operation"]] += 1
-        most[task["operation"]] = max(most[task["operation"]], int(task["index"]) + 1)
+        most[task["operation"]] = max(most[task["operation"]], int(task["block"]) + 1)
     rounds = {name: pieces[name] / most[name] for name in pieces}
     points = [line for line in (folder / "trace.csv").read_text().splitlines() if line[0].isdigit()]
     passes = sum(rounds.get(name, 0) for name in (*WHOLE_SWEEPS, "update"))

@@ -19,6 +19,7 @@ from degas_zmq.glm.vectors import Mask
 MAX_FREE = 3_000  # unpenalised features beside penalised ones: each certificate is cubic in them
 FAINT = 1e-8  # an l1 below this share of a column's greatest pull drowns in the gradient's error
 FAINT_L2 = 1e-14  # the same for l2, as a share of the column's mean square
+LOOSE = 100.0  # a bound that misses its goal by more is not worth a sweep for the exact slack
 NEAR = 1e-6  # faint coordinates get their Newton step once their error is below this share
 
 
@@ -118,7 +119,7 @@ class _Judging:
         )
         least = self._relative(min(gaps.values()))
         goals = self.tol, problem.goal(self.objective, self.tol)
-        if loss.quadratic or not (tight or any(least <= goal < bound for goal in goals)):
+        if loss.quadratic or not (tight or any(least <= goal < bound <= LOOSE * goal for goal in goals)):
             return bound
         task = Slack(model=at.model, scales=np.outer(list(gaps), factors))
         (slacks,) = yield from problem.total(task, len(gaps))
