@@ -152,6 +152,8 @@ class Soak:
 def watch(soak, seconds):
     """Strike every two seconds, and sample twenty times."""
     samples, sample_at = [], 0.0
+    while soak.master.poll() is None and not (soak.run / "status.json").exists():
+        time.sleep(0.1)
     while (now := soak.sample())["seconds"] < seconds - 5:
         if now["seconds"] >= sample_at:
             sample_at += seconds / 20
