@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from degas_zmq.api.calls import conclude, run_blocking
 from degas_zmq.api.crews.local import local_crew
 from degas_zmq.api.supply import supplied, work_bytes
-from degas_zmq.data.catalog import Catalog, Summary, Survey, open_arrays
+from degas_zmq.data.catalog import Catalog, Survey, open_arrays
 from degas_zmq.data.dataset import Matrix
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Program, Reports, Run, Steps
@@ -46,8 +46,8 @@ def plan_program(catalog: Catalog, plan: Plan, room: int) -> Program:
 
     def program(run: Run) -> Steps[bool]:
         yield from await_shards(survey)
-        summary: Summary = survey.finish()
-        return (yield from Fitting(Data.of(summary, run, room), plan, run).fit_all())
+        data = Data.of(survey.finish(), run, room, direct=plan.direct)
+        return (yield from Fitting(data, plan, run).fit_all())
 
     return program
 

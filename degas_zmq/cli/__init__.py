@@ -62,7 +62,7 @@ def _usage_message(error: click.ClickException) -> str:
 
 def main() -> None:
     set_threads(1)  # before NumPy loads; each worker then takes its share of the cores
-    gc.set_threshold(50_000)  # imports make many objects and no garbage
+    gc.set_threshold(200_000)  # imports make many objects and no garbage
     try:
         status = group.main(prog_name="degas-zmq", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:

@@ -11,7 +11,7 @@
 #define VECTORISED
 #endif
 
-#define TILE 2048 /* rows whose hashes stay in the first cache */
+#define TILE 16384 /* rows whose hashes stay in the cache; fewer would read columns in short runs */
 #define LANES 16  /* independent sums, which hide the latency of an addition */
 #define PRIME ((UINT64_C(1) << 61) - 1)
 
@@ -34,24 +34,42 @@ INLINE uint64_t of_double(double value, uint64_t key) {
 
 INLINE uint64_t key_of(int64_t column) { return mix((uint64_t)(column + 2) * GOLDEN); }
 
+#define GROUP 4 /* columns for each pass over the hashes */
+
+INLINE uint64_t of_stored(int64_t size, const void *column, int64_t i, uint64_t key) {
+    return size == 1   ? of_float((float)(int32_t)((const uint8_t *)column)[i], key)
+           : size == 4 ? of_float(((const float *)column)[i], key)
+                       : of_double(((const double *)column)[i], key);
+}
+
+INLINE void hash_columns(int64_t size, int count, const char *values, int64_t stride,
+                         const int64_t *columns, int64_t top, int64_t end, uint64_t *restrict hashes) {
+    uint64_t keys[GROUP];
+    for (int g = 0; g < count; g++) keys[g] = key_of(columns[g]);
+    for (int64_t i = top; i < end; i++) {
+        uint64_t sum = 0;
+        for (int g = 0; g < count; g++) sum += of_stored(size, values + g * stride * size, i, keys[g]);
+        hashes[i] += sum;
+    }
+}
+
+INLINE void hash_tile(int64_t size, const char *values, int64_t stride, const int64_t *columns,
+                      int64_t width, int64_t top, int64_t end, uint64_t *restrict hashes) {
+    int64_t j = 0;
+    for (; j + GROUP <= width; j += GROUP)
+        hash_columns(size, GROUP, values + j * stride * size, stride, columns + j, top, end, hashes);
+    for (; j < width; j++)
+        hash_columns(size, 1, values + j * stride * size, stride, columns + j, top, end, hashes);
+}
+
 /* Adds values[j][i] to hashes[i]. A value has `size` bytes: uint8, float or double. */
 VECTORISED void hash_dense(const void *values, int64_t size, int64_t stride, const int64_t *columns,
                            int64_t width, int64_t rows, uint64_t *restrict hashes) {
     for (int64_t top = 0; top < rows; top += TILE) {
         int64_t end = top + TILE < rows ? top + TILE : rows;
-        for (int64_t j = 0; j < width; j++) {
-            uint64_t key = key_of(columns[j]);
-            const void *column = (const char *)values + j * stride * size;
-            if (size == 1)
-                for (int64_t i = top; i < end; i++)
-                    hashes[i] += of_float((float)((const uint8_t *)column)[i], key);
-            else if (size == 4)
-                for (int64_t i = top; i < end; i++)
-                    hashes[i] += of_float(((const float *)column)[i], key);
-            else
-                for (int64_t i = top; i < end; i++)
-                    hashes[i] += of_double(((const double *)column)[i], key);
-        }
+        if (size == 1) hash_tile(1, values, stride, columns, width, top, end, hashes);
+        else if (size == 4) hash_tile(4, values, stride, columns, width, top, end, hashes);
+        else hash_tile(8, values, stride, columns, width, top, end, hashes);
     }
 }
 

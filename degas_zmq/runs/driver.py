@@ -1,5 +1,6 @@
 """One run, from its configuration to the files in its folder."""
 
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -47,11 +48,23 @@ def make_crew(config: Config, *, master_only: bool) -> Crew:
     operator = operator_source(config.model.operator)
     if workers == 0 and not master_only and run.bind is None:
         return InlineCrew(operator)
+    if operator is None:
+        _import_asyncio_without_tls()
     from degas_zmq.api.crews.zeromq import ZmqCrew
 
     crew = ZmqCrew(workers, operator, bind=run.bind, advertise=run.advertise, fork=True)
     crew.is_open |= master_only
     return crew
+
+
+def _import_asyncio_without_tls() -> None:
+    """OpenSSL takes a thirtieth of a small run to load, and only a user's operator might use it."""
+    if "ssl" not in sys.modules:
+        sys.modules["ssl"] = None  # type: ignore[assignment]
+        try:
+            import asyncio  # noqa: F401
+        finally:
+            del sys.modules["ssl"]
 
 
 def execute(config: Config, crew: Crew, display: Display, launched_at: float) -> Ending:

@@ -92,7 +92,16 @@ class MatrixPacker:
         _in_parallel(write_share, self._threads)
 
     def hash(self, out: Arrays, hashes: RowHashes) -> None:
-        hashes.add_dense(out["values"], out["columns"] + self._origin)
+        width = self._matrix.shape[1]
+        shares = [RowHashes(len(self._matrix)) for _ in range(self._threads)]
+
+        def hash_share(thread: int) -> None:
+            own = slice(width * thread // self._threads, width * (thread + 1) // self._threads)
+            shares[thread].add_dense(out["values"][own], out["columns"][own] + self._origin)
+
+        _in_parallel(hash_share, self._threads)
+        for share in shares:
+            hashes.add(share)
 
 
 class NumbersPacker:

@@ -26,6 +26,10 @@ class RowHashes:
     def __init__(self, rows: int) -> None:
         self._hashes: Hashes = np.zeros(rows, np.uint64)
 
+    def add(self, other: "RowHashes") -> None:
+        """Takes the cells of other columns of the same rows."""
+        self._hashes += other._hashes
+
     def add_dense(self, values: NDArray[Any], columns: NDArray[np.int64]) -> None:
         """`values` is (columns, stride), of uint8, float32 or float64."""
         shape = values.itemsize, values.shape[1], columns, len(columns), len(self._hashes)

@@ -89,15 +89,24 @@ VECTORISED void gather(MATRIX, const double *centre, const double *unit, const i
     }
 }
 
-/* counts[c] += the entries that `compress` writes for column c */
-void count_entries(MATRIX, const double *factors, int64_t *counts) {
-    FOR_TILES(tile) FOR_BLOCKS(tile, block) FOR_ENTRIES(tile, block, factors[i] != 0, counts[c]++;);
+/* counts[c] += the entries that `compress` writes for column c. `full`: no factor is 0. */
+void count_entries(MATRIX, const double *factors, int64_t full, int64_t *counts) {
+    FOR_TILES(tile) FOR_BLOCKS(tile, block) {
+        if (block->kind != SPARSE || !full) {
+            FOR_ENTRIES(tile, block, factors[i] != 0, counts[c]++;);
+            continue;
+        }
+        for (int64_t j = 0; j < block->count; j++) {
+            const int64_t c = PLACE(block, j);
+            if (c != count) counts[c] += seek(tile, block, j, tile->last) - seek(tile, block, j, tile->first);
+        }
+    }
 }
 
 /* Writes each entry x of column c and row i as x unit_c factor_i, unless the factor is 0, at
  * ends[c], which moves on. `values` is float32 if `narrow`, else float64. */
-void compress(MATRIX, const double *factors, const double *unit, int64_t *ends, int32_t *rows,
-              int64_t narrow, void *values) {
+void compress(MATRIX, const double *restrict factors, const double *restrict unit,
+              int64_t *restrict ends, int32_t *restrict rows, int64_t narrow, void *restrict values) {
     FOR_TILES(tile) FOR_BLOCKS(tile, block) FOR_ENTRIES(tile, block, factors[i] != 0,
         const int64_t to = ends[c]++;
         rows[to] = (int32_t)i;

@@ -158,6 +158,18 @@ INLINE double dense_squares(int kind, const void *x, double centre, const double
     return sum;
 }
 
+INLINE void tally_sparse(const Tile *tile, const Block *block, int64_t j, double centre,
+                         const double *h, Tally *out) {
+    const double *values = block->values;
+    double squares = 0, weight = 0;
+    int64_t entries = 0;
+    FOR_STORED(tile, block, j, at) {
+        const double own = h[block->rows[at] - tile->first], centred = values[at] - centre;
+        squares += own * centred * centred, weight += own, entries += own > 0;
+    }
+    out->squares += squares, out->weight += weight, out->entries += entries;
+}
+
 /* Adds Σ h (x − centre)², Σ h and the number of the entries x that are stored in each column. */
 VECTORISED void tally_squares(MATRIX, const double *centre, const double *h, Tally *out) {
     FOR_TILES(tile) {
@@ -167,7 +179,7 @@ VECTORISED void tally_squares(MATRIX, const double *centre, const double *h, Tal
 #pragma omp simd reduction(+ : weight, entries)
         for (int64_t i = 0; i < n; i++) weight += own[i], entries += own[i] > 0;
         FOR_BLOCKS(tile, block) {
-            if (block->kind >= SPARSE) {
+            if (block->kind > SPARSE) {
                 FOR_ENTRIES(tile, block, h[i] > 0,
                     out[c].squares += h[i] * (x - centre[c]) * (x - centre[c]);
                     out[c].weight += h[i];
@@ -178,6 +190,10 @@ VECTORISED void tally_squares(MATRIX, const double *centre, const double *h, Tal
             for (int64_t j = 0; j < block->count; j++) {
                 const int64_t c = PLACE(block, j);
                 if (c == count) continue;
+                if (block->kind == SPARSE) {
+                    tally_sparse(tile, block, j, centre[c], own, out + c);
+                    continue;
+                }
                 const void *x = column(block->kind, block, j, tile->first);
                 out[c].squares += BY_KIND(block->kind, dense_squares, x, centre[c], own, n);
                 out[c].weight += weight;

@@ -156,7 +156,8 @@ class Design:
         """
         factors = _of_chunk(factors, chunk)
         counts = np.zeros(self.count, np.int64)
-        function("glm", "count_entries", "HiJiDI:v")(*self.on(chunk), factors, counts)
+        full = bool(factors.all())
+        function("glm", "count_entries", "HiJiDiI:v")(*self.on(chunk), factors, full, counts)
         counts[self.scaling.remote] = chunk.rows
         starts = np.append(0, np.cumsum(counts))
         rows = np.empty(starts[-1], np.int32)

@@ -85,7 +85,8 @@ class Samples(Host):
         """The design of a range of columns."""
         if (first, last) not in self._spans:
             self._spans = dict(list(self._spans.items())[-1:])
-            self._spans[first, last] = self.design(np.arange(first, last))
+            scaling = self.setup.scaling[first:last]
+            self._spans[first, last] = Design(self.shards.width, np.arange(first, last), scaling)
         return self._spans[first, last]
 
     def predictor(self, model: Coefficients) -> Predictor:

@@ -66,10 +66,9 @@ class Data(Struct, frozen=True):
 
     context: Context
     division: Division
-    weighted: bool
 
     @classmethod
-    def of(cls, summary: Summary, run: Run, work_bytes: int) -> "Data":
+    def of(cls, summary: Summary, run: Run, work_bytes: int, *, direct: bool) -> "Data":
         extent = Extent(
             shard_rows=np.array(summary.shard_rows, np.int64),
             width=summary.width + 1,
@@ -83,7 +82,7 @@ class Data(Struct, frozen=True):
             rows=summary.rows,
             chunk_rows=_chunk_rows(extent),
         )
-        return cls(setup.context(None), Division(extent, run), summary.weighted)
+        return cls(setup.context(None), Division(extent, run, direct=direct))
 
 
 def _chunk_rows(extent: Extent) -> int:

@@ -12,7 +12,8 @@ from degas_zmq.glm.vectors import Indices
 
 LEAST_WIDTH = 12  # this many workers always get tasks
 VALUES_PER_WORKER = 12_000_000  # a millisecond of a sweep; with less, messages cost more than it
-DEAR_VALUES = 100_000_000  # for each worker: beside their pass, a few more messages are nothing
+DEAR_VALUES = 10_000_000  # for each worker: beside their pass, a few more messages are little
+FEW_VALUES = 100_000  # one worker is done with these before a second has heard of them
 LEAST_BLOCKS = 4
 WHOLE_SHARDS = 16  # a share of this many whole shards is an even sample, and is read in long runs
 GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall evenly, and in step with no period
@@ -64,7 +65,9 @@ class Extent(Struct, frozen=True, kw_only=True):
 class Division:
     """Divides the data into shares, none of which spans two units of placement."""
 
-    def __init__(self, extent: Extent, run: Run) -> None:
+    def __init__(self, extent: Extent, run: Run, *, direct: bool = False) -> None:
+        """`direct`: nobody counts on the workers all getting tasks."""
+        self.is_tiny = direct and extent.entries < FEW_VALUES
         self.extent = extent
         self.run = run
         self.rows = extent.rows
@@ -80,6 +83,8 @@ class Division:
     @property
     def workers(self) -> int:
         """How many the data can keep busy."""
+        if self.is_tiny:
+            return 1
         return min(self.run.workers, max(LEAST_WIDTH, self.extent.entries // VALUES_PER_WORKER))
 
     def shares(self, wanted: int) -> list[Share]:

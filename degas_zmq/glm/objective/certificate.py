@@ -17,8 +17,6 @@ from degas_zmq.glm.tasks import Task
 from degas_zmq.glm.vectors import Mask
 
 MAX_FREE = 3_000  # unpenalised features beside penalised ones: each certificate is cubic in them
-FAINT = 1e-8  # an l1 below this share of a column's greatest pull drowns in the gradient's error
-FAINT_L2 = 1e-14  # the same for l2, as a share of the column's mean square
 LOOSE = 100.0  # a bound that misses its goal by more is not worth a sweep for the exact slack
 NEAR = 1e-6  # faint coordinates get their Newton step once their error is below this share
 
@@ -134,8 +132,7 @@ class _Judging:
         """The coordinates with no penalty or next to none, if a Newton step may help."""
         problem, penalty, norms = self.problem, self.problem.penalty, self.problem.features.norms
         size = np.sqrt(problem.null.objective)
-        places = np.flatnonzero(problem.features.usable & (penalty.l1 <= FAINT * size * norms))
-        places = places[penalty.l2[places] <= FAINT_L2 * norms[places] ** 2]
+        places = problem.faint
         if len(places) > MAX_FREE or problem.free[places].all():
             return None
         gradient = self.gradient[places]

@@ -17,8 +17,10 @@ from degas_zmq.glm.objective.null import NullModel
 from degas_zmq.glm.objective.penalty import Penalty
 from degas_zmq.glm.plan import Target
 from degas_zmq.glm.tasks import Task, total
-from degas_zmq.glm.vectors import Mask
+from degas_zmq.glm.vectors import Indices, Mask
 
+FAINT = 1e-8  # an l1 below this share of a column's greatest pull drowns in the gradient's error
+FAINT_L2 = 1e-14  # the same for l2, as a share of the column's mean square
 WEAK_GAIN = 0.01  # a model that gains a smaller share of the null objective is weak
 LEAST_GOAL = 1e-15  # objectives cannot tell smaller gains apart
 
@@ -63,6 +65,14 @@ class Problem(Struct, frozen=True, dict=True):
     def free(self) -> Mask:
         """The usable coordinates without a penalty, the intercept among them."""
         return self.features.usable & ~np.logical_or(self.penalty.l1, self.penalty.l2)
+
+    @cached_property
+    def faint(self) -> Indices:
+        """The usable coordinates with no penalty, or next to none."""
+        norms, penalty = self.features.norms, self.penalty
+        greatest_pull = np.sqrt(self.null.objective) * norms
+        places = np.flatnonzero(self.features.usable & (penalty.l1 <= FAINT * greatest_pull))
+        return places[penalty.l2[places] <= FAINT_L2 * norms[places] ** 2]
 
     @cached_property
     def unpenalised(self) -> bool:

@@ -182,4 +182,6 @@ def _thinned(h: Vector, wanted: int) -> Vector:
     level = h.sum() / wanted  # samples above it are all kept
     if level == 0 or wanted >= len(h):
         return h
+    if h.min() == h.max():  # the first rows are as good as any, and quicker to copy
+        return np.where(np.arange(len(h)) < wanted, level, 0.0)
     return np.where(systematic_sample(h / level), np.maximum(h, level), 0.0)

@@ -123,7 +123,8 @@ class RegressionSubject:
         yield from await_shards(self.survey)
         self.catalog.check_unchanged()
         self.summary = summary = self.summary or self.survey.finish()
-        data, options, planned = Data.of(summary, run, room), self.config.model, self.planned
+        data = Data.of(summary, run, room, direct=direct)
+        options, planned = self.config.model, self.planned
         if planned is None:
             census = Census.of(summary)
             if census is None and options.positive is not None:
