@@ -31,6 +31,7 @@ __all__ = [
     "Summary",
     "Survey",
     "convert",
+    "end_reading",
     "open_arrays",
     "open_source",
     "reading_bytes",
@@ -168,6 +169,12 @@ def convert(recipe: bytes, shard: int, allocate: Allocate, spill: str | None = N
     return _convert(_reader(recipe), shard, allocate, spill)
 
 
+def end_reading() -> None:
+    """Call when the shards have been read for now: frees what `convert` has kept."""
+    if _reader.cache_info().currsize:
+        _give_back_memory()
+
+
 def visible(recipe: bytes) -> bool:
     """Whether this process finds the master's files, or copies of them, at the same paths."""
     if not recipe:
@@ -185,7 +192,8 @@ def reading_bytes(recipe: bytes) -> int:
     text_columns = len(found.form.textual) if found.form else 0
     levels = text_columns * min(found.outline.options.max_levels, _USUAL_LEVELS)
     side_rows = (found.side_rows or 0) if found.sides_in_memory else 0
-    return READING_BYTES + _LEVEL_BYTES * levels + _SIDE_ROW_BYTES * side_rows
+    whole_group = limits.ROOMY_BYTES if found.roomy else 0
+    return READING_BYTES + whole_group + _LEVEL_BYTES * levels + _SIDE_ROW_BYTES * side_rows
 
 
 def _plan(options: ReadOptions) -> "Reader | tuple[Outline, Batch]":
@@ -243,7 +251,8 @@ def _convert(reader: "Reader", shard: int, allocate: Allocate, spill: str | None
         converter = Converter(recipe.outline, recipe.seed, shard)
         return converter.convert(reader.batches(recipe.shards[shard], spill), allocate)
     finally:
-        _give_back_memory()
+        if not recipe.roomy:  # else the next shard is spared taking the pages anew
+            _give_back_memory()
 
 
 def _give_back_memory() -> None:

@@ -2,10 +2,12 @@
 
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.errors import InputError
-from degas_zmq.resources import usable_memory_bytes
+from degas_zmq.resources import usable_cores, usable_memory_bytes
 
 FEATURE_BYTES = 400  # what a fit holds for each feature, even an empty one
 FREE_BYTES = 128_000_000  # so much may come out of any compressed file, however small it is
+ROOMY_BYTES = 160_000_000  # of rows; most writers end a row group at 128 MB
+ROOMY_PROCESS_BYTES = 1_500_000_000
 LARGEST_WIDTH = 2**31 - 1  # indices are 32-bit
 
 
@@ -19,6 +21,12 @@ def check_options(options: ReadOptions) -> None:
         raise InputError(f"--index-base is {options.index_base}; give 0 or 1")
     if (options.skip_lines or 0) < 0:
         raise InputError(f"--skip-lines is {options.skip_lines}; give 0 or more")
+
+
+def is_roomy(options: ReadOptions) -> bool:
+    """Whether a reader on each core can take ROOMY_BYTES, and leave most memory to the shards."""
+    wanted = ROOMY_PROCESS_BYTES * (usable_cores() + 1)
+    return options.max_gigabytes is None and usable_memory_bytes() >= wanted
 
 
 def check_bytes(size: float, what: str, options: ReadOptions) -> None:

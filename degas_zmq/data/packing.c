@@ -10,6 +10,7 @@
 #include "mix.h"
 
 #define TILE 64
+#define CACHE_BYTES (8 << 20)
 
 #ifdef __SSE2__
 /* Four rounds of interleaving transpose 16 x 16 bytes. */
@@ -71,6 +72,23 @@ void transpose(const uint8_t *source, int64_t row_step, const int64_t *order, in
             else turn(rows, height, first, last, 8, target, step);
         }
     }
+}
+
+static inline __attribute__((always_inline)) void take_sized(const uint8_t *restrict source, int64_t size,
+                                                             const int64_t *order, int64_t count,
+                                                             uint8_t *restrict out) {
+    for (int64_t at = 0; at < count * size && at < CACHE_BYTES; at += 64) __builtin_prefetch(source + at, 0, 2);
+#pragma GCC unroll 8
+    for (int64_t i = 0; i < count; i++) memcpy(out + i * size, source + order[i] * size, size);
+}
+
+/* out[i] = source[order[i]], for a permutation `order` and values of `size` bytes. The source is
+ * first fetched in order, which is far quicker than missing the cache at random. */
+void take(const uint8_t *source, int64_t size, const int64_t *order, int64_t count, uint8_t *out) {
+    if (size == 1) take_sized(source, 1, order, count, out);
+    else if (size == 2) take_sized(source, 2, order, count, out);
+    else if (size == 4) take_sized(source, 4, order, count, out);
+    else take_sized(source, 8, order, count, out);
 }
 
 /* The Fisher-Yates shuffle of 0 to count - 1. Each pair of `seed` and `stream` gives its own. */

@@ -67,6 +67,8 @@ def decoding(name: str) -> Iterator[None]:
 class Source:
     """One input file. `head` is the start of its content, by which formats know their own."""
 
+    roomy = False  # whether its reader may take `limits.ROOMY_BYTES` at a time
+
     def __init__(self, name: str, options: ReadOptions, path: str | None = None) -> None:
         """`name` is for messages, and is also the `path` unless one is given."""
         self.name = name

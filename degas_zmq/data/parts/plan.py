@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
-from degas_zmq.data import formats
+from degas_zmq.data import formats, limits
 from degas_zmq.data.dataset import Schema
 from degas_zmq.data.names import counted
 from degas_zmq.data.options import ReadOptions
@@ -119,6 +119,7 @@ class Files:
             raise no_rows(self.options)
         recipe.stamps = self.stamps
         recipe.shards = _grouped(parts)
+        recipe.roomy = not recipe.outline.single_file and limits.is_roomy(self.options)
         # Text without rows has no bytes. Any other such file may be left by a writer that died.
         blank = [
             name

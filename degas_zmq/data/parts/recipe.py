@@ -33,6 +33,7 @@ class Recipe(Struct, kw_only=True):
     side_rows: int | None = None  # the source's rows, if it has side files
     side_weights: bool = False
     sides_in_memory: bool = False  # whether a reader has to hold them whole
+    roomy: bool = False  # whether a reader may hold a large row group whole; the slabs depend on it
     form: Form | None = None  # of a table
     partitions: list[dict[str, str | int | None]] = []  # of a table's files; empty if it has none
     selection: Selection | None = None  # of a matrix
@@ -84,7 +85,10 @@ class Reader:
     def _source(self, name: str) -> Source:
         if name in self._pipes:
             return self._pipes[name]
-        return Source(name, self.recipe.outline.options, os.fsdecode(self.recipe.stamps[name].path))
+        path = os.fsdecode(self.recipe.stamps[name].path)
+        source = Source(name, self.recipe.outline.options, path)
+        source.roomy = self.recipe.roomy
+        return source
 
     def _batches(self, part: Part, source: Source, spill: str | None) -> Iterator[Batch]:
         recipe, first = self.recipe, part.first

@@ -213,12 +213,21 @@ class SparsePacker:
 
 
 def gather(pieces: list[NDArray[Any]], order: Indices, out: NDArray[Any]) -> None:
-    """Writes the rows `order` of the joined `pieces`, whose last axis is that of the rows."""
+    """Writes the rows `order` of the joined `pieces`, whose last axis is that of the rows.
+
+    Along that axis, `out` is contiguous.
+    """
     if len(pieces) == 1:
         whole = pieces[0].astype(out.dtype, copy=False)
     else:
         whole = np.concatenate(pieces, axis=-1, dtype=out.dtype, casting="unsafe")
-    np.take(whole, order, axis=-1, out=out, mode="clip")  # the default mode writes through a copy
+    if whole.shape != out.shape or whole.shape[-1] != len(order):
+        raise ValueError(f"cannot gather {len(order)} rows from {whole.shape} into {out.shape}")
+    take = function("data", "take", "piIip:v")
+    for source, target in zip(
+        np.atleast_2d(np.require(whole, None, "CA")), np.atleast_2d(out), strict=True
+    ):
+        take(source, out.itemsize, order, len(order), target)
 
 
 def _stride(rows: int) -> int:

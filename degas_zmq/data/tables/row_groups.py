@@ -90,11 +90,12 @@ class ParquetFile:
         columns = sorted(wanted)
         row_bytes = sum(_cell_bytes(self._types[k], k in coded) for k in columns)
         most = min(max(BATCH_BYTES // row_bytes, 1), _BATCH_ROWS)
+        unspilled = max(2 * most, self._source.roomy * limits.ROOMY_BYTES // row_bytes)
         first = self._firsts[span.start]
         with decoding(self._source.name):
             file = self._open(coded)
             for groups in self._runs(span, most):
-                for batch in self._batches(file, groups, columns, most, spill):
+                for batch in self._batches(file, groups, columns, most, unspilled, spill):
                     table = self._table(batch, first)
                     first += table.rows
                     yield table
@@ -153,12 +154,19 @@ class ParquetFile:
             yield run
 
     def _batches(
-        self, file: Any, groups: list[int], columns: list[int], most: int, spill: str | None
+        self,
+        file: Any,
+        groups: list[int],
+        columns: list[int],
+        most: int,
+        unspilled: int,
+        spill: str | None,
     ) -> Iterator[dict[int, Cells]]:
+        """Batches of up to `most` rows. A wide group of up to `unspilled` is not worth a file."""
         rows = sum(map(self._rows, groups))
         load = sum(_TEXT_COLUMNS if _is_text(self._types[k]) else 1 for k in columns)
         is_wide = load > _OPEN_COLUMNS
-        if rows <= (2 * most if is_wide else most):  # up to twice a batch is not worth a file
+        if rows <= (unspilled if is_wide else most):
             yield self._read(file, groups, columns)
             return
         size = math.ceil(rows / math.ceil(rows / most))  # so that the last is not short

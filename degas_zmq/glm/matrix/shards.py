@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from msgspec import Struct
 
-from degas_zmq.data.catalog import Settlement, Summary
+from degas_zmq.data.catalog import Settlement, Summary, end_reading
 from degas_zmq.engine.holdings import Bytes, Holdings, shards_of
 from degas_zmq.engine.program import Context, Run
 from degas_zmq.glm.matrix.chunks import Chunk, Table, Tile, chunks_of, stretch
@@ -32,6 +32,7 @@ class ShardsSetup(Setup):
 
 class Shards(Host):
     def __init__(self, setup: ShardsSetup, holdings: Holdings) -> None:
+        end_reading()
         self.holdings = holdings
         self.settlement = Settlement(setup.settlement.tobytes())
         self.width = setup.width

@@ -117,7 +117,9 @@ class _Judging:
         )
         least = self._relative(min(gaps.values()))
         goals = self.tol, problem.goal(self.objective, self.tol)
-        if loss.quadratic or not (tight or any(least <= goal < bound <= LOOSE * goal for goal in goals)):
+        if loss.quadratic or not (
+            tight or any(least <= goal < bound <= LOOSE * goal for goal in goals)
+        ):
             return bound
         task = Slack(model=at.model, scales=np.outer(list(gaps), factors))
         (slacks,) = yield from problem.total(task, len(gaps))
