@@ -5,6 +5,7 @@ import numpy as np
 from degas_zmq.engine.operator import Blocked, Vector
 from degas_zmq.engine.program import Run, Stage, Steps, Updates
 from degas_zmq.engine.rules import make_rule
+from degas_zmq.glm.inner.triangle import Triangle
 from degas_zmq.glm.matrix.shares import LEAST_WIDTH, Share
 from degas_zmq.glm.objective.certificate import Point
 from degas_zmq.glm.objective.problem import Problem
@@ -26,6 +27,7 @@ ROWS_PER_FEATURE = 4  # in a block, for its Hessian to resemble its metric
 SPARSE_STEPS = 3  # of conjugate gradients; rare columns make a block's Hessian unlike its metric
 UNITS_HELD = 16  # a worker may come to keep two matrices for each of so many units
 MAX_EFFORT = 4
+SENT_VALUES = 1 << 25  # of H, to all workers: a fifth of a second at 10 Gbit/s. More are packed
 
 
 class RowsOperator(Blocked):
@@ -106,9 +108,14 @@ class Rows:
         damping = LEAST_DAMPING if stuck else DAMPING / 10**self.effort
         H = regularised(estimate.matrix, penalty.l2, damping)
         added = estimate.raised + damping * estimate.matrix.diagonal() + penalty.l2
+        triangle = None
+        if self.run.workers * H.size > SENT_VALUES:
+            is_exact = self.effort or estimate.task.stage  # own metrics must sum to H
+            triangle = Triangle.of(H, np.float64 if is_exact else np.float32)
         return RowsSetup(
             columns=columns,
-            H=H,
+            H=H if triangle is None else None,
+            triangle=triangle,
             start=at.w[columns],
             penalty=penalty,
             steps=(SPARSE_STEPS if problem.features.is_sparse(columns) else 1) + 2 * self.effort,

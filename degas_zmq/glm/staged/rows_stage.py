@@ -22,6 +22,7 @@ from msgspec import Struct
 from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.inner.quadratic import Quadratic, factor_solve, upper_factor
+from degas_zmq.glm.inner.triangle import Triangle
 from degas_zmq.glm.matrix.samples import Batch, Coefficients, Predictor, Samples
 from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.objective.penalty import Penalty
@@ -54,7 +55,8 @@ class OwnMetrics(Struct, frozen=True):
 class RowsSetup(Setup):
     kind: ClassVar[str] = "rows"
     columns: Indices
-    H: Vector
+    H: Vector | None  # or else as a `triangle`
+    triangle: Triangle | None
     start: Vector
     penalty: Penalty
     steps: int  # of conjugate gradients
@@ -91,7 +93,8 @@ class RowsStage(Host):
         self.setup = setup
         self.samples = samples
         self.design = samples.design(setup.columns)
-        self.quadratic = Quadratic(setup.H, setup.penalty.bounded, setup.penalty.l1, setup.start)
+        self.H = np.asarray(setup.H) if setup.triangle is None else setup.triangle.matrix()
+        self.quadratic = Quadratic(self.H, setup.penalty.bounded, setup.penalty.l1, setup.start)
         self.factors: dict[Share | None, Vector] = {}  # by pool; of the metric over `part`
         self.probes: dict[Share, Batch] = {}
 
@@ -112,7 +115,7 @@ class RowsStage(Host):
     def _factor(self, block: Block) -> Vector:
         """R, where the block's metric is `part · RᵀR`."""
         if block.pool not in self.factors:
-            metric, own = self.setup.H, self.setup.own
+            metric, own = self.H, self.setup.own
             if block.pool is not None and own is not None:
                 unit = own.hessian.again(self.samples, block.pool) / block.unit_part
                 unit[np.diag_indices(len(unit))] += own.diagonal
