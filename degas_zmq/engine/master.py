@@ -343,13 +343,19 @@ class Master:
         run = self.run
         run.updates = self.record.updates
         run.seconds = self.record.seconds if self.started_at is None else now - self._origin
+        if not (isinstance(reply, dict) and reply):  # reports come as often as there are shards
+            self._describe_the_crew(now)
+        run.stopping |= run.updates >= self.dispatch.max_updates
+        self._thinking = True
+        self._step = partial(self._next_command, reply)
+
+    def _describe_the_crew(self, now: float) -> None:
+        """It visits every worker and every unit."""
+        run = self.run
         run.workers = self.roster.rank(now)
         if self.keeper is not None and self.keeper.placement.live:
             run.units = self.keeper.placement.offered_units()
             run.fits_one_node = self.keeper.placement.fits_one_node
-        run.stopping |= run.updates >= self.dispatch.max_updates
-        self._thinking = True
-        self._step = partial(self._next_command, reply)
 
     def _next_command(self, reply: Any) -> Outcome:
         try:
