@@ -1,100 +1,94 @@
-"""Time to the answer with up to 1,024 workers, simulated from measured costs.
+"""Time to the answer with up to 1,024 workers on one node, simulated from measured costs.
 
-    python -m benchmarks.many_workers [PROBLEM] [--slowdown F]
+    python -m benchmarks.many_workers [PROBLEM] [--slowdown F] [--workers N ...]
 
 The real master and workers run in virtual time. A task lasts the processor time that it takes here,
-times `--slowdown` to stand for larger data. The master serves one message at a time, for the
-processor time that it takes here plus the cost of its bytes on a socket.
+times `--slowdown` to stand for larger data. costed.py says what the master's work costs.
 """
 
 import argparse
 import os
 import time
+from functools import partial
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from degas_zmq.api.crew import InlineCrew
-from degas_zmq.transports.storage import HeldStorage
-
+from benchmarks.costed import Costed, converted
 from benchmarks.problems import PROBLEMS
-from degas_zmq.api.regression import regression_work
 from degas_zmq.api.work import make_worker
 from degas_zmq.cli.solve import command
+from degas_zmq.data.catalog import open_source
+from degas_zmq.engine.master import Master, Work
+from degas_zmq.engine.messages import Job
 from degas_zmq.engine.program import Run
+from degas_zmq.engine.record import Record
 from degas_zmq.engine.settings import Settings
+from degas_zmq.glm.fitting import Fitting
+from degas_zmq.glm.matrix.shards import Data
 from degas_zmq.runs.config import Config
-from degas_zmq.runs.regression import RegressionSubject
-from degas_zmq.transports import wire
-from degas_zmq.transports.simulated import Network, Simulator
+from degas_zmq.runs.regression.planning import make_plan
+from degas_zmq.runs.regression.targets import Census
+from degas_zmq.transports.simulated_nodes import Node, NodeView, Source
 
 REPEATS = 3  # the median is shown; the first run of all also pays for cold memory
-LATENCY = 50e-6
-SOCKET_SECONDS = 10e-6  # per message sent or received; `benchmarks.throughput` shows the total
-BYTE_SECONDS = 1e-9  # a 10 Gbit/s link
+WORK_BYTES = 2 << 30  # for each process
 
 
-class Costed(Simulator):
+class Timed(Costed):
     def __init__(self, slowdown):
-        super().__init__(network=Network(latency=LATENCY))
+        super().__init__()
         self.slowdown = slowdown
-        self.free_at = self.busy = 0.0
 
-    def compute(self, node, task, packet):
+    def compute(self, process, task, packet):
         start = time.thread_time()
-        replies = node.worker.receive(*packet)
+        replies = process.worker.receive(*packet)
         return replies, (time.thread_time() - start) * self.slowdown
 
-    def arrive(self, name, data):
-        self._occupy(SOCKET_SECONDS + BYTE_SECONDS * len(data))
-        self.at(self.free_at, lambda: self._serve(name, data))
 
-    def _serve(self, name, data):
-        start = time.thread_time()
-        self.master.receive(name, *wire.decode(data), self.now)
-        if (step := self.master.take_step()) is not None:
-            self.master.resume(step(), self.now)
-        self._occupy(time.thread_time() - start)
-        self._after_master()
+def prepared(config):
+    """The work of a configuration, and a node that holds all its shards."""
+    catalog = open_source(config.read, seed=0)
+    survey, shards = catalog.survey(), {}
+    for shard in range(len(catalog.sizes)):
+        shards[shard] = converted(partial(catalog.convert, shard))
+        survey.add(shard, shards[shard][1])
+    summary = survey.finish()
+    plan = make_plan(config, summary, Census.of(summary), []).plan
+    reports = {shard: report for shard, (_, report) in shards.items()}
+    source = Source(catalog.sizes, shards.get, reports)
 
-    def _carry(self, node, packet, deliver):
-        if deliver.func == self.arrive:
-            return super()._carry(node, packet, deliver)
-        self._occupy(SOCKET_SECONDS + BYTE_SECONDS * sum(array.nbytes for array in packet[1]))
-        sent_at = self.free_at
-        return super()._carry(node, packet, lambda got: self.at(sent_at, lambda: deliver(got)))
+    def program(run):
+        return Fitting(Data.of(summary, run, WORK_BYTES), plan, run).fit_all()
 
-    def _occupy(self, seconds):
-        self.free_at = max(self.free_at, self.now) + seconds
-        self.busy += seconds * (self.master.started_at is not None)
+    return Work(Job("regression"), program, (), source), Node("only", source, shards=shards)
 
 
-def simulate(work, workers, slowdown):
-    """The seconds to the answer, the updates, and the seconds in which the master was busy."""
-    simulator = Costed(slowdown)
-    master = InlineCrew().new_master(work, Run(Settings(min_workers=workers)))
-    simulator.now = time.monotonic()
+def simulate(work, node, workers, slowdown):
+    """The seconds to the answer, the updates, and those of the master's busiest part."""
+    simulator = Timed(slowdown)
+    master = Master(work, Run(Settings(min_workers=workers)), Record(), 1, simulator.now)
     simulator.set_master(master)
     for _ in range(workers):
-        simulator.add_worker(make_worker(HeldStorage(work.data)))
+        simulator.add_worker(make_worker(NodeView(node)))
     simulator.run()
     if master.status != "converged":
         raise SystemExit(f"{workers} workers: {master.status} ({master.error})")
-    return master.record.seconds, master.record.updates, simulator.busy
+    return master.record.seconds, master.record.updates, max(simulator.loads())
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("problem", nargs="?", default="cifar-logistic")
     parser.add_argument("--slowdown", type=float, default=1.0)
+    parser.add_argument("--workers", type=int, nargs="+", default=[1, 2, 4, 8, 16, 64, 256, 1024])
     arguments = parser.parse_args()
     flags = command.make_context("solve", PROBLEMS[arguments.problem].flags()).params
-    subject = RegressionSubject(Config.from_values({k: v for k, v in flags.items() if v}))
+    work, node = prepared(Config.from_values({k: v for k, v in flags.items() if v}))
     print("| workers | seconds | updates | master busy |\n| --- | --- | --- | --- |")
-    with regression_work(subject.dataset.features, subject.plan, InlineCrew(), 0) as work:
-        for workers in 1, 2, 4, 8, 16, 32, 64, 256, 1024:
-            runs = [simulate(work, workers, arguments.slowdown) for _ in range(REPEATS)]
-            seconds, updates, busy = sorted(runs)[REPEATS // 2]
-            print(f"| {workers} | {seconds:.3f} | {updates} | {busy / seconds:.0%} |")
+    for workers in arguments.workers:
+        runs = [simulate(work, node, workers, arguments.slowdown) for _ in range(REPEATS)]
+        seconds, updates, busy = sorted(runs)[REPEATS // 2]
+        print(f"| {workers} | {seconds:.3f} | {updates} | {busy / seconds:.0%} |")
 
 
 if __name__ == "__main__":

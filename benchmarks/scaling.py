@@ -9,16 +9,20 @@ import statistics
 import tempfile
 import time
 import timeit
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
-from degas_zmq.data.store import Store, fill, plan_layout
-from degas_zmq.glm.design import Design
 
 import degas_zmq as dz
+from benchmarks.costed import converted
 from benchmarks.problems import PROBLEMS
 from benchmarks.timing import reporting_steal, solve
+from degas_zmq.data.catalog import Settlement, open_arrays
+from degas_zmq.glm.matrix.chunks import Table, chunks_of, stretch
+from degas_zmq.glm.matrix.design import Design, Scaling
+from degas_zmq.glm.matrix.shards import DENSE_CHUNK_ROWS
 
 CIFAR = PROBLEMS["cifar-logistic"]
 ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
@@ -82,24 +86,37 @@ def cifar_pixels():
     return np.memmap(CIFAR.location, np.uint8, "r").reshape(-1, 3074)[:, 2:]
 
 
-def design_of(matrix):
-    layout = plan_layout(matrix)
-    store = Store(np.zeros(layout.nbytes, np.uint8), layout)
-    fill(store, matrix, np.arange(len(matrix)))
-    return Design(store), np.random.default_rng(0).normal(size=len(matrix))
+def slab_of(matrix):
+    """`matrix` as workers hold it: its one slab, and that slab's bytes."""
+    catalog = open_arrays(matrix, np.zeros((1, len(matrix))), None, seed=0)
+    buffers, report = converted(partial(catalog.convert, 0))
+    survey = catalog.survey()
+    survey.add(0, report)
+    (slab,) = Settlement(survey.finish().settlement).slabs(0, buffers)
+    return slab, buffers[0]
+
+
+def sweeper(slab, width, start=0.0, stop=1.0):
+    """The product that gives a gradient, on a stretch of the slab's rows."""
+    design = Design(width + 1, np.arange(width + 1), Scaling.identity(width + 1))
+    chunks = list(chunks_of(stretch([Table(slab)], start, stop), DENSE_CHUNK_ROWS))
+    theta = np.random.default_rng(0).normal(size=slab.rows)
+    return lambda: sum(design.rmatvec(chunk, theta[: chunk.rows]) for chunk in chunks)
 
 
 def ceiling(folder):
     """What the second core is worth on this machine with no master, messages or serial step."""
-    design, theta = design_of(cifar_pixels())
+    pixels = cifar_pixels()
+    slab, _ = slab_of(pixels)
 
-    def sweeps(columns):
+    def sweeps(number, count):
+        sweep = sweeper(slab, pixels.shape[1], number / count, (number + 1) / count)
         for _ in range(20):
-            design.rmatvec(columns, theta)
+            sweep()
 
     def seconds(count):
-        shares = np.array_split(design.everything, count)
-        processes = [get_context("fork").Process(target=sweeps, args=[own]) for own in shares]
+        fork = get_context("fork")
+        processes = [fork.Process(target=sweeps, args=[number, count]) for number in range(count)]
         start = time.perf_counter()
         for process in processes:
             process.start()
@@ -114,12 +131,12 @@ def ceiling(folder):
 def bandwidth(folder):
     pixels = cifar_pixels()
     for matrix in pixels, np.divide(pixels[:, :768], 255, dtype=np.float32):
-        design, theta = design_of(matrix)
-        store, layout = design.store, design.store.layout
-        jobs = store.buffer.view(np.uint64).max, lambda: design.rmatvec(design.everything, theta)  # noqa: B023
+        slab, buffer = slab_of(matrix)
+        words = buffer[: buffer.size // 8 * 8].view(np.uint64)
+        jobs = words.max, sweeper(slab, matrix.shape[1])
         read, sweep = (statistics.median(timeit.repeat(job, number=1, repeat=15)) for job in jobs)
-        speeds = f"{layout.nbytes / sweep / 1e9:.1f} of {layout.nbytes / read / 1e9:.1f} GB/s"
-        print(f"gradient sweep over {layout.kind}, one core: {speeds}, {read / sweep:.0%}")
+        speeds = f"{buffer.size / sweep / 1e9:.1f} of {buffer.size / read / 1e9:.1f} GB/s"
+        print(f"gradient sweep over {matrix.dtype}, one core: {speeds}, {read / sweep:.0%}")
 
 
 PARTS = {
