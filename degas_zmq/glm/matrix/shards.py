@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from msgspec import Struct
 
-from degas_zmq.data.catalog import Settlement, Summary
+from degas_zmq.data.catalog import Settlement, Summary, end_reading
 from degas_zmq.engine.holdings import Bytes, Holdings, shards_of
 from degas_zmq.engine.program import Context, Run
 from degas_zmq.glm.matrix.chunks import Chunk, Table, Tile, chunks_of, stretch
@@ -32,6 +32,7 @@ class ShardsSetup(Setup):
 
 class Shards(Host):
     def __init__(self, setup: ShardsSetup, holdings: Holdings) -> None:
+        end_reading()
         self.holdings = holdings
         self.settlement = Settlement(setup.settlement.tobytes())
         self.width = setup.width
@@ -66,11 +67,10 @@ class Data(Struct, frozen=True):
 
     context: Context
     division: Division
-    weighted: bool
-    has_offsets: bool = False
+    has_offsets: bool
 
     @classmethod
-    def of(cls, summary: Summary, run: Run, work_bytes: int) -> "Data":
+    def of(cls, summary: Summary, run: Run, work_bytes: int, *, direct: bool) -> "Data":
         extent = Extent(
             shard_rows=np.array(summary.shard_rows, np.int64),
             width=summary.width + 1,
@@ -85,7 +85,7 @@ class Data(Struct, frozen=True):
             chunk_rows=_chunk_rows(extent),
         )
         has_offsets = summary.offsets_digest is not None
-        return cls(setup.context(None), Division(extent, run), summary.weighted, has_offsets)
+        return cls(setup.context(None), Division(extent, run, direct=direct), has_offsets)
 
 
 def _chunk_rows(extent: Extent) -> int:

@@ -22,6 +22,7 @@ from msgspec import Struct
 from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.inner.quadratic import factor_solve, small_solver, upper_factor
+from degas_zmq.glm.inner.triangle import Triangle
 from degas_zmq.glm.matrix.samples import Batch, Coefficients, Predictor, Samples
 from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.objective.penalty import Penalty
@@ -55,7 +56,8 @@ class OwnMetrics(Struct, frozen=True):
 class RowsSetup(Setup):
     kind: ClassVar[str] = "rows"
     columns: Indices
-    H: Vector
+    H: Vector | None  # or else as a `triangle`
+    triangle: Triangle | None
     start: Vector
     penalty: Penalty
     steps: int  # of conjugate gradients
@@ -92,7 +94,8 @@ class RowsStage(Host):
         self.setup = setup
         self.samples = samples
         self.design = samples.design(setup.columns)
-        self.quadratic = small_solver(setup.H, setup.penalty, setup.start)
+        self.H = np.asarray(setup.H) if setup.triangle is None else setup.triangle.matrix()
+        self.quadratic = small_solver(self.H, setup.penalty, setup.start)
         self.losses: Samples | Tempered = samples
         if math.isinf(samples.loss.max_curvature):
             self.losses = Tempered(samples, Predictor(self.design, setup.start))
@@ -116,7 +119,7 @@ class RowsStage(Host):
     def _factor(self, block: Block) -> Vector:
         """R, where the block's metric is `part · RᵀR`."""
         if block.pool not in self.factors:
-            metric, own = self.setup.H, self.setup.own
+            metric, own = self.H, self.setup.own
             if block.pool is not None and own is not None:
                 unit = own.hessian.again(self.samples, block.pool) / block.unit_part
                 unit[np.diag_indices(len(unit))] += own.diagonal
