@@ -7,10 +7,10 @@ from scipy import sparse
 
 from degas_zmq.data.slabs import CODE_TYPES, DENSE_TYPES, Codes, Dense, Slab, Sparse
 from degas_zmq.glm.inner.quadratic import Quadratic
-from degas_zmq.glm.objective.penalty import Box, Penalty
 from degas_zmq.glm.matrix.chunks import Chunk, Table, chunks_of, stretch
 from degas_zmq.glm.matrix.design import Design, Scaling
 from degas_zmq.glm.matrix.gram import new_gram
+from degas_zmq.glm.objective.penalty import Box, Penalty
 
 KINDS = [*DENSE_TYPES, "sparse", "codes", "absent"]
 

@@ -116,7 +116,7 @@ class Samples(Host):
         if (first, last) not in self._spans:
             self._spans = dict(list(self._spans.items())[-1:])
             scaling = self.setup.scaling[first:last]
-            self._spans[first, last] = Design(self.shards.width, np.arange(first, last), scaling)
+            self._spans[first, last] = self.design(np.arange(first, last), scaling)
         return self._spans[first, last]
 
     def predictor(self, model: Coefficients) -> Predictor:

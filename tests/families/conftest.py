@@ -1,0 +1,1 @@
+from tests.modelling.conftest import cli, table  # noqa: F401
