@@ -1,7 +1,7 @@
 """Whole paths against glmnet and adelie: `python -m benchmarks.family_paths CLAIMS [PYTHON]`.
 
-CLAIMS is beMTPL97 as Parquet. glmnet is run by `Rscript`, and adelie by the interpreter PYTHON. Each
-peer chooses its own penalties. Both paths are then scored by the same code, in the tests' oracle.
+CLAIMS is beMTPL97 as Parquet. glmnet is run by `Rscript`, and adelie by the interpreter PYTHON.
+Each peer chooses its own penalties. Both paths are then scored by the tests' oracle.
 """
 
 import subprocess
@@ -41,8 +41,8 @@ if sys.argv[1] == "poisson":
 else:
     classes, offsets = int(y.max()) + 1, None
     loss = adelie.glm.multinomial(np.eye(classes)[y.astype(int)])
-fit = adelie.grpnet(X, loss, groups=starts, offsets=offsets, lmda_path_size={LENGTH}, min_ratio=1e-2,
-                    tol=1e-13, irls_tol=1e-13, early_exit=False, progress_bar=False)
+fit = adelie.grpnet(X, loss, groups=starts, offsets=offsets, lmda_path_size={LENGTH},
+                    min_ratio=1e-2, tol=1e-13, irls_tol=1e-13, early_exit=False, progress_bar=False)
 W = fit.betas.toarray().reshape(len(fit.lmdas), -1, classes).transpose(0, 2, 1)
 models = np.concatenate([fit.intercepts.reshape(-1, classes, 1), W], axis=2)
 np.savetxt("path.txt", np.column_stack([fit.lmdas * classes, models.reshape(len(W), -1)]))

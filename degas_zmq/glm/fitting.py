@@ -13,11 +13,11 @@ from degas_zmq.glm.coordinates import Coordinates, Restraints
 from degas_zmq.glm.fits import Fits, Model
 from degas_zmq.glm.matrix.shards import Data
 from degas_zmq.glm.matrix.weighting import WeightingSetup
-from degas_zmq.glm.methods import make_method
+from degas_zmq.glm.methods import METHODS, make_method
 from degas_zmq.glm.objective.certificate import Point, judge
 from degas_zmq.glm.objective.evaluation import Evaluation, evaluate
 from degas_zmq.glm.objective.features import Features, measure_features
-from degas_zmq.glm.objective.losses import make_loss
+from degas_zmq.glm.objective.losses import loss_class, make_loss
 from degas_zmq.glm.objective.null import NullModel, null_models
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.plan import Fold, Plan
@@ -34,6 +34,21 @@ class Weighted(Struct, frozen=True):
     coordinates: Coordinates
 
 
+def check_loss(plan: Plan, *, has_offsets: bool) -> None:
+    """Raises if the plan's loss does not go with its method, or with offsets."""
+    loss = loss_class(plan.loss)
+    if math.isinf(loss.max_curvature) and METHODS[plan.method].startswith("paper"):
+        raise InputError(
+            f"--method {plan.method} takes its step from a Lipschitz constant of the gradient, "
+            f"and the {loss.name} loss has none; leave out --method"
+        )
+    if loss.joint and has_offsets:
+        raise InputError(
+            f"an offset would be the same for all classes, so a {loss.name} model takes none; "
+            "leave out --offset and --exposure"
+        )
+
+
 class Fitting:
     """`fit_all` is the program. Its reports' states are `Fits`."""
 
@@ -43,11 +58,7 @@ class Fitting:
         self.run = run
         self.tol = run.settings.tol
         self.loss = loss = make_loss(plan.loss, plan.loss_options)
-        if loss.joint and data.has_offsets:
-            raise InputError(
-                f"an offset would be the same for all classes, so a {loss.name} model takes none; "
-                "leave out --offset and --exposure"
-            )
+        check_loss(plan, has_offsets=data.has_offsets)
         self.method = make_method(run, plan)
         self.restraints = Restraints(plan, data.division.extent.width - 1, loss.outputs)
         width = data.division.extent.width * loss.outputs
@@ -77,6 +88,11 @@ class Fitting:
                     yield from self._fit_path(weighted, target, first + target * penalties)
         self._report(max(self.fits.models, key=lambda model: model.gap))
         return self._finished(0, math.prod(self.fits.shape))
+
+    def check_targets(self) -> Steps[None]:
+        """Raises as `fit_all` would for a target that the loss refuses."""
+        weighting = WeightingSetup(class_weights=self.plan.class_weights).context(self.data.context)
+        yield from null_models(weighting, self.data.division.for_sweep(), self.plan, self.loss)
 
     def confirms(self, saved: Fits) -> Steps[bool]:
         """Whether each fold's fullest model has, on this data, the objective that was saved."""

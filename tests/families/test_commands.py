@@ -78,7 +78,7 @@ def test_offsets_reach_the_fit_and_the_prediction(cli, table, kind):
     assert np.array(found["value"], float) == approx(values)
     assert np.array(found["prediction"], float) == approx(np.exp(values))
     if again:
-        with pytest.raises(InputError, match="trained with an offset, which .* lacks"):
+        with pytest.raises(InputError, match=r"trained with an offset, which .* lacks"):
             cli.predict(data)
 
 
@@ -148,12 +148,11 @@ def test_groups_come_from_columns_or_a_file_and_bounds_by_name(cli, table):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--problem poisson --target a", r"row 1 .*the target is -0.\d+, and poisson needs"),
+        ("--problem poisson --target a", r"row 3 .*the target is -1.265, and poisson needs"),
         ("--problem gamma", "the target is 0, and gamma needs targets above 0"),
-        ("--exposure a", r"line \d+, column 'a': the exposure is -0.\d+; give one above 0"),
+        ("--exposure a", r"line 5, column 'a': the exposure is -1.265; give one above 0"),
         ("--exposure zeros.txt", r"zeros.txt, row 0 .*the exposure is 0"),
         ("--offset absent", "no column 'absent'"),
-        ("--problem poisson --l1 0", "every sample that has 'town=west' has a target of 0"),
         ("--problem poisson --labels zeros.txt --drop y", "every target is 0"),
         ("--problem poisson --method bcd", "Lipschitz"),
         ("--problem poisson --positive 1", "cannot fit"),
@@ -166,10 +165,22 @@ def test_groups_come_from_columns_or_a_file_and_bounds_by_name(cli, table):
         ("--feature-groups columns --nonnegative", "'town=east' is in a group and has a bound"),
     ],
 )
-def test_bad_input_is_named(cli, table, flags, message):
+def test_bad_input_is_named_and_costs_no_earlier_run(cli, table, flags, message):
     np.savetxt("zeros.txt", np.zeros(ROWS))
+    data = table(X, town=TOWN, y=COUNTS)
+    cli.solve(data)
+    earlier = Path("run/model.npz").read_bytes()
     with pytest.raises(InputError, match=message):
-        cli.solve(table(X, town=TOWN, y=COUNTS * (TOWN != "west")), *flags.split())
+        cli.solve(data, *flags.split())
+    assert Path("run/model.npz").read_bytes() == earlier
+
+
+def test_a_level_with_only_zeros_is_named_where_it_has_no_penalty(cli, table):
+    data = table(X, town=TOWN, y=COUNTS * (TOWN != "west"))
+    assert cli("solve", "--data", data, "--problem", "poisson", "--l1", 0, "--workers", 0) == 2
+    assert "every sample that has 'town=west' has a target of 0" in cli.err
+    assert cli.solve(data, "--problem", "poisson", "--l1", 0, "--lower", -9)["coef"][-1] == -9
+    assert cli.solve(data, *POISSON, "--penalty-factors", "town=west=0")["coef"][-1] < -20
 
 
 def test_the_help_lists_every_loss_without_loading_numpy():

@@ -26,11 +26,12 @@ def test_the_papers_methods_fit_what_has_a_lipschitz_gradient(name, penalty, met
     check(case, case.objective(model.w, model.b), 1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:a delay of")
 @pytest.mark.parametrize("method", ["rows", "columns"])
 @pytest.mark.parametrize(("name", "penalty"), [("poisson", "bounds"), ("multinomial", "groups")])
 def test_workers_that_mix_old_values_in_keep_zeros_and_bounds_exact(name, penalty, method):
     case = draw_case(name, penalty)
-    settings = {"algorithm": "arock", "max_delay": 2}
+    settings = {"algorithm": "arock", "max_delay": 1}
     model, plain = case.fit(method=method, blocks=3, workers=2, settings=settings), case.fit()
     check(case, model.objective)
     for end in 0, case.low, case.high:

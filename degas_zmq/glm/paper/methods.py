@@ -3,7 +3,6 @@
 As in the paper, any worker can compute any block, so every node holds all the rows.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
@@ -19,7 +18,6 @@ from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.objective.certificate import Point, certify
 from degas_zmq.glm.objective.evaluation import Evaluation, evaluate
 from degas_zmq.glm.objective.features import Features
-from degas_zmq.glm.objective.losses import make_loss
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.paper.stages import AdmmSetup, BcdSetup, Predictions
 from degas_zmq.glm.paper.terms import BlockSlopes, Curvature, Lipschitz, LossesSetup
@@ -71,11 +69,6 @@ class PaperMethod(ABC):
     step: float
 
     def __init__(self, run: Run, plan: Plan) -> None:
-        if math.isinf(make_loss(plan.loss, plan.loss_options).max_curvature):
-            raise InputError(
-                f"--method {plan.method} takes its step from a Lipschitz constant of the gradient, "
-                f"and the {plan.loss} loss has none; leave out --method"
-            )
         self.run = run
         self.plan = plan
         self.name = plan.method

@@ -7,6 +7,7 @@ from degas_zmq.data.catalog import Summary
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Steps
 from degas_zmq.errors import InputError
+from degas_zmq.glm.fitting import check_loss
 from degas_zmq.glm.matrix.shards import Data
 from degas_zmq.glm.matrix.weighting import WeightingSetup
 from degas_zmq.glm.objective.losses import LOSSES, loss_class, make_loss
@@ -68,6 +69,7 @@ def make_plan(config: Config, summary: Summary, census: Census | None, notes: li
         from degas_zmq.runs.regression.features import with_feature_options
 
         plan = with_feature_options(plan, config, summary, targets, notes)
+    check_loss(plan, has_offsets=summary.offsets_digest is not None)
     if options.on_path or options.cv:
         from degas_zmq.runs.regression.folds import check_folds
         from degas_zmq.runs.regression.path import with_path

@@ -20,6 +20,7 @@ from degas_zmq.errors import InputError
 from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.fitting import Fitting
 from degas_zmq.glm.matrix.shards import Data
+from degas_zmq.glm.objective.losses import loss_class
 from degas_zmq.runs.admission import Admission
 from degas_zmq.runs.checkpoint import Identity, other_problem
 from degas_zmq.runs.config import Config
@@ -106,8 +107,8 @@ class RegressionSubject:
         self.summary = summary = self.survey.finish()
         census = Census.of(summary)
         if census is not None or self.config.model.positive is None:
-            self._settle(summary, census, admission)
-            if not admission.is_unconfirmed:
+            planned = self._settle(summary, census, admission)
+            if not (admission.is_unconfirmed or loss_class(planned.plan.loss).domain):
                 admission.grant(self.config)
 
     def _settle(self, summary: Summary, census: Census | None, admission: Admission) -> Planned:
@@ -138,6 +139,8 @@ class RegressionSubject:
         plan = replace(planned.plan, direct=direct)
         if admission.is_unconfirmed:
             yield from _confirm(Fitting(data, plan, run), admission)
+        if loss_class(plan.loss).domain:  # before --overwrite clears the folder
+            yield from Fitting(data, plan, run).check_targets()
         if not admission.grant(self.config):
             return True
         converged = yield from Fitting(data, plan, run).fit_all()
