@@ -9,10 +9,14 @@ is within `run.settings.tol` or `run.stopping` is set. `name` is what the result
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Protocol
 
+import msgspec
+import numpy as np
+
 from degas_zmq.engine.holdings import Holdings
 from degas_zmq.engine.messages import Arrays, Params
 from degas_zmq.engine.program import Handler, Run, Steps
-from degas_zmq.glm.tasks import SETUPS, Host, Setup, load, named, unpack
+from degas_zmq.glm.tasks import SETUPS, TASKS, Host, Setup, load, named, unpack
+from degas_zmq.native import preload
 
 if TYPE_CHECKING:
     from degas_zmq.glm.objective.certificate import Point
@@ -28,6 +32,16 @@ METHODS = {
     "extended-admm": "paper.methods:ExtendedAdmm",
     "extended-admm-printed": "paper.methods:ExtendedAdmm",
 }
+USUAL_MODULES = (
+    "matrix.shards",
+    "matrix.weighting",
+    "objective.null",
+    "objective.features",
+    "matrix.samples",
+    "objective.evaluation",
+    "staged.hessian",
+    "staged.newton",
+)
 
 
 class Method(Protocol):
@@ -48,6 +62,16 @@ class Node(Host):
 def make_method(run: Run, plan: "Plan") -> Method:
     method: Method = load(METHODS[plan.method])(run, plan)
     return method
+
+
+def warm_up() -> None:
+    """What a worker's first tasks would have to load, while its master still reads the data."""
+    preload("glm")
+    for table in SETUPS, TASKS:
+        for place in table.values():
+            if place.startswith(USUAL_MODULES):
+                msgspec.msgpack.Decoder(load(place))  # which the class then keeps
+    np.linalg.cholesky(np.nan_to_num(np.eye(2)), upper=True)
 
 
 def build_handler(kind: str, parent: Any, params: Params, arrays: Arrays) -> Handler:

@@ -14,6 +14,7 @@ from degas_zmq.engine.master import Master, Watch, Work
 from degas_zmq.engine.program import Run
 from degas_zmq.engine.record import Record
 from degas_zmq.errors import InputError, RunError
+from degas_zmq.glm.methods import warm_up
 from degas_zmq.native import preload
 from degas_zmq.resources import cpu_quota, usable_cores
 from degas_zmq.transports.local.allocator import keep_freed_memory
@@ -167,6 +168,8 @@ def _local_worker(
     try:
         dealer = Dealer(connection, eager=eager)
         give_way()  # only now: the socket's own thread must not inherit it
+        if operator is None:
+            warm_up()
         serve_master(dealer, NodeHoldings(node), operator)
     except InputError:  # the master has been told
         return GAVE_UP

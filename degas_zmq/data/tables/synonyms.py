@@ -13,16 +13,16 @@ from functools import cached_property
 
 from degas_zmq.data.tables import spelling
 
-_NUMBER = {mark: re.compile(spelling.number(mark)) for mark in ("point", "comma")}
 # Python's times end at microseconds, so finer ones stay text.
-_TIME = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d{1,6}0*)?)?(Z|[-+][\d:]+)?)?")
+_TIME = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d{1,6}0*)?)?(Z|[-+][\d:]+)?)?"
 
 Meaning = Callable[[str, str | None], Hashable]
 
 
 def number(text: str, decimal: str | None) -> Hashable | None:
     """The exact value of `text` in a file with this decimal mark, or None if it is no number."""
-    mark = next((m for m in (decimal or "point", "point") if _NUMBER[m].match(text)), None)
+    marks = decimal or "point", "point"
+    mark = next((mark for mark in marks if re.match(spelling.number(mark), text)), None)
     if mark is None:
         return None
     group = "," if mark == "point" else "."
@@ -45,7 +45,7 @@ def level_meaning(text: str, decimal: str | None) -> Hashable:
     """A number, a point in time, or else the text without its case."""
     if (value := number(text, decimal)) is not None:
         return value
-    if _TIME.fullmatch(text):
+    if re.fullmatch(_TIME, text):
         with suppress(ValueError):
             return datetime.fromisoformat(text)
     return text.casefold()

@@ -7,7 +7,6 @@ its parent over that socket is the only pickle in the product.
 """
 
 import ctypes
-import json
 import os
 import pickle
 import select
@@ -22,6 +21,8 @@ from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple, NoReturn
+
+import msgspec
 
 from degas_zmq.resources import usable_cores
 from degas_zmq.transports.local.threads import set_threads, thread_variables
@@ -87,7 +88,7 @@ class Nursery:
             received = b""
         self.gone = not received
         *lines, self.unread = (self.unread + received).split(b"\n")
-        return [Exit(*json.loads(line)) for line in lines]
+        return [Exit(*msgspec.json.decode(line)) for line in lines]
 
     def dismiss(self) -> None:
         """Start ending the workers, without waiting."""
@@ -209,7 +210,7 @@ def _tend(
             again = status not in (0, GAVE_UP) and restarts < RESTARTS
             if again:
                 children[_fork_worker(parent, target, threads)] = restarts + 1
-            parent.sendall(json.dumps(Exit(ended[0], status, again)).encode() + b"\n")
+            parent.sendall(msgspec.json.encode(Exit(ended[0], status, again)) + b"\n")
     with suppress(OSError):
         os.write(2, b"degas-zmq: ending the local workers: the process that started them is gone\n")
 
