@@ -25,6 +25,7 @@ REMOTE = 100.0  # a mean of this many deviations: its square costs float32 four 
 DOUBTFUL = 1e-3  # a variance below this share of the mean square lost digits, and is summed again
 NEAR_ZERO = 0.5  # a mean, in deviations, that outliers in a fifth of the rows can account for
 WIDE = 1e3  # a larger deviation may come from a code such as 9999999999, in any share of the rows
+THIN_ENTRIES = 32  # in a column, on average
 DENSE_SHARE = 0.15  # columns that are fuller than this go through BLAS
 
 
@@ -128,7 +129,10 @@ def _moments(division: Division, weighting: Context, weight: float) -> Steps[Arr
     """Each feature's mean, variance and entries."""
     count = division.extent.width - 1
     task = Moments(total_weight=weight)
-    (moments,) = yield from total(weighting, task, division.for_sweep(), 3 * count)
+    # Where columns are nearly empty, finding a share's entries costs more than summing them all.
+    is_thin = division.extent.entries < THIN_ENTRIES * count
+    shares = division.shares(1) if is_thin else division.for_sweep()
+    (moments,) = yield from total(weighting, task, shares, 3 * count)
     mean, square, entries = moments.copy()
     if square.max() > LARGEST**2:
         raise InputError(
@@ -139,7 +143,7 @@ def _moments(division: Division, weighting: Context, weight: float) -> Steps[Arr
     doubtful = np.flatnonzero(variance < DOUBTFUL * square)
     if doubtful.size:
         task = Moments(total_weight=weight, columns=doubtful, centre=mean[doubtful])
-        (moments,) = yield from total(weighting, task, division.for_sweep(), 3 * doubtful.size)
+        (moments,) = yield from total(weighting, task, shares, 3 * doubtful.size)
         mean[doubtful] += moments[0]
         variance[doubtful] = np.maximum(moments[1] - moments[0] ** 2, 0.0)
     return mean, variance, entries
