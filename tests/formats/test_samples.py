@@ -151,7 +151,20 @@ def test_every_version_has_a_sample(limited, tmp_path):
     succeed("solve", limited / "config.toml", "--out", tmp_path / "new", status=3)
     for name in VERSIONED:
         stored = {version_of(path / "runs/single" / name) for path in SAMPLES}
+        stored |= {version_of(path) for path in Path(__file__).parent.glob(f"checkpoint_*/{name}")}
         assert stored == set(range(1, version_of(tmp_path / "new" / name) + 1)), name
+
+
+def test_an_old_checkpoint_refuses_other_data_and_leaves_its_folder_alone(limited):
+    data = pd.read_csv(limited / "data.csv")
+    numeric = data.select_dtypes("number").columns
+    data.assign(**{name: data[name][::-1].to_numpy() for name in numeric}).to_csv(
+        limited.parent / "other.csv", index=False
+    )
+    before = {name: (limited / name).read_bytes() for name in VERSIONED}
+    flags = "--data", limited.parent / "other.csv", "--out", limited, "--workers", 0
+    assert "different data" in succeed("solve", "--resume", *flags, status=2).stderr
+    assert {name: (limited / name).read_bytes() for name in VERSIONED} == before
 
 
 @each("runs", having="predictions")
