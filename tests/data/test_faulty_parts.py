@@ -31,7 +31,7 @@ ARRAY = saved(np.save, np.ones((3, 3)))
         (GOOD, "x,t,y\n1,a,0\n,b,1\n", "part-001, line 3, column 'x': the value is missing"),
         (GOOD, "x,t,y\n1,a,0\ninf,b,1\n", "part-001, line 3, column 'x': the value is infinite"),
         (GOOD, 'x,t,y\n1,a,0\n2,b,"1\n', "part-001, line 3: a quote is opened"),
-        (GOOD, gzip.compress(GOOD.encode())[:-9], "part-001 is truncated or damaged"),
+        (GOOD, gzip.compress(GOOD.encode(), mtime=0)[:-9], "part-001 is truncated or damaged"),
         (TABLE, TABLE[:-20], "part-001 is truncated or damaged"),
         (
             TABLE,
