@@ -103,7 +103,7 @@ def simulate(data, costs, nodes, cores):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("kind", nargs="?", choices=["dense", "clicks"], help="default: both")
-    parser.add_argument("--nodes", type=int, nargs="+", default=[16, 64, 256, 1024])
+    parser.add_argument("--nodes", type=int, nargs="+", default=[16, 256, 1024])
     parser.add_argument("--cores", type=int, default=2, help="workers on each node")
     given = parser.parse_args()
     pyarrow.set_cpu_count(1)
