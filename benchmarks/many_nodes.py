@@ -80,7 +80,7 @@ class Cluster(Costed):
     def program(self, run):
         while reports := (yield Reports()):
             self.spend(self.data.survey_seconds * len(reports))
-        data = Data.of(self.data.summary, run, WORK_BYTES)
+        data = Data.of(self.data.summary, run, WORK_BYTES, direct=False)
         return (yield from Fitting(data, PLAN, run).fit_all())
 
     def compute(self, process, task, packet):

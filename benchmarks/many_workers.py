@@ -58,7 +58,7 @@ def prepared(config):
     source = Source(catalog.sizes, shards.get, reports)
 
     def program(run):
-        return Fitting(Data.of(summary, run, WORK_BYTES), plan, run).fit_all()
+        return Fitting(Data.of(summary, run, WORK_BYTES, direct=False), plan, run).fit_all()
 
     return Work(Job("regression"), program, (), source), Node("only", source, shards=shards)
 
