@@ -162,7 +162,16 @@ def test_an_old_checkpoint_refuses_other_data_and_leaves_its_folder_alone(limite
         limited.parent / "other.csv", index=False
     )
     before = {name: (limited / name).read_bytes() for name in VERSIONED}
-    flags = "--data", limited.parent / "other.csv", "--out", limited, "--workers", 0
+    flags = (
+        "--data",
+        limited.parent / "other.csv",
+        "--target",
+        "outcome",
+        "--out",
+        limited,
+        "--workers",
+        0,
+    )
     assert "different data" in succeed("solve", "--resume", *flags, status=2).stderr
     assert {name: (limited / name).read_bytes() for name in VERSIONED} == before
 

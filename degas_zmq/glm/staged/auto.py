@@ -19,6 +19,7 @@ CHEAP_FLOPS = 2e8  # an exact Hessian that takes a few milliseconds
 DOUBT_FLOPS = 1e10
 DESCENT_FLOPS = 1_000  # for each entry: what a stage of coordinate descent is taken to cost
 SHARED_ENTRIES = 2_000_000  # per worker: with more, sparse rows are worth sharing out
+SAMPLED_ENTRIES = 100_000_000
 POLISH_STEPS = 6
 POLISHED = 1e-10  # a step of this share of the largest coefficient's effect is the last
 
@@ -70,7 +71,9 @@ class Auto:
             return self.columns
         few = entries * patience < SHARED_ENTRIES * self.run.workers
         unlike = problem.division.is_spread and not affords_own_metrics(problem, size)
-        if (few or unlike) and problem.features.is_sparse(columns):
+        # On a sample it reads all the data once a stage, where `rows` reads it several times.
+        ample = plan.direct and entries > SAMPLED_ENTRIES * patience
+        if (few or unlike or ample) and problem.features.is_sparse(columns):
             return self.columns
         return self.newton if plain and plan.is_path and problem.loss.quadratic else self.rows
 

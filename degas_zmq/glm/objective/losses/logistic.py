@@ -21,7 +21,7 @@ class Logistic(Loss):
     max_curvature = 0.25
     classifies = True
     group_count = 2
-    tally_count = 3
+    tally_count = 4
 
     def value(self, u: Vector, y: Vector) -> Vector:
         value: Vector = np.maximum(-y * u, 0.0) + np.log1p(np.exp(-np.abs(u)))
@@ -33,7 +33,9 @@ class Logistic(Loss):
         return -y * wrong, wrong * (odds_on * wrong)
 
     def measure(self, u: Vector, y: Vector, weights: Vector) -> tuple[Vector, Vector, Vector]:
-        """The tallies: the mean of the short odds, the loss of the others, and the errors."""
+        """The tallies: each class's part of the mean of the short odds, the loss of the samples
+        with long odds, and the number of errors.
+        """
         against = -y
         error = against * u
         has_long_odds = error.max() > math.log(LONG_ODDS)
@@ -41,12 +43,15 @@ class Logistic(Loss):
         value = np.log1p(odds)
         slope = against * odds / (1.0 + odds)
         errors = np.count_nonzero((error >= 0) & (weights > 0))
-        if not has_long_odds:
-            return value, slope, np.array([inner(weights, odds), 0.0, errors])
-        value += np.maximum(error - MAX_EXPONENT, 0.0)
-        long = odds > LONG_ODDS
-        tallies = inner(weights, odds * ~long), inner(weights, value * long), errors
-        return value, slope, np.array(tallies)
+        long_loss = 0.0
+        if has_long_odds:
+            value += np.maximum(error - MAX_EXPONENT, 0.0)
+            long_loss = inner(weights, value * (odds > LONG_ODDS))
+            odds *= odds <= LONG_ODDS
+        odds *= weights
+        both, difference = float(odds.sum()), inner(odds, y)
+        by_class = (both + difference) / 2, (both - difference) / 2
+        return value, slope, np.array([*by_class, long_loss, errors])
 
     def best_constant(self, y: Vector, weights: Vector) -> float:
         positive, negative = np.maximum(np.einsum("gi,i", self.groups(y), weights), TINY)
@@ -74,10 +79,11 @@ class Logistic(Loss):
 
         That is at most `(c·log c + 1 − c)·r`. Being convex in c, it is also at most `(1 − c)·loss`.
         """
-        short_odds, long_loss, _ = sums.tallies.tolist()
-        cut = 1 - float(scales.min())
-        divergence = max((1 - cut) * math.log1p(-cut) + cut, 0.0) if cut < 1 else 1.0
-        return float(min(divergence * short_odds + cut * long_loss, cut * sums.loss))
+        cuts = 1 - scales
+        divergences = np.maximum(scales * np.log(np.maximum(scales, TINY)) + cuts, 0.0)
+        short = float((divergences * np.maximum(sums.tallies[:2], 0.0)).sum())
+        cut = float(cuts.max())
+        return min(short + cut * float(sums.tallies[2]), cut * sums.loss)
 
     def scaled_slack(self, u: Vector, y: Vector, weights: Vector, scales: Vector) -> float:
         group = 0 if len(scales) == 1 else (y < 0).astype(np.intp)
@@ -90,4 +96,4 @@ class Logistic(Loss):
         return max(inner(weights, terms + cut * np.maximum(error - MAX_EXPONENT, 0.0)), 0.0)
 
     def is_unbounded(self, sums: Sums) -> bool:
-        return bool(sums.tallies[2] == 0)
+        return bool(sums.tallies[3] == 0)
