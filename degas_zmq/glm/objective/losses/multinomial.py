@@ -103,7 +103,8 @@ class Multinomial(Loss):
         return max(inner(weights, (q * (np.log(np.maximum(q, TINY)) - log_p)).sum(axis=0)), 0.0)
 
     def slack_bound(self, sums: Sums, scales: Vector) -> float:
-        return BINARY.slack_bound(Sums(sums.loss, sums.tallies[: BINARY.tally_count], None), scales)
+        binary = Sums(sums.loss, sums.tallies[: BINARY.tally_count], None)
+        return BINARY.slack_bound(binary, scales.min(keepdims=True))
 
     def scaled_slack(self, u: Vector, y: Vector, weights: Vector, scales: Vector) -> float:
         group = 0 if len(scales) == 1 else y.astype(np.intp)
