@@ -42,7 +42,7 @@ else:
     classes, offsets = int(y.max()) + 1, None
     loss = adelie.glm.multinomial(np.eye(classes)[y.astype(int)])
 fit = adelie.grpnet(X, loss, groups=starts, offsets=offsets, lmda_path_size={LENGTH},
-                    min_ratio=1e-2, tol=1e-13, irls_tol=1e-13, early_exit=False, progress_bar=False)
+                    min_ratio=1e-2, tol=1e-10, irls_tol=1e-10, early_exit=False, progress_bar=False)
 W = fit.betas.toarray().reshape(len(fit.lmdas), -1, classes).transpose(0, 2, 1)
 models = np.concatenate([fit.intercepts.reshape(-1, classes, 1), W], axis=2)
 np.savetxt("path.txt", np.column_stack([fit.lmdas * classes, models.reshape(len(W), -1)]))
@@ -63,9 +63,10 @@ def claims(file: str) -> Case:
     return Case("poisson", X, y, offsets=np.log(table["expo"].to_numpy()), groups=groups)
 
 
-def digits() -> Case:
-    X, y = load_digits(return_X_y=True)
-    return Case("multinomial", X / 16, 1.0 * y, groups=np.arange(64) // 4)
+def digits(classes: int) -> Case:
+    X, y = load_digits(n_class=classes, return_X_y=True)
+    X = X[:, X.any(axis=0)] / 16
+    return Case("multinomial", X, 1.0 * y, groups=np.arange(X.shape[1]) // 4)
 
 
 def peer_path(command: list[str], case: Case) -> tuple[np.ndarray, np.ndarray]:
@@ -107,8 +108,10 @@ def compare(peer: str, command: list[str], case: Case) -> None:
 
 def main() -> None:
     python = sys.argv[2] if len(sys.argv) > 2 else sys.executable
-    for case in claims(sys.argv[1]), digits():
+    counts = claims(sys.argv[1])
+    for case in counts, digits(10):
         compare("glmnet", ["Rscript", "-e", GLMNET], replace(case, groups=None))
+    for case in counts, digits(4):  # adelie takes minutes on all ten
         compare("adelie", [python, "-c", ADELIE], case)
 
 

@@ -179,7 +179,8 @@ def test_a_level_with_only_zeros_is_named_where_it_has_no_penalty(cli, table):
     data = table(X, town=TOWN, y=COUNTS * (TOWN != "west"))
     assert cli("solve", "--data", data, "--problem", "poisson", "--l1", 0, "--workers", 0) == 2
     assert "every sample that has 'town=west' has a target of 0" in cli.err
-    assert cli.solve(data, "--problem", "poisson", "--l1", 0, "--lower", -9)["coef"][-1] == -9
+    box = "--lower", -4, "--upper", 4
+    assert cli.solve(data, "--problem", "poisson", "--l1", 0, *box)["coef"][-1] == -4
     assert cli.solve(data, *POISSON, "--penalty-factors", "town=west=0")["coef"][-1] < -20
 
 

@@ -30,14 +30,17 @@ def penalty_gaps(
     ratios = outside.l1 / pull[over]
     value = penalty[model.columns].value(model.values)
     slope = inner(product[model.columns], model.values)
-    scale = float(ratios[~held].min(initial=1.0))
-    pressed = over[held]
-    gaps = {scale: value + scale * slope + penalty[pressed].conjugate(scale * product[pressed])}
-    bounded = np.isfinite(outside.room(product[over]))
-    for exempt in bounded, bounded | (outside.l2 > 0):
-        if (scale := float(ratios[~exempt].min(initial=1.0))) not in gaps:
-            rest = over[exempt]
-            gaps[scale] = value + scale * slope + penalty[rest].conjugate(scale * product[rest])
+    exempt = [held]  # choices of the coordinates that stay outside, at the cost of the conjugate
+    if penalty.box is not None:
+        exempt.append(np.isfinite(outside.room(product[over])))
+    if outside.l2.any():
+        exempt.append(exempt[-1] | (outside.l2 > 0))
+    gaps = {}
+    for stays in exempt:
+        if (scale := float(ratios[~stays].min(initial=1.0))) not in gaps:
+            rest = over[stays]
+            cost = penalty[rest].conjugate(scale * product[rest]) if rest.size else 0.0
+            gaps[scale] = value + scale * slope + cost
     return {scale: gap if gap == gap else np.inf for scale, gap in gaps.items()}
 
 
