@@ -172,7 +172,8 @@ def test_an_old_checkpoint_refuses_other_data_and_leaves_its_folder_alone(limite
         "--workers",
         0,
     )
-    assert "different data" in succeed("solve", "--resume", *flags, status=2).stderr
+    done = succeed("solve", limited / "config.toml", "--resume", *flags, status=2)
+    assert "different data" in done.stderr
     assert {name: (limited / name).read_bytes() for name in VERSIONED} == before
 
 

@@ -225,7 +225,7 @@ def gather(pieces: list[NDArray[Any]], order: Indices, out: NDArray[Any]) -> Non
         raise ValueError(f"cannot gather {len(order)} rows from {whole.shape} into {out.shape}")
     take = function("data", "take", "piIip:v")
     for source, target in zip(
-        np.atleast_2d(np.require(whole, None, "CA")), np.atleast_2d(out), strict=True
+        np.atleast_2d(np.require(whole, None, ["C", "A"])), np.atleast_2d(out), strict=True
     ):
         take(source, out.itemsize, order, len(order), target)
 
