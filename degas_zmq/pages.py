@@ -97,6 +97,11 @@ def map_for_writing(descriptor: int, size: int, offset: int) -> Bytes:
     return data
 
 
+def page_out(mapped: Bytes) -> None:
+    """Take a whole shared mapping out of this process's resident memory. Its bytes stay."""
+    _libc().madvise(mapped.ctypes.data, mapped.size, mmap.MADV_DONTNEED)
+
+
 def round_up(size: int, step: int) -> int:
     return -(-size // step) * step
 

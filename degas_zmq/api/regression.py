@@ -1,16 +1,19 @@
 """A regression plan carried out on arrays, and what every regression's program starts with."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from msgspec import Struct
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from degas_zmq.api.calls import conclude, run_blocking
+from degas_zmq.api.calls import Ending, Observer, conclude, run_blocking
+from degas_zmq.api.crews.dask import current_client
 from degas_zmq.api.crews.local import local_crew
 from degas_zmq.api.supply import supplied, work_bytes
+from degas_zmq.data.batch import Values
 from degas_zmq.data.catalog import Catalog, Summary, Survey, open_arrays
-from degas_zmq.data.dataset import Matrix
+from degas_zmq.data.dataset import Column, Matrix
+from degas_zmq.engine.master import Master
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Program, Reports, Run, Steps
 from degas_zmq.engine.record import Record
@@ -21,16 +24,34 @@ from degas_zmq.glm.fitting import Fitting
 from degas_zmq.glm.matrix.shards import Data
 from degas_zmq.glm.plan import Plan
 
+if TYPE_CHECKING:
+    from degas_zmq.api.crews.dask.regression import Spread
+
+
+class Source(Protocol):
+    """Checked data, for workers on this machine or on a Dask cluster."""
+
+    def catalog(self, seed: int, digested: bool) -> Catalog: ...
+
+    def spread(self, client: Any, seed: int, digested: bool) -> "Spread": ...
+
 
 class Table(Struct, frozen=True):
     """Checked data in the caller's memory."""
 
-    features: Matrix
+    features: Matrix | list[Values]  # of a frame: an entry for each of `columns`
     targets: NDArray[Any]  # numbers, (targets, samples)
     weights: Vector | None = None
+    columns: list[Column] | None = None
 
-    def catalog(self, seed: int) -> Catalog:
-        return open_arrays(self.features, self.targets, self.weights, seed)
+    def catalog(self, seed: int, digested: bool = False) -> Catalog:
+        arrays = self.features, self.targets, self.weights
+        return open_arrays(*arrays, seed, columns=self.columns, digested=digested)
+
+    def spread(self, client: Any, seed: int, digested: bool) -> "Spread":
+        from degas_zmq.api.crews.dask.regression import scatter
+
+        return scatter(client, self.catalog(seed, digested))
 
 
 def await_shards(survey: Survey) -> Steps[None]:
@@ -40,31 +61,47 @@ def await_shards(survey: Survey) -> Steps[None]:
             survey.add(shard, report)
 
 
-def plan_program(catalog: Catalog, plan: Plan, room: int) -> Program:
+def plan_program(
+    catalog: Catalog, plan: Plan, room: int, observer: Observer | None = None
+) -> Program:
     """`room` is the bytes that a process may spend on arithmetic."""
     survey = catalog.survey()
 
     def program(run: Run) -> Steps[bool]:
         yield from await_shards(survey)
         summary: Summary = survey.finish()
+        if observer is not None:
+            run.restored = observer.restore(summary, plan)
         return (yield from Fitting(Data.of(summary, run, room), plan, run).fit_all())
 
     return program
 
 
 def fit_plan(
-    table: Table, plan: Plan, settings: Settings, workers: int, muted: str | None = None
+    source: Source,
+    plan: Plan,
+    settings: Settings,
+    workers: int | str,
+    muted: str | None = None,
+    observer: Observer | None = None,
 ) -> tuple[Fits, Record]:
-    """Carry out `plan` with `workers` local processes, or with 0 in this one.
+    """Carry out `plan` with `workers` local processes, with 0 in this one, or with "dask".
 
     Warnings that contain `muted` are not passed on.
     """
-    plan = replace(plan, direct=plan.direct or not workers)
-    with local_crew(settings, workers) as crew:
-        catalog = table.catalog(settings.seed)
-        with supplied(catalog, crew, plan_program(catalog, plan, work_bytes(crew, None))) as work:
-            master = crew.new_master(work, Run(settings))
-            run_blocking(crew, master)
+    digested = observer is not None and observer.needs_digests
+    master: Master | Ending
+    if isinstance(workers, str):
+        spread = source.spread(current_client(), settings.seed, digested)
+        master = spread.fit(replace(plan, direct=True), settings, observer)
+    else:
+        plan = replace(plan, direct=plan.direct or not workers)
+        with local_crew(settings, workers) as crew:
+            catalog = source.catalog(settings.seed, digested)
+            program = plan_program(catalog, plan, work_bytes(crew, None), observer)
+            with supplied(catalog, crew, program) as work:
+                master = crew.new_master(work, Run(settings))
+                run_blocking(crew, master, observer)
     if muted is not None:
         master.run.warnings[:] = [text for text in master.run.warnings if muted not in text]
     conclude(master)

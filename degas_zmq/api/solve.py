@@ -4,14 +4,16 @@ import asyncio
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any
 
 import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
-from degas_zmq.api.calls import conclude, run_blocking
+from degas_zmq.api.calls import Ending, conclude, run_blocking
 from degas_zmq.api.crews.base import Crew
+from degas_zmq.api.crews.dask import current_async_client, current_client, wants_dask
 from degas_zmq.api.crews.local import local_crew
 from degas_zmq.api.work import checked_operator, operator_work, pickled_operator
 from degas_zmq.engine.master import Master
@@ -19,7 +21,7 @@ from degas_zmq.engine.operator import Blocks, FunctionOperator, Operator, Vector
 from degas_zmq.engine.program import Progress, Run
 from degas_zmq.engine.rules import make_rule
 from degas_zmq.engine.settings import Settings, validate
-from degas_zmq.errors import RunError
+from degas_zmq.errors import InputError, RunError
 from degas_zmq.resources import usable_cores
 from degas_zmq.transports.serving import side_thread
 
@@ -65,8 +67,12 @@ def solve(operator: Operator, *, callback: Callback | None = None, **options: An
     stops the run by returning True. `progress` has `updates`, `seconds`, `workers`, `residual`
     and `x`.
 
-    With `transport="mpi"` every rank makes the same call and gets the same result.
+    With `transport="mpi"` every rank makes the same call and gets the same result. With
+    `workers="dask"` the run is on the current `distributed.Client`, and the callback runs here.
     """
+    if wants_dask(options.get("workers")):
+        carry_out, _ = _on_dask(current_client(), operator, callback, options)
+        return _result(operator, carry_out())
     settings = _settings(operator, options)
     if settings.transport == "mpi":
         return _solve_mpi(operator, settings, callback)
@@ -79,6 +85,14 @@ async def solve_async(
     operator: Operator, *, callback: Callback | None = None, **options: Any
 ) -> Result:
     """`solve`, with the master on the running event loop. Cancelling it ends the workers."""
+    if wants_dask(options.get("workers")):
+        carry_out, cancel = _on_dask(current_async_client(), operator, callback, options)
+        async with side_thread("degas-crew") as thread:
+            try:
+                ending = await asyncio.wrap_future(thread.submit(carry_out))
+            finally:
+                cancel()
+        return _result(operator, ending)
     settings = _settings(operator, options)
     if settings.transport == "mpi":
         return await asyncio.to_thread(_solve_mpi, operator, settings, callback)
@@ -130,7 +144,28 @@ def _started(
         yield crew, crew.new_master(operator_work(operator), Run(settings, callback=callback))
 
 
-def _result(operator: Operator, master: Master) -> Result:
+def _on_dask(
+    client: Any, operator: Operator, callback: Callback | None, options: dict[str, Any]
+) -> tuple[Callable[[], Ending], Callable[[], None]]:
+    """A call that carries out the run, and one by which another thread cancels it."""
+    from degas_zmq.api.crews.dask.client import ClusterRun
+    from degas_zmq.api.crews.dask.orders import Order
+
+    settings = _settings(operator, options | {"workers": None})
+    if settings.transport == "mpi":
+        raise InputError("workers='dask' and transport='mpi' both say where to run; give one")
+    source = pickled_operator(operator)
+    order = Order(
+        work=lambda: operator_work(source()),
+        settings=settings,
+        operator=source,
+        has_callback=callback is not None,
+    )
+    run = ClusterRun(client, callback=callback)
+    return partial(run.carry_out, order), run.cancelled.set
+
+
+def _result(operator: Operator, master: Master | Ending) -> Result:
     conclude(master)
     run, record = master.run, master.record
     x = operator.x0.copy() if run.latest is None else run.latest.state["x"]

@@ -28,7 +28,7 @@ class Outline(Struct, kw_only=True):
 
     name: str
     options: ReadOptions
-    schema: Schema  # a text column's `levels` are empty, and no column has its `fill`
+    schema: Schema  # a text column's `levels` are empty, unless a caller has settled them
     feature_names: list[str] | None = None  # of a matrix
     notes: list[str] = []
     single_file: bool = True
@@ -36,6 +36,7 @@ class Outline(Struct, kw_only=True):
     forced: list[str] = []  # the columns named in --categorical
     strays: dict[str, str] = {}  # a text column's error, should it prove to be mostly numbers
     surveyed: bool = True  # False for a caller's arrays, which need no labels and no digests
+    digested: bool = False  # whether they get digests all the same, to tell them from others
 
 
 class Tally(Struct):
@@ -89,11 +90,11 @@ class Batch(Struct, frozen=True, eq=False):
         return len(self.targets) if isinstance(self.targets, Levels) else self.targets.shape[-1]
 
     def row_range(self, start: int, stop: int) -> "Batch":
-        """These rows of a matrix."""
-        assert not isinstance(self.features, list)
         rows = slice(start, stop)
         targets = (
             self.targets[rows] if isinstance(self.targets, Levels) else self.targets[..., rows]
         )
         weights = None if self.weights is None else self.weights[rows]
+        if isinstance(self.features, list):
+            return Batch([column[rows] for column in self.features], targets, weights)
         return Batch(row_range(self.features, start, stop), targets, weights)

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from degas_zmq.data import limits
-from degas_zmq.data.batch import Batch, Outline
-from degas_zmq.data.dataset import Csr, Matrix, Schema
+from degas_zmq.data.batch import Batch, Outline, Values
+from degas_zmq.data.dataset import Column, Csr, Matrix, Schema
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.shards import blocks
 from degas_zmq.data.shards.converter import FEWEST_ROWS, Converter
@@ -30,6 +30,7 @@ __all__ = [
     "Settlement",
     "Summary",
     "Survey",
+    "callers_outline",
     "convert",
     "open_arrays",
     "open_source",
@@ -151,12 +152,33 @@ def open_source(options: ReadOptions, seed: int) -> Catalog:
 
 
 def open_arrays(
-    matrix: Matrix, targets: NDArray[Any], weights: NDArray[np.float64] | None, seed: int
+    matrix: Matrix | list[Values],
+    targets: NDArray[Any],
+    weights: NDArray[np.float64] | None,
+    seed: int,
+    *,
+    columns: list[Column] | None = None,
+    digested: bool = False,
 ) -> Catalog:
-    """Checked arrays in the caller's memory. `targets` are numbers, (targets, rows)."""
-    schema = Schema(width=matrix.shape[1])
-    outline = Outline(name="X", options=ReadOptions(), schema=schema, surveyed=False)
+    """Checked arrays in the caller's memory. `targets` are numbers, (targets, rows).
+
+    A frame is a list, with an entry for each of its `columns`.
+    """
+    width = len(matrix) if isinstance(matrix, list) else matrix.shape[1]
+    outline = callers_outline(width, columns)
+    outline.digested = digested
     return _held(outline, Batch(matrix, targets, weights), seed)
+
+
+def callers_outline(width: int, columns: list[Column] | None) -> Outline:
+    """For data from Python. Its levels are checked elsewhere, in messages that name no flags."""
+    return Outline(
+        name="X",
+        options=ReadOptions(max_levels=limits.LARGEST_WIDTH),
+        schema=Schema(width=width, columns=columns),
+        forced=[column.name for column in columns or []],
+        surveyed=False,
+    )
 
 
 def convert(recipe: bytes, shard: int, allocate: Allocate, spill: str | None = None) -> bytes:
@@ -218,7 +240,10 @@ def _held(outline: Outline, batch: Batch, seed: int) -> Catalog:
 def _division(batch: Batch) -> tuple[int, str | None]:
     """The number of shards, and the stored type of a dense matrix if that had to be found."""
     matrix, dtype = batch.features, None
-    if isinstance(matrix, list) or blocks.most_bytes(matrix) <= ONE_SLAB_BYTES:
+    if isinstance(matrix, list):
+        size = 8 * len(matrix) * batch.rows  # at most
+        return 1 if size <= ONE_SLAB_BYTES else -(-size // SHARD_BYTES), dtype
+    if blocks.most_bytes(matrix) <= ONE_SLAB_BYTES:
         return 1, dtype
     if not isinstance(matrix, Csr):
         dtype = blocks.narrowest(matrix)

@@ -174,6 +174,10 @@ class Master:
             self._worker_error = cause
             self._give_up_at = min(self._give_up_at, now + GRACE_SECONDS)
 
+    def stop_gathering(self) -> None:
+        """Start with the workers that there are, and let the others join later."""
+        self._quorum = min(self._quorum, 1)
+
     def finish(self, status: str, now: float, error: BaseException | None = None) -> None:
         """End the run. After an interruption the workers are left waiting for a resumed master."""
         if self.status is not None:

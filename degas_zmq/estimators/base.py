@@ -5,34 +5,44 @@ as given, and checked only by `fit`.
 """
 
 import multiprocessing
+import os
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 from msgspec.structs import replace
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array, check_random_state
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
-from degas_zmq.api.regression import Table, fit_plan
+from degas_zmq.api.crews.dask import wants_dask
+from degas_zmq.api.regression import Source, Table, fit_plan
+from degas_zmq.data import frames
 from degas_zmq.data.arrays import as_matrix
-from degas_zmq.data.dataset import Csr, Matrix
+from degas_zmq.data.dataset import Column, Csr
 from degas_zmq.data.names import listing
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.settings import Settings
 from degas_zmq.errors import InputError
+from degas_zmq.estimators.dask import NO_ROWS, is_collection
+from degas_zmq.estimators.frames import Coded, by_feature
 from degas_zmq.glm.fits import Fits
-from degas_zmq.glm.plan import GivenFold, Plan
+from degas_zmq.glm.plan import Fold, GivenFold, Plan
 from degas_zmq.resources import usable_cores
+
+if TYPE_CHECKING:
+    from degas_zmq.estimators.dask.partitioned import Partitioned
+    from degas_zmq.estimators.watching import Watcher
 
 SMALL_VALUES = 20_000_000  # with fewer stored values, starting workers costs more than they save
 SPARSE = ("csr", "csc", "coo")
-Splits = list[tuple[Any, Any]]
+Splits = list[Any]  # pairs of indices; for a collection, folds
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -43,8 +53,18 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
     penalty_factors: ArrayLike | Mapping[str, float] | None = None
     tol: float = 1e-6
     max_iter: int = 1000
-    workers: int | None = None
+    categorical: Sequence[Any] | None = None
+    workers: int | str | None = None
+    verbose: bool = False
+    checkpoint: str | os.PathLike[str] | None = None
     random_state: Any = None
+
+    @property
+    def coef_names_(self) -> NDArray[Any]:
+        """A name for each entry of `coef_`: its column's, and for a level `column=level`."""
+        check_is_fitted(self, "coef_")
+        names = self._feature_names() or [f"x{k}" for k in range(self.coef_.shape[-1])]
+        return np.array(names, object)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -54,18 +74,51 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
     def _checked(
         self, X: Any, y: Any, sample_weight: Any, **checks: Any
     ) -> tuple[Any, Any, Vector]:
-        """The data, in its own type unless that is not numeric, and a weight for each sample."""
-        X, y = validate_data(self, X, y, accept_sparse=SPARSE, **checks)
-        if sample_weight is None:
-            return X, y, np.ones(len(y))
-        weights = non_negative(sample_weight, len(y), "sample_weight", "sample")
+        """The data, in its own type unless that is not numeric, and a weight for each sample.
+
+        A frame with text becomes `Coded`. A Dask collection becomes `Partitioned`, and then the
+        targets and weights are its stand-ins.
+        """
+        self.__dict__.pop("_columns", None)
+        if is_collection(X):
+            from degas_zmq.estimators.dask.fitting import can_partition, partitioned
+
+            if can_partition(self):
+                return partitioned(self, X, y, sample_weight, checks)
+            X = X.compute()
+        named = frames.named_columns(X, self.categorical)
+        is_coded = bool(named) or (frames.is_frame(X) and frames.has_text(X))
+        if is_coded:
+            y = validate_data(self, y=y, **checks)
+            validate_data(self, X, y, skip_check_array=True)
+            check_consistent_length(X, y)
+        else:
+            X, y = validate_data(self, X, y, accept_sparse=SPARSE, **checks)
+        weights = np.ones(len(y))
+        if sample_weight is not None:
+            weights = non_negative(sample_weight, len(y), "sample_weight", "sample")
         if not weights.any():
             raise InputError("sample_weight is zero for every sample; give some a non-zero weight")
+        if is_coded:
+            X = Coded.for_fit(X, named, weights)
+            self._remember(X.columns)
         return X, y, weights
+
+    def _remember(self, columns: list[Column]) -> None:
+        """As plain values, which any later version unpickles."""
+        self._columns = [(column.name, column.levels) for column in columns]
+
+    def _coded_columns(self) -> list[Column]:
+        """Empty unless the fit was on a frame with text."""
+        return [Column(name, levels) for name, levels in getattr(self, "_columns", [])]
+
+    def _feature_names(self) -> list[str]:
+        coded = [name for column in self._coded_columns() for name in column.feature_names()]
+        return coded or list(getattr(self, "feature_names_in_", []))
 
     def _solve(self, X: Any, targets: Any, weights: Vector, plan: Plan) -> Fits:
         """Carry out `plan` with the parameters that all estimators have. `targets` has rows."""
-        matrix, factors = as_matrix(X), self.penalty_factors
+        factors = self.penalty_factors
         plan = replace(
             plan,
             intercept=switch(self.fit_intercept, "fit_intercept"),
@@ -76,10 +129,23 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
         if factors is not None:
             plan = replace(plan, factors=self._factors(factors, X.shape[1]))
         settings = Settings(tol=number(self.tol, "tol"), seed=self._seed())
-        workers = default_workers(matrix) if self.workers is None else self.workers
-        table = Table(matrix, targets, None if weights.min() == weights.max() else weights)
-        # A stall is reported below, as scikit-learn's users expect.
-        fits, _ = fit_plan(table, plan, settings, count(workers, "workers", 0), "without progress")
+        with ExitStack() as stack:
+            source: Source
+            if is_partitioned(X):
+                stack.enter_context(X.released_on_error())
+                source, values = X, X.summary.entries
+                plan = replace(plan, class_weights=X.class_weights(weights))
+            else:
+                source = _table(X, targets, weights)
+                values = _stored_values(source)
+            workers = default_workers(values) if self.workers is None else self.workers
+            if not wants_dask(workers):
+                workers = count(workers, "workers", 0)
+            watcher = self._watcher(stack)
+            # A stall is reported below, as scikit-learn's users expect.
+            fits, _ = fit_plan(source, plan, settings, workers, "without progress", watcher)
+        for text in [] if watcher is None else watcher.warnings:
+            warnings.warn(text, RuntimeWarning, stacklevel=3)
         if not (worst := fits.table("gap").max()) <= settings.tol:
             stalled = fits.table("stages").max() < self.max_iter
             remedy = "it stopped making progress, so raise" if stalled else "raise max_iter or"
@@ -91,10 +157,19 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
             )
         return fits
 
+    def _watcher(self, stack: ExitStack) -> "Watcher | None":
+        if not count(self.verbose, "verbose", 0) and self.checkpoint is None:
+            return None
+        from degas_zmq.estimators.watching import Watcher, checkpoint_folder
+
+        folder = checkpoint_folder(self.checkpoint)
+        return stack.enter_context(Watcher(type(self).__name__, bool(self.verbose), folder))
+
     def _factors(self, given: Any, width: int) -> Vector:
         """A dict is matched by name, with 1 for the rest. Anything else is taken in order."""
-        names = list(getattr(self, "feature_names_in_", []))
+        names, columns = self._feature_names(), self._coded_columns()
         if isinstance(given, Mapping):
+            given = by_feature(dict(given), columns)
             if not names:
                 raise InputError(
                     "penalty_factors is a dict, but X has no column names; "
@@ -106,7 +181,12 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
                     f"choose from {listing(names)}"
                 )
             given = [given.get(name, 1.0) for name in names]
-        factors = non_negative(given, width, "penalty_factors", "feature", finite=False)
+        by_column = bool(columns) and np.shape(given) == (len(columns),)
+        length = len(columns) if by_column else width
+        factors = non_negative(given, length, "penalty_factors", "feature", finite=False)
+        if by_column:
+            names = [column.name for column in columns]
+            factors = np.repeat(factors, [column.width for column in columns])
         labels = list(given.keys()) if hasattr(given, "keys") else []  # a Series has them
         if not set(labels).isdisjoint(names) and labels != names:
             warnings.warn(
@@ -136,24 +216,62 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
 
     def _values(self, X: Any) -> Vector:
         check_is_fitted(self, "coef_")
-        X = validate_data(self, X, accept_sparse=SPARSE, reset=False)
+        if X is NO_ROWS:
+            X = np.empty((0, self.coef_.shape[-1]))
+        elif columns := self._coded_columns():
+            if not frames.is_frame(X):
+                X = check_array(X, dtype=object, ensure_all_finite=False)
+            self._check_header(X)
+            X = Coded.for_prediction(X, columns)
+        else:
+            X = validate_data(self, X, accept_sparse=SPARSE, reset=False)
         return np.asarray(X @ self.coef_.T + self.intercept_)
 
+    def _check_header(self, X: Any) -> None:
+        """Whether `X` has the columns of the fit, by their number and their names."""
+        check_is_fitted(self, "coef_")
+        validate_data(self, X, reset=False, skip_check_array=True)
 
-def default_workers(matrix: Matrix) -> int:
+
+def is_partitioned(X: Any) -> TypeGuard["Partitioned"]:
+    return hasattr(X, "released_on_error")
+
+
+def _table(X: Any, targets: Any, weights: Vector) -> Table:
+    uneven = None if weights.min() == weights.max() else weights
+    if isinstance(X, Coded):
+        return Table(X.values, targets, uneven, X.columns)
+    return Table(as_matrix(X), targets, uneven)
+
+
+def _stored_values(table: Table) -> int:
+    matrix = table.features
+    if isinstance(matrix, list):
+        return len(matrix) * len(matrix[0])
+    return matrix.values.size if isinstance(matrix, Csr) else matrix.size
+
+
+def default_workers(values: int) -> int:
     """None for small data, or inside a pool such as `GridSearchCV`'s, which has the cores."""
-    values = matrix.values.size if isinstance(matrix, Csr) else matrix.size
     pooled = multiprocessing.current_process().name != "MainProcess"
     return 0 if values < SMALL_VALUES or pooled or usable_cores() == 1 else usable_cores()
 
 
 def split(splitter: Any, X: Any, y: Any, groups: ArrayLike | None) -> Splits:
     """A splitter of the user's own need not know of groups."""
+    if is_partitioned(X):
+        from degas_zmq.estimators.dask.folds import folds_of
+
+        with X.released_on_error():
+            return folds_of(splitter, X)
+    X = X.frame if isinstance(X, Coded) else X
     return list(splitter.split(X, y) if groups is None else splitter.split(X, y, groups))
 
 
-def make_folds(splits: Splits, train_weights: Vector, test_weights: Vector) -> list[GivenFold]:
+def make_folds(splits: Splits, train_weights: Vector, test_weights: Vector) -> list[Any]:
     """Folds as weights, so that the data is not copied. An index may repeat, as in a bootstrap."""
+    if splits and isinstance(splits[0], Fold):
+        return splits
     rows = np.arange(len(train_weights))
     folds = [
         GivenFold(

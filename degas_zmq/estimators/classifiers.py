@@ -18,7 +18,16 @@ from sklearn.utils.validation import check_is_fitted
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
-from degas_zmq.estimators.base import LinearModel, count, make_folds, number, numbers, split
+from degas_zmq.estimators.base import (
+    LinearModel,
+    count,
+    is_partitioned,
+    make_folds,
+    number,
+    numbers,
+    split,
+)
+from degas_zmq.estimators.dask import by_partition, client_of, is_collection
 from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.plan import Plan, Target
 from degas_zmq.runs.regression.labels import balanced
@@ -31,23 +40,35 @@ Codes = NDArray[np.int64]  # places in `classes_`
 class _Classifier(ClassifierMixin, LinearModel):  # type: ignore[misc]
     class_weight: Mapping[Any, float] | str | None = None
 
+    @by_partition
     def decision_function(self, X: Any) -> Vector:
         """The log-odds of `classes_[1]`; with more classes, of each against the rest."""
         values = self._values(X)
         return values[:, 0] if values.shape[1] == 1 else values
 
+    @by_partition
     def predict(self, X: Any) -> NDArray[Any]:
         """The likeliest label."""
         codes = likeliest(self._values(X))
         return np.asarray(self.classes_[codes])
 
+    @by_partition
     def predict_proba(self, X: Any) -> Vector:
         """A column for each of `classes_`. Rows sum to 1."""
         return np.exp(self.predict_log_proba(X))
 
+    @by_partition
     def predict_log_proba(self, X: Any) -> Vector:
         """The logarithm of `predict_proba`, finite even where that rounds to 0."""
         return log_probabilities(self._values(X))
+
+    def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """The accuracy."""
+        if not is_collection(X):
+            return float(super().score(X, y, sample_weight))
+        from degas_zmq.estimators.dask.scores import classifier_score
+
+        return classifier_score(self, X, y, sample_weight)
 
     def _encode(self, y: Any) -> Codes:
         check_classification_targets(y)
@@ -148,14 +169,20 @@ class LogisticRegressionCV(_Classifier):
         plan = self._plan(codes, fitted, Cs, ratios)
         splits = split(check_cv(self.cv, labels, classifier=True), X, labels, groups)
         total, folds = fitted.sum(), make_folds(splits, fitted, weights)
-        folds = [replace(fold, penalty_scale=total / fold.train.sum()) for fold in folds]
+        trained = X.train_weights(fitted) if is_partitioned(X) else [f.train.sum() for f in folds]
+        folds = [replace(f, penalty_scale=total / t) for f, t in zip(folds, trained, strict=True)]
         fits = self._solve(X, codes[None], fitted, replace(plan, folds=folds, polish=True))
-        rows = X.tocsr() if hasattr(X, "tocsr") else X
         paths = np.array([_path(fits, 1 + fold) for fold in range(len(splits))])
-        scores = [
-            self._scores(scorer, path, rows[test], labels[test], weights[test])
-            for path, (_, test) in zip(paths, splits, strict=True)
-        ]
+        if is_partitioned(X):
+            from degas_zmq.estimators.dask.scores import held_out_scores
+
+            scores = held_out_scores(X, folds, paths, self.scoring, log_probabilities)
+        else:
+            rows = X.tocsr() if hasattr(X, "tocsr") else X
+            scores = [
+                self._scores(scorer, path, rows[test], labels[test], weights[test])
+                for path, (_, test) in zip(paths, splits, strict=True)
+            ]
         shape = (len(splits), len(ratios), len(Cs))
         self.Cs_, self.l1_ratios_, self.scores_ = Cs, ratios, np.reshape(scores, shape)
         paths = paths if self.fit_intercept else paths[..., :-1]
@@ -168,6 +195,11 @@ class LogisticRegressionCV(_Classifier):
 
     def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The measure that `scoring` names."""
+        if is_collection(X):
+            from degas_zmq.estimators.dask import scores
+
+            if client_of(self) is not None or scores.is_summed(self.scoring):
+                return scores.classifier_score(self, X, y, sample_weight, self.scoring)
         scorer = get_scorer("accuracy" if self.scoring is None else self.scoring)
         extra = {} if sample_weight is None else {"sample_weight": sample_weight}
         check_is_fitted(self, "coef_")

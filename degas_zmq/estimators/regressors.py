@@ -14,14 +14,24 @@ from sklearn.model_selection import check_cv
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 from degas_zmq.estimators.base import LinearModel, count, make_folds, number, numbers, split
+from degas_zmq.estimators.dask import by_partition, is_collection
 from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.plan import Plan, Target
 
 
 class _Regressor(RegressorMixin, LinearModel):  # type: ignore[misc]
+    @by_partition
     def predict(self, X: Any) -> Vector:
         """`X @ coef_.T + intercept_`."""
         return self._values(X)
+
+    def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """R², the share of the variance that is explained."""
+        if not is_collection(X):
+            return float(super().score(X, y, sample_weight))
+        from degas_zmq.estimators.dask.scores import r_squared
+
+        return r_squared(self, X, y, sample_weight)
 
     @property
     def sparse_coef_(self) -> Any:

@@ -39,7 +39,7 @@ class ClassWeights(Struct, frozen=True):
 class _Fold(Struct, frozen=True, kw_only=True, tag=True):
     penalty_scale: float = 1.0  # multiplies both penalties
 
-    def split(self, positions: Indices, weights: Vector) -> tuple[Vector, Vector]:
+    def split(self, positions: Indices, weights: Vector, labels: Vector) -> tuple[Vector, Vector]:
         """The weights in the fit, and in its score, of the samples at `positions`."""
         raise NotImplementedError
 
@@ -50,14 +50,14 @@ class GivenFold(_Fold, frozen=True, kw_only=True):
     train: Vector
     test: Vector
 
-    def split(self, positions: Indices, weights: Vector) -> tuple[Vector, Vector]:
+    def split(self, positions: Indices, weights: Vector, labels: Vector) -> tuple[Vector, Vector]:
         return self.train[positions], self.test[positions]
 
 
 class DealtFold(_Fold, frozen=True, kw_only=True):
     held_out: NDArray[np.uint8]  # a bit for every sample, packed little-endian
 
-    def split(self, positions: Indices, weights: Vector) -> tuple[Vector, Vector]:
+    def split(self, positions: Indices, weights: Vector, labels: Vector) -> tuple[Vector, Vector]:
         test = weights * (self.held_out[positions >> 3] >> (positions & 7) & 1)
         return weights - test, test
 
@@ -75,12 +75,24 @@ class HashedFold(_Fold, frozen=True, kw_only=True):
         turns = mixed(runs.astype(np.uint64), self.seed) % np.uint64(self.count)
         return np.asarray((places + turns.astype(np.int64)) % self.count)
 
-    def split(self, positions: Indices, weights: Vector) -> tuple[Vector, Vector]:
+    def split(self, positions: Indices, weights: Vector, labels: Vector) -> tuple[Vector, Vector]:
         test = weights * (self.numbers(positions) == self.number)
         return weights - test, test
 
 
-Fold = GivenFold | DealtFold | HashedFold
+class RangeFold(_Fold, frozen=True, kw_only=True):
+    """Holds out a range of positions: one for all samples, or one for each class, by its label."""
+
+    starts: Indices
+    stops: Indices
+
+    def split(self, positions: Indices, weights: Vector, labels: Vector) -> tuple[Vector, Vector]:
+        which = labels.astype(np.int64) if len(self.starts) > 1 else np.zeros(1, np.int64)
+        test = weights * ((self.starts[which] <= positions) & (positions < self.stops[which]))
+        return weights - test, test
+
+
+Fold = GivenFold | DealtFold | HashedFold | RangeFold
 
 
 class Plan(Struct, frozen=True, kw_only=True):

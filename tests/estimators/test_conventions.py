@@ -112,7 +112,7 @@ def test_workers_are_started_once_and_agree_with_the_calling_process(model, monk
 
 def test_large_data_gets_a_worker_for_each_core(monkeypatch):
     monkeypatch.setattr(base, "usable_cores", lambda: 8)
-    assert base.default_workers(np.broadcast_to(0.0, (100_000, 1_000))) == 8
+    assert base.default_workers(100_000 * 1_000) == 8
 
 
 def test_running_out_of_iterations_warns_and_tells_the_true_gap():

@@ -104,7 +104,8 @@ class Converter:
         for packer, out in zip(packers, groups, strict=True):
             packer.write(out, order)
         is_dense = all(isinstance(p, blocks.MatrixPacker | blocks.NumbersPacker) for p in packers)
-        digests = _digests(own, packers, groups, order) if self._outline.surveyed else [0, 0, 0]
+        is_digested = self._outline.surveyed or self._outline.digested
+        digests = _digests(own, packers, groups, order) if is_digested else [0, 0, 0]
         entries = sum(packer.entries for packer in packers)
         self._slabs[self._number] = _Packed(self.rows, entries, is_dense, digests)
 

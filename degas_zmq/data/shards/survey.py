@@ -147,7 +147,8 @@ class Survey:
                 continue
             vocabulary = self._vocabularies[k]
             checks.check_strays(outline, name, vocabulary)
-            levels = sorted(vocabulary.words().tolist())
+            settled = (outline.schema.columns or [])[k].levels
+            levels = settled or sorted(vocabulary.words().tolist())
             checks.check_identifiers(outline, name, levels, weighed_rows)
             if twins := checks.look_alikes(levels):
                 notes.append(
@@ -200,7 +201,7 @@ class Survey:
         return labels[firsts], np.add.reduceat(rows, firsts), np.add.reduceat(weights, firsts)
 
     def _digest(self, reports: list[Report], which: int, width: int) -> str:
-        if not self._outline.surveyed:
+        if not (self._outline.surveyed or self._outline.digested):
             return ""
         value = digest.joined([(report.rows, report.digests[which]) for report in reports])
         return f"{sum(report.rows for report in reports)}x{width}-{value:016x}"

@@ -30,4 +30,4 @@ class Weighting(Host):
             weights *= self.setup.class_weights.of(chunk.targets(0))
         if self.setup.fold is None:
             return weights, None
-        return self.setup.fold.split(chunk.positions(), weights)
+        return self.setup.fold.split(chunk.positions(), weights, chunk.targets(0))

@@ -1,0 +1,156 @@
+"""The caller's side of a run on a Dask cluster."""
+
+import os
+import pickle
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import cloudpickle
+
+from degas_zmq.api.calls import Ending, Observer
+from degas_zmq.api.crews.dask import scheduler, worker
+from degas_zmq.api.crews.dask.orders import News, Order, on_loop
+from degas_zmq.engine.program import Progress
+from degas_zmq.errors import RunError
+
+ANSWER_SECONDS = 60.0  # a scheduler that is silent for longer is taken for dead
+DISMISS_SECONDS = 2.0  # for the workers to leave; one that is frozen leaves when it wakes
+PRIORITY = 100  # our tasks go before the queue, and at once give their thread back
+
+
+class ClusterRun:
+    """One run. `check` is called at each poll, and may raise to end it."""
+
+    def __init__(
+        self,
+        client: Any,
+        *,
+        callback: Callable[[Progress], object] | None = None,
+        observer: Observer | None = None,
+        check: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.client = client
+        self.callback = callback
+        self.observer = observer
+        self.check = check
+        self.name = os.urandom(8).hex()
+        self.cancelled = threading.Event()  # another thread may set it
+        self.hosts: dict[str, Any] = {}  # by Dask worker, the future of our task there
+        self.failures: dict[str, str] = {}  # by Dask worker
+
+    def carry_out(self, order: Order) -> Ending:
+        """Nothing of the run is left on the cluster afterwards, however it ends."""
+        try:
+            self._open(order)
+            ending = self._follow()
+        finally:
+            self._close()
+        for address, cause in self.failures.items():
+            ending.run.warn(f"the Dask worker {address} took no part: {cause}")
+        return ending
+
+    def _open(self, order: Order) -> None:
+        import dask.config
+
+        port = int(dask.config.get("degas-zmq.port", 0))
+        arguments = self.name, cloudpickle.dumps(order), self.client.id, port
+        try:
+            self._call(partial(self.client.run_on_scheduler, scheduler.open_run, *arguments))
+        except ImportError as error:
+            raise RunError(
+                f"the Dask scheduler cannot run the master ({error}); install the same degas-zmq "
+                "there and on the workers"
+            ) from None
+
+    def _follow(self) -> Ending:
+        answer = None
+        while not self.cancelled.is_set():
+            wants_state = self.observer is not None and self.observer.wants_state
+            news = self._ask("news", answer=answer, state=wants_state)
+            if news.ending is not None:
+                return news.ending
+            self._staff(news.workers)
+            self.check()
+            if self.observer is not None and news.standing is not None:
+                self.observer.see(news.standing)
+            answer = None
+            if self.callback is not None and news.progress is not None:
+                answer = bool(self.callback(news.progress))
+        return Ending.failed(RunError("the run was cancelled"))
+
+    def _staff(self, addresses: list[str]) -> None:
+        """Keep one task on each Dask worker."""
+        for address in self.hosts.keys() - set(addresses):
+            self.hosts.pop(address).release()
+            self.failures.pop(address, None)
+        for address in addresses:
+            if address not in self.hosts:
+                self.hosts[address] = self.client.submit(
+                    worker.host,
+                    self.name,
+                    key=f"degas-zmq-{self.name}{os.urandom(12).hex()}",
+                    workers=[address],
+                    priority=PRIORITY,
+                )
+            elif self.hosts[address].done() and address not in self.failures:
+                self._note_failure(address)
+        if addresses and len(self.failures) == len(addresses):
+            address, cause = next(iter(self.failures.items()))
+            raise RunError(f"no Dask worker can serve the run; on {address}, {cause}")
+
+    def _note_failure(self, address: str) -> None:
+        try:
+            cause = on_loop(self.client.loop, self.hosts[address].result, DISMISS_SECONDS)
+        except ImportError as error:
+            cause = f"{error}; install the same degas-zmq on the workers"
+        except Exception:  # the worker is going, and took the result along
+            cause = None
+        if cause is not None:
+            self.failures[address] = cause
+
+    def _close(self) -> None:
+        addresses = list(self.hosts)
+        while self.hosts:
+            self.hosts.popitem()[1].release()
+        try:
+            news = self._ask("close", state=self.observer is not None)
+        except RunError:  # it never began, or the scheduler is gone
+            return
+        dismiss = partial(self.client.run, worker.dismiss, self.name, DISMISS_SECONDS)
+        with suppress(Exception):
+            living = [address for address in addresses if address in news.workers]
+            everywhere = partial(dismiss, workers=living, on_error="ignore")
+            on_loop(self.client.loop, everywhere, DISMISS_SECONDS)
+        if self.observer is not None and news.standing is not None:
+            self.observer.see(news.standing)
+
+    def _ask(self, ask: str, **details: Any) -> News:
+        pickled = self._call(
+            lambda: self.client.scheduler.degas_zmq(name=self.name, ask=ask, **details)
+        )
+        if not pickled:
+            raise _lost_scheduler()
+        news: News = pickle.loads(pickled)
+        return news
+
+    def _call(self, call: Callable[[], Any]) -> Any:
+        if self.client.status != "running":
+            raise _lost_scheduler()
+        try:
+            return on_loop(self.client.loop, call, ANSWER_SECONDS)
+        except ImportError:
+            raise
+        except Exception as error:
+            if isinstance(error, OSError) or self.client.status != "running":
+                raise _lost_scheduler() from error
+            raise
+
+
+def _lost_scheduler() -> RunError:
+    return RunError(
+        "lost the Dask scheduler, on which the master ran; call again on a new cluster. "
+        "A fit with checkpoint= then resumes"
+    )

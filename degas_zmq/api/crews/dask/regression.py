@@ -1,0 +1,132 @@
+"""A regression plan carried out on a Dask cluster, whose futures hold the shards."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from msgspec import Struct
+
+from degas_zmq.api.calls import Ending, Observer
+from degas_zmq.api.crews.dask.client import ANSWER_SECONDS, ClusterRun
+from degas_zmq.api.crews.dask.holdings import work_bytes
+from degas_zmq.api.crews.dask.orders import Order, on_loop
+from degas_zmq.data.catalog import Catalog, Summary
+from degas_zmq.data.partitions import Converted
+from degas_zmq.engine.holdings import Bytes
+from degas_zmq.engine.master import Work
+from degas_zmq.engine.messages import Job
+from degas_zmq.engine.program import Reports, Run, Steps
+from degas_zmq.engine.settings import Settings
+from degas_zmq.errors import RunError
+from degas_zmq.glm.fitting import Fitting
+from degas_zmq.glm.matrix.shards import Data
+from degas_zmq.glm.plan import Plan
+
+FAILED = ("error", "cancelled")  # of a future; a "lost" one is being made again
+
+
+class Listed(Struct, frozen=True):
+    """The engine's `Supply`: what the master knows of shards that it never reads."""
+
+    sizes: list[int]
+    reports: dict[int, bytes]  # their fingerprints, since the caller has surveyed them
+    awaits_nodes: bool = True
+
+    def read(self, shard: int, offset: int) -> Bytes | None:
+        raise RunError(f"a Dask worker could not fetch shard {shard}; see the workers' logs")
+
+    def release(self, shard: int) -> None:
+        """Nothing is forwarded."""
+
+
+class Spread(Struct, frozen=True):
+    """Surveyed shards on a cluster. `mend` replaces the future of one that is lost, or raises."""
+
+    client: Any
+    futures: list[Any]
+    listed: Listed
+    summary: Summary
+    mend: Callable[[int], None]
+
+    def fit(self, plan: Plan, settings: Settings, observer: Observer | None) -> Ending:
+        def check() -> None:
+            for shard, future in enumerate(self.futures):
+                if future.status in FAILED:
+                    self.mend(shard)
+
+        order = Order(
+            work=partial(_work, self.listed, self.summary, plan, self._room()),
+            settings=settings,
+            restored=None if observer is None else observer.restore(self.summary, plan),
+            shard_keys=[future.key for future in self.futures],
+        )
+        return ClusterRun(self.client, observer=observer, check=check).carry_out(order)
+
+    def _room(self) -> int:
+        """What a task may spend, whichever of the present workers gets it."""
+        identity = on_loop(self.client.loop, self.client.scheduler.identity, ANSWER_SECONDS)
+        workers = identity["workers"].values()
+        rooms = (work_bytes(worker["memory_limit"], worker["nthreads"]) for worker in workers)
+        return min(rooms, default=work_bytes(1, 1))
+
+
+def scatter(client: Any, catalog: Catalog) -> Spread:
+    """Rows in the caller's memory, converted here and sent a shard at a time; again if lost."""
+    name = f"degas-zmq-shard-{os.urandom(16).hex()}"
+    survey = catalog.survey()
+    listed = Listed([], {})
+
+    def send(shard: int, converted: Converted) -> Any:
+        key = f"{name}-{shard}"
+        return client.scatter({key: converted}, timeout=Settings().wait_seconds)[key]
+
+    def mend(shard: int) -> None:
+        futures[shard].release()
+        futures[shard] = send(shard, Converted.of(partial(catalog.convert, shard)))
+
+    futures = []
+    for shard in range(len(catalog.sizes)):
+        converted = Converted.of(partial(catalog.convert, shard))
+        survey.add(shard, converted.report)
+        listed.sizes.append(converted.size)
+        listed.reports[shard] = converted.fingerprint
+        futures.append(send(shard, converted))
+    return Spread(client, futures, listed, survey.finish(), mend)
+
+
+def gathered(client: Any, futures: list[Any]) -> list[Any]:
+    """The futures' results. A task's own error is raised as it is."""
+    with losses_explained():
+        results: list[Any] = client.gather(futures)
+    return results
+
+
+@contextmanager
+def losses_explained() -> Iterator[None]:
+    killed = getattr(sys.modules.get("distributed"), "KilledWorker", ())
+    try:
+        yield
+    except killed as error:
+        raise RunError(
+            f"Dask gave up on a partition, after several workers died with it ({error}); "
+            "make the partitions smaller, or give the workers more memory"
+        ) from error
+    except CancelledError as error:
+        raise RunError(
+            "Dask has lost a partition of the data and cannot recompute it, as with scattered "
+            "data whose worker died; make the data again, best from files, and fit again "
+            f"({' '.join(str(error).split())})"
+        ) from None
+
+
+def _work(listed: Listed, summary: Summary, plan: Plan, room: int) -> Work:
+    def program(run: Run) -> Steps[bool]:
+        while (yield Reports()):  # until the shards are loaded
+            pass
+        return (yield from Fitting(Data.of(summary, run, room), plan, run).fit_all())
+
+    return Work(Job("regression", {}), program, (), listed)

@@ -1,0 +1,191 @@
+"""The master, on a thread of the Dask scheduler.
+
+That is the one process that the caller and all workers can reach, and the one whose death ends the
+cluster anyway. While it has a run, the scheduler has one more handler, `degas_zmq`.
+"""
+
+import asyncio
+import pickle
+import queue
+import threading
+import time
+from contextlib import closing, suppress
+from typing import Any
+
+import cloudpickle
+from msgspec.structs import replace
+
+from degas_zmq.api.calls import Ending, Standing
+from degas_zmq.api.crews.base import Crew
+from degas_zmq.api.crews.dask.orders import Duty, News, Order
+from degas_zmq.engine.master import Master, Watch
+from degas_zmq.engine.program import Progress, Run
+from degas_zmq.errors import InputError, RunError
+from degas_zmq.transports.serving import serve
+from degas_zmq.transports.zeromq.addresses import parse_bind
+from degas_zmq.transports.zeromq.router import Router
+
+HANDLER = "degas_zmq"
+POLL_SECONDS = 0.25  # the longest that a poll waits for news
+LOOK_SECONDS = 0.002  # between its looks
+GATHER_SECONDS = 2.0  # that the first worker waits for the others, which Dask may be keeping busy
+
+_runs: dict[str, "_Hosted"] = {}
+
+
+def open_run(name: str, order: bytes, client: str, port: int, dask_scheduler: Any) -> None:
+    """Start a master, which lives no longer than Dask's `client`. Port 0 is a free one."""
+    _runs[name] = _Hosted(name, order, client, port, dask_scheduler)
+    dask_scheduler.handlers[HANDLER] = _handle
+    _runs[name].thread.start()
+
+
+async def _handle(name: str, ask: str, answer: bool | None = None, state: bool = False) -> bytes:
+    """Empty if the run is no more. `answer` is the callback's; `state` asks for the method's."""
+    hosted = _runs.get(name)
+    if hosted is None:
+        return b""
+    if ask == "duty":
+        while not hosted.duty and hosted.thread.is_alive():
+            await asyncio.sleep(LOOK_SECONDS)
+        return hosted.duty if hosted.thread.is_alive() else b""
+    if ask == "close":
+        hosted.stop()
+        while hosted.thread.is_alive():
+            await asyncio.sleep(LOOK_SECONDS)
+        hosted.forget()
+    else:
+        await hosted.await_news(answer)
+    return hosted.news(state)
+
+
+class _Hosted(Crew):
+    transport = "zmq"
+    is_open = True
+    router: Router
+
+    def __init__(self, name: str, order: bytes, client: str, port: int, scheduler: Any) -> None:
+        self.name = name
+        self.client = client
+        self.port = port
+        self.scheduler = scheduler
+        self.loop = asyncio.get_running_loop()
+        self.size = max(sum(worker.nthreads for worker in scheduler.workers.values()), 1)
+        self.thread = threading.Thread(None, self._live, "degas-master", [order], daemon=True)
+        self.duty = b""
+        self.master: Master | None = None
+        self.error: BaseException | None = None  # from before there was a master
+        self.stopped = False
+        self.progress: Progress | None = None
+        self.answers: queue.SimpleQueue[bool] = queue.SimpleQueue()
+        self.told_workers: list[str] = []
+        self.gather_until: float | None = None
+        self.may_start_short = False
+
+    # On the scheduler's loop
+
+    async def await_news(self, answer: bool | None) -> None:
+        if answer is not None:
+            self.progress = None
+            self.answers.put(answer)
+        end = time.monotonic() + POLL_SECONDS
+        while self.thread.is_alive() and self.progress is None and time.monotonic() < end:
+            if len(self.scheduler.workers) != len(self.told_workers):
+                return
+            await asyncio.sleep(LOOK_SECONDS)
+
+    def news(self, with_state: bool) -> bytes:
+        self.told_workers = list(self.scheduler.workers)
+        ending = None if self.thread.is_alive() else self._ending()
+        standing = None if self.master is None else Standing.of(self.master, with_state)
+        news = News(
+            workers=self.told_workers, standing=standing, progress=self.progress, ending=ending
+        )
+        return bytes(cloudpickle.dumps(news))
+
+    def forget(self) -> None:
+        _runs.pop(self.name, None)
+        if not any(hosted.scheduler is self.scheduler for hosted in _runs.values()):
+            self.scheduler.handlers.pop(HANDLER, None)
+
+    def stop(self) -> None:
+        self.stopped = True
+        self.answers.put(True)
+
+    def _ending(self) -> Ending:
+        if self.master is None:
+            return Ending.failed(_portable(self.error))
+        master = self.master
+        run = replace(master.run, callback=None)
+        return Ending(run, master.record, master.status, _portable(self.error or master.error))
+
+    # On the master's thread
+
+    async def serve(self, master: Master, watch: Watch) -> None:
+        await serve(master, self.router, watch)
+
+    def _live(self, pickled: bytes) -> None:
+        try:
+            order: Order = pickle.loads(pickled)
+            callback = self._ask_caller if order.has_callback else None
+            self.may_start_short = order.settings.min_workers is None
+            self.master = self.new_master(
+                order.work(), Run(order.settings, order.restored, callback)
+            )
+            self.router = self._listen()
+            with closing(self.router):
+                seconds = order.settings.wait_seconds
+                duty = Duty(self.router.connection, seconds, order.operator, order.shard_keys)
+                self.duty = pickle.dumps(duty)
+                self.run(self.master, self._watch)
+        except BaseException as error:
+            self.error = error
+        finally:
+            if self._is_abandoned():
+                with suppress(RuntimeError):  # the loop has closed
+                    self.loop.call_soon_threadsafe(self.forget)
+
+    def _listen(self) -> Router:
+        """On the interface that the scheduler listens on."""
+        from distributed.comm import get_address_host
+
+        address = self.scheduler.listen_address
+        host = "127.0.0.1" if address.startswith("inproc") else get_address_host(address)
+        host = f"[{host}]" if ":" in host else host or "*"
+        try:
+            return Router(parse_bind(f"{host}:{self.port}"))
+        except InputError as error:
+            cause = str(error).partition(";")[0]
+            raise RunError(
+                f"the master on the Dask scheduler {cause}; change degas-zmq.port in Dask's "
+                "configuration"
+            ) from None
+
+    def _watch(self, now: float) -> None:
+        master = self.master
+        assert master is not None
+        if self.stopped or self._is_abandoned():
+            self.stop()
+            master.finish("failed", now)  # unlike an interruption, this dismisses the workers
+        for peer in list(master.roster.peers.values()):
+            if peer.record.node not in self.scheduler.workers:  # sooner than its silence would tell
+                master.lose(peer.name, now)
+        if self.may_start_short and master.roster.peers:
+            self.gather_until = self.gather_until or now + GATHER_SECONDS
+            if now >= self.gather_until:
+                master.stop_gathering()
+
+    def _is_abandoned(self) -> bool:
+        return self.client not in self.scheduler.clients or self.scheduler.status.name != "running"
+
+    def _ask_caller(self, progress: Progress) -> bool:
+        self.progress = progress
+        return self.stopped or self.answers.get()
+
+
+def _portable(error: BaseException | None) -> BaseException | None:
+    try:
+        pickle.loads(cloudpickle.dumps(error))
+    except Exception:
+        return RunError(f"{type(error).__name__}: {error}")
+    return error

@@ -1,0 +1,103 @@
+"""A frame with columns of levels, as the estimators fit it and predict from it."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from msgspec import Struct
+
+from degas_zmq.data import frames
+from degas_zmq.data.batch import Outline, Values
+from degas_zmq.data.dataset import Column, Schema
+from degas_zmq.data.names import listing, quoted
+from degas_zmq.data.options import ReadOptions
+from degas_zmq.data.shards.checks import check_strays
+from degas_zmq.data.words import Levels, Vocabulary
+from degas_zmq.engine.operator import Vector
+
+
+class Coded(Struct, frozen=True, eq=False):
+    """Stands for the one-hot matrix of `frame`, but keeps each column of levels as codes."""
+
+    frame: Any
+    columns: list[Column]
+    values: list[Values]
+
+    @classmethod
+    def for_fit(cls, frame: Any, named: set[int], weights: Vector) -> "Coded":
+        """The columns `named` are levels whatever they hold. Rows of weight 0 add no level."""
+        names = [str(label) for label in frame.columns]
+        values = frames.read_columns(frame, names, named)
+        strays = frames.stray_errors(frame, names, named)
+        outline = Outline(name="X", options=ReadOptions(), schema=Schema(width=0), strays=strays)
+        weighed = weights > 0
+        columns = [Column(name) for name in names]
+        for k, (column, found) in enumerate(zip(columns, values, strict=True)):
+            if isinstance(found, Levels):
+                rows = np.bincount(found.codes[weighed], minlength=len(found.names))
+                used = np.flatnonzero(rows)
+                vocabulary = Vocabulary()
+                vocabulary.add(found.names.take(used), rows[used])
+                check_strays(outline, column.name, vocabulary)
+                if k not in named:
+                    frames.check_level_count(column.name, len(vocabulary), int(rows.sum()))
+                column.levels = sorted(vocabulary.words().tolist())
+        return cls(frame, columns, values)
+
+    @classmethod
+    def for_prediction(cls, frame: Any, columns: list[Column]) -> "Coded":
+        names = [column.name for column in columns]
+        text = [k for k, column in enumerate(columns) if column.levels is not None]
+        return cls(frame, columns, frames.read_columns(frame, names, text, guess=False))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.frame), sum(column.width for column in self.columns)
+
+    def __matmul__(self, coef: Vector) -> Vector:
+        """`coef` is (features,) or (features, models). An unseen level adds nothing, and warns."""
+        product = np.zeros((len(self.frame), *coef.shape[1:]))
+        start = 0
+        for column, values in zip(self.columns, self.values, strict=True):
+            own = coef[start : start + column.width]
+            start += column.width
+            if not isinstance(values, Levels):
+                product += np.multiply.outer(values.astype(np.float64), own[0])
+                continue
+            places, unseen = frames.level_places(values, column)
+            product += np.concatenate([own, np.zeros_like(own[:1])])[places]
+            if unseen:
+                warnings.warn(
+                    f"column {quoted(column.name)} has {listing(unseen)}, which the fit did not "
+                    "see; such a level adds nothing to a prediction",
+                    UserWarning,
+                    stacklevel=2,
+                )
+        return product
+
+    def tocsr(self) -> Any:
+        """The one-hot matrix itself, for a scorer."""
+        blocks = []
+        for column, values in zip(self.columns, self.values, strict=True):
+            if isinstance(values, Levels):
+                places, _ = frames.level_places(values, column)
+                rows = np.flatnonzero(places >= 0)
+                entries = np.ones(len(rows)), (rows, places[rows])
+                blocks.append(scipy.sparse.csr_matrix(entries, (len(places), column.width)))
+            else:
+                blocks.append(scipy.sparse.csr_matrix(values[:, np.newaxis]))
+        return scipy.sparse.hstack(blocks, "csr", np.float64)
+
+
+def by_feature(given: dict[str, Any], columns: Sequence[Column]) -> dict[str, Any]:
+    """`given`, with an entry for a column of levels replaced by one for each level."""
+    coded = {column.name: column for column in columns if column.levels is not None}
+    spread = {
+        feature: value
+        for name, value in given.items()
+        if name in coded
+        for feature in coded[name].feature_names()
+    }
+    return spread | {name: value for name, value in given.items() if name not in coded}
