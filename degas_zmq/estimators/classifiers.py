@@ -200,6 +200,8 @@ class LogisticRegressionCV(_Classifier):
 
             if client_of(self) is not None or scores.is_summed(self.scoring):
                 return scores.classifier_score(self, X, y, sample_weight, self.scoring)
+            y = np.asarray(y)
+            sample_weight = None if sample_weight is None else np.asarray(sample_weight)
         scorer = get_scorer("accuracy" if self.scoring is None else self.scoring)
         extra = {} if sample_weight is None else {"sample_weight": sample_weight}
         check_is_fitted(self, "coef_")

@@ -15,7 +15,8 @@ SIZES = (70, 0, 150, 1, 79)
 
 @contextmanager
 def cluster_of(workers, threads=1, **options):
-    options |= {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
+    options |= {"host": "127.0.0.1", "silence_logs": logging.CRITICAL}
+    options |= {"dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
     with (
         LocalCluster(n_workers=workers, threads_per_worker=threads, **options) as cluster,
         Client(cluster) as client,

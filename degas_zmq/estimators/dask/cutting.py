@@ -83,6 +83,7 @@ class Cuts:
         import dask.array
 
         graph, keys = self._graph(task, shared, empty.ndim)
+        graph = _without_alias_chains(graph)
         rows: list[Any] = self.lengths or [math.nan] * len(keys)
         chunks = tuple(rows), *((size,) for size in empty.shape[1:])
         return dask.array.Array(graph, keys[0][0], chunks, meta=empty)
@@ -97,9 +98,18 @@ class Cuts:
         return self._with(name, layer | {common: _literal(shared)}), list(layer)
 
     def _with(self, name: str, layer: dict[Any, Any]) -> Any:
+        """The graphs of the collections, with `layer` on top."""
         from dask.highlevelgraph import HighLevelGraph
 
-        return HighLevelGraph.from_collections(name, layer, self.dependencies)
+        layers: dict[str, Any] = {}
+        needs: dict[str, set[str]] = {}
+        for collection in self.dependencies:
+            graph = collection.__dask_graph__()
+            if not isinstance(graph, HighLevelGraph):
+                graph = HighLevelGraph.from_collections(_new_name("source"), graph)
+            layers |= graph.layers
+            needs |= graph.dependencies
+        return HighLevelGraph(layers | {name: layer}, needs | {name: set(layers)})
 
     def _cut_together(self, X: Any, others: list[Any]) -> None:
         """Columns of one frame. Optimised as one, their file is read once, and only those."""
@@ -176,6 +186,20 @@ def changing_lengths() -> InputError:
         "the partitions of X, y or sample_weight do not have the lengths that their collection "
         "declares or had before; correct its chunks, or persist it"
     )
+
+
+def _without_alias_chains(graph: Any) -> Any:
+    """Dask's optimiser of arrays loses the alias of an alias, which `from_delayed` frames have."""
+    from dask.highlevelgraph import HighLevelGraph
+    from dask.task_spec import Alias
+
+    layers = dict(graph.layers)
+    for name, layer in graph.layers.items():
+        if layer.is_materialized():
+            targets = {key: task.target for key, task in layer.items() if isinstance(task, Alias)}
+            if calls := {key: (_same, to) for key, to in targets.items() if to != key}:
+                layers[name] = dict(layer) | calls
+    return HighLevelGraph(layers, graph.dependencies)
 
 
 def _new_name(what: str) -> str:
