@@ -72,7 +72,8 @@ def plan_program(
         summary: Summary = survey.finish()
         if observer is not None:
             run.restored = observer.restore(summary, plan)
-        return (yield from Fitting(Data.of(summary, run, room), plan, run).fit_all())
+        data = Data.of(summary, run, room, direct=plan.direct)
+        return (yield from Fitting(data, plan, run).fit_all())
 
     return program
 

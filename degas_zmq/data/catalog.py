@@ -32,6 +32,7 @@ __all__ = [
     "Survey",
     "callers_outline",
     "convert",
+    "end_reading",
     "open_arrays",
     "open_source",
     "reading_bytes",
@@ -127,7 +128,7 @@ class _InParts(Catalog):
         known = set(self._recipe.names)
         for name in listing.list_files(self._outline.options).files:
             if name not in known:
-                raise stamps.changed(name, "was added")
+                raise stamps.Changed(name, "was added")
 
 
 def open_source(options: ReadOptions, seed: int) -> Catalog:
@@ -190,6 +191,12 @@ def convert(recipe: bytes, shard: int, allocate: Allocate, spill: str | None = N
     return _convert(_reader(recipe), shard, allocate, spill)
 
 
+def end_reading() -> None:
+    """Call when the shards have been read for now: frees what `convert` has kept."""
+    if _reader.cache_info().currsize:
+        _give_back_memory()
+
+
 def visible(recipe: bytes) -> bool:
     """Whether this process finds the master's files, or copies of them, at the same paths."""
     if not recipe:
@@ -207,7 +214,8 @@ def reading_bytes(recipe: bytes) -> int:
     text_columns = len(found.form.textual) if found.form else 0
     levels = text_columns * min(found.outline.options.max_levels, _USUAL_LEVELS)
     side_rows = (found.side_rows or 0) if found.sides_in_memory else 0
-    return READING_BYTES + _LEVEL_BYTES * levels + _SIDE_ROW_BYTES * side_rows
+    whole_group = limits.ROOMY_BYTES if found.roomy else 0
+    return READING_BYTES + whole_group + _LEVEL_BYTES * levels + _SIDE_ROW_BYTES * side_rows
 
 
 def _plan(options: ReadOptions) -> "Reader | tuple[Outline, Batch]":
@@ -268,7 +276,8 @@ def _convert(reader: "Reader", shard: int, allocate: Allocate, spill: str | None
         converter = Converter(recipe.outline, recipe.seed, shard)
         return converter.convert(reader.batches(recipe.shards[shard], spill), allocate)
     finally:
-        _give_back_memory()
+        if not recipe.roomy:  # else the next shard is spared taking the pages anew
+            _give_back_memory()
 
 
 def _give_back_memory() -> None:

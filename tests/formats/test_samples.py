@@ -95,6 +95,13 @@ def check_outcome(run, outcome):
         np.testing.assert_allclose(model["coef"], outcome["coef"], atol=SAME_COEFFICIENT)
 
 
+def check_shown(shown, stored):
+    """All that was stored is shown. Later releases may add fields, also to each worker."""
+    for worker, earlier in zip(shown.pop("workers"), stored.pop("workers"), strict=True):
+        assert worker.items() >= earlier.items()
+    assert shown.items() >= stored.items()
+
+
 def check_same(found, stored):
     """Numbers, also those written as text, to rounding; all else exactly."""
     try:
@@ -144,7 +151,29 @@ def test_every_version_has_a_sample(limited, tmp_path):
     succeed("solve", limited / "config.toml", "--out", tmp_path / "new", status=3)
     for name in VERSIONED:
         stored = {version_of(path / "runs/single" / name) for path in SAMPLES}
+        stored |= {version_of(path) for path in Path(__file__).parent.glob(f"checkpoint_*/{name}")}
         assert stored == set(range(1, version_of(tmp_path / "new" / name) + 1)), name
+
+
+def test_an_old_checkpoint_refuses_other_data_and_leaves_its_folder_alone(limited):
+    data = pd.read_csv(limited / "data.csv")
+    numeric = data.select_dtypes("number").columns
+    data.assign(**{name: data[name][::-1].to_numpy() for name in numeric}).to_csv(
+        limited.parent / "other.csv", index=False
+    )
+    before = {name: (limited / name).read_bytes() for name in VERSIONED}
+    flags = (
+        "--data",
+        limited.parent / "other.csv",
+        "--target",
+        "outcome",
+        "--out",
+        limited,
+        "--workers",
+        0,
+    )
+    assert "different data" in succeed("solve", "--resume", *flags, status=2).stderr
+    assert {name: (limited / name).read_bytes() for name in VERSIONED} == before
 
 
 @each("runs", having="predictions")
@@ -164,7 +193,7 @@ def test_a_run_is_shown(samples, name, expected):
     if name == "killed":
         assert shown["status"] == "dead" and shown["updates"] > 0
     else:
-        assert shown.items() >= result_of(run).items()
+        check_shown(shown, result_of(run))
 
 
 @each("runs")
@@ -283,7 +312,7 @@ def test_the_model_predicts(limited):
 
 def test_the_result_is_shown(limited):
     shown = json.loads(degas("status", limited, "--json").stdout)
-    assert shown.items() >= result_of(limited).items()
+    check_shown(shown, result_of(limited))
     value = objective("logistic", *table(limited), *coefficients(limited), shown["l1"])
     assert (shown["status"], shown["objective"]) == ("limit", pytest.approx(value))
 

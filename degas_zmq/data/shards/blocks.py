@@ -92,7 +92,16 @@ class MatrixPacker:
         _in_parallel(write_share, self._threads)
 
     def hash(self, out: Arrays, hashes: RowHashes) -> None:
-        hashes.add_dense(out["values"], out["columns"] + self._origin)
+        width = self._matrix.shape[1]
+        shares = [RowHashes(len(self._matrix)) for _ in range(self._threads)]
+
+        def hash_share(thread: int) -> None:
+            own = slice(width * thread // self._threads, width * (thread + 1) // self._threads)
+            shares[thread].add_dense(out["values"][own], out["columns"][own] + self._origin)
+
+        _in_parallel(hash_share, self._threads)
+        for share in shares:
+            hashes.add(share)
 
 
 class NumbersPacker:
@@ -204,12 +213,21 @@ class SparsePacker:
 
 
 def gather(pieces: list[NDArray[Any]], order: Indices, out: NDArray[Any]) -> None:
-    """Writes the rows `order` of the joined `pieces`, whose last axis is that of the rows."""
+    """Writes the rows `order` of the joined `pieces`, whose last axis is that of the rows.
+
+    Along that axis, `out` is contiguous.
+    """
     if len(pieces) == 1:
         whole = pieces[0].astype(out.dtype, copy=False)
     else:
         whole = np.concatenate(pieces, axis=-1, dtype=out.dtype, casting="unsafe")
-    np.take(whole, order, axis=-1, out=out, mode="clip")  # the default mode writes through a copy
+    if whole.shape != out.shape or whole.shape[-1] != len(order):
+        raise ValueError(f"cannot gather {len(order)} rows from {whole.shape} into {out.shape}")
+    take = function("data", "take", "piIip:v")
+    for source, target in zip(
+        np.atleast_2d(np.require(whole, None, "CA")), np.atleast_2d(out), strict=True
+    ):
+        take(source, out.itemsize, order, len(order), target)
 
 
 def _stride(rows: int) -> int:

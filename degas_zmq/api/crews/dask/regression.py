@@ -127,6 +127,7 @@ def _work(listed: Listed, summary: Summary, plan: Plan, room: int) -> Work:
     def program(run: Run) -> Steps[bool]:
         while (yield Reports()):  # until the shards are loaded
             pass
-        return (yield from Fitting(Data.of(summary, run, room), plan, run).fit_all())
+        data = Data.of(summary, run, room, direct=plan.direct)
+        return (yield from Fitting(data, plan, run).fit_all())
 
     return Work(Job("regression", {}), program, (), listed)
