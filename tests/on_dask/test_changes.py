@@ -4,6 +4,7 @@ import os
 import signal
 import time
 from functools import partial
+from pathlib import Path
 
 import dask
 import dask.array as da
@@ -115,8 +116,8 @@ def test_workers_that_join_are_used_and_retired_ones_are_not_missed(cluster, fit
 
 def test_shards_beyond_a_workers_share_of_memory_are_mapped(cluster, fit):
     def mapped():
-        with open("/proc/self/maps") as maps:
-            return sum("/degas-zmq-" in line or "/#" in line for line in maps)
+        lines = Path("/proc/self/maps").read_text().splitlines()
+        return sum("dask" in line and "(deleted)" in line for line in lines)
 
     def set_share(share):
         from degas_zmq.api.crews.dask import holdings

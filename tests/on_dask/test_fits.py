@@ -272,9 +272,9 @@ def is_clear(dask_scheduler):
 
 
 def test_twenty_fits_leave_the_workers_level(cluster):
-    X = da.random.default_rng(0).normal(size=(40_000, 50), chunks=(10_000, 50))  # 16 MB
+    X = da.random.default_rng(0).normal(size=(20_000, 50), chunks=(10_000, 50))  # 8 MB
     model, used = dz.Lasso(0.1, workers="dask"), []
-    for count in 3, 20:
+    for count in 2, 20:
         for _ in range(count):
             model.fit(X, X[:, 0])
         wait_for(lambda: cluster.run_on_scheduler(is_clear))

@@ -38,6 +38,7 @@ class ClusterRun:
         self.check = check
         self.name = os.urandom(8).hex()
         self.cancelled = threading.Event()  # another thread may set it
+        self.has_scheduler = True
         self.hosts: dict[str, Any] = {}  # by Dask worker, the future of our task there
         self.failures: dict[str, str] = {}  # by Dask worker
 
@@ -115,9 +116,11 @@ class ClusterRun:
         addresses = list(self.hosts)
         while self.hosts:
             self.hosts.popitem()[1].release()
+        if not self.has_scheduler:
+            return
         try:
             news = self._ask("close", state=self.observer is not None)
-        except RunError:  # it never began, or the scheduler is gone
+        except Exception:  # it never began, or the scheduler has just gone
             return
         dismiss = partial(self.client.run, worker.dismiss, self.name, DISMISS_SECONDS)
         with suppress(Exception):
@@ -145,6 +148,7 @@ class ClusterRun:
             raise
         except Exception as error:
             if isinstance(error, OSError) or self.client.status != "running":
+                self.has_scheduler = False
                 raise _lost_scheduler() from error
             raise
 

@@ -83,7 +83,7 @@ def _ask_duty(dask_worker: Any, name: str) -> Duty | None:
     try:
         ask = partial(dask_worker.scheduler.degas_zmq, name=name, ask="duty")
         pickled = on_loop(dask_worker.loop, ask)
-    except OSError:
+    except Exception:  # the scheduler has dropped its handler with the last run, or is gone
         return None
     duty: Duty | None = pickle.loads(pickled) if pickled else None
     return duty
