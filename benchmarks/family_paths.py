@@ -90,7 +90,7 @@ def compare(peer: str, command: list[str], case: Case) -> None:
         relative=True,
         groups=case.groups,
     )
-    table = Table(case.X, case.y[None], None, case.offsets)
+    table = Table(case.X, case.y[None], offsets=case.offsets)
     fits, record = fit_plan(table, plan, Settings(tol=1e-9), 0)
     excess = []
     for number, (l1, other) in enumerate(zip(penalties, theirs, strict=True)):

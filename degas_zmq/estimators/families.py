@@ -12,13 +12,22 @@ from sklearn.utils import check_array
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
-from degas_zmq.estimators.base import make_folds, non_negative, number, numbers, split
+from degas_zmq.estimators.base import (
+    is_partitioned,
+    make_folds,
+    non_negative,
+    number,
+    numbers,
+    split,
+)
+from degas_zmq.estimators.dask import by_partition, is_collection
 from degas_zmq.estimators.regressors import AlphaGrid
 from degas_zmq.estimators.restraints import RestrainedModel
 from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.objective.losses import LOSSES, loss_class, make_loss
 from degas_zmq.glm.objective.losses.base import Loss
 from degas_zmq.glm.plan import Plan
+from degas_zmq.glm.vectors import weighted_mean
 
 ALIASES = {"lasso": "gaussian"}  # a loss's name as a family
 
@@ -37,8 +46,8 @@ class _Family(RegressorMixin, RestrainedModel):  # type: ignore[misc]
 
     def predict(self, X: Any, offset: ArrayLike | None = None) -> Vector:
         """The mean. A model that was fitted with an `offset` needs one here."""
-        values = self._linear(X, offset)
-        return self._loss().mean(values)
+        self._require(offset)
+        return self._means(X, offset)
 
     def score(
         self,
@@ -51,10 +60,24 @@ class _Family(RegressorMixin, RestrainedModel):  # type: ignore[misc]
 
         For `gaussian` and `huber` it is R².
         """
-        u, loss = self._linear(X, offset), self._loss()
-        loss = loss if loss.domain else make_loss("lasso")
+        self._require(offset)
+        if is_collection(X):
+            from degas_zmq.estimators.dask.scores import on_partitions
+
+            parts = on_partitions(self, X, y, sample_weight, _Family._deviances, offset=offset)
+        else:
+            parts = [self._deviances(X, y, sample_weight, offset)]
+        own, within, means, masses = np.transpose(parts)
+        null = within.sum() + _spread(self._scoring_loss(), means, masses)
+        return float(1 - own.sum() / null if null else own.sum() == 0)
+
+    def _deviances(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> list[float]:
+        """The model's loss, and the best constant's; and one target and its weight for them all."""
+        u, loss = self._linear(X, offset), self._scoring_loss()
         given = 1.0 if sample_weight is None else sample_weight
         weights = non_negative(given, len(u), "sample_weight", "sample")
+        if not weights.any():
+            raise InputError("sample_weight is zero for every sample; give some a non-zero weight")
         offsets = _per_sample(0.0 if offset is None else offset, len(u), "offset")
         values = _per_sample(y, len(u), "y")
         if (accepted := loss.accepts(values)) is not None and not accepted[weights > 0].all():
@@ -62,20 +85,25 @@ class _Family(RegressorMixin, RestrainedModel):  # type: ignore[misc]
             raise InputError(f"y[{row}] is {values[row]:g}; {loss.name} needs values {loss.domain}")
         u, values, offsets, weights = (a[weights > 0] for a in (u, values, offsets, weights))
         rest, counts = loss.absorb(values, weights, offsets)
-        null = 0.0
-        if rest.any():
-            constant = loss.best_constant(rest, counts / counts.sum())
-            null = float(weights @ loss.value(offsets + constant, values))
-        own = float(weights @ loss.value(u, values))
-        return 1 - own / null if null else float(own == 0)
+        mean = weighted_mean(rest, counts / counts.sum())
+        return [weights @ loss.value(u, values), _spread(loss, rest, counts), mean, counts.sum()]
+
+    def _scoring_loss(self) -> Loss:
+        loss = self._loss()
+        return loss if loss.domain else make_loss("lasso")
+
+    def _require(self, offset: ArrayLike | None) -> None:
+        if offset is None and getattr(self, "has_offset_", False):
+            raise InputError("the model was fitted with an offset; give one, or offset=0 for none")
+
+    @by_partition
+    def _means(self, X: Any, offset: ArrayLike | None = None) -> Vector:
+        values = self._linear(X, offset)
+        return self._loss().mean(values)
 
     def _linear(self, X: Any, offset: ArrayLike | None) -> Vector:
         values = self._values(X)
-        if offset is not None:
-            return values + _per_sample(offset, len(values), "offset")
-        if getattr(self, "has_offset_", False):
-            raise InputError("the model was fitted with an offset; give one, or offset=0 for none")
-        return values
+        return values if offset is None else values + _per_sample(offset, len(values), "offset")
 
     def _loss(self) -> Loss:
         families = {ALIASES.get(n, n): n for n in LOSSES if not loss_class(n).classifies}
@@ -89,7 +117,9 @@ class _Family(RegressorMixin, RestrainedModel):  # type: ignore[misc]
         return Plan(loss=loss.name, loss_options=loss.options, l1=[], l2=[])
 
     def _fits(self, X: Any, y: Any, weights: Vector, offset: ArrayLike | None, plan: Plan) -> Fits:
-        offsets = None if offset is None else _per_sample(offset, len(y), "offset")
+        offsets = (
+            None if offset is None or is_partitioned(X) else _per_sample(offset, len(y), "offset")
+        )
         fits = self._solve(X, np.asarray(y, np.float64)[None], weights, plan, offsets=offsets)
         self.has_offset_ = offset is not None
         return fits
@@ -132,7 +162,7 @@ class GLM(_Family):
         """`offset` is added to `Xw + b`. For an exposure, give its logarithm."""
         alpha, ratio = number(self.alpha, "alpha"), number(self.l1_ratio, "l1_ratio", 1.0)
         plan = replace(self._plan(), l1=[alpha * ratio], l2=[alpha * (1 - ratio)], polish=True)
-        X, checked, weights = self._checked(X, y, sample_weight, y_numeric=True)
+        X, checked, weights = self._checked(X, y, sample_weight, offset, y_numeric=True)
         plan = replace(plan, start=self._earlier(self.warm_start, 1, X.shape[1]))
         self._keep(self._fits(X, checked, weights, offset, plan), 0)
         return self
@@ -160,12 +190,20 @@ class GLMCV(AlphaGrid, _Family):
         """`groups` goes to a `cv` that splits by group, such as `GroupKFold`."""
         ratios = numbers(self.l1_ratio, "l1_ratio", 1.0)
         plan = self._with_grid(self._plan(), ratios[:, None])
-        X, checked, weights = self._checked(X, y, sample_weight, y_numeric=True)
+        X, checked, weights = self._checked(X, y, sample_weight, offset, y_numeric=True)
         folds = make_folds(split(check_cv(self.cv), X, checked, groups), weights, weights)
         fits = self._fits(X, checked, weights, offset, replace(plan, folds=folds))
         best, self.deviance_path_ = self._choose(fits, plan, ratios, self._loss().score_factor)
         self._keep(fits, best)
         return self
+
+
+def _spread(loss: Loss, y: Vector, weights: Vector) -> float:
+    """The total loss of the best constant."""
+    if not y.any():
+        return 0.0
+    constant = loss.best_constant(y, weights / weights.sum())
+    return float(weights @ loss.value(np.full(len(y), constant), y))
 
 
 def _per_sample(values: Any, length: int, name: str) -> Vector:

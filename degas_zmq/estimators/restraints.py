@@ -38,8 +38,8 @@ class RestrainedModel(LinearModel):
 
     def _names_and_columns(self) -> tuple[list[str], list[str]]:
         """Each feature's name, and that of the column it comes from; or none."""
-        names = list(getattr(self, "feature_names_in_", []))
-        return names, names
+        names = self._feature_names()
+        return names, [c.name for c in self._coded_columns() for _ in range(c.width)] or names
 
 
 def _groups(given: Any, owners: list[str], width: int) -> Indices | None:

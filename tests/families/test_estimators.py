@@ -156,3 +156,10 @@ def test_an_offset_must_be_finite_and_is_needed_again():
     offset[7] = -np.inf
     with pytest.raises(dz.InputError, match=r"offset\[7\] is -inf"):
         dz.GLM("poisson").fit(X, y, offset=offset)
+
+
+def test_a_checkpoint_is_not_taken_for_one_with_other_offsets(tmp_path):
+    X, y, offset = data("poisson")
+    model = dz.GLM("poisson", alpha=0.01, checkpoint=tmp_path).fit(X, y, offset=offset)
+    first = model.intercept_
+    assert model.fit(X, y, offset=offset + 1).intercept_ == approx(first - 1)
