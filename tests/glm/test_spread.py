@@ -9,7 +9,7 @@ from degas_zmq.glm.matrix import samples, shards
 from degas_zmq.glm.plan import ClassWeights, HashedFold, Plan
 from degas_zmq.glm.staged import hessian, rows_stage
 from tests.glm.cluster import fit_on_nodes, named, write_parts
-from tests.support import lbfgs_optimum, make_problem, null_objective, objective
+from tests.support import duality_gap, lbfgs_optimum, make_problem, null_objective, objective
 
 
 @pytest.fixture
@@ -121,3 +121,28 @@ def test_the_papers_methods_load_all_rows_or_say_that_they_do_not_fit(tmp_path, 
     for short in {"capacity": capacity}, {"room": 10_000}:
         with pytest.raises(InputError, match=f"--method {method} needs all 600 rows on each node"):
             fit_on_nodes(folder, plan, 2, **short)
+
+
+@pytest.mark.usefixtures("short_chunks")
+@pytest.mark.parametrize(("nodes", "room"), [(1, 1 << 30), (1, 60_000), (2, 60_000)])
+def test_outliers_that_a_blocks_probe_misses_do_not_stall_it(tmp_path, nodes, room):
+    X, y = make_problem("lasso", 3000, 4)
+    X[5, 0], X[77, 1] = 1e4, -1e4
+    folder = write_parts(tmp_path / "parts", named(X, y=y), 4)
+    plan = Plan(loss="lasso", l1=[0.001], l2=[0.0], method="rows", max_stages=10)
+    fits, _ = fit_on_nodes(folder, plan, nodes, room=room)
+    (model,) = fits.coefficients(0)
+    assert duality_gap("lasso", X, y, model[:-1], model[-1], 0.001) <= 1e-6
+
+
+def test_equal_curvatures_are_drawn_from_every_part(tmp_path, monkeypatch):
+    monkeypatch.setattr(hessian, "FREE_FLOPS", 1)
+    random = np.random.default_rng(0)
+    X = random.normal(size=(8000, 30)) + np.repeat(3 * random.normal(size=(16, 30)), 500, axis=0)
+    y = X @ random.normal(size=30) + random.normal(size=8000)
+    plan = Plan(loss="lasso", l1=[0.01], l2=[0.0], method="rows")
+    stages = []
+    for name, order in ("sorted", np.arange(8000)), ("mixed", random.permutation(8000)):
+        folder = write_parts(tmp_path / name, named(X[order], y=y[order]), 16)
+        stages.append(fit_on_nodes(folder, plan, 1)[0].models[0].stages)
+    assert stages[0] <= stages[1] + 1

@@ -76,6 +76,7 @@ class Samples(Host):
         self.intercept = setup.intercept
         self._spans: dict[tuple[int, int], Design] = {}
         self._kept: dict[Share, list[Batch]] = {}
+        self._dropped = self.shards.holdings.dropped
         self.hessians: dict[tuple[int, Share], Vector] = {}  # kept by staged/hessian.py
 
     def design(self, columns: Indices) -> Design:
@@ -94,6 +95,9 @@ class Samples(Host):
 
     def batches(self, share: Share) -> Iterable[Batch]:
         """A share in pieces of bounded size."""
+        if self._dropped != self.shards.holdings.dropped:  # the batches would keep their memory
+            self._dropped = self.shards.holdings.dropped
+            self._kept = {}
         if share in self._kept:
             return self._kept[share]
         batches = map(self._batch, self.shards.chunks(share))

@@ -33,6 +33,7 @@ POOL_PER_SAMPLE = 4
 FULL_POOL_EFFORT = 2  # from here on the pool is all rows, lest it miss an outlier
 RARE_ENTRIES = 10  # a column with fewer in the pool has its diagonal guessed from its norm
 LEAST_DRAWN = 16  # from a batch
+EVEN_RUNS = 64  # of rows, drawn from a batch whose curvatures are all the same
 FLOAT32_ERROR = 1e-6  # of an entry, relative to the diagonal
 LEAST_DAMPING = 1e-15  # a last resort with no penalty, where near copies of a column still gain
 LEAST_CURVATURE = 1e-30  # of a column of unit size, where the samples' own has underflowed
@@ -152,7 +153,9 @@ def _estimate(
     )
     H, diagonal, (mass,) = yield from total(problem.samples, task, pools, size**2, size, 1)
     rare = features.entries[columns] * pooled < RARE_ENTRIES * rows
-    if pooled < rows:
+    if pooled < rows and problem.loss.quadratic:  # the norms know of outliers that the pool missed
+        diagonal = problem.loss.max_curvature * features.norms[columns] ** 2
+    elif pooled < rows:
         diagonal = np.maximum(diagonal, rare * mass * features.norms[columns] ** 2)
     # A sample misses rare columns, and a logistic curvature can underflow.
     unit = np.minimum(features.norms[columns], features.scaling.scale[columns])
@@ -182,6 +185,9 @@ def _thinned(h: Vector, wanted: int) -> Vector:
     level = h.sum() / wanted  # samples above it are all kept
     if level == 0 or wanted >= len(h):
         return h
-    if h.min() == h.max():  # the first rows are as good as any, and quicker to copy
-        return np.where(np.arange(len(h)) < wanted, level, 0.0)
+    if h.min() == h.max():  # runs are quicker to copy; they are spread, since slabs may differ
+        run = max(wanted // EVEN_RUNS, 1)
+        period = run * len(h) / wanted
+        drawn = np.arange(len(h)) % period < run
+        return np.where(drawn, h.sum() / np.count_nonzero(drawn), 0.0)
     return np.where(systematic_sample(h / level), np.maximum(h, level), 0.0)

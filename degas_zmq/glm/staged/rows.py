@@ -1,5 +1,7 @@
 """The master's side of the `rows` stage. rows_stage.py has the mathematics."""
 
+from itertools import count
+
 import numpy as np
 
 from degas_zmq.engine.operator import Blocked, Vector
@@ -10,6 +12,7 @@ from degas_zmq.glm.matrix.shares import LEAST_WIDTH, Share
 from degas_zmq.glm.objective.certificate import Point
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.staged.hessian import (
+    FULL_POOL_EFFORT,
     LEAST_DAMPING,
     UNIT_VALUES,
     Estimate,
@@ -28,6 +31,9 @@ SPARSE_STEPS = 3  # of conjugate gradients; rare columns make a block's Hessian 
 UNITS_HELD = 16  # a worker may come to keep two matrices for each of so many units
 MAX_EFFORT = 4
 SENT_VALUES = 1 << 25  # of H, to all workers: a fifth of a second at 10 Gbit/s. More are packed
+ROW_BYTES = 200  # what a worker's step holds for each row, twice over
+
+_stage_numbers = count(1)  # workers keep matrices by them, and may serve several `Rows` in turn
 
 
 class RowsOperator(Blocked):
@@ -62,17 +68,15 @@ class Rows:
         self.run = run
         self.blocks = blocks
         self.effort = 0
-        self.stages = 0
 
     def try_harder(self) -> None:
         self.effort = min(self.effort + 1, MAX_EFFORT)
 
     def propose(self, problem: Problem, at: Point, columns: Indices) -> Steps[Vector]:
-        self.stages += 1
         shares = self._shares(problem, len(columns))
         own = affords_own_metrics(problem, len(columns))
         estimate = yield from sampled_hessian(
-            problem, at, columns, self.effort, stage=self.stages * own
+            problem, at, columns, self.effort, stage=next(_stage_numbers) * own
         )
         setup = self._setup(problem, at, columns, estimate, len(shares))
         blocks = _blocks(shares, estimate.pools if own else {})
@@ -98,7 +102,19 @@ class Rows:
         division = problem.division
         if self.blocks is not None:
             return division.shares(min(self.blocks, division.rows))
-        return division.for_blocks(division.rows // (ROWS_PER_FEATURE * size))
+        shares = division.for_blocks(division.rows // (ROWS_PER_FEATURE * size))
+        if longest := self._probe_rows(problem):
+            return division.shares(max(len(shares), division.rows // longest + 1))
+        return shares
+
+    def _probe_rows(self, problem: Problem) -> int:
+        """After failures a step takes all of its block, and blocks are cut to fit in memory.
+
+        A probe may miss the few rows that have most of the curvature, and its steps then diverge.
+        """
+        if self.effort < FULL_POOL_EFFORT:
+            return 0
+        return max(problem.division.extent.work_bytes // ROW_BYTES, 1)
 
     def _setup(
         self, problem: Problem, at: Point, columns: Indices, estimate: Estimate, blocks: int
@@ -119,6 +135,7 @@ class Rows:
             start=at.w[columns],
             penalty=penalty,
             steps=(SPARSE_STEPS if problem.features.is_sparse(columns) else 1) + 2 * self.effort,
+            probe_rows=self._probe_rows(problem),
             relaxation=RELAXATION if blocks > 1 else 1.0,
             own=OwnMetrics(estimate.task, added) if estimate.task.stage else None,
         )

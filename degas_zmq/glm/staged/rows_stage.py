@@ -33,6 +33,7 @@ from degas_zmq.glm.vectors import Indices, inner
 COMMON_PART = 0.05  # of a unit's own metric; it covers what the unit's rows do not span
 PROBE_ROWS = 1 << 16  # a longer block is read once, for its gradient; these give its curvature
 PROBE_PER_FEATURE = 20
+KEPT_PROBE_ROWS = 1 << 20  # of all the probes that a worker keeps for the next epoch
 ENOUGH = 1e-3  # of the first squared residual: conjugate gradients stop there
 LINE_ENOUGH = 0.1  # of the first slope: the line search stops there
 LINE_STEPS = 30
@@ -60,6 +61,7 @@ class RowsSetup(Setup):
     start: Vector
     penalty: Penalty
     steps: int  # of conjugate gradients
+    probe_rows: int  # the least that stand for a block
     relaxation: float
     own: OwnMetrics | None
 
@@ -160,8 +162,11 @@ class RowsStage(Host):
     def _probe(self, share: Share) -> tuple[Batch, bool]:
         """The block, or a sample of it that is weighted to stand for it; and which of the two."""
         rows = max(PROBE_ROWS, PROBE_PER_FEATURE * self.design.count)
+        rows = max(rows, self.setup.probe_rows)
         is_whole = share.rows <= 2 * rows
         if share not in self.probes:
+            if sum(len(kept.y) for kept in self.probes.values()) > KEPT_PROBE_ROWS:
+                self.probes.clear()
             sample = share if is_whole else share.sample(rows)
             batch = self.samples.batch(sample)
             weights = batch.weights * (share.rows / sample.rows)
