@@ -39,7 +39,7 @@ class Admission:
         """Returns whether there is anything to solve. A second call changes nothing."""
         if not self._decided:
             self._decided = True
-            self.finished = None if self.checkpoint is None else self._converged_result(config)
+            self.finished = None if self.state is None else self._converged_result(config)
             if self.finished is None:
                 self._prepare(config)
                 self.run.restored = self.state

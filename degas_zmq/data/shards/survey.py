@@ -99,6 +99,8 @@ class Survey:
         labels, label_rows, label_weights = self._sorted_labels(schema, terms)
         stored_labels = None if labels is None else _stored(labels, terms)
         weights = [report.weight for report in reports if report.weight is not None]
+        if not math.isfinite(sum(weights)):
+            raise InputError("the weights are too large to add up; divide them all by one number")
         return Summary(
             schema=schema,
             scale=schema.scale,

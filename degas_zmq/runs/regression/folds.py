@@ -8,7 +8,7 @@ from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Context, Steps
 from degas_zmq.errors import InputError
 from degas_zmq.glm.fits import Fits
-from degas_zmq.glm.matrix.labels import FoldTotals, Labels
+from degas_zmq.glm.matrix.labels import FoldTotals, Labels, LabelTotals
 from degas_zmq.glm.matrix.shards import Data
 from degas_zmq.glm.matrix.weighting import WeightingSetup
 from degas_zmq.glm.plan import DealtFold, Fold, HashedFold
@@ -18,6 +18,8 @@ from degas_zmq.runs.config import Config
 from degas_zmq.runs.regression.labels import spelled
 from degas_zmq.runs.regression.planning import Planned
 from degas_zmq.runs.regression.targets import Targets
+
+RARE_ROWS = 64  # a larger class falls into one hashed fold with a chance of 2⁻⁶³ at most
 
 
 def check_folds(targets: Targets, factors: Vector, rows: int, count: int) -> None:
@@ -45,6 +47,8 @@ def with_folds(planned: Planned, data: Data, config: Config) -> Steps[Planned]:
         folds = [*hashed]
     if not held_out.all():
         raise InputError(f"--cv {count} leaves a fold with no weight; give fewer folds")
+    if planned.dealing == "hashed":
+        yield from _check_classes(planned, data, folds)
     return replace(planned, plan=replace(planned.plan, folds=folds), held_out=held_out)
 
 
@@ -56,6 +60,24 @@ def deal(positions: Indices, codes: Indices, count: int, seed: int) -> Indices:
     folds = np.empty(len(order), np.int64)
     folds[order] = np.arange(len(order)) % count
     return folds
+
+
+def _check_classes(planned: Planned, data: Data, folds: list[Fold]) -> Steps[None]:
+    """Hashed folds are not stratified, and a fit that lacks a class has no optimum."""
+    targets, census = planned.targets, planned.targets.census
+    if census is None or targets.by_class(census.rows * (planned.factors > 0)).min() >= RARE_ROWS:
+        return
+    task = LabelTotals(labels=census.stored[~np.isnan(census.stored)])
+    for fold in folds:
+        setup = WeightingSetup(class_weights=planned.plan.class_weights, fold=fold)
+        context, shares = setup.context(data.context), data.division.for_sweep()
+        ((rows, _),) = yield from total(context, task, shares, 2 * len(task.labels) + 2)
+        left = targets.by_class(rows[: len(census.stored)])
+        if not left.all():
+            raise InputError(
+                f"all samples of class {spelled(targets.classes.tolist()[left.argmin()])} fall "
+                "into one fold; give another --seed or more folds, or remove the class"
+            )
 
 
 def _dealt(

@@ -62,5 +62,5 @@ def balanced(codes: NDArray[np.int64], weights: Vector) -> Vector:
     """`weights` scaled so that all classes have the same total, and the sum stays."""
     totals = np.bincount(codes, weights)
     share = totals.sum() / np.count_nonzero(totals)
-    scaled: Vector = weights * share / np.where(totals > 0, totals, 1.0)[codes]
+    scaled: Vector = weights / np.where(totals > 0, totals, 1.0)[codes] * share
     return scaled

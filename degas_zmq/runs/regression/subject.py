@@ -21,7 +21,7 @@ from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.fitting import Fitting
 from degas_zmq.glm.matrix.shards import Data
 from degas_zmq.runs.admission import Admission
-from degas_zmq.runs.checkpoint import Identity, other_problem
+from degas_zmq.runs.checkpoint import Checkpoint, Identity, other_problem
 from degas_zmq.runs.config import Config
 from degas_zmq.runs.folder import RunFolder
 from degas_zmq.runs.regression.model import SavedModel, feature_names, save_model
@@ -106,6 +106,8 @@ class RegressionSubject:
         census = Census.of(summary)
         if census is not None or self.config.model.positive is None:
             self._settle(summary, census, admission)
+            if self.config.model.cv and admission.checkpoint is None:
+                return  # the folds may yet be refused, and that takes a sweep
             if not admission.is_unconfirmed:
                 admission.grant(self.config)
 
@@ -113,6 +115,8 @@ class RegressionSubject:
         notes = list(summary.notes)
         self.planned = planned = make_plan(self.config, summary, census, notes)
         self._tell(notes)
+        if summary.single_file and _has_dealt_folds(admission.checkpoint):
+            self.planned = planned = replace(planned, dealing="dealt")
         model = replace(self.config.model, problem=planned.targets.problem)
         self.config = replace(self.config, model=model)
         self.problem = _identity(self.config, summary, planned)
@@ -166,6 +170,13 @@ def _confirm(fitting: Fitting, admission: Admission) -> Steps[None]:
         admission.state = None
 
 
+def _has_dealt_folds(checkpoint: Checkpoint | None) -> bool:
+    """Format 1 dealt the folds of a file of any length, and a resumed run must keep them."""
+    if checkpoint is None:
+        return False
+    return checkpoint.has_old_digests or checkpoint.problem.get("folds") == "dealt"
+
+
 def _identity(config: Config, summary: Summary, planned: Planned) -> Identity:
     """All that decides the optimum. The seed deals the folds."""
     options, plan = config.model, planned.plan
@@ -175,6 +186,9 @@ def _identity(config: Config, summary: Summary, planned: Planned) -> Identity:
     if options.cv:
         penalties |= {"cv": options.cv, "cv_rule": options.cv_rule or "min"}
     positive = _digest(*(target.positive for target in plan.targets))
+    census = planned.targets.census
+    if census is not None and np.isnan(census.stored[-1]):  # it has only the labels that are named
+        positive += _digest(census.stored[:-1][planned.factors[:-1] != planned.factors[-1]])
     is_balanced = options.class_weight == ["balanced"]  # its factors' last bits depend on the parts
     by_class = "balanced" if is_balanced else _digest(plan.class_weights and planned.factors)
     return {

@@ -119,7 +119,10 @@ def label_factors(targets: Targets, by_class: list[str] | None) -> Vector:
         return balanced(targets.codes, census.weights) / census.weights
     for name, factor in named_numbers(by_class or [], "--class-weight").items():
         factors[census.named(name, "--class-weight")] *= factor
-    totals = targets.by_class(factors * census.weights)
+    with np.errstate(over="ignore"):
+        totals = targets.by_class(factors * census.weights)
+        if not np.isfinite(totals.sum()):
+            raise InputError("--class-weight makes the weights too large to add up; give less")
     if not totals.all():
         label = spelled(targets.classes.tolist()[totals.argmin()])
         raise InputError(f"class {label} has no weight; give it some, or remove its samples")
