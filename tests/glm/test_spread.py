@@ -7,7 +7,7 @@ from pytest import approx
 from degas_zmq import InputError
 from degas_zmq.glm.matrix import samples, shards
 from degas_zmq.glm.plan import ClassWeights, HashedFold, Plan
-from degas_zmq.glm.staged import hessian, rows_stage
+from degas_zmq.glm.staged import curvature, hessian, rows_stage
 from tests.glm.cluster import fit_on_nodes, named, write_parts
 from tests.support import duality_gap, lbfgs_optimum, make_problem, null_objective, objective
 
@@ -146,3 +146,25 @@ def test_equal_curvatures_are_drawn_from_every_part(tmp_path, monkeypatch):
         folder = write_parts(tmp_path / name, named(X[order], y=y[order]), 16)
         stages.append(fit_on_nodes(folder, plan, 1)[0].models[0].stages)
     assert stages[0] <= stages[1] + 1
+
+
+def test_an_outlier_without_curvature_does_not_inflate_a_samples_ridge(tmp_path):
+    X, y = make_problem("logistic", 3000, 4)
+    X[5, 0], X[77, 0] = 1e4 * y[5], 1e4 * y[77]
+    X[:, 0] += y
+    folder = write_parts(tmp_path / "parts", named(X, y=y), 4)
+    plan = Plan(loss="logistic", l1=[0.002], l2=[0.0], method="columns", max_stages=60)
+    fits, _ = fit_on_nodes(folder, plan, 1, room=60_000)
+    (model,) = fits.coefficients(0)
+    assert duality_gap("logistic", X, y, model[:-1], model[-1], 0.002) <= 1e-6
+
+
+def test_columns_takes_all_rows_that_fit_when_samples_miss_the_heavy_ones(tmp_path, monkeypatch):
+    monkeypatch.setattr(curvature, "AMPLE_ENTRIES", 1)
+    monkeypatch.setattr(curvature, "AMPLE_PER_FEATURE", 50)
+    X, y = make_problem("lasso", 3000, 5)
+    weights = np.where(np.arange(3000) % 800 == 3, 1e5, 1.0)
+    folder = write_parts(tmp_path / "parts", named(X, y=y, w=weights), 4)
+    plan = Plan(loss="lasso", l1=[0.002], l2=[0.0], method="columns", max_stages=15)
+    fits, _ = fit_on_nodes(folder, plan, 1, reading={"weights": "w"})
+    check(fits, "lasso", X, y, 0.002, 0.0, weights=weights)

@@ -8,7 +8,7 @@ from degas_zmq.glm.matrix.shares import LEAST_WIDTH
 from degas_zmq.glm.objective.certificate import Point
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.staged.columns_stage import ColumnsSetup, Finish, Solve
-from degas_zmq.glm.staged.curvature import Gathered, InPlace, model_rows
+from degas_zmq.glm.staged.curvature import TINY, Gathered, InPlace, model_rows
 from degas_zmq.glm.tasks import sweep
 from degas_zmq.glm.vectors import Indices
 
@@ -22,6 +22,7 @@ ROUGH = 1e-2  # the same for a model that the next stage will replace
 RIDGE = 0.25  # the first guess at how much a sample's curvature falls short; see `_ridge`
 LEAST_RIDGE = 0.01
 MAX_EFFORT = 4
+SLOW_STAGES = 30  # beyond these, a sweep for a better ridge is worth its cost
 
 
 class ColumnsOperator(Blocked):
@@ -79,8 +80,13 @@ class Columns:
         places = np.flatnonzero(columns != problem.width - 1)
         # Sorted by size and dealt in turn, so that blocks cost the same, as DEGAS assumes.
         places = places[np.argsort(-problem.features.entries[columns[places]], kind="stable")]
-        rows = yield from model_rows(problem, at, columns[places], self.stages)
+        stuck = self.effort == MAX_EFFORT  # a sample may miss the rows that matter most
+        rows = yield from model_rows(problem, at, columns[places], self.stages, thorough=stuck)
         setup = self._setup(problem, at, columns[places], rows)
+        slow = stuck or self.stages > SLOW_STAGES
+        if slow and setup.ridge is not None and not problem.loss.quadratic:
+            shares = yield from _curved_shares(problem, at, columns[places])
+            setup.ridge *= shares
         context = setup.context(problem.samples)
         w = (yield from self._descend(problem, setup, context)) if places.size else setup.start
         [((step, gain),)] = yield from sweep(context, Finish(w=w), [rows.needs], (2,))
@@ -159,3 +165,17 @@ class Columns:
         affordable = int(problem.features.entries[columns].sum()) // ENTRIES_PER_BLOCK
         m = min(2 * workers, affordable, most)
         return m if workers > 1 and m > 2 and not division.is_spread else 1
+
+
+def _curved_shares(problem: Problem, at: Point, columns: Indices) -> Steps[Vector]:
+    """Each column's mean square in the samples' curvature, over that in their weights.
+
+    An outlier that the model gets right has no curvature, but would still inflate the ridge.
+    """
+    from degas_zmq.glm.objective.moves import CurvedMoments, Move
+
+    move = Move(columns, problem.features.scaling[columns], np.empty(0))
+    task = CurvedMoments(model=at.model, earlier=[], move=move)
+    (_, squares), (mass,) = yield from problem.total(task, 2 * len(columns), 1)
+    shares = squares / max(mass, TINY) / problem.features.norms[columns] ** 2
+    return np.asarray(np.maximum(shares, TINY))

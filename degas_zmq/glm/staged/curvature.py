@@ -96,11 +96,14 @@ class Gather(Task):
 
 
 def model_rows(
-    problem: Problem, at: Evaluation, columns: Indices, turn: int
+    problem: Problem, at: Evaluation, columns: Indices, turn: int, *, thorough: bool = False
 ) -> Steps[InPlace | Gathered]:
-    """All the rows, or as many as are worth having. Each `turn` takes another sample."""
+    """All the rows, or as many as are worth having; if `thorough`, as many as fit.
+
+    Each `turn` takes another sample.
+    """
     division = problem.division
-    wanted = _affordable_rows(problem, columns)
+    wanted = _affordable_rows(problem, columns, thorough)
     if not division.is_spread:
         share = _sample(division.whole, wanted / division.rows, turn)
         return InPlace(at.model, share, division.rows / share.rows)
@@ -122,12 +125,12 @@ def model_rows(
     )
 
 
-def _affordable_rows(problem: Problem, columns: Indices) -> float:
+def _affordable_rows(problem: Problem, columns: Indices, thorough: bool) -> float:
     division = problem.division
     extent = division.extent
     per_row = max(float(problem.features.entries[columns].sum()) / division.rows, 1.0)
     ample = max(AMPLE_ENTRIES / per_row, AMPLE_PER_FEATURE * len(columns))
-    ample = ample if 2 * ample < division.rows else math.inf
+    ample = ample if 2 * ample < division.rows and not thorough else math.inf
     if division.is_spread:
         fitting = extent.work_bytes / (ROW_BYTES + GATHERED_BYTES * per_row)
         return min(ample, fitting, MOST_GATHERED / per_row)
