@@ -19,17 +19,39 @@ from degas_zmq.runs.regression.labels import spelled
 from degas_zmq.runs.regression.planning import Planned
 from degas_zmq.runs.regression.targets import Targets
 
+RARE_ROWS = 20  # more samples fall all into one of two hashed folds less than once in a million
+
 
 def check_folds(targets: Targets, factors: Vector, rows: int, count: int) -> None:
     """`rows` bounds the samples that have a weight."""
     sizes = np.array([rows])
     if targets.census is not None:
-        sizes = targets.by_class(targets.census.rows * (factors > 0)).astype(int)
+        sizes = _class_sizes(targets, factors)
     if count > sizes.sum():
         raise InputError(f"--cv {count} has more folds than the {sizes.sum()} samples; give fewer")
     if sizes.min() < 2:
         label = spelled(targets.classes.tolist()[sizes.argmin()])
         raise InputError(f"class {label} has one sample, too few for --cv; remove it, or add more")
+
+
+def rare_class_notes(targets: Targets, factors: Vector) -> list[str]:
+    """Hashed folds know nothing of classes, so one of them may hold all of a rare one."""
+    if targets.census is None or not len(targets.classes):
+        return []
+    sizes = _class_sizes(targets, factors)
+    if sizes.min() > RARE_ROWS:
+        return []
+    label = spelled(targets.classes.tolist()[sizes.argmin()])
+    return [
+        f"class {label} has only {sizes.min()} samples, and the folds of so large a source are not "
+        "stratified; compare the errors under another --seed"
+    ]
+
+
+def _class_sizes(targets: Targets, factors: Vector) -> Indices:
+    """The samples of some weight in each class."""
+    assert targets.census is not None
+    return targets.by_class(targets.census.rows * (factors > 0)).astype(np.int64)
 
 
 def with_folds(planned: Planned, data: Data, config: Config) -> Steps[Planned]:

@@ -23,6 +23,7 @@ from degas_zmq.runs.regression.targets import (
 
 DEFAULT_L1_FRAC = 0.01
 DEALT_ROWS = 10_000_000  # a single file of up to this many has its folds dealt by the master
+DEALT_PART_ROWS = 100_000  # and so have parts, while their labels cost the master only a few MB
 
 
 class Planned(Struct, frozen=True):
@@ -61,14 +62,15 @@ def make_plan(config: Config, summary: Summary, census: Census | None, notes: li
         from degas_zmq.runs.regression.features import with_feature_options
 
         plan = with_feature_options(plan, config, summary, targets, notes)
+    is_dealt = summary.rows <= (DEALT_ROWS if summary.single_file else DEALT_PART_ROWS)
     if options.on_path or options.cv:
-        from degas_zmq.runs.regression.folds import check_folds
+        from degas_zmq.runs.regression.folds import check_folds, rare_class_notes
         from degas_zmq.runs.regression.path import with_path
 
         plan = with_path(plan, config, notes)
         if options.cv:
             check_folds(targets, factors, summary.rows, options.cv)
-    is_dealt = summary.single_file and summary.rows <= DEALT_ROWS
+            notes += [] if is_dealt else rare_class_notes(targets, factors)
     return Planned(plan, targets, factors, "dealt" if is_dealt else "hashed")
 
 
