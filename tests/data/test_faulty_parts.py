@@ -46,14 +46,22 @@ def test_a_damaged_part(tmp_path, first, second, words):
     assert words in refusal(folder_of(tmp_path, [first, second, first]))
 
 
+@pytest.mark.parametrize("empty", ["y,x,t\n", "x,y\n", "x,t,z,y", "# no rows\n", '""\n'])
+def test_a_lone_header_or_comment_is_no_fault(tmp_path, empty):
+    assert len(load(folder_of(tmp_path, [empty, GOOD, empty])).targets) == 6
+
+
 @pytest.mark.parametrize("samples", [1, 32])
 @pytest.mark.parametrize(
     ("first", "second", "words"),
     [
         (GOOD, "x,t,y\n1,a,0\noops,b,1\n", "line 3, column 'x': 'oops' is not a number"),
         (GOOD, "x,t,y\n1,a,no\n", "line 2, column 'y': 'no' is not a number"),
-        (GOOD, "x;t;y\n1;a;0\n", "separator"),
+        (GOOD, "x;t;y\n1;a;0\n", "has the semicolon for its separator"),
         (GOOD, "1,a,0\n2,b,1\n", "lacks 'x', 't', 'y'"),
+        (GOOD, "1,x,0\n", "line 1: its only row, '1', 'x', '0', is not the header"),
+        (GOOD, "Access denied\n", "its only row, 'Access denied'"),
+        (GOOD, "# Read me\nThese are the samples.\n", "line 2: its only row"),
         (GOOD, "x,y\n1,0\n", "lacks 't'"),
         (GOOD, "x,t,z,y\n1,a,5,0\n", "has 'z'"),
         (GOOD.replace(",", ";"), "x;t;y\n1,5;a;0\n", "does not fit the decimal point"),

@@ -11,7 +11,7 @@ from msgspec import structs
 
 from degas_zmq.data import limits, text
 from degas_zmq.data.dataset import Schema
-from degas_zmq.data.names import counted, quoted
+from degas_zmq.data.names import counted, listing, quoted
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.source import CHUNK_BYTES, WHOLE, Empty, Source, Span
 from degas_zmq.data.tables import fields, text_vectors
@@ -20,7 +20,7 @@ from degas_zmq.data.tables.cells import blank, matching
 from degas_zmq.data.tables.code_pages import Decoder
 from degas_zmq.data.tables.fields import Rows
 from degas_zmq.data.tables.files import Dialect, Layout
-from degas_zmq.data.tables.table import Cells, Table
+from degas_zmq.data.tables.table import Cells, Table, tidy
 from degas_zmq.errors import InputError
 from degas_zmq.native import function
 
@@ -155,10 +155,15 @@ class TextFile:
         aside = f"{like.file} has {counted(first.width, 'column')}"
         try:
             layout = layouts.find(self._head(SAMPLE_BYTES)[0], name, options, None, [])
+        except layouts.OnlyHeader as empty:
+            _check_lone_row(empty.row, name, like)
+            raise
         except Empty:
             raise
         except InputError as error:
             raise InputError(f"{error} ({aside})") from None
+        if layout.names and layout.width == 1 < first.width:
+            _check_separator(layout.names[0], name, like)
         if first.names is None and layout.width != first.width:
             raise InputError(
                 f"{name}, line {layout.first_line}: {counted(layout.width, 'field')}, but {aside}; "
@@ -294,6 +299,30 @@ def _whole_rows(content: bytes, layout: Layout) -> int:
     return start + int(
         function("data", "whole_rows", "Bii:i")(body, len(body), ord(layout.separator))
     )
+
+
+def _check_separator(header: str, name: str, like: Dialect) -> None:
+    """`header` is of a part that has a single column under the separator of `like`."""
+    for word, mark in layouts.SEPARATORS.items():
+        if header.count(mark) + 1 == like.layout.width:
+            raise InputError(
+                f"{name} has the {word} for its separator, and {like.file} has another; save it as "
+                "the others, or choose the parts with a glob"
+            )
+
+
+def _check_lone_row(row: layouts.Row, name: str, like: Dialect) -> None:
+    """A part of one row is empty if that is a header or a comment, and not a sample or a message.
+
+    Most names must be known, not all, since an empty part may be of an older set of columns.
+    """
+    cells = [tidy(cell) for cell in row.cells if cell]
+    known = {tidy(word) for word in like.layout.names or []}
+    if not row.cells[0].startswith("#") and 2 * sum(cell in known for cell in cells) <= len(cells):
+        raise InputError(
+            f"{name}, line {row.line}: its only row, {listing(cells, 5)}, is not the header of "
+            f"{like.file}; give parts with the same header and separator, or move the file"
+        )
 
 
 def _name(layout: Layout, column: int) -> str:

@@ -28,6 +28,14 @@ class Row(Struct, frozen=True):
     cells: list[str]
 
 
+class OnlyHeader(Empty):
+    """A file whose one row was taken for its header."""
+
+    def __init__(self, message: str, row: Row) -> None:
+        super().__init__(message)
+        self.row = row
+
+
 def rows(content: bytes, separator: str, first_line: int = 1) -> Iterator[Row]:
     """The rows that are not blank. This is slow: for samples, errors and odd layouts."""
     lines = (line.decode() for line in islice(io.BytesIO(content), first_line - 1, None))
@@ -70,7 +78,9 @@ def find(
     if not named:
         return Layout(separator, first.line, width, None)
     if not body:
-        raise Empty(f"{name} has a header and no rows of data; give at least one sample")
+        raise OnlyHeader(
+            f"{name} has a header and no rows of data; give at least one sample", first
+        )
     return Layout(separator, body[0].line, width, _names(first, body, width, name))
 
 
