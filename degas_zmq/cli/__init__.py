@@ -49,6 +49,7 @@ def report_error(error: BaseException) -> int:
 
 
 def _usage_message(error: click.ClickException) -> str:
+    from degas_zmq.data.options import MANY_PARTS
     from degas_zmq.runs.options import PENALTY_HINT, PENALTY_NAMES
 
     message = error.format_message()
@@ -57,7 +58,14 @@ def _usage_message(error: click.ClickException) -> str:
             return f"there is no {error.option_name}; the L1 penalty is --l1, and the L2 is --l2"
     elif isinstance(error, click.BadParameter) and error.param and error.param.name == "problem":
         return f"{message.rstrip('.')}; {PENALTY_HINT}"
+    elif "extra argument" in message and _has_data(error):  # the shell has expanded a glob
+        return f"--data takes one name; {MANY_PARTS}"
     return f"{message} See --help."
+
+
+def _has_data(error: click.ClickException) -> bool:
+    context = error.ctx if isinstance(error, click.UsageError) else None
+    return context is not None and bool(context.params.get("data"))
 
 
 def main() -> None:

@@ -77,6 +77,8 @@ def progress_line(status: RunResult, rate: float) -> str:
             f"{status.startup_seconds:7.1f} s   reading [{'#' * filled:<{BAR_WIDTH}}] "
             f"{_shards(status)}   {counted(workers, 'worker')}"
         )
+    if status.gap is None and status.shards_loaded == status.shards > 1:
+        return f"preparing: {_shards(status)} read   {counted(workers, 'worker')}"
     if status.gap is None:
         return f"starting: {counted(workers, 'worker')} joined"
     return (
@@ -85,13 +87,14 @@ def progress_line(status: RunResult, rate: float) -> str:
     )
 
 
-def summary(result: RunResult, folder: Path) -> str:
+def summary(result: RunResult, folder: Path, *, kept_earlier: bool = False) -> str:
     headline = {
         "converged": "Converged",
         "limit": "Stopped before converging",
         "interrupted": "Interrupted",
         "failed": "Failed",
     }[result.status]
+    aside = " (still holds the earlier run)" if kept_earlier else " (--resume goes on)"
     rows = [
         ("problem", _problem(result)),
         ("objective", "" if result.objective is None else f"{result.objective:.10g}"),
@@ -100,7 +103,7 @@ def summary(result: RunResult, folder: Path) -> str:
         ("non-zeros", "" if result.nonzeros is None else f"{result.nonzeros:,}"),
         ("data", _shards(result) if result.shards > 1 else ""),
         *_work(result),
-        ("folder", str(folder) + ("" if result.status == "converged" else " (--resume goes on)")),
+        ("folder", str(folder) + ("" if result.status == "converged" else aside)),
     ]
     times = f"{result.seconds:.2f} s, after {result.startup_seconds:.2f} s of start-up"
     return "\n".join([f"{headline} in {times}", *(f"  {k:<10} {v}" for k, v in rows if v)])

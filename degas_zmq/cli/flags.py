@@ -6,6 +6,7 @@ from typing import Any, Literal, get_args, get_origin
 import click
 from click.core import ParameterSource
 
+from degas_zmq.data.options import MANY_PARTS
 from degas_zmq.runs.config import Option
 
 _TYPES = {int: click.INT, float: click.FLOAT, str: click.STRING}
@@ -17,6 +18,15 @@ def _items(context: click.Context, param: click.Parameter, values: tuple[str, ..
 
 def _joined(context: click.Context, param: click.Parameter, values: tuple[str, ...]) -> str:
     return ",".join(values)
+
+
+def _last_source(
+    context: click.Context, param: click.Parameter, values: tuple[str, ...]
+) -> str | None:
+    """The last wins, as with every flag; but a repeated --data is likely meant as a list."""
+    if len(set(values)) > 1:
+        click.echo(f"warning: only the last --data, {values[-1]}, is read; {MANY_PARTS}", err=True)
+    return values[-1] if values else None
 
 
 def opposite(name: str) -> str:
@@ -41,6 +51,10 @@ def _flag(option: Option) -> click.Option:
     if kind is bool:
         return click.Option([f"{names[0]}/{opposite(option.name)}"], help=option.help)
     text = option.help if option.default is None else f"{option.help} Default: {option.default}."
+    if option.name == "data":
+        return click.Option(
+            names, multiple=True, callback=_last_source, metavar=option.metavar, help=text
+        )
     if get_origin(kind) is Literal:
         return click.Option(names, type=click.Choice(get_args(kind)), help=text)
     if get_origin(kind) is list or ",..." in option.metavar:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from degas_zmq.cli.flags import flags, given
-from degas_zmq.data.options import ReadOptions
+from degas_zmq.data.options import MANY_PARTS, ReadOptions
 from degas_zmq.engine.settings import validate
 from degas_zmq.errors import InputError
 from degas_zmq.runs.config import options_of
@@ -53,7 +53,7 @@ def command(run: Path, **options: Any) -> int:
     error.
     """
     if extra := click.get_current_context().args:
-        remedy = "give one RUN and one --data" if options["data"] else f"give --data {extra[0]}"
+        remedy = f"give one RUN, and {MANY_PARTS}" if options["data"] else f"give --data {extra[0]}"
         raise InputError(f"unexpected argument {extra[0]}; {remedy}")
     typed = {k: v for k, v in given(options).items() if k in ReadOptions.__struct_fields__}
     reading = validate(ReadOptions, typed)

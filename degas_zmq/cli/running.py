@@ -46,7 +46,7 @@ def _run_master(config: Config, crew: Crew) -> int:
     if config.run.json:
         click.echo(to_json(result), nl=False)
     elif error is None:
-        click.echo(summary(result, ending.folder.path))
+        click.echo(summary(result, ending.folder.path, kept_earlier=ending.kept_earlier))
     if error is not None:
         if not isinstance(error, InputError | RunError):
             traceback.print_exception(error)

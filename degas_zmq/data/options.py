@@ -6,6 +6,8 @@ from msgspec import Struct
 
 from degas_zmq.engine.settings import doc
 
+MANY_PARTS = "for many parts, give --data their folder, or a glob in quotes"
+
 
 class ReadOptions(Struct, kw_only=True, forbid_unknown_fields=True):
     data: Annotated[

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, get_args
 
 from msgspec import Meta, Struct, structs
 
-from degas_zmq.data.options import ReadOptions
+from degas_zmq.data.options import MANY_PARTS, ReadOptions
 from degas_zmq.engine.settings import Settings, validate
 from degas_zmq.errors import InputError
 from degas_zmq.runs.formats import check_format
@@ -20,6 +20,7 @@ GROUPS: tuple[type[Struct], ...] = (ReadOptions, ModelOptions, Settings, RunOpti
 TABLES = ("grid", "slurm")  # read by `experiment` and `submit`
 ACTIONS = ("out", "resume", "overwrite", "json")  # of one command, so not stored with the run
 # A resumed run takes everything else from its stored configuration, unless told otherwise.
+_AS_DATA = f"data goes after --data, and {MANY_PARTS}"
 NOT_RESUMED = (
     *("workers", "min_workers", "transport", "bind", "advertise"),
     *("max_seconds", "max_updates", "straggler", "task_seconds"),
@@ -182,6 +183,7 @@ def _parse(path: Path) -> dict[str, Any]:
     import codecs
     import tomllib
 
+    may_be_data = path.suffix != ".toml"  # such as the second file of a glob without quotes
     try:
         content = path.read_bytes()
         wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
@@ -191,13 +193,12 @@ def _parse(path: Path) -> dict[str, Any]:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
     except UnicodeDecodeError as error:
         line = 1 + content.count(b"\n", 0, error.start)
-        raise InputError(
-            f"{path}, line {line}: not UTF-8 text; give a TOML file, saved as UTF-8"
-        ) from None
+        remedy = "give a TOML file, saved as UTF-8" + (f"; {_AS_DATA}" if may_be_data else "")
+        raise InputError(f"{path}, line {line}: not UTF-8 text; {remedy}") from None
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"at line (\d+)", str(error))
         shown = f" in {text.split(chr(10))[int(place[1]) - 1][:60]!r}" if place else ""
-        remedy = "write key = value" if path.suffix == ".toml" else "data goes after --data"
+        remedy = _AS_DATA if may_be_data else "write key = value"
         raise InputError(f"{path} is not valid TOML: {error}{shown}; {remedy}") from None
 
 

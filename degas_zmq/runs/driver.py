@@ -34,6 +34,7 @@ class Ending(Struct, frozen=True):
     result: RunResult
     error: BaseException | None = None
     signal: int = 0
+    kept_earlier: bool = False  # it stopped before it could replace the folder's run
 
 
 def operator_source(name: str | None) -> OperatorSource | None:
@@ -115,7 +116,8 @@ def execute(config: Config, crew: Crew, display: Display, launched_at: float) ->
             return _converged_already(folder, admission.finished, display)
         if not admission.granted and master.error is not None:
             raise master.error
-        return Ending(folder, result, master.error, signals.number)
+        kept_earlier = checkpoint is None and not admission.granted
+        return Ending(folder, result, master.error, signals.number, kept_earlier)
 
 
 def _earlier_work(config: Config, folder: RunFolder, display: Display) -> Checkpoint | None:

@@ -1,5 +1,6 @@
 """Flags as people type them, and what the commands say back."""
 
+import signal
 import sys
 from pathlib import Path
 
@@ -8,7 +9,9 @@ import pytest
 
 from degas_zmq import InputError
 from degas_zmq.cli import main
+from degas_zmq.runs.admission import Admission
 from degas_zmq.runs.config import load_config, read_toml
+from degas_zmq.runs.regression import planning
 from tests.support import make_problem
 
 
@@ -24,6 +27,41 @@ def test_repeated_list_flags_accumulate(cli, data):
     stored = read_toml(Path("run/config.toml"))[0]
     assert model["feature_names"].tolist() == ["c", "d"]
     assert (stored["class_weight"], stored["penalty_factors"]) == (["1=2", "-1=3"], "c=2,d=3")
+
+
+def test_a_repeated_source_is_not_passed_over_in_silence(cli, data):
+    cli.solve("other.csv", "--data", data)
+    assert f"warning: only the last --data, {data}, is read" in cli.err
+
+
+def test_an_overwrite_that_stops_while_reading_offers_no_resumption(cli, data, monkeypatch):
+    """--resume would go on with the earlier run, which the folder still holds."""
+    cli.solve(data)
+    before = Path("run/model.npz").read_bytes()
+    Path("parts").mkdir()
+    for name in "ab":
+        Path("parts", name).write_text("x,y\n1,2\n2,5\n3,4\n")
+    monkeypatch.setattr(Admission, "grant_if_empty", lambda *_: signal.raise_signal(signal.SIGINT))
+    assert cli("master", "--data", "parts", "--out", "run", "--overwrite") == 130
+    assert "run (still holds the earlier run)" in cli.out
+    assert Path("run/model.npz").read_bytes() == before
+
+
+def test_small_parts_have_the_folds_of_one_file(cli, table, monkeypatch):
+    """Unstratified, this seed puts both samples of the rare class into one fold."""
+    X, y = make_problem("logistic", 60, 2)[0], np.isin(np.arange(60), [0, 2]).astype(int)
+    options = "--cv", 2, "--path", 2, "--path-ratio", 0.1, "--seed", 1
+    cli.solve(table(X, y=y), *options)
+    expected = cli.result["cv_error"]
+    Path("parts").mkdir()
+    table(X[:25], "parts/a", y=y[:25])
+    table(X[25:], "parts/b", y=y[25:])
+    cli.solve("parts", *options)
+    assert cli.result["cv_error"] == pytest.approx(expected)
+    assert "stratified" not in cli.err
+    monkeypatch.setattr(planning, "DEALT_PART_ROWS", 59)
+    cli.solve("parts", *options, "--tol", 1e-6)
+    assert "class 1 has only 2 samples" in cli.err
 
 
 def test_a_flag_turns_off_what_the_file_turns_on(cli, data):
@@ -86,10 +124,16 @@ def test_a_refused_resumption_speaks_of_flags(cli, data, flags, message):
         ("solve --problem elastic-net", "--l2"),
         ("solve ridge.toml", "--l1 0 for ridge"),
         ("predict first new.csv", "give --data new.csv"),
+        ("predict first --data a.csv b.csv", "a glob in quotes"),
+        ("solve --data a.csv b.csv", "a glob in quotes"),
+        ("solve --data a.gz b.gz", "a glob in quotes"),
+        ("solve --data a.csv b.csv c.csv", "a glob in quotes"),
     ],
 )
 def test_a_likely_mistake_gets_its_remedy(cli, capsys, monkeypatch, line, hint):
     Path("first").mkdir()
+    Path("b.csv").write_text("x,y\n")
+    Path("b.gz").write_bytes(b"\x1f\x8b")
     Path("alpha.toml").write_text("alpha = 1\n")
     Path("ridge.toml").write_text('problem = "ridge"\n')
     monkeypatch.setattr(sys, "argv", ["degas-zmq", *line.split()])
