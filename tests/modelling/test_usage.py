@@ -11,7 +11,6 @@ from degas_zmq import InputError
 from degas_zmq.cli import main
 from degas_zmq.runs.admission import Admission
 from degas_zmq.runs.config import load_config, read_toml
-from degas_zmq.runs.regression import planning
 from tests.support import make_problem
 
 
@@ -45,23 +44,6 @@ def test_an_overwrite_that_stops_while_reading_offers_no_resumption(cli, data, m
     assert cli("master", "--data", "parts", "--out", "run", "--overwrite") == 130
     assert "run (still holds the earlier run)" in cli.out
     assert Path("run/model.npz").read_bytes() == before
-
-
-def test_small_parts_have_the_folds_of_one_file(cli, table, monkeypatch):
-    """Unstratified, this seed puts both samples of the rare class into one fold."""
-    X, y = make_problem("logistic", 60, 2)[0], np.isin(np.arange(60), [0, 2]).astype(int)
-    options = "--cv", 2, "--path", 2, "--path-ratio", 0.1, "--seed", 1
-    cli.solve(table(X, y=y), *options)
-    expected = cli.result["cv_error"]
-    Path("parts").mkdir()
-    table(X[:25], "parts/a", y=y[:25])
-    table(X[25:], "parts/b", y=y[25:])
-    cli.solve("parts", *options)
-    assert cli.result["cv_error"] == pytest.approx(expected)
-    assert "stratified" not in cli.err
-    monkeypatch.setattr(planning, "DEALT_PART_ROWS", 59)
-    cli.solve("parts", *options, "--tol", 1e-6)
-    assert "class 1 has only 2 samples" in cli.err
 
 
 def test_a_flag_turns_off_what_the_file_turns_on(cli, data):

@@ -8,7 +8,7 @@ from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Context, Steps
 from degas_zmq.errors import InputError
 from degas_zmq.glm.fits import Fits
-from degas_zmq.glm.matrix.labels import FoldTotals, Labels
+from degas_zmq.glm.matrix.labels import FoldTotals, Labels, LabelTotals
 from degas_zmq.glm.matrix.shards import Data
 from degas_zmq.glm.matrix.weighting import WeightingSetup
 from degas_zmq.glm.plan import DealtFold, Fold, HashedFold
@@ -19,39 +19,19 @@ from degas_zmq.runs.regression.labels import spelled
 from degas_zmq.runs.regression.planning import Planned
 from degas_zmq.runs.regression.targets import Targets
 
-RARE_ROWS = 20  # more samples fall all into one of two hashed folds less than once in a million
+RARE_ROWS = 64  # a larger class falls into one hashed fold with a chance of 2⁻⁶³ at most
 
 
 def check_folds(targets: Targets, factors: Vector, rows: int, count: int) -> None:
     """`rows` bounds the samples that have a weight."""
     sizes = np.array([rows])
     if targets.census is not None:
-        sizes = _class_sizes(targets, factors)
+        sizes = targets.by_class(targets.census.rows * (factors > 0)).astype(int)
     if count > sizes.sum():
         raise InputError(f"--cv {count} has more folds than the {sizes.sum()} samples; give fewer")
     if sizes.min() < 2:
         label = spelled(targets.classes.tolist()[sizes.argmin()])
         raise InputError(f"class {label} has one sample, too few for --cv; remove it, or add more")
-
-
-def rare_class_notes(targets: Targets, factors: Vector) -> list[str]:
-    """Hashed folds know nothing of classes, so one of them may hold all of a rare one."""
-    if targets.census is None or not len(targets.classes):
-        return []
-    sizes = _class_sizes(targets, factors)
-    if sizes.min() > RARE_ROWS:
-        return []
-    label = spelled(targets.classes.tolist()[sizes.argmin()])
-    return [
-        f"class {label} has only {sizes.min()} samples, and the folds of so large a source are not "
-        "stratified; compare the errors under another --seed"
-    ]
-
-
-def _class_sizes(targets: Targets, factors: Vector) -> Indices:
-    """The samples of some weight in each class."""
-    assert targets.census is not None
-    return targets.by_class(targets.census.rows * (factors > 0)).astype(np.int64)
 
 
 def with_folds(planned: Planned, data: Data, config: Config) -> Steps[Planned]:
@@ -67,6 +47,8 @@ def with_folds(planned: Planned, data: Data, config: Config) -> Steps[Planned]:
         folds = [*hashed]
     if not held_out.all():
         raise InputError(f"--cv {count} leaves a fold with no weight; give fewer folds")
+    if planned.dealing == "hashed":
+        yield from _check_classes(planned, data, folds)
     return replace(planned, plan=replace(planned.plan, folds=folds), held_out=held_out)
 
 
@@ -78,6 +60,24 @@ def deal(positions: Indices, codes: Indices, count: int, seed: int) -> Indices:
     folds = np.empty(len(order), np.int64)
     folds[order] = np.arange(len(order)) % count
     return folds
+
+
+def _check_classes(planned: Planned, data: Data, folds: list[Fold]) -> Steps[None]:
+    """Hashed folds are not stratified, and a fit that lacks a class has no optimum."""
+    targets, census = planned.targets, planned.targets.census
+    if census is None or targets.by_class(census.rows * (planned.factors > 0)).min() >= RARE_ROWS:
+        return
+    task = LabelTotals(labels=census.stored[~np.isnan(census.stored)])
+    for fold in folds:
+        setup = WeightingSetup(class_weights=planned.plan.class_weights, fold=fold)
+        context, shares = setup.context(data.context), data.division.for_sweep()
+        ((rows, _),) = yield from total(context, task, shares, 2 * len(task.labels) + 2)
+        left = targets.by_class(rows[: len(census.stored)])
+        if not left.all():
+            raise InputError(
+                f"all samples of class {spelled(targets.classes.tolist()[left.argmin()])} fall "
+                "into one fold; give another --seed or more folds, or remove the class"
+            )
 
 
 def _dealt(
