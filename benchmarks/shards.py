@@ -166,11 +166,11 @@ def cold(root):
                     os.fdatasync(opened.fileno())
                     os.posix_fadvise(opened.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
-    with dense(root, 8) as data:
-        flags = ["--data", data, *DENSE, "--max-gigabytes", 2, "--scratch", scratch]
-        show("8 GB, warm", run(flags, root / "run"))
+    with dense(root, 2) as data:
+        flags = ["--data", data, *DENSE, "--max-gigabytes", 0.6, "--scratch", scratch]
+        show("2 GB, warm", run(flags, root / "run"))
         before = psutil.disk_io_counters().read_bytes
-        show("8 GB, dropped", run(flags, root / "run", drop_after_each_pass))
+        show("2 GB, dropped", run(flags, root / "run", drop_after_each_pass))
         read = psutil.disk_io_counters().read_bytes - before
         print(f"dropped {dropped['times']} times; {read / 1e9:.0f} GB came from the disk")
 

@@ -6,6 +6,7 @@ import mmap
 import os
 import re
 import sys
+import zlib
 from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager
 from functools import cached_property
@@ -138,6 +139,9 @@ class Source:
             if self._codec is None:
                 return size
             file.seek(0)
+            if self._codec == "isal.igzip" and (ratio := _gzip_ratio(file.read(HEAD_BYTES))):
+                return int(ratio * size)
+            file.seek(0)
             with self._unpacked(file, self._codec) as stream:
                 unpacked = len(stream.read(_SAMPLE_BYTES))
                 return unpacked if unpacked < _SAMPLE_BYTES else unpacked * size // file.tell()
@@ -197,3 +201,17 @@ class Source:
     def seekable(self) -> IO[bytes]:
         """The content as a file, for a library that jumps about in it."""
         return self._open() if self._codec is None else io.BytesIO(self.content.data)
+
+
+def _gzip_ratio(start: bytes) -> float | None:
+    """How much `start` expands, unless its stream ends there or is damaged. It is quick, since
+    nothing is read ahead.
+    """
+    stream = zlib.decompressobj(wbits=zlib.MAX_WBITS | 16)
+    try:
+        unpacked = len(stream.decompress(start, _SAMPLE_BYTES))
+    except zlib.error:
+        return None
+    if stream.eof or len(start) < HEAD_BYTES:
+        return None
+    return unpacked / max(len(start) - len(stream.unconsumed_tail), 1)
