@@ -15,7 +15,10 @@ from degas_zmq.data.source import Empty, Source, Span
 from degas_zmq.errors import InputError
 
 PART_BYTES = 36_000_000  # converted; one slab, or two
-SHARD_BYTES = 48_000_000  # at most, unless one part has more
+SHARD_BYTES = 48_000_000  # at most, unless one part has more, or the source is large
+# Each shard costs the master a report. So beyond this size, shards grow with the source's root.
+LARGE_BYTES = 2e9
+MOST_GROWTH = 5.0
 FEWEST_SHARDS = 32  # that a small source of many parts is given, to spread over the nodes
 HELD_BYTES = 256_000_000  # a single file that converts to no more is read by the master
 _HELD_SHARE = 0.1  # of --max-gigabytes, since the master has the rows twice for a moment
@@ -151,7 +154,9 @@ def no_rows(options: ReadOptions) -> InputError:
 
 
 def _grouped(parts: list[Part]) -> list[list[Part]]:
-    most = min(sum(part.span.size for part in parts) / FEWEST_SHARDS, SHARD_BYTES)
+    total = sum(part.span.size for part in parts)
+    growth = min(max(total / LARGE_BYTES, 1.0) ** 0.5, MOST_GROWTH)
+    most = min(total / FEWEST_SHARDS, growth * SHARD_BYTES)
     shards: list[list[Part]] = []
     size = 0
     for part in parts:
