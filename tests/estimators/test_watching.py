@@ -47,11 +47,12 @@ def solved(monkeypatch):
     """The numbers of the models that were worked on. Ctrl-C comes at the one that is put first."""
     numbers, solve = [None], Fitting._solve
 
-    def counted(self, problem, start, number):
+    def counted(*given):
+        number = given[-1]
         if number == numbers[0]:
             raise KeyboardInterrupt
         numbers.append(number)
-        return solve(self, problem, start, number)
+        return solve(*given)
 
     monkeypatch.setattr(Fitting, "_solve", counted)
     return numbers

@@ -5,12 +5,14 @@ import gc
 import os
 import pickle
 import signal
+import socket
 import subprocess
 import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -121,9 +123,12 @@ def test_classes(workers, classes):
     [
         (dz.ElasticNetCV(alphas=2, l1_ratio=[0.5, 1], cv=KFold(7)), 0),
         (dz.LogisticRegressionCV(Cs=[0.1], cv=7, class_weight={"no": 3}), 3),
-        (dz.LogisticRegressionCV(Cs=2, cv=KFold(2), scoring="neg_log_loss"), 3),
+        (
+            dz.LogisticRegressionCV(Cs=2, cv=KFold(2), scoring="neg_log_loss"),
+            3,
+        ),
         (dz.LogisticRegressionCV(Cs=2, cv=StratifiedKFold(2), scoring="f1_macro"), 2),
-        (dz.LogisticRegressionCV(Cs=2, cv=2, scoring="neg_brier_score"), 2),
+        (dz.LogisticRegressionCV(Cs=[1.0], cv=2, scoring="neg_brier_score"), 3),
     ],
 )
 def test_cross_validation_has_the_same_folds_and_scores(cluster, model, classes):
@@ -281,6 +286,33 @@ def test_twenty_fits_leave_the_workers_level(cluster):
         used.append(np.array(list(cluster.run(usage).values())))
     # Dask fills its pools of threads and of connections by and by.
     assert (used[1] - used[0] <= [2, 6, 50e6]).all(), used
+
+
+def test_nothing_stays_after_the_client_is_killed(cluster, tmp_path):
+    before = cluster.run(footprint)
+    program = (
+        "import pathlib, sys, time, distributed, degas_zmq as dz\n"
+        "client, started = distributed.Client(sys.argv[1]), pathlib.Path(sys.argv[2])\n"
+        "dz.fixed_point(lambda x, block: started.touch() or time.sleep(600), [0.0], workers='dask')"
+    )
+    arguments = cluster.scheduler.address, tmp_path / "started"
+    with subprocess.Popen([sys.executable, "-c", program, *arguments]) as process:
+        try:
+            wait_for(arguments[1].exists)
+        finally:
+            process.kill()
+    wait_for(lambda: cluster.run_on_scheduler(is_clear))
+    wait_for(lambda: cluster.run(footprint) == before)
+
+
+def test_the_masters_port_can_be_chosen(cluster):
+    X, y, _ = arrays()
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        chosen = {"degas-zmq.port": taken.getsockname()[1]}
+        with dask.config.set(chosen), pytest.raises(dz.RunError, match="already in use"):
+            dz.Lasso(workers="dask").fit(X, y)
+    with dask.config.set(chosen):
+        twins(dz.Lasso(0.1), "dask", (X, y), (X, y))
 
 
 async def test_nothing_stays_after_an_error_a_cancellation_or_ctrl_c(cluster, tmp_path):
