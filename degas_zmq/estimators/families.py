@@ -86,7 +86,12 @@ class _Family(RegressorMixin, RestrainedModel):  # type: ignore[misc]
         u, values, offsets, weights = (a[weights > 0] for a in (u, values, offsets, weights))
         rest, counts = loss.absorb(values, weights, offsets)
         mean = weighted_mean(rest, counts / counts.sum())
-        return [weights @ loss.value(u, values), _spread(loss, rest, counts), mean, counts.sum()]
+        return [
+            float(weights @ loss.value(u, values)),
+            _spread(loss, rest, counts),
+            mean,
+            counts.sum(),
+        ]
 
     def _scoring_loss(self) -> Loss:
         loss = self._loss()
