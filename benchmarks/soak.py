@@ -101,7 +101,10 @@ class Soak:
                 del self.stopped[process]
         event = self.dice.choices(["remote killed", "local killed", "stopped"], [6, 2, 1])[0]
         pool = self.local() if event == "local killed" else self.remote
-        victim = self.dice.choice([process for process in pool if process not in self.stopped])
+        pool = [process for process in pool if process not in self.stopped]
+        if not pool:  # the master restarts each of its own workers only a few times
+            return
+        victim = self.dice.choice(pool)
         if event == "stopped":
             victim.suspend()
             self.stopped[victim] = time.monotonic() + 2 * TIMEOUT_SECONDS

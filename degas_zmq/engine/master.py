@@ -356,6 +356,7 @@ class Master:
         if self.keeper is not None and self.keeper.placement.live:
             run.units = self.keeper.placement.offered_units()
             run.fits_one_node = self.keeper.placement.fits_one_node
+            run.awaits_nodes = self.keeper.supply.awaits_nodes
 
     def _next_command(self, reply: Any) -> Outcome:
         try:

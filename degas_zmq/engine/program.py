@@ -146,6 +146,7 @@ class Run(Struct):
     # everything. They may change between commands, but needs that were a unit can still be served.
     units: list[Needs] = field(default_factory=list)
     fits_one_node: bool = True  # whether a task may need all shards; its node then loads them
+    awaits_nodes: bool = False  # whether more may join; a task that fits none then waits for one
     updates: int = 0
     seconds: float = 0.0
     stopping: bool = False  # a limit is reached: certify what there is and return

@@ -21,6 +21,13 @@ from tests.faults.cases import SUBJECTS, Violation
 from tests.faults.schedules import ALGORITHMS, FAULTS, NODE_FAULTS, Trial
 
 
+@pytest.mark.parametrize("seed", [3541, 3882])
+def test_a_method_that_needs_all_rows_outlives_the_one_node_that_they_fit(seed):
+    trial = Trial(seed)
+    trial.play()
+    assert trial.subject == "admm" and trial.landed["node death"]
+
+
 @pytest.mark.timeout(600)
 def test_500_schedules_all_reach_the_optimum():
     faults, kinds = Counter(), set()

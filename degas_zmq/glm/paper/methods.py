@@ -121,7 +121,8 @@ class PaperMethod(ABC):
     def _check_room(self, problem: Problem) -> None:
         division = problem.division
         vectors_fit = self._row_bytes() * division.rows <= division.extent.work_bytes
-        if not (self.run.fits_one_node and vectors_fit):
+        rows_may_fit = self.run.fits_one_node or self.run.awaits_nodes
+        if not (rows_may_fit and vectors_fit):
             raise InputError(
                 f"--method {self.name} needs all {division.rows:,} rows on each node, and they do "
                 "not fit; leave out --method, or give the nodes more memory or scratch"
