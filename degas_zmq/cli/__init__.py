@@ -21,7 +21,7 @@ COMMANDS = (
 )
 
 
-class Final(int):
+class QuickExit(int):
     """An exit status that leaves nothing to tear down: no user's code has run, and no MPI."""
 
 
@@ -82,7 +82,7 @@ def main() -> None:
         status = report_error(error)
     except click.Abort:
         status = 130
-    if isinstance(status, Final):  # the interpreter's teardown is a twentieth of a small run
+    if isinstance(status, QuickExit):  # the interpreter's teardown is a twentieth of a small run
         for stream in filter(None, (sys.stdout, sys.stderr)):
             with suppress(OSError):
                 stream.flush()

@@ -13,7 +13,7 @@ from degas_zmq.runs.result import RunResult
 if TYPE_CHECKING:
     from rich.live import Live
 
-    from degas_zmq.runs.status import Sighting
+    from degas_zmq.runs.status import RunStatus
 
 QUIET_SECONDS = 0.4  # a shorter run shows only its summary
 LOG_SECONDS = 10.0  # between lines, when standard error is not a terminal
@@ -102,14 +102,14 @@ def summary(result: RunResult, folder: Path, *, kept_earlier: bool = False) -> s
         ("path", _path(result)),
         ("non-zeros", "" if result.nonzeros is None else f"{result.nonzeros:,}"),
         ("data", _shards(result) if result.shards > 1 else ""),
-        *_work(result),
+        *_effort(result),
         ("folder", str(folder) + ("" if result.status == "converged" else aside)),
     ]
     times = f"{result.seconds:.2f} s, after {result.startup_seconds:.2f} s of start-up"
     return "\n".join([f"{headline} in {times}", *(f"  {k:<10} {v}" for k, v in rows if v)])
 
 
-def _work(result: RunResult) -> list[tuple[str, str]]:
+def _effort(result: RunResult) -> list[tuple[str, str]]:
     workers = counted(len(result.workers), "worker")
     if _is_newton_alone(result):
         return [
@@ -127,10 +127,10 @@ def _is_newton_alone(result: RunResult) -> bool:
     return result.method == "newton" and not result.updates
 
 
-def status_report(sighting: "Sighting", folder: Path) -> str:
+def status_report(status: "RunStatus", folder: Path) -> str:
     """What `degas-zmq status` prints."""
-    state, result = sighting.state, sighting.result
-    quiet = "" if sighting.age_seconds is None else f" for {sighting.age_seconds:,.0f} s"
+    state, result = status.state, status.result
+    quiet = "" if status.age_seconds is None else f" for {status.age_seconds:,.0f} s"
     meaning = {
         "starting": "the master is loading its data",
         "unresponsive": f"a master holds the folder, but has written nothing{quiet}",
@@ -141,7 +141,7 @@ def status_report(sighting: "Sighting", folder: Path) -> str:
     rows = [] if result is None else _figures(result)
     if state in ("dead", "interrupted", "limit", "failed"):
         resume = f"degas-zmq solve --resume --out {folder}"
-        rows.append(("resume", resume if sighting.resumable else "no checkpoint; start it again"))
+        rows.append(("resume", resume if status.resumable else "no checkpoint; start it again"))
     lines += [f"  {key:<10} {value}" for key, value in rows if value]
     if result is not None and result.workers:
         lines += ["", *_worker_table(result, state)]
@@ -157,7 +157,7 @@ def _figures(result: RunResult) -> list[tuple[str, str]]:
         ("delays", f"mean {result.mean_delay:.1f}, largest {result.max_delay}"),
     ]
     if _is_newton_alone(result):
-        updates = [*_work(result), ("time", f"{result.seconds:.1f} s")]
+        updates = [*_effort(result), ("time", f"{result.seconds:.1f} s")]
     return [
         ("problem", _problem(result)),
         ("objective", "" if result.objective is None else f"{result.objective:.10g}"),

@@ -42,13 +42,13 @@ def command(
     from degas_zmq.experiments.datasets import require_data
     from degas_zmq.experiments.folder import ExperimentFolder
     from degas_zmq.experiments.grid import load_grid
-    from degas_zmq.experiments.slurm.arrays import array_shard
+    from degas_zmq.experiments.slurm.arrays import array_portion
 
     grid = load_grid(config, given(rest))
     path = Path(out or read_toml(config)[0].get("out") or f"runs/{config.stem}").expanduser()
     folder = ExperimentFolder(path)
-    part, parts = array_shard(folder, claim=not dry_run) if shard == "array" else _parse(shard)
-    trials = grid.shard(part, parts)
+    part, parts = array_portion(folder, claim=not dry_run) if shard == "array" else _parse(shard)
+    trials = grid.portion(part, parts)
     if dry_run or not trials:
         click.echo("\n".join(trial.name for trial in trials) or f"shard {part}/{parts} has no runs")
         return 0

@@ -8,7 +8,7 @@ import traceback
 import click
 
 from degas_zmq.api.crews.base import Crew
-from degas_zmq.cli import LAUNCHED_AT, Final, report_error
+from degas_zmq.cli import LAUNCHED_AT, QuickExit, report_error
 from degas_zmq.cli.display import Terminal, summary
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.experiments.datasets import require_data
@@ -31,7 +31,7 @@ def run(config: Config, *, master_only: bool) -> int:
         )
     with make_crew(config, master_only=master_only) as crew:
         status = _run_master(config, crew)
-    return status if config.model.operator else Final(status)
+    return status if config.model.operator else QuickExit(status)
 
 
 def _run_master(config: Config, crew: Crew) -> int:

@@ -19,13 +19,13 @@ def command(run: Path, as_json: bool) -> int:
     from degas_zmq.runs.files import to_json
     from degas_zmq.runs.folder import RunFolder
     from degas_zmq.runs.result import FORMAT
-    from degas_zmq.runs.status import look_at
+    from degas_zmq.runs.status import read_status
 
-    sighting = look_at(RunFolder(run))
+    status = read_status(RunFolder(run))
     if as_json:
-        known = msgspec.to_builtins(sighting.result) or {"format": FORMAT}
-        extra = {"status": sighting.state, "age_seconds": sighting.age_seconds}
+        known = msgspec.to_builtins(status.result) or {"format": FORMAT}
+        extra = {"status": status.state, "age_seconds": status.age_seconds}
         click.echo(to_json(known | extra), nl=False)
     else:
-        click.echo(status_report(sighting, run))
+        click.echo(status_report(status, run))
     return 0

@@ -31,7 +31,7 @@ from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.settings import Settings
 from degas_zmq.errors import InputError
 from degas_zmq.estimators.dask import NO_ROWS, is_collection
-from degas_zmq.estimators.frames import Coded, by_feature
+from degas_zmq.estimators.frames import CodedFrame, by_feature
 from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.plan import Fold, GivenFold, Plan
 from degas_zmq.resources import usable_cores
@@ -76,8 +76,8 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
     ) -> tuple[Any, Any, Vector]:
         """The data, in its own type unless that is not numeric, and a weight for each sample.
 
-        A frame with text becomes `Coded`. A Dask collection becomes `Partitioned`, and then the
-        targets and weights are its stand-ins. Only a collection takes its `offset` here.
+        A frame with text becomes a `CodedFrame`. A Dask collection becomes `Partitioned`, and then
+        the targets and weights are its stand-ins. Only a collection takes its `offset` here.
         """
         self.__dict__.pop("_columns", None)
         if is_collection(X):
@@ -100,7 +100,7 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
         if not weights.any():
             raise InputError("sample_weight is zero for every sample; give some a non-zero weight")
         if is_coded:
-            X = Coded.for_fit(X, named, weights)
+            X = CodedFrame.for_fit(X, named, weights)
             self._remember(X.columns)
         return X, y, weights
 
@@ -224,7 +224,7 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
             if not frames.is_frame(X):
                 X = check_array(X, dtype=object, ensure_all_finite=False)
             self._check_header(X)
-            X = Coded.for_prediction(X, columns)
+            X = CodedFrame.for_prediction(X, columns)
         else:
             X = validate_data(self, X, accept_sparse=SPARSE, reset=False)
         return np.asarray(X @ self.coef_.T + self.intercept_)
@@ -241,7 +241,7 @@ def is_partitioned(X: Any) -> TypeGuard["Partitioned"]:
 
 def _table(X: Any, targets: Any, weights: Vector, offsets: Vector | None) -> Table:
     uneven = None if weights.min() == weights.max() else weights
-    if isinstance(X, Coded):
+    if isinstance(X, CodedFrame):
         return Table(X.values, targets, uneven, X.columns, offsets)
     return Table(as_matrix(X), targets, uneven, offsets=offsets)
 
@@ -266,7 +266,7 @@ def split(splitter: Any, X: Any, y: Any, groups: ArrayLike | None) -> Splits:
 
         with X.released_on_error():
             return folds_of(splitter, X)
-    X = X.frame if isinstance(X, Coded) else X
+    X = X.frame if isinstance(X, CodedFrame) else X
     return list(splitter.split(X, y) if groups is None else splitter.split(X, y, groups))
 
 

@@ -27,8 +27,8 @@ from degas_zmq.estimators.base import (
     numbers,
     split,
 )
+from degas_zmq.estimators.constraints import ConstrainedModel
 from degas_zmq.estimators.dask import by_partition, client_of, is_collection
-from degas_zmq.estimators.restraints import RestrainedModel
 from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.plan import Plan, Target
 from degas_zmq.runs.regression.labels import balanced
@@ -38,7 +38,7 @@ Codes = NDArray[np.int64]  # places in `classes_`
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class _Classifier(ClassifierMixin, RestrainedModel):  # type: ignore[misc]
+class _Classifier(ClassifierMixin, ConstrainedModel):  # type: ignore[misc]
     class_weight: Mapping[Any, float] | str | None = None
     multi_class: str = "ovr"
 

@@ -20,9 +20,9 @@ from degas_zmq.estimators.base import (
     numbers,
     split,
 )
+from degas_zmq.estimators.constraints import ConstrainedModel
 from degas_zmq.estimators.dask import by_partition, is_collection
 from degas_zmq.estimators.regressors import AlphaGrid
-from degas_zmq.estimators.restraints import RestrainedModel
 from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.objective.losses import LOSSES, loss_class, make_loss
 from degas_zmq.glm.objective.losses.base import Loss
@@ -33,7 +33,7 @@ ALIASES = {"lasso": "gaussian"}  # a loss's name as a family
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class _Family(RegressorMixin, RestrainedModel):  # type: ignore[misc]
+class _Family(RegressorMixin, ConstrainedModel):  # type: ignore[misc]
     family: str = field(default="gaussian", kw_only=False)
     power: float = 1.5
     delta: float = 1.35

@@ -18,7 +18,7 @@ from degas_zmq.data.words import Levels, Vocabulary
 from degas_zmq.engine.operator import Vector
 
 
-class Coded(Struct, frozen=True, eq=False):
+class CodedFrame(Struct, frozen=True, eq=False):
     """Stands for the one-hot matrix of `frame`, but keeps each column of levels as codes."""
 
     frame: Any
@@ -26,7 +26,7 @@ class Coded(Struct, frozen=True, eq=False):
     values: list[Values]
 
     @classmethod
-    def for_fit(cls, frame: Any, named: set[int], weights: Vector) -> "Coded":
+    def for_fit(cls, frame: Any, named: set[int], weights: Vector) -> "CodedFrame":
         """The columns `named` are levels whatever they hold. Rows of weight 0 add no level."""
         names = [str(label) for label in frame.columns]
         values = frames.read_columns(frame, names, named)
@@ -47,7 +47,7 @@ class Coded(Struct, frozen=True, eq=False):
         return cls(frame, columns, values)
 
     @classmethod
-    def for_prediction(cls, frame: Any, columns: list[Column]) -> "Coded":
+    def for_prediction(cls, frame: Any, columns: list[Column]) -> "CodedFrame":
         names = [column.name for column in columns]
         text = [k for k, column in enumerate(columns) if column.levels is not None]
         return cls(frame, columns, frames.read_columns(frame, names, text, guess=False))

@@ -57,7 +57,7 @@ class Grid(Struct, frozen=True):
     def trials(self) -> list[Trial]:
         return [trial for series in self.series for trial in series]
 
-    def shard(self, number: int, count: int) -> list[Trial]:
+    def portion(self, number: int, count: int) -> list[Trial]:
         return [trial for series in self.series[number - 1 :: count] for trial in series]
 
 
@@ -85,7 +85,7 @@ def load_grid(path: Path, flags: Mapping[str, Any]) -> Grid:
     return Grid(path.stem, series + (_references(list(trials.values())) if reference else []))
 
 
-def problem_of(values: Mapping[str, Any]) -> Values:
+def optimum_options(values: Mapping[str, Any]) -> Values:
     """The options that decide the optimum."""
     ways = {"method", "blocks", "checkpoint_seconds", "bind", "advertise", *ACTIONS}
     return without(values, *ways, *Settings.__struct_fields__)
@@ -193,7 +193,7 @@ def _references(trials: list[Trial]) -> list[list[Trial]]:
     """A run of the fast method on each problem, whose optimum the errors are measured from."""
     references: dict[str, list[Trial]] = {}
     for trial in trials:
-        problem = problem_of(trial.values)
+        problem = optimum_options(trial.values)
         if "operator" in problem:
             raise InputError("an operator has no objective; leave out reference = true")
         machines = {k: v for k, v in trial.values.items() if k in ("workers", "transport")}

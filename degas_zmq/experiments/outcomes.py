@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from degas_zmq.errors import InputError
 from degas_zmq.experiments.folder import ExperimentFolder
-from degas_zmq.experiments.grid import PROTOCOLS, Values, problem_of, spelled, without
+from degas_zmq.experiments.grid import PROTOCOLS, Values, optimum_options, spelled, without
 from degas_zmq.runs.config import ACTIONS, Config, read_toml
 from degas_zmq.runs.files import Damaged, read_csv
 from degas_zmq.runs.folder import RunFolder
@@ -79,7 +79,7 @@ class Section(Struct, frozen=True):
         return [run for search in self.searches() for run in min(search, key=_shortfall)]
 
 
-class Collection(Struct, frozen=True):
+class Comparison(Struct, frozen=True):
     title: str
     sections: list[Section]
     missing: int  # runs of a grid that have not begun
@@ -89,22 +89,22 @@ class Collection(Struct, frozen=True):
         return [run for section in self.sections for run in section.runs]
 
 
-def collect(paths: Sequence[Path]) -> Collection:
+def collect(paths: Sequence[Path]) -> Comparison:
     """Each path is a run's folder, an experiment's, or a folder of runs."""
     entries = {run.path.resolve(): (name, run, role) for p in paths for name, run, role in _list(p)}
     begun = [entry for entry in entries.values() if _has_begun(entry[1])]
     outcomes = [_load(*entry) for entry in begun]
     optima = {
-        repr(problem_of(run.values)): run.result.objective
+        repr(optimum_options(run.values)): run.result.objective
         for run in outcomes
         if run.role == "reference" and run.result.status == "converged"
     }
     compared = [run for run in outcomes if run.role in ("", *PROTOCOLS)]
     sections = [
-        Section(runs, optima.get(repr(problem_of(runs[0].values))))
-        for runs in grouped(compared, lambda run: (run.role, problem_of(run.values)))
+        Section(runs, optima.get(repr(optimum_options(runs[0].values))))
+        for runs in grouped(compared, lambda run: (run.role, optimum_options(run.values)))
     ]
-    return Collection(_title(paths), sections, len(entries) - len(begun))
+    return Comparison(_title(paths), sections, len(entries) - len(begun))
 
 
 def status_of(result: RunResult) -> str:

@@ -14,7 +14,7 @@ from degas_zmq.experiments.outcomes import Column, Outcome, Section, grouped, va
 
 ALGORITHMS = {"degas": "DEGAS", "sync": "synchronous", "arock": "ARock"}
 COLOURS = {"degas": "#0072b2", "sync": "#009e73", "arock": "#e69f00"}  # safe for the colour-blind
-STRAGGLER, OTHER_WORK = "#d5205a", "#c4c9d0"
+STRAGGLER, OTHER_TASK = "#d5205a", "#c4c9d0"
 DASHES = ("-", "--", ":", "-.")
 TIMELINE_TASKS = 24  # the width of a timeline, in tasks of usual length
 TIMELINE_COLUMNS = 3
@@ -171,7 +171,7 @@ def _draw_timeline(axes: Axes, line: Line, spans: list[Column], width: float) ->
         axes.broken_barh(
             list(zip(starts[own], (ends - starts)[own], strict=True)),
             (worker - 0.4, 0.8),
-            facecolors=[colour if delay >= 0 else OTHER_WORK for delay in delays[own]],
+            facecolors=[colour if delay >= 0 else OTHER_TASK for delay in delays[own]],
             edgecolor="white",
             linewidth=0.6,
         )

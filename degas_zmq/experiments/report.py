@@ -16,7 +16,7 @@ from degas_zmq.experiments import plots
 from degas_zmq.experiments.folder import FORMAT, ExperimentFolder
 from degas_zmq.experiments.grid import spelled
 from degas_zmq.experiments.outcomes import (
-    Collection,
+    Comparison,
     Outcome,
     Section,
     collect,
@@ -36,23 +36,23 @@ def publish(runs: Sequence[Path], out: Path) -> Path:
     collect(runs)  # bad input leaves no folder behind
     folder = ExperimentFolder(out)
     with folder.writing():
-        collection = collect(runs)  # in turn, so that the last job of an array sees every run
-        write_summary(collection, folder.summary)
-        write_report(collection, folder.report)
+        comparison = collect(runs)  # in turn, so that the last job of an array sees every run
+        write_summary(comparison, folder.summary)
+        write_report(comparison, folder.report)
     return folder.report
 
 
-def write_report(collection: Collection, path: Path) -> None:
-    sections = collection.sections
+def write_report(comparison: Comparison, path: Path) -> None:
+    sections = comparison.sections
     titles = [section_title(section, sections) for section in sections]
-    body = [_overview(collection)]
+    body = [_overview(comparison)]
     if len(sections) > 1:
         links = (f'<li><a href="#s{k}">{escape(title)}</a></li>' for k, title in enumerate(titles))
         body.append(f"<nav><ul>{''.join(links)}</ul></nav>")
     for k, section in enumerate(sections):
         body += [f'<h2 id="s{k}">{escape(titles[k])}</h2>', *_section(section)]
     page = Template((files(__package__) / "page.html").read_text()).substitute(
-        title=escape(collection.title), body="\n".join(body), format=FORMAT
+        title=escape(comparison.title), body="\n".join(body), format=FORMAT
     )
     with replacing(path, sync=False) as file:
         file.write(page.encode(errors="replace"))
@@ -72,9 +72,9 @@ def section_title(section: Section, sections: list[Section]) -> str:
     return ", ".join(filter(None, [problem, *penalties, PROTOCOLS.get(run.role)]))
 
 
-def _overview(collection: Collection) -> str:
-    counts = Counter(status_of(run.result) for run in collection.runs)
-    counts["not begun"] = collection.missing
+def _overview(comparison: Comparison) -> str:
+    counts = Counter(status_of(run.result) for run in comparison.runs)
+    counts["not begun"] = comparison.missing
     names = {"limit": "stopped at a limit", "running": "running or killed"}
     told = [f"{count} {names.get(status, status)}" for status, count in counts.items() if count]
     return f"<p>Runs: {escape(', '.join(told))}.</p>"

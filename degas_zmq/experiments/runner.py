@@ -83,7 +83,7 @@ class Runner(Struct, frozen=True):
     def _is_stale(self, trial: Trial) -> bool:
         """Whether the folder holds this run with other settings, which must not pass for these."""
         run, request = self.folder.run(trial.name), self.folder.request(trial.name)
-        if not request.exists() or not (run.holds_work or run.result.exists()):
+        if not request.exists() or not (run.holds_results or run.result.exists()):
             return False
         before, now = Config.from_values(read_toml(request)[0]).values(), trial.config().values()
         ignored = {*ACTIONS, "checkpoint_seconds", *(["max_delay"] if trial.pilot else [])}

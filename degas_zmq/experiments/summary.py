@@ -5,7 +5,7 @@ from typing import Any
 
 from degas_zmq.experiments.folder import FORMAT
 from degas_zmq.experiments.grid import USUAL_AXES, spelled
-from degas_zmq.experiments.outcomes import Collection, Outcome, varying
+from degas_zmq.experiments.outcomes import Comparison, Outcome, varying
 from degas_zmq.runs.files import write_csv
 
 SETTINGS = ("problem", *USUAL_AXES, "workers", "transport", "tol")
@@ -15,11 +15,11 @@ RESULTS = (
 )
 
 
-def write_summary(collection: Collection, path: Path) -> None:
+def write_summary(comparison: Comparison, path: Path) -> None:
     """Any further option in which the runs differ gets a column too."""
-    runs = collection.runs
+    runs = comparison.runs
     settings = [*SETTINGS, *(k for k in varying(runs) if k not in (*SETTINGS, *RESULTS))]
-    best = [run for section in collection.sections if section.tuned for run in section.shown]
+    best = [run for section in comparison.sections if section.tuned for run in section.shown]
 
     def row(run: Outcome) -> list[Any]:
         return [

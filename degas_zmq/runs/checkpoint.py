@@ -29,7 +29,7 @@ DIGESTS = {  # keys of an identity whose values would tell the user nothing
 
 
 class Checkpoint(Struct, frozen=True):
-    problem: Identity  # a resumed run must have the same
+    identity: Identity  # a resumed run must have the same
     splitting: Identity  # what the raw iterate means; with another, the best model is the start
     state: State
     updates: int
@@ -40,11 +40,11 @@ class Checkpoint(Struct, frozen=True):
 
     @classmethod
     def of(
-        cls, problem: Identity, splitting: Identity, state: State, record: Record
+        cls, identity: Identity, splitting: Identity, state: State, record: Record
     ) -> "Checkpoint":
         """Copies what the running master goes on changing."""
         progress = (record.updates, record.seconds, dict(record.delays), list(record.trace))
-        return cls(problem, splitting, state, *progress)
+        return cls(identity, splitting, state, *progress)
 
     def record(self) -> Record:
         return Record(
@@ -58,19 +58,19 @@ class Checkpoint(Struct, frozen=True):
     @property
     def has_old_digests(self) -> bool:
         """If so, `state_for` does not compare the data, and the caller must."""
-        return self.format == 1 and "data" in self.problem
+        return self.format == 1 and "data" in self.identity
 
-    def state_for(self, problem: Identity, splitting: Identity) -> State:
-        unknown = OLD_DIGESTS if self.has_old_digests and "data" in problem else ()
-        for key in {**problem, **self.problem}:
-            if key not in unknown and problem.get(key) != self.problem.get(key):
-                raise other_problem(_difference(key, self.problem, problem))
+    def state_for(self, identity: Identity, splitting: Identity) -> State:
+        unknown = OLD_DIGESTS if self.has_old_digests and "data" in identity else ()
+        for key in {**identity, **self.identity}:
+            if key not in unknown and identity.get(key) != self.identity.get(key):
+                raise cannot_resume(_difference(key, self.identity, identity))
         if splitting == self.splitting and not unknown:  # an old iterate follows the old layout
             return self.state
         return {name: array for name, array in self.state.items() if name != "iterate"}
 
 
-def other_problem(what: str) -> InputError:
+def cannot_resume(what: str) -> InputError:
     return InputError(
         f"cannot resume: the checkpoint is of another problem, with different {what}; "
         "restore that, or give another --out"
@@ -102,7 +102,7 @@ def _as_flags(identity: Identity, keys: tuple[str, ...]) -> str:
 def save_checkpoint(folder: RunFolder, checkpoint: Checkpoint) -> None:
     arrays = {
         "format": FORMAT,
-        "identity": msgspec.json.encode([checkpoint.problem, checkpoint.splitting]).decode(),
+        "identity": msgspec.json.encode([checkpoint.identity, checkpoint.splitting]).decode(),
         "updates": checkpoint.updates,
         "seconds": checkpoint.seconds,
         "delays": np.array(sorted(checkpoint.delays.items()), np.int64).reshape(-1, 2),
@@ -151,11 +151,11 @@ def load_checkpoint(folder: RunFolder, warn: Callable[[str], None]) -> Checkpoin
 
 
 def _decode(arrays: State) -> Checkpoint:
-    problem, splitting = msgspec.json.decode(str(arrays["identity"]))
+    identity, splitting = msgspec.json.decode(str(arrays["identity"]))
     trace = [
         Point(seconds, int(updates), None if np.isnan(objective) else objective, gap)
         for seconds, updates, objective, gap in arrays["trace"].tolist()
     ]
     state = {name: arrays[f"state_{name}"] for name in arrays["contents"].tolist()}
     progress = (int(arrays["updates"]), float(arrays["seconds"]), dict(arrays["delays"].tolist()))
-    return Checkpoint(problem, splitting, state, *progress, trace, int(arrays["format"]))
+    return Checkpoint(identity, splitting, state, *progress, trace, int(arrays["format"]))

@@ -15,21 +15,21 @@ from degas_zmq.engine.master import Master
 from degas_zmq.engine.program import Run
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.resources import usable_cores
-from degas_zmq.runs.admission import Admission
 from degas_zmq.runs.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from degas_zmq.runs.config import Config
 from degas_zmq.runs.files import write_json
 from degas_zmq.runs.folder import RunFolder
+from degas_zmq.runs.kinds import OperatorRun, RunKind
 from degas_zmq.runs.monitor import Display, Monitor, Signals
 from degas_zmq.runs.ownership import check_run_folder
-from degas_zmq.runs.regression.subject import RegressionSubject
+from degas_zmq.runs.regression.run import RegressionRun
 from degas_zmq.runs.result import RunResult, describe_run, save_tables
-from degas_zmq.runs.subjects import OperatorSubject, Subject
+from degas_zmq.runs.takeover import Takeover
 from degas_zmq.transports.local.allocator import keep_freed_memory
 from degas_zmq.transports.zeromq.addresses import read_connection
 
 
-class Ending(Struct, frozen=True):
+class RunEnd(Struct, frozen=True):
     folder: RunFolder
     result: RunResult
     error: BaseException | None = None
@@ -68,7 +68,7 @@ def _import_asyncio_without_tls() -> None:
             del sys.modules["ssl"]
 
 
-def execute(config: Config, crew: Crew, display: Display, launched_at: float) -> Ending:
+def execute(config: Config, crew: Crew, display: Display, launched_at: float) -> RunEnd:
     """Call from the main thread. Bad input loses nothing that the folder holds."""
     folder, signals = RunFolder.named(config.run.out), Signals()
     reading, model = config.read, config.model
@@ -79,20 +79,18 @@ def execute(config: Config, crew: Crew, display: Display, launched_at: float) ->
         stack.enter_context(signals.caught())
         stack.enter_context(folder.held())
         crew.run_name = str(folder.path.resolve())
-        checkpoint = _earlier_work(config, folder, display)
+        checkpoint = _checkpoint_to_resume(config, folder, display)
         stack.enter_context(_succeeding(folder))
         name = config.model.operator
-        subject: Subject = (
-            OperatorSubject(config, name) if name else RegressionSubject(config, display.note)
-        )
+        kind: RunKind = OperatorRun(config, name) if name else RegressionRun(config, display.note)
         run = Run(config.settings)
-        admission = Admission(folder, checkpoint, run)
-        work = stack.enter_context(subject.work(crew, admission))
-        if admission.finished is not None:
-            return _converged_already(folder, admission.finished, display)
+        takeover = Takeover(folder, checkpoint, run)
+        work = stack.enter_context(kind.work(crew, takeover))
+        if takeover.finished is not None:
+            return _converged_already(folder, takeover.finished, display)
         signals.deferred = True
         keep_freed_memory()  # not before: the readers grow their arrays by remapping
-        admission.grant_if_empty(config)
+        takeover.complete_if_empty(config)
         master = crew.new_master(work, run, None if checkpoint is None else checkpoint.record())
         monitor = Monitor(
             master,
@@ -100,7 +98,7 @@ def execute(config: Config, crew: Crew, display: Display, launched_at: float) ->
             display,
             signals,
             describe=partial(describe_run, master, crew.transport, launched_at),
-            checkpoint=partial(_checkpoint, subject, master),
+            checkpoint=partial(_checkpoint, kind, master),
             checkpoint_seconds=config.run.checkpoint_seconds,
         )
         with _published(crew, folder, master):
@@ -109,20 +107,20 @@ def execute(config: Config, crew: Crew, display: Display, launched_at: float) ->
             finally:
                 monitor.close()
             result = monitor.describe(time.monotonic())
-            if admission.granted:
-                result = _save(folder, subject, master, result)
+            if takeover.is_complete:
+                result = _save(folder, kind, master, result)
             folder.status.unlink(missing_ok=True)
-        if admission.finished is not None:
-            return _converged_already(folder, admission.finished, display)
-        if not admission.granted and master.error is not None:
+        if takeover.finished is not None:
+            return _converged_already(folder, takeover.finished, display)
+        if not takeover.is_complete and master.error is not None:
             raise master.error
-        kept_earlier = checkpoint is None and not admission.granted
-        return Ending(folder, result, master.error, signals.number, kept_earlier)
+        kept_earlier = checkpoint is None and not takeover.is_complete
+        return RunEnd(folder, result, master.error, signals.number, kept_earlier)
 
 
-def _earlier_work(config: Config, folder: RunFolder, display: Display) -> Checkpoint | None:
+def _checkpoint_to_resume(config: Config, folder: RunFolder, display: Display) -> Checkpoint | None:
     checkpoint = load_checkpoint(folder, display.warn) if config.run.resume else None
-    if checkpoint is None and folder.holds_work and not config.run.overwrite:
+    if checkpoint is None and folder.holds_results and not config.run.overwrite:
         remedy = "it has no checkpoint; give" if config.run.resume else "give --resume,"
         raise InputError(
             f"{folder.path} already holds a run; {remedy} --overwrite or another --out"
@@ -130,9 +128,9 @@ def _earlier_work(config: Config, folder: RunFolder, display: Display) -> Checkp
     return checkpoint
 
 
-def _converged_already(folder: RunFolder, result: RunResult, display: Display) -> Ending:
+def _converged_already(folder: RunFolder, result: RunResult, display: Display) -> RunEnd:
     display.note(f"{folder.path} has converged already")
-    return Ending(folder, result)
+    return RunEnd(folder, result)
 
 
 @contextmanager
@@ -174,19 +172,19 @@ def _published(crew: Crew, folder: RunFolder, master: Master) -> Iterator[None]:
                 write_json(folder.connect, ended, sync=False, mode=0o600)
 
 
-def _checkpoint(subject: Subject, master: Master) -> Checkpoint | None:
+def _checkpoint(kind: RunKind, master: Master) -> Checkpoint | None:
     state = master.state()
     if state is None:
         return None
-    return Checkpoint.of(subject.problem, subject.splitting, state, master.record)
+    return Checkpoint.of(kind.identity, kind.splitting, state, master.record)
 
 
-def _save(folder: RunFolder, subject: Subject, master: Master, result: RunResult) -> RunResult:
+def _save(folder: RunFolder, kind: RunKind, master: Master, result: RunResult) -> RunResult:
     """The checkpoint first, since all else can be made from it, and `result.json` last."""
-    checkpoint = _checkpoint(subject, master)
+    checkpoint = _checkpoint(kind, master)
     if checkpoint is not None and not isinstance(master.error, InputError):
         save_checkpoint(folder, checkpoint)
-        result = structs.replace(result, **subject.save(folder, checkpoint.state))
+        result = structs.replace(result, **kind.save(folder, checkpoint.state))
     save_tables(folder, master.record)
     write_json(folder.result, result)
     return result

@@ -39,7 +39,7 @@ class RunFolder:
         return cls(Path(out or fresh).expanduser())
 
     @property
-    def holds_work(self) -> bool:
+    def holds_results(self) -> bool:
         """Whether starting afresh here would lose something."""
         return any(f.exists() for f in (self.model, self.checkpoint, self.earlier_checkpoint))
 

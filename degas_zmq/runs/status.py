@@ -19,38 +19,38 @@ FRESH_SECONDS = 3 * STATUS_SECONDS  # a file that is replaced within this long h
 STALE_SECONDS = 10.0  # a master that holds the lock and has been quiet this long is unresponsive
 
 
-class Sighting(Struct, frozen=True):
+class RunStatus(Struct, frozen=True):
     state: str  # starting, running, unresponsive, dead, or the status of an ended run
     result: RunResult | None = None  # the latest word of a master
     age_seconds: float | None = None  # of that word
     resumable: bool = False
 
 
-def look_at(folder: RunFolder) -> Sighting:
+def read_status(folder: RunFolder) -> RunStatus:
     try:
         return _look(folder)
     except InputError:  # or a master removed a file between the look and the read
         return _look(folder)
 
 
-def _look(folder: RunFolder) -> Sighting:
+def _look(folder: RunFolder) -> RunStatus:
     resumable = folder.checkpoint.exists() or folder.earlier_checkpoint.exists()
     held = folder.is_held()
     written = max(_changed_at(path) or 0.0 for path in (folder.result, folder.status))
     if held and written < (_changed_at(folder.lock) or 0.0):
-        return Sighting("starting", resumable=resumable)
+        return RunStatus("starting", resumable=resumable)
     if (age := _age(folder.result)) is not None:
         result = load_result(folder)
-        return Sighting(result.status, result, age, resumable)
+        return RunStatus(result.status, result, age, resumable)
     if (age := _age(folder.status)) is None:
         if not held and not folder.config.exists():
             raise InputError(f"{folder.path} holds no run; give the folder that --out named")
-        return Sighting("starting" if held else "dead", resumable=resumable)
+        return RunStatus("starting" if held else "dead", resumable=resumable)
     if held:
         state = "running" if age < STALE_SECONDS or _is_rewritten(folder.status) else "unresponsive"
     else:
         state = "running" if age < STALE_SECONDS and _is_rewritten(folder.status) else "dead"
-    return Sighting(state, load_result(folder, live=True), _age(folder.status), resumable)
+    return RunStatus(state, load_result(folder, live=True), _age(folder.status), resumable)
 
 
 def _age(path: Path) -> float | None:

@@ -29,7 +29,7 @@ def test_the_runs_are_the_product_of_the_axes(write_config):
 @pytest.mark.parametrize("count", [1, 2, 3, 7])
 def test_shards_partition_the_grid_with_each_pilot_before_its_runs(write_config, count):
     grid = load_grid(write_config(f"[grid]\n{THREE}\nstraggler = [0, 2]\nseed = [0, 1]"), {})
-    shards = [grid.shard(number, count) for number in range(1, count + 1)]
+    shards = [grid.portion(number, count) for number in range(1, count + 1)]
     names = sorted(trial.name for shard in shards for trial in shard)
     assert names == sorted(trial.name for trial in grid.trials)
     for shard in shards:

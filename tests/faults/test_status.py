@@ -6,7 +6,7 @@ import signal
 import time
 
 from degas_zmq.runs.folder import RunFolder
-from degas_zmq.runs.status import look_at
+from degas_zmq.runs.status import read_status
 from tests.faults.processes import ended, operator, saved_updates, worker_in, working
 from tests.support import degas, result_of, wait_for
 
@@ -43,10 +43,10 @@ def test_a_master_is_seen_without_its_lock_and_missed_as_soon_as_it_dies(launch,
     master = launch("solve", *FLAGS, "--out", run)
     working(run)
     monkeypatch.setattr(RunFolder, "is_held", lambda self: False)
-    assert look_at(RunFolder(run)).state == "running"
+    assert read_status(RunFolder(run)).state == "running"
     master.kill()
     master.wait()
-    assert look_at(RunFolder(run)).state == "dead"
+    assert read_status(RunFolder(run)).state == "dead"
 
 
 def test_status_of_an_ended_run_is_its_result(run, lasso):

@@ -9,8 +9,8 @@ import pytest
 
 from degas_zmq import InputError
 from degas_zmq.cli import main
-from degas_zmq.runs.admission import Admission
 from degas_zmq.runs.config import load_config, read_toml
+from degas_zmq.runs.takeover import Takeover
 from tests.support import make_problem
 
 
@@ -40,7 +40,9 @@ def test_an_overwrite_that_stops_while_reading_offers_no_resumption(cli, data, m
     Path("parts").mkdir()
     for name in "ab":
         Path("parts", name).write_text("x,y\n1,2\n2,5\n3,4\n")
-    monkeypatch.setattr(Admission, "grant_if_empty", lambda *_: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(
+        Takeover, "complete_if_empty", lambda *_: signal.raise_signal(signal.SIGINT)
+    )
     assert cli("master", "--data", "parts", "--out", "run", "--overwrite") == 130
     assert "run (still holds the earlier run)" in cli.out
     assert Path("run/model.npz").read_bytes() == before

@@ -13,7 +13,7 @@ from degas_zmq.errors import InputError
 from degas_zmq.experiments.folder import ExperimentFolder
 
 
-def array_shard(folder: ExperimentFolder, *, claim: bool = True) -> tuple[int, int]:
+def array_portion(folder: ExperimentFolder, *, claim: bool = True) -> tuple[int, int]:
     """This job's part K of N, from 1. Outside an array it is the whole grid.
 
     A job first tries the part that its index suggests, which in an evenly spaced array is free.

@@ -23,7 +23,7 @@ DEFAULT_TASKS = 10  # the paper's master and nine workers
 PREEMPTED = os.EX_TEMPFAIL  # the exit status of a `step_script` whose job is being pre-empted
 
 
-class Job(Struct, frozen=True):
+class SlurmJob(Struct, frozen=True):
     kind: Kind
     name: str
     options: SlurmOptions
@@ -113,7 +113,7 @@ def _template(kind: Kind, name: str, config: str, purpose: str) -> str:
         f"config=${{1:-configs/{config}.toml}}",
         f"out=${{2:-{default_out(kind, name)}}}",
     ]
-    return Job(kind, name, replace(SlurmOptions(), nodes=2, jobs=4), preamble, comment).text
+    return SlurmJob(kind, name, replace(SlurmOptions(), nodes=2, jobs=4), preamble, comment).text
 
 
 def _launch(kind: Kind) -> str:

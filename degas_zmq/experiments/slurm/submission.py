@@ -17,7 +17,13 @@ from degas_zmq.errors import InputError, RunError
 from degas_zmq.experiments.datasets import require_data
 from degas_zmq.experiments.grid import load_grid
 from degas_zmq.experiments.slurm.options import RUN_FLAGS, SlurmOptions
-from degas_zmq.experiments.slurm.script import DEFAULT_TASKS, Job, Kind, assignment, default_out
+from degas_zmq.experiments.slurm.script import (
+    DEFAULT_TASKS,
+    Kind,
+    SlurmJob,
+    assignment,
+    default_out,
+)
 from degas_zmq.runs.config import Config, anchored, load_config, read_toml
 
 MAX_JOBS = 16
@@ -28,7 +34,7 @@ UNSUITABLE_VARIABLES = ("SBATCH_ARRAY_INX", "SBATCH_WAIT")
 
 
 class Submission(Struct, frozen=True):
-    job: Job
+    job: SlurmJob
     config: Config  # of the run, or of a grid's first
     out: str | None
     defaults: tuple[str, ...]  # the options of sbatch that nobody chose, and no run depends on
@@ -79,7 +85,7 @@ def make_submission(path: Path, flags: Mapping[str, Any], out: str | None) -> Su
     if overrides:
         preamble.append(f'set -- "$config" "$out" {shlex.join(overrides)}')
     defaults = ("job-name",) if "time" in chosen else ("job-name", "time")
-    return Submission(Job(kind, name, options, preamble), configs[0], out, defaults)
+    return Submission(SlurmJob(kind, name, options, preamble), configs[0], out, defaults)
 
 
 def sbatch_variables() -> list[str]:

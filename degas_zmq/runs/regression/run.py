@@ -1,4 +1,4 @@
-"""A regression on a source, as the subject of a run."""
+"""A run of a regression: its plan, its identity and its saved model."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -21,21 +21,21 @@ from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.fitting import Fitting
 from degas_zmq.glm.matrix.shards import Data
 from degas_zmq.glm.objective.losses import loss_class
-from degas_zmq.runs.admission import Admission
-from degas_zmq.runs.checkpoint import Checkpoint, Identity, other_problem
+from degas_zmq.runs.checkpoint import Checkpoint, Identity, cannot_resume
 from degas_zmq.runs.config import Config
 from degas_zmq.runs.folder import RunFolder
 from degas_zmq.runs.regression.model import SavedModel, feature_names, save_model
 from degas_zmq.runs.regression.planning import Planned, census_of_continuum, make_plan
 from degas_zmq.runs.regression.targets import Census
+from degas_zmq.runs.takeover import Takeover
 
 
-class RegressionSubject:
+class RegressionRun:
     """Its problem is known once the shards have been read, which workers may have to do."""
 
     def __init__(self, config: Config, note: Callable[[str], None]) -> None:
         self.config = config
-        self.problem: Identity = {}
+        self.identity: Identity = {}
         self.splitting: Identity = {"method": config.model.method, "blocks": config.model.blocks}
         self.catalog = open_source(config.read, config.settings.seed)
         self.survey = self.catalog.survey()
@@ -45,12 +45,12 @@ class RegressionSubject:
         self._noted: set[str] = set()
 
     @contextmanager
-    def work(self, crew: Crew, admission: Admission) -> Iterator[Work]:
+    def work(self, crew: Crew, takeover: Takeover) -> Iterator[Work]:
         config = self.config
         nobody_counts = not crew.is_open and not config.settings.shapes_updates
         direct = nobody_counts or isinstance(crew, InlineCrew)
         limit = config.read.max_gigabytes
-        program = partial(self._program, admission, work_bytes(crew, limit), direct)
+        program = partial(self._program, takeover, work_bytes(crew, limit), direct)
         with supplied(
             self.catalog, crew, program, scratch=config.run.scratch, max_gigabytes=limit
         ) as work:
@@ -58,7 +58,7 @@ class RegressionSubject:
             for shard, report in work.supply.reports.items():
                 self.survey.add(shard, report)
             if len(work.supply.reports) == len(self.catalog.sizes):
-                self._settle_early(admission)
+                self._settle_early(takeover)
             self._tell(self.catalog.notes)
             yield work
 
@@ -102,30 +102,30 @@ class RegressionSubject:
             **of_path,
         }
 
-    def _settle_early(self, admission: Admission) -> None:
+    def _settle_early(self, takeover: Takeover) -> None:
         """The master has read the data itself, so bad input need not wait for a worker."""
         self.summary = summary = self.survey.finish()
         census = Census.of(summary)
         if census is not None or self.config.model.positive is None:
-            planned = self._settle(summary, census, admission)
-            if self.config.model.cv and admission.checkpoint is None:
+            planned = self._settle(summary, census, takeover)
+            if self.config.model.cv and takeover.checkpoint is None:
                 return  # the folds may yet be refused, and that takes a sweep
-            if not (admission.is_unconfirmed or loss_class(planned.plan.loss).domain):
-                admission.grant(self.config)
+            if not (takeover.is_unconfirmed or loss_class(planned.plan.loss).domain):
+                takeover.complete(self.config)
 
-    def _settle(self, summary: Summary, census: Census | None, admission: Admission) -> Planned:
+    def _settle(self, summary: Summary, census: Census | None, takeover: Takeover) -> Planned:
         notes = list(summary.notes)
         self.planned = planned = make_plan(self.config, summary, census, notes)
         self._tell(notes)
-        if summary.single_file and _has_dealt_folds(admission.checkpoint):
+        if summary.single_file and _has_dealt_folds(takeover.checkpoint):
             self.planned = planned = replace(planned, dealing="dealt")
         model = replace(self.config.model, problem=planned.targets.problem)
         self.config = replace(self.config, model=model)
-        self.problem = _identity(self.config, summary, planned)
-        admission.compare(self.problem, self.splitting)
+        self.identity = _identity(self.config, summary, planned)
+        takeover.compare(self.identity, self.splitting)
         return planned
 
-    def _program(self, admission: Admission, room: int, direct: bool, run: Run) -> Steps[bool]:
+    def _program(self, takeover: Takeover, room: int, direct: bool, run: Run) -> Steps[bool]:
         yield from await_shards(self.survey)
         self.catalog.check_unchanged()
         self.summary = summary = self.summary or self.survey.finish()
@@ -135,17 +135,17 @@ class RegressionSubject:
             census = Census.of(summary)
             if census is None and options.positive is not None:
                 census = yield from census_of_continuum(data, options)
-            planned = self._settle(summary, census, admission)
+            planned = self._settle(summary, census, takeover)
         if options.cv:
             from degas_zmq.runs.regression.folds import with_folds
 
             self.planned = planned = yield from with_folds(planned, data, self.config)
         plan = replace(planned.plan, direct=direct)
-        if admission.is_unconfirmed:
-            yield from _confirm(Fitting(data, plan, run), admission)
+        if takeover.is_unconfirmed:
+            yield from _confirm(Fitting(data, plan, run), takeover)
         if loss_class(plan.loss).domain:  # before --overwrite clears the folder
             yield from Fitting(data, plan, run).check_targets()
-        if not admission.grant(self.config):
+        if not takeover.complete(self.config):
             return True
         converged = yield from Fitting(data, plan, run).fit_all()
         try:
@@ -161,24 +161,24 @@ class RegressionSubject:
                 self._note(note)
 
 
-def _confirm(fitting: Fitting, admission: Admission) -> Steps[None]:
+def _confirm(fitting: Fitting, takeover: Takeover) -> Steps[None]:
     """A checkpoint of format 1 knows its data by bytes that are no longer made.
 
     Its objectives stand in for them. Models without features would confirm nothing, so those go.
     """
-    assert admission.state is not None
-    saved = Fits.from_state(admission.state)
+    assert takeover.state is not None
+    saved = Fits.from_state(takeover.state)
     if not (yield from fitting.confirms(saved)):
-        raise other_problem("data, targets or weights")
+        raise cannot_resume("data, targets or weights")
     if not any((model.indices < saved.width - 1).any() for model in saved.models):
-        admission.state = None
+        takeover.state = None
 
 
 def _has_dealt_folds(checkpoint: Checkpoint | None) -> bool:
     """Format 1 dealt the folds of a file of any length, and a resumed run must keep them."""
     if checkpoint is None:
         return False
-    return checkpoint.has_old_digests or checkpoint.problem.get("folds") == "dealt"
+    return checkpoint.has_old_digests or checkpoint.identity.get("folds") == "dealt"
 
 
 def _identity(config: Config, summary: Summary, planned: Planned) -> Identity:

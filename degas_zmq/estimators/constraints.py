@@ -18,7 +18,7 @@ from degas_zmq.glm.vectors import Indices
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class RestrainedModel(LinearModel):
+class ConstrainedModel(LinearModel):
     feature_groups: ArrayLike | str | None = None
     lower: ArrayLike | Mapping[str, float] | None = None
     upper: ArrayLike | Mapping[str, float] | None = None

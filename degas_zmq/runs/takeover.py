@@ -15,13 +15,13 @@ from degas_zmq.runs.folder import RunFolder
 from degas_zmq.runs.result import RunResult, load_result
 
 
-class Admission:
+class Takeover:
     def __init__(self, folder: RunFolder, checkpoint: Checkpoint | None, run: Run) -> None:
         self.folder = folder
         self.checkpoint = checkpoint
         self.run = run
         self.state: State | None = None  # to resume from
-        self.granted = False  # whether the folder's files are this run's
+        self.is_complete = False  # whether the folder's files are this run's
         self.finished: RunResult | None = None  # the earlier result, if nothing is left to do
         self._decided = False
 
@@ -30,12 +30,12 @@ class Admission:
         """Whether the checkpoint cannot say by itself that it is of the same data."""
         return self.checkpoint is not None and self.checkpoint.has_old_digests
 
-    def compare(self, problem: Identity, splitting: Identity) -> None:
+    def compare(self, identity: Identity, splitting: Identity) -> None:
         """Raises if the checkpoint is of another problem."""
         if self.checkpoint is not None:
-            self.state = self.checkpoint.state_for(problem, splitting)
+            self.state = self.checkpoint.state_for(identity, splitting)
 
-    def grant(self, config: Config) -> bool:
+    def complete(self, config: Config) -> bool:
         """Returns whether there is anything to solve. A second call changes nothing."""
         if not self._decided:
             self._decided = True
@@ -45,9 +45,9 @@ class Admission:
                 self.run.restored = self.state
         return self.finished is None
 
-    def grant_if_empty(self, config: Config) -> None:
+    def complete_if_empty(self, config: Config) -> None:
         """With nothing to lose, a run that is stopped while it reads can be resumed."""
-        if not self._decided and not self.folder.holds_work:
+        if not self._decided and not self.folder.holds_results:
             self._prepare(config)
 
     def _converged_result(self, config: Config) -> RunResult | None:
@@ -59,9 +59,9 @@ class Admission:
 
     def _prepare(self, config: Config) -> None:
         is_fresh = self.checkpoint is None
-        if is_fresh and not self.granted:
+        if is_fresh and not self.is_complete:
             self.folder.clear()
         with replacing(self.folder.config, sync=not is_fresh) as file:
             file.write(config.to_toml().encode(errors="replace"))
         self.folder.result.unlink(missing_ok=True)
-        self.granted = True
+        self.is_complete = True
