@@ -11,7 +11,6 @@ import click
 import degas_zmq
 from degas_zmq import operators
 from degas_zmq.cli import group
-from degas_zmq.cli.flags import kind_of
 from degas_zmq.runs.config import ACTIONS, GROUPS, NOT_RESUMED, Option, all_options, options_of
 
 GENERATED = "<!-- Written by `python docs/make_reference.py`; edit the code, and run that. -->"
@@ -81,7 +80,7 @@ def configuration() -> Iterator[str]:
 
 
 def key_row(option: Option) -> list[str]:
-    kind = kind_of(option.annotation)
+    kind = option.type
     if get_origin(kind) is Literal:
         form = ", ".join(f"`{choice}`" for choice in get_args(kind))
     else:

@@ -45,7 +45,7 @@ def command(
     from degas_zmq.experiments.slurm.arrays import array_portion
 
     grid = load_grid(config, given(rest))
-    path = Path(out or read_toml(config)[0].get("out") or f"runs/{config.stem}").expanduser()
+    path = Path(out or read_toml(config).values.get("out") or f"runs/{config.stem}").expanduser()
     folder = ExperimentFolder(path)
     part, parts = array_portion(folder, claim=not dry_run) if shard == "array" else _parse(shard)
     trials = grid.portion(part, parts)

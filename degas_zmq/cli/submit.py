@@ -9,16 +9,8 @@ from degas_zmq.runs.config import all_options, options_of
 
 
 def _flags() -> list[click.Parameter]:
-    options = options_of(SlurmOptions)
-    repeated = [
-        click.Option(
-            [f"--{o.name}"], multiple=True, metavar=o.metavar, help=f"{o.help} Repeatable."
-        )
-        for o in options
-        if o.default == ()
-    ]
-    passed_on = flags(option for option in all_options() if option.name in RUN_FLAGS)
-    return [*flags(option for option in options if option.default != ()), *repeated, *passed_on]
+    passed_on = [option for option in all_options() if option.name in RUN_FLAGS]
+    return flags([*options_of(SlurmOptions), *passed_on])
 
 
 @click.command("submit", params=_flags())

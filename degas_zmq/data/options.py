@@ -5,37 +5,40 @@ from typing import Annotated, Literal
 from msgspec import Struct
 
 from degas_zmq.engine.settings import doc
+from degas_zmq.option_types import ColumnName, ColumnOrFile, PathName, Sources, WordList, YesNo
 
 MANY_PARTS = "for many parts, give --data their folder, or a glob in quotes"
 
 
 class ReadOptions(Struct, kw_only=True, forbid_unknown_fields=True):
     data: Annotated[
-        str | list[str] | None,  # a list comes only from TOML
+        Sources | None,
         doc("FILE", "The samples: a file, a folder of parts, a quoted glob, or builtin:NAME."),
     ] = None
-    labels: Annotated[str | None, doc("FILE", "A second file that holds the targets.")] = None
-    target: Annotated[str | None, doc("COLUMN", "The column that holds the targets.")] = None
+    labels: Annotated[PathName | None, doc("FILE", "A second file that holds the targets.")] = None
+    target: Annotated[ColumnName | None, doc("COLUMN", "The column that holds the targets.")] = None
     weights: Annotated[
-        str | None, doc("COLUMN|FILE", "Sample weights: a column, or else a file.")
+        ColumnOrFile | None, doc("COLUMN|FILE", "Sample weights: a column, or else a file.")
     ] = None
     offset: Annotated[
-        str | None, doc("COLUMN|FILE", "Values added to a·w + b: a column, or else a file.")
+        ColumnOrFile | None,
+        doc("COLUMN|FILE", "Values added to a·w + b: a column, or else a file."),
     ] = None
     exposure: Annotated[
-        str | None, doc("COLUMN|FILE", "Positive values whose logarithm is added to a·w + b.")
+        ColumnOrFile | None,
+        doc("COLUMN|FILE", "Positive values whose logarithm is added to a·w + b."),
     ] = None
-    drop: Annotated[list[str] | None, doc("COLUMNS", "Columns to leave out.")] = None
-    keep: Annotated[list[str] | None, doc("COLUMNS", "Use only these columns as features.")] = None
+    drop: Annotated[WordList | None, doc("COLUMNS", "Columns to leave out.")] = None
+    keep: Annotated[WordList | None, doc("COLUMNS", "Use only these columns as features.")] = None
     categorical: Annotated[
-        list[str] | None, doc("COLUMNS", "Table columns to one-hot encode whatever they hold.")
+        WordList | None, doc("COLUMNS", "Table columns to one-hot encode whatever they hold.")
     ] = None
     missing: Annotated[
         Literal["error", "drop", "fill"] | None,
         doc("RULE", "Missing values in a table: stop (the default), drop the row, or fill in."),
     ] = None
     missing_words: Annotated[
-        list[str] | None,
+        WordList | None,
         doc("WORDS", "What marks a missing value in a table, in place of NA, NULL and the like."),
     ] = None
     file_format: Annotated[
@@ -48,9 +51,9 @@ class ReadOptions(Struct, kw_only=True, forbid_unknown_fields=True):
     decimal: Annotated[
         Literal["point", "comma"] | None, doc("MARK", "The decimal mark of a text table.")
     ] = None
-    header: Annotated[
-        Literal["yes", "no"] | None, doc("ANSWER", "Whether the first row names the columns.")
-    ] = None
+    header: Annotated[YesNo | None, doc("ANSWER", "Whether the first row names the columns.")] = (
+        None
+    )
     skip_lines: Annotated[int | None, doc("N", "Lines above a text table to pass over.")] = None
     index_base: Annotated[
         int | None, doc("0|1", "The index of the first feature in a LIBSVM file.")

@@ -4,7 +4,6 @@ Each key of the table is an option with the values to try, and the runs are thei
 its `cases` is such a table again, laid over the first; the grid is then the union of the cases.
 """
 
-import os
 from collections.abc import Iterator, Mapping
 from itertools import product
 from math import prod
@@ -13,10 +12,9 @@ from typing import Any
 
 from msgspec import Struct
 
-from degas_zmq.data.parts.listing import is_pattern
 from degas_zmq.engine.settings import Settings
 from degas_zmq.errors import InputError
-from degas_zmq.runs.config import ACTIONS, Config, all_options, merged, read_toml
+from degas_zmq.runs.config import ACTIONS, Config, merged, read_toml, with_absolute_paths
 
 PROTOCOLS = ("theoretical", "tuned")
 USUAL_AXES = ("method", "algorithm", "relaxation", "straggler", "seed")
@@ -75,7 +73,8 @@ def load_grid(path: Path, flags: Mapping[str, Any]) -> Grid:
         raise InputError(f"{path}: cases must be a list of tables; write each as [[grid.cases]]")
     if not isinstance(reference, bool):
         raise InputError(f"{path}: reference is {reference!r}; give true or false")
-    base, flags = without(values, *ACTIONS), _absolute(flags)
+    base = without(values, *ACTIONS)
+    flags = with_absolute_paths(flags)  # so that they compare with a stored run's
     trials: dict[str, Trial] = {}
     for case in cases:
         for point in _points(path, {**_axes(path, table), **_axes(path, case)}, base, flags):
@@ -100,14 +99,6 @@ def spelled(value: Any) -> str:
     if isinstance(value, list):
         return ",".join(value)
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
-
-
-def _absolute(flags: Mapping[str, Any]) -> Values:
-    """Files as a stored configuration names them, so that the two compare."""
-    names = [o.name for o in all_options() if o.metavar.endswith(("FILE", "RUN"))]
-    paths = {name: Path(flags[name]).expanduser() for name in names if name in flags}
-    files = {k: p for k, p in paths.items() if p.exists() or (k == "data" and is_pattern(str(p)))}
-    return {**flags, **{k: os.path.normpath(p.absolute()) for k, p in files.items()}}
 
 
 def _axes(path: Path, table: Mapping[str, Any]) -> dict[str, list[Any]]:

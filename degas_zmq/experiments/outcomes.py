@@ -168,7 +168,7 @@ def _has_begun(run: RunFolder) -> bool:
 
 
 def _load(name: str, run: RunFolder, role: str) -> Outcome:
-    values = Config.from_values(read_toml(run.config)[0]).values()
+    values = Config.from_values(read_toml(run.config).values).values()
     result = load_result(run, live=not run.result.exists())
     # `workers` counts local ones alone: a master on Slurm has none, and MPI ignores it.
     asked = values.get("min_workers") or values.get("workers")

@@ -85,7 +85,10 @@ class Runner(Struct, frozen=True):
         run, request = self.folder.run(trial.name), self.folder.request(trial.name)
         if not request.exists() or not (run.holds_results or run.result.exists()):
             return False
-        before, now = Config.from_values(read_toml(request)[0]).values(), trial.config().values()
+        before, now = (
+            Config.from_values(read_toml(request).values).values(),
+            trial.config().values(),
+        )
         ignored = {*ACTIONS, "checkpoint_seconds", *(["max_delay"] if trial.pilot else [])}
         changed = [k for k in {**before, **now} if k not in ignored and before.get(k) != now.get(k)]
         if changed and not self.overwrite:

@@ -1,11 +1,24 @@
-"""The options of `solve` and `master` beyond reading data and the engine's settings."""
+"""The options of `solve` and `master` beyond reading data and the engine's settings.
 
+Each field is a flag and a TOML key, and its type says how they are parsed (option_types.py). None
+means that the user gave no value. No numerical library is loaded here.
+"""
+
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from msgspec import Meta, Struct
 
 from degas_zmq.engine.settings import NonNegative, Positive, PositiveCount, doc
 from degas_zmq.glm.objective.losses import LOSSES
+from degas_zmq.option_types import (
+    NamedNumbers,
+    NamedNumbersOrFile,
+    NodeFolder,
+    PathName,
+    WordList,
+    WordOrFile,
+)
 
 if TYPE_CHECKING:
     LossName = str
@@ -19,7 +32,13 @@ PENALTY_NAMES = ("alpha", "lambda")  # what other solvers call l1
 PENALTY_HINT = "the problem names only the loss: add --l2 for an elastic net, and --l1 0 for ridge"
 
 
+def flag_of(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
 class ModelOptions(Struct, kw_only=True, frozen=True):
+    """What to solve, and by which method."""
+
     problem: Annotated[
         LossName | None,
         doc("", "The loss. Default: logistic for two labels or text labels, else lasso."),
@@ -33,7 +52,7 @@ class ModelOptions(Struct, kw_only=True, frozen=True):
         doc("D", "For huber: larger errors, in the target's units, count linearly. Default: 1.35."),
     ] = None
     positive: Annotated[
-        list[str] | None, doc("A,B,...", "These labels become +1, and the rest -1.")
+        WordList | None, doc("A,B,...", "These labels become +1, and the rest -1.")
     ] = None
     l1: Annotated[NonNegative | None, doc("X", "The L1 penalty.")] = None
     l1_frac: Annotated[
@@ -49,30 +68,30 @@ class ModelOptions(Struct, kw_only=True, frozen=True):
     ] = False
     nonnegative: Annotated[bool, doc("", "Allow no negative coefficient.")] = False
     lower: Annotated[
-        list[str] | None,
+        NamedNumbers | None,
         doc("NAME=X,...", "Lower bounds on coefficients; a bare number is for all the others."),
     ] = None
-    upper: Annotated[list[str] | None, doc("NAME=X,...", "Upper bounds, likewise.")] = None
+    upper: Annotated[NamedNumbers | None, doc("NAME=X,...", "Upper bounds, likewise.")] = None
     feature_groups: Annotated[
-        str | None,
+        WordOrFile | None,
         doc(
             "columns|FILE",
             "A group Lasso: on the levels of each text column, or by a file's label per feature.",
         ),
     ] = None
     class_weight: Annotated[
-        list[str] | None,
+        NamedNumbers | None,
         doc("balanced|A=X,...", "Weigh the classes equally, or the samples of label A by X."),
     ] = None
     penalty_factors: Annotated[
-        str | None,
+        NamedNumbersOrFile | None,
         doc(
             "NAME=X,...|FILE",
             "Multiply a feature's penalties by X; 0 frees it, and inf leaves it out. "
             "A file has one X per feature.",
         ),
     ] = None
-    warm_start: Annotated[str | None, doc("RUN", "Start from another run's model.")] = None
+    warm_start: Annotated[PathName | None, doc("RUN", "Start from another run's model.")] = None
     path: Annotated[
         PositiveCount | None,
         doc("N", "Fit N models, with l1 log-spaced down from the smallest that gives w = 0."),
@@ -99,24 +118,47 @@ class ModelOptions(Struct, kw_only=True, frozen=True):
 
     @property
     def loss_options(self) -> dict[str, float]:
-        """Those that were given."""
+        """The parameters of the loss that were given."""
         options = {"power": self.power, "delta": self.delta}
         return {name: value for name, value in options.items() if value is not None}
 
     @property
+    def has_l1(self) -> bool:
+        """Whether the user chose the L1 penalty."""
+        return self.l1 is not None or self.l1_frac is not None
+
+    @property
     def on_path(self) -> bool:
         """`--cv` implies a path, unless it is to score one given penalty."""
-        fixed = self.l1 is not None or self.l1_frac is not None
-        return self.path is not None or (self.cv is not None and not fixed)
+        return self.path is not None or (self.cv is not None and not self.has_l1)
+
+    def conflicts(self) -> Iterator[str]:
+        """A message for each contradiction among these options."""
+        if self.operator and (self.blocks or self.method != "auto"):
+            yield "an operator brings its own blocks and method; leave out --blocks and --method"
+        if self.l1 is not None and self.l1_frac is not None:
+            yield "--l1 and --l1-frac both set the L1 penalty; give one"
+        if self.path and self.has_l1:
+            yield "--path chooses its own L1 penalties; leave out --l1 and --l1-frac"
+        if self.path_ratio and not self.on_path:
+            yield "--path-ratio needs a path; give --path N"
+        if self.cv_rule and not self.cv:
+            yield "--cv-rule needs folds; give --cv K"
+        if self.warm_start and self.on_path:
+            yield "a path starts from w = 0; leave out --warm-start"
 
 
 class RunOptions(Struct, kw_only=True, frozen=True):
-    out: Annotated[str | None, doc("RUN", "The run folder. Default: a new one under runs/.")] = None
+    """Where a run keeps its files, and where its workers find it."""
+
+    out: Annotated[
+        PathName | None, doc("RUN", "The run folder. Default: a new one under runs/.")
+    ] = None
     resume: Annotated[bool, doc("", "Go on from the folder's checkpoint, if it has one.")] = False
     overwrite: Annotated[bool, doc("", "Replace the run that the folder holds.")] = False
     checkpoint_seconds: Annotated[Positive, doc("S", "The time between checkpoints.")] = 30.0
     scratch: Annotated[
-        str | None,
+        NodeFolder | None,
         doc("FOLDER", "Keep a node's shards there. Default: memory, else the temporary folder."),
     ] = None
     bind: Annotated[

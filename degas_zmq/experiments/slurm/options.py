@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 from degas_zmq.engine.settings import Count, PositiveCount, doc
+from degas_zmq.option_types import Lines
 
 RUN_FLAGS = ("scratch", "max_gigabytes", "replicas")  # of `solve`, which `submit` passes on
 
@@ -30,8 +31,8 @@ class SlurmOptions(Struct, kw_only=True, frozen=True):
         Count, doc("N", "How often a job may go on after reaching its time limit.")
     ] = 20
     setup: Annotated[
-        tuple[str, ...], doc("LINE", "Shell code to run first, as in 'module load python'.")
+        Lines, doc("LINE", "Shell code to run first, as in 'module load python'.")
     ] = ()
     sbatch: Annotated[
-        tuple[str, ...], doc("OPTION", "Any other option of sbatch, as in --sbatch=--mem=8G.")
+        Lines, doc("OPTION", "Any other option of sbatch, as in --sbatch=--mem=8G.")
     ] = ()

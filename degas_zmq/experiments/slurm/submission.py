@@ -24,7 +24,7 @@ from degas_zmq.experiments.slurm.script import (
     assignment,
     default_out,
 )
-from degas_zmq.runs.config import Config, anchored, load_config, read_toml
+from degas_zmq.runs.config import Config, load_config, options_of, read_toml, with_absolute_paths
 
 MAX_JOBS = 16
 SBATCH_SECONDS = 60.0
@@ -55,11 +55,10 @@ class Submission(Struct, frozen=True):
 def make_submission(path: Path, flags: Mapping[str, Any], out: str | None) -> Submission:
     """Flags win over the file: over its [slurm] table, or those of RUN_FLAGS over its own keys."""
     values, tables = read_toml(path)
-    for_run = {k: v for k, v in flags.items() if k in RUN_FLAGS}
-    if "scratch" in for_run:
-        for_run["scratch"] = anchored(for_run["scratch"], Path())
-    chosen = {**tables.get("slurm", {}), **{k: v for k, v in flags.items() if k not in for_run}}
-    options = _options(chosen)
+    for_run = with_absolute_paths({k: v for k, v in flags.items() if k in RUN_FLAGS})
+    chosen = _from_table(tables.get("slurm", {}), path)
+    chosen |= {k: v for k, v in flags.items() if k not in RUN_FLAGS}
+    options = validate(SlurmOptions, chosen)
     pinned = for_run | ({} if options.transport is None else {"transport": options.transport})
     kind: Kind
     if "grid" in tables:
@@ -104,9 +103,13 @@ def bind_flags(config: Config) -> list[str]:
     return [] if config.run.bind is None else ["--bind", config.run.bind]
 
 
-def _options(values: Mapping[str, Any]) -> SlurmOptions:
-    several = {k: [v] for k, v in values.items() if k in ("setup", "sbatch") and isinstance(v, str)}
-    return validate(SlurmOptions, {**values, **several})
+def _from_table(table: Mapping[str, Any], path: Path) -> dict[str, Any]:
+    """The values of a [slurm] table. Unknown keys stay, for `validate` to refuse."""
+    values = dict(table)
+    for option in options_of(SlurmOptions):
+        if option.name in table:
+            values[option.name] = option.syntax.from_file(table[option.name], path)
+    return values
 
 
 def _tasks(options: SlurmOptions, configs: list[Config], *, exact: bool) -> int:
