@@ -3,7 +3,8 @@
     python -m benchmarks.generated dense FOLDER --gigabytes 2
     python -m benchmarks.generated clicks FOLDER --rows 100e6
 
-The target is the column `y`, of 0 and 1.
+The target is the column `y`, of 0 and 1. `RECIPES` makes the files of benchmarks/problems.py that
+are generated, or derived from another.
 """
 
 import argparse
@@ -12,6 +13,7 @@ import shutil
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from pathlib import Path
+from statistics import NormalDist
 
 import numpy as np
 import pyarrow as pa
@@ -29,6 +31,8 @@ LOYALTY = 0.8  # how often they do
 ZIPF = 1.1
 DRIFT = 0.5  # how far the frequent levels' ranks move over all the rows, as a share of their rank
 CLICK_ROWS = 1_000_000  # in a part
+
+LINKAGE = 0.9  # the correlation between a strand's neighbours, before they are cut to 0 or 1
 
 
 def dense_part(number: int, rows: int, features: int) -> pa.Table:
@@ -114,6 +118,66 @@ def _write(folder: Path, make, parts: int, size: int, **options) -> Path:
 def _write_part(folder: Path, make, options: dict, number: int) -> None:
     path = folder / f"part-{number:05}.parquet"
     pq.write_table(make(number), path, row_group_size=GROUP_ROWS, **options)
+
+
+def autoregressive(random, rows: int, features: int, correlation: float):
+    """Each feature in turn: unit Gaussians, with that correlation to the one before."""
+    feature = random.standard_normal(rows, np.float32)
+    for _ in range(features):
+        yield feature
+        fresh = random.standard_normal(rows, np.float32)
+        feature = correlation * feature + math.sqrt(1 - correlation**2) * fresh
+
+
+def genotypes(rows: int = 5000, features: int = 50_000, seed: int = 0):
+    """Sums of two strands, as int8. One feature in 100 matters; they explain half the variance."""
+    random = np.random.default_rng([3, seed])
+    cuts = map(NormalDist().inv_cdf, random.uniform(0.05, 0.5, features))
+    X = np.empty((features, rows), np.int8)
+    strands = autoregressive(random, 2 * rows, features, LINKAGE)
+    for feature, strand, cut in zip(X, strands, cuts, strict=True):
+        np.add(strand[:rows] < cut, strand[rows:] < cut, out=feature, dtype=np.int8)
+    causes = random.choice(features, features // 100, replace=False)
+    signal = random.normal(size=len(causes)) @ X[causes]
+    return np.ascontiguousarray(X.T), signal / signal.std() + random.normal(size=rows)
+
+
+def _write_arrays(make, location: Path) -> None:
+    X, y = make()
+    unfinished = location.with_name(f".{location.name}")
+    np.savez(unfinished, X=X, y=y)
+    unfinished.rename(location)
+
+
+def _diabetes():
+    from sklearn.datasets import load_diabetes
+
+    return load_diabetes(return_X_y=True)
+
+
+def _write_flights(location: Path) -> None:
+    """Whether a flight was over 15 minutes late, by its airports and its thousands of miles."""
+    source = location.with_name("flights-3m.parquet")
+    if not source.exists():
+        raise SystemExit(f"{source} is missing; docs/speed.md says where to get it")
+    flights = pq.read_table(source)
+    columns = {
+        "distance": flights["distance"].to_numpy() / 1000,
+        "origin": flights["origin"],
+        "destination": flights["destination"],
+        "y": (flights["delay"].to_numpy() > 15).astype(np.int8),
+    }
+    unfinished = location.with_name(f".{location.name}")
+    pq.write_table(pa.table(columns), unfinished)
+    unfinished.rename(location)
+
+
+RECIPES = {
+    "genotypes.npz": partial(_write_arrays, genotypes),
+    "diabetes.npz": partial(_write_arrays, _diabetes),
+    "clicks-2m.parquet": partial(write_clicks, rows=2_000_000),
+    "flights-late.parquet": _write_flights,
+}
 
 
 def main() -> None:

@@ -189,7 +189,7 @@ def master(root):
 
 def order(root):
     problem = PROBLEMS["fashion-logistic"]
-    X, _ = problem.load(np.float32)
+    X = problem.read().matrix(np.float32)
     labels = np.frombuffer(gzip.decompress(problem.labels.read_bytes()), np.uint8, offset=8)
     table = pa.table({**{f"x{j}": X[:, j] for j in range(X.shape[1])}, "y": labels})
     flags = ["--target", "y", "--positive", "0,1,2,3,4", "--l1", 1e-3, "--l2", 1e-4]
