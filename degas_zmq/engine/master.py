@@ -99,7 +99,10 @@ class Master:
             if self.keeper is not None and self._gate_is_open:
                 self.keeper.review(now)
         if not self.roster.peers and now >= self._give_up_at:
-            waited = f"no worker for {self.settings.wait_seconds:g} s; start one, then resume"
+            remedy = (
+                "run again, and start one" if self.state() is None else "start one, then resume"
+            )
+            waited = f"no worker for {self.settings.wait_seconds:g} s; {remedy}"
             return self.finish("failed", now, RunError(self._worker_error or waited))
         if self.started_at is not None:
             self.record.seconds = now - self._origin

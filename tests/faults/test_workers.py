@@ -179,7 +179,7 @@ def test_a_master_with_no_worker_left_saves_and_stops(launch, run):
     working(run)
     worker.kill()
     status, errors = ended(master, 30)
-    assert status == 1 and "no worker for 4 s" in errors
+    assert status == 1 and "no worker for 4 s; start one, then resume" in errors
     assert (run / "checkpoint.npz").exists()
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from degas_zmq import InputError
+from degas_zmq import InputError, RunError
 from degas_zmq.cli import main
 from degas_zmq.runs.config import load_config, read_toml
 from degas_zmq.runs.takeover import Takeover
@@ -46,6 +46,21 @@ def test_an_overwrite_that_stops_while_reading_offers_no_resumption(cli, data, m
     assert cli("master", "--data", "parts", "--out", "run", "--overwrite") == 130
     assert "run (still holds the earlier run)" in cli.out
     assert Path("run/model.npz").read_bytes() == before
+
+
+@pytest.mark.parametrize("source", ["data.csv", "parts"])
+def test_a_master_that_never_had_a_worker_offers_no_resumption(cli, data, source):
+    cli.solve(data)
+    Path("parts").mkdir()
+    for name in "ab":
+        Path("parts", name).write_text("x,y\n1,2\n2,5\n3,4\n")
+    options = "--data", source, "--out", "run", "--overwrite", "--wait-seconds", 0.05
+    if source == "parts":  # nobody has read them, so the folder is still the earlier run's
+        with pytest.raises(RunError, match=r"no worker for 0.05 s; run again, and start one$"):
+            cli("master", *options)
+    else:
+        assert cli("master", *options) == 1
+        assert cli.err.endswith("no worker for 0.05 s; run again, and start one\n")
 
 
 def test_a_flag_turns_off_what_the_file_turns_on(cli, data):
