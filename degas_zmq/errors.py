@@ -1,4 +1,7 @@
-"""The two ways in which a call fails."""
+"""The two ways in which a call fails, and the exit status that each gives a command."""
+
+FAILED = 1
+BAD_INPUT = 2
 
 
 class InputError(ValueError):

@@ -1,7 +1,13 @@
-"""The `degas-zmq` command. A subcommand is the `command` of the module of its name."""
+"""The `degas-zmq` command. A subcommand is the `command` of the module of its name.
+
+A command parses, calls and prints. It imports the numerical libraries only once its arguments are
+good, so that `--help` and usage errors are quick. An `InputError` or a `RunError` ends it with one
+line on standard error.
+"""
 
 import gc
 import os
+import signal
 import sys
 import time
 from contextlib import suppress
@@ -10,7 +16,7 @@ from importlib import import_module
 import click
 
 from degas_zmq import __version__
-from degas_zmq.errors import InputError, RunError
+from degas_zmq.errors import BAD_INPUT, FAILED, InputError, RunError
 from degas_zmq.transports.local.threads import set_threads
 
 LAUNCHED_AT = time.monotonic()
@@ -19,6 +25,10 @@ COMMANDS = (
     *("experiment", "report", "submit"),
     *("rates", "simulate", "figures"),
 )
+# Exit statuses, beside 0 and those of errors.py.
+LIMIT_REACHED = 3
+SIGNALLED = 128  # plus the signal's number, as in the shell
+GC_THRESHOLD = 200_000  # objects between collections: imports make many, and no garbage
 
 
 class QuickExit(int):
@@ -45,10 +55,11 @@ def group() -> None:
 def report_error(error: BaseException) -> int:
     """Print an error that the user can act on. Returns its exit status."""
     click.echo(f"error: {error}", err=True)
-    return 2 if isinstance(error, InputError) else 1
+    return BAD_INPUT if isinstance(error, InputError) else FAILED
 
 
 def _usage_message(error: click.ClickException) -> str:
+    """click's message, or for a common mistake one with its remedy."""
     from degas_zmq.data.options import MANY_PARTS
     from degas_zmq.runs.options import PENALTY_HINT, PENALTY_NAMES
 
@@ -70,18 +81,18 @@ def _has_data(error: click.ClickException) -> bool:
 
 def main() -> None:
     set_threads(1)  # before NumPy loads; each worker then takes its share of the cores
-    gc.set_threshold(200_000)  # imports make many objects and no garbage
+    gc.set_threshold(GC_THRESHOLD)
     try:
         status = group.main(prog_name="degas-zmq", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
-        status = 2
+        status = BAD_INPUT
     except click.ClickException as error:
         status = report_error(InputError(_usage_message(error)))
     except (InputError, RunError) as error:
         status = report_error(error)
     except click.Abort:
-        status = 130
+        status = SIGNALLED + signal.SIGINT
     if isinstance(status, QuickExit):  # the interpreter's teardown is a twentieth of a small run
         for stream in filter(None, (sys.stdout, sys.stderr)):
             with suppress(OSError):

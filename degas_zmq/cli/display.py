@@ -1,4 +1,7 @@
-"""Progress on standard error, and the summary of a run."""
+"""Progress on standard error, and the summary of a run.
+
+Showing progress never ends a run: a closed terminal or a full log is passed over.
+"""
 
 import sys
 import time
@@ -8,6 +11,7 @@ from typing import TYPE_CHECKING, Self
 
 import click
 
+from degas_zmq.data.names import counted
 from degas_zmq.runs.result import RunResult
 
 if TYPE_CHECKING:
@@ -17,11 +21,15 @@ if TYPE_CHECKING:
 
 QUIET_SECONDS = 0.4  # a shorter run shows only its summary
 LOG_SECONDS = 10.0  # between lines, when standard error is not a terminal
-LISTED_LOST = 10
-BAR_WIDTH = 20
+LISTED_LOST = 10  # workers; a long run piles up more than a screen holds
+BAR_WIDTH = 20  # characters, which keeps the line within 80
+
+Rows = list[tuple[str, str]]  # titles and texts. A row without text is left out
 
 
 class Terminal:
+    """A run's `Display`: one line that is rewritten, or in a log a new line now and then."""
+
     def __init__(self) -> None:
         self.interactive = sys.stderr.isatty()
         self.live: Live | None = None
@@ -43,7 +51,9 @@ class Terminal:
 
     def progress(self, status: RunResult) -> None:
         now = time.monotonic()
-        since, before = self.last = self.last or (now, status.updates)
+        if self.last is None:
+            self.last = (now, status.updates)
+        since, before = self.last
         if now - since < (QUIET_SECONDS if self.interactive else LOG_SECONDS):
             return
         self.last = (now, status.updates)
@@ -88,6 +98,7 @@ def progress_line(status: RunResult, rate: float) -> str:
 
 
 def summary(result: RunResult, folder: Path, *, kept_earlier: bool = False) -> str:
+    """What `solve` and `master` print at the end."""
     headline = {
         "converged": "Converged",
         "limit": "Stopped before converging",
@@ -106,10 +117,14 @@ def summary(result: RunResult, folder: Path, *, kept_earlier: bool = False) -> s
         ("folder", str(folder) + ("" if result.status == "converged" else aside)),
     ]
     times = f"{result.seconds:.2f} s, after {result.startup_seconds:.2f} s of start-up"
-    return "\n".join([f"{headline} in {times}", *(f"  {k:<10} {v}" for k, v in rows if v)])
+    return "\n".join([f"{headline} in {times}", *_lines(rows)])
 
 
-def _effort(result: RunResult) -> list[tuple[str, str]]:
+def _lines(rows: Rows) -> list[str]:
+    return [f"  {title:<10} {text}" for title, text in rows if text]
+
+
+def _effort(result: RunResult) -> Rows:
     workers = counted(len(result.workers), "worker")
     if _is_newton_alone(result):
         return [
@@ -142,13 +157,13 @@ def status_report(status: "RunStatus", folder: Path) -> str:
     if state in ("dead", "interrupted", "limit", "failed"):
         resume = f"degas-zmq solve --resume --out {folder}"
         rows.append(("resume", resume if status.resumable else "no checkpoint; start it again"))
-    lines += [f"  {key:<10} {value}" for key, value in rows if value]
+    lines += _lines(rows)
     if result is not None and result.workers:
         lines += ["", *_worker_table(result, state)]
     return "\n".join(lines)
 
 
-def _figures(result: RunResult) -> list[tuple[str, str]]:
+def _figures(result: RunResult) -> Rows:
     rate = result.updates / result.seconds if result.seconds else 0.0
     resumed = f", resumed at {result.resumed_at:,}" if result.resumed_at else ""
     updates = [
@@ -172,20 +187,24 @@ def _figures(result: RunResult) -> list[tuple[str, str]]:
 
 
 def _worker_table(result: RunResult, state: str) -> list[str]:
-    """Of the lost workers, which a long run piles up, only the latest are listed."""
+    """Of the lost workers, only the latest are listed."""
     lost = [worker.number for worker in result.workers if worker.health == "lost"]
     hidden = set(lost[:-LISTED_LOST])
-    width = max(4, *(len(worker.node) for worker in result.workers))
+    width = max(len("node"), *(len(worker.node) for worker in result.workers))
     row = f"  {{:>6}}  {{:<{width}}}  {{:>8}}  {{:>10}}  {{:>10}}  {{:>6}}  {{}}".format
     stale = state in ("dead", "unresponsive")
     titles = ("worker", "node", "pid", "updates", "tasks", "shards")
     lines = [row(*titles, "last seen" if stale else "health")]
-    for w in result.workers:
-        if w.number not in hidden:
-            health = w.health if result.status == "running" or w.health == "lost" else "ended"
-            counts = (f"{count:,}" for count in (w.updates, w.tasks, w.shards))
-            lines.append(row(w.number, w.node, w.pid, *counts, health))
-    return lines + ([f"  and {counted(len(hidden), 'worker')} lost earlier"] if hidden else [])
+    for worker in result.workers:
+        if worker.number in hidden:
+            continue
+        has_ended = result.status != "running" and worker.health != "lost"
+        health = "ended" if has_ended else worker.health
+        counts = (f"{count:,}" for count in (worker.updates, worker.tasks, worker.shards))
+        lines.append(row(worker.number, worker.node, worker.pid, *counts, health))
+    if hidden:
+        lines.append(f"  and {counted(len(hidden), 'worker')} lost earlier")
+    return lines
 
 
 def _shards(result: RunResult) -> str:
@@ -197,10 +216,6 @@ def _traffic(result: RunResult) -> str:
     if not result.bytes_sent:
         return ""
     return f"{result.bytes_sent / 1e6:,.1f} MB sent, {result.bytes_received / 1e6:,.1f} MB received"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def _path(result: RunResult) -> str:

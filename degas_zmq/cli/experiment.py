@@ -1,3 +1,5 @@
+"""`degas-zmq experiment`: a grid of runs, and its report."""
+
 import re
 from functools import partial
 from pathlib import Path
@@ -5,6 +7,7 @@ from typing import Any
 
 import click
 
+from degas_zmq.cli import SIGNALLED
 from degas_zmq.cli.flags import flags, given
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.runs.config import ACTIONS, all_options, read_toml
@@ -47,10 +50,14 @@ def command(
     grid = load_grid(config, given(rest))
     path = Path(out or read_toml(config).values.get("out") or f"runs/{config.stem}").expanduser()
     folder = ExperimentFolder(path)
-    part, parts = array_portion(folder, claim=not dry_run) if shard == "array" else _parse(shard)
-    trials = grid.portion(part, parts)
+    if shard == "array":
+        number, count = array_portion(folder, claim=not dry_run)
+    else:
+        number, count = _parse_portion(shard)
+    trials = grid.portion(number, count)
     if dry_run or not trials:
-        click.echo("\n".join(trial.name for trial in trials) or f"shard {part}/{parts} has no runs")
+        names = "\n".join(trial.name for trial in trials)
+        click.echo(names or f"shard {number}/{count} has no runs")
         return 0
     require_data(trials[0].config())
     from degas_zmq.cli.display import Terminal
@@ -68,7 +75,7 @@ def command(
             click.echo(publish([path], path))
     except Interrupted as interruption:
         click.echo("interrupted; the same command goes on from here", err=True)
-        return 128 + interruption.number
+        return SIGNALLED + interruption.number
     if failed:
         raise RunError(
             f"{len(failed)} of {len(trials)} runs failed, first {failed[0]}; mend the cause "
@@ -80,7 +87,8 @@ def command(
 command.params += flags(_OPTIONS)
 
 
-def _parse(text: str) -> tuple[int, int]:
+def _parse_portion(text: str) -> tuple[int, int]:
+    """K and N of K/N."""
     match = re.fullmatch(r"(\d{1,9})/(\d{1,9})", text)
     if match is None or not 1 <= int(match[1]) <= int(match[2]):
         raise InputError(

@@ -38,8 +38,9 @@ def command(out: Path, suffix: str, runs: int, seed: int) -> None:
         click.echo(f"wrote {out / name}.{suffix}", err=True)
     click.echo(f"Mean squared distance after {figures.UPDATES} updates, relative to the start:")
     click.echo(f"{'delays':<9}{'rho_p':>11}{'bound':>9}{'expected':>10}{'DEGAS':>9}{'ARock':>9}")
-    for r in results:
+    for result in results:
+        bound = result.rate**figures.UPDATES
         click.echo(
-            f"{r.name:<9}{r.rate:>11.8f}{r.rate**figures.UPDATES:>9.5f}{r.expected[-1]:>10.5f}"
-            f"{r.degas[-1]:>9.5f}{r.arock[-1]:>9.5f}"
+            f"{result.name:<9}{result.rate:>11.8f}{bound:>9.5f}{result.expected[-1]:>10.5f}"
+            f"{result.degas[-1]:>9.5f}{result.arock[-1]:>9.5f}"
         )

@@ -1,3 +1,5 @@
+"""`degas-zmq master`: a run whose workers join from outside."""
+
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,7 @@ def command(config: Path | None, **options: Any) -> int:
     It takes the options of `solve`. It starts no workers unless --workers is given, and without
     --bind it listens on this machine only.
     """
-    settled = load_config(config, given(options))
+    loaded = load_config(config, given(options))
     from degas_zmq.cli.running import run
 
-    return run(settled, master_only=True)
+    return run(loaded, master_only=True)

@@ -1,4 +1,7 @@
-"""`degas-zmq predict`: a run's model on other data."""
+"""`degas-zmq predict`: a run's model on other data.
+
+The data passes through a batch at a time, so it may be of any size. No input is ever overwritten.
+"""
 
 from contextlib import nullcontext, suppress
 from pathlib import Path
@@ -10,18 +13,20 @@ from degas_zmq.cli.flags import flags, given
 from degas_zmq.data.options import MANY_PARTS, ReadOptions
 from degas_zmq.engine.settings import validate
 from degas_zmq.errors import InputError
+from degas_zmq.option_types import WordsSyntax
 from degas_zmq.runs.config import options_of
 
 if TYPE_CHECKING:
     from degas_zmq.runs.regression.model import SavedModel
+    from degas_zmq.runs.regression.scores import Measures
 
-SETTLED = ("keep", "categorical", "max_features", "max_levels")  # by the training file
+FIXED = ("keep", "categorical", "max_features", "max_levels")  # by the training file
 PATH = click.Path(path_type=Path)
 
 
 @click.command(
     "predict",
-    params=flags(o for o in options_of(ReadOptions) if o.name not in SETTLED),
+    params=flags(o for o in options_of(ReadOptions) if o.name not in FIXED),
     context_settings={"allow_extra_args": True},
 )
 @click.argument("run", type=PATH)
@@ -44,8 +49,17 @@ PATH = click.Path(path_type=Path)
     metavar="FILE",
     help="Write the table here instead: as Parquet if the name ends in .parquet, else as CSV.",
 )
-@click.option("--json", is_flag=True, help="Print the score alone on standard output.")
-def command(run: Path, **options: Any) -> int:
+@click.option("--json", "as_json", is_flag=True, help="Print the score alone on standard output.")
+def command(
+    run: Path,
+    probabilities: bool,
+    values: bool,
+    path_index: int | None,
+    carry: tuple[str, ...],
+    out: Path | None,
+    as_json: bool,
+    **read_flags: Any,
+) -> int:
     """Predict values or labels with the model of the folder RUN.
 
     The data is read as the training file was, with columns matched by name. A CSV table with a row
@@ -53,44 +67,48 @@ def command(run: Path, **options: Any) -> int:
     error.
     """
     if extra := click.get_current_context().args:
-        remedy = f"give one RUN, and {MANY_PARTS}" if options["data"] else f"give --data {extra[0]}"
+        has_data = read_flags["data"]
+        remedy = f"give one RUN, and {MANY_PARTS}" if has_data else f"give --data {extra[0]}"
         raise InputError(f"unexpected argument {extra[0]}; {remedy}")
-    typed = {k: v for k, v in given(options).items() if k in ReadOptions.__struct_fields__}
-    reading = validate(ReadOptions, typed)
+    reading = validate(ReadOptions, given(read_flags))
     from degas_zmq.data.stream import Stream
     from degas_zmq.runs.files import to_json
     from degas_zmq.runs.regression.prediction import Predictions, linear_values
     from degas_zmq.runs.regression.prediction_files import writing
     from degas_zmq.runs.regression.scores import Score
 
-    out = options["out"]
     _check_out(out, run, reading)
-    model = _model(run, options["path_index"])
-    predictions = Predictions(model, options["probabilities"], options["values"])
-    carry = [name.strip() for value in options["carry"] for name in value.split(",")]
-    stream, sums = Stream(reading, model.schema, carry), Score(model)
-    with nullcontext() if options["json"] and out is None else writing(out, predictions) as table:
+    model = _model(run, path_index)
+    predictions = Predictions(model, probabilities, values)
+    stream = Stream(reading, model.schema, WordsSyntax().from_flags(carry))
+    score = Score(model)
+    has_table = out is not None or not as_json  # standard output has room for one of them
+    with writing(out, predictions) if has_table else nullcontext() as table:
         for samples in stream:
-            values = linear_values(model, samples)
-            sums.add(samples, values)
+            linear = linear_values(model, samples)
+            score.add(samples, linear)
             if table is not None:
-                table.write(samples, values, stream.carried_names)
+                table.write(samples, linear, stream.carried_names)
     notes = stream.remarks.notes()
-    score = sums.result(notes)
-    if model.positive and model.classes.tolist() == [-1, 1]:
+    measures = score.result(notes)
+    if model.pools_labels:
         notes.append(f"1 stands for {', '.join(model.positive)}, and -1 for every other label")
     for note in notes:
         click.echo(f"note: {note}", err=True)
-    if options["json"]:
-        click.echo(to_json(score), nl=False)
+    if as_json:
+        click.echo(to_json(measures), nl=False)
     else:
-        parts = (
-            f"{k} {v:{'.6g' if isinstance(v, float) else ','}}"
-            for k, v in score.items()
-            if v is not None
-        )
-        click.echo(", ".join(parts).replace("_", " "), err=True)
+        click.echo(_score_line(measures), err=True)
     return 0
+
+
+def _score_line(measures: "Measures") -> str:
+    words = []
+    for name, value in measures.items():
+        if value is not None:
+            figure = f"{value:.6g}" if isinstance(value, float) else f"{value:,}"
+            words.append(f"{name.replace('_', ' ')} {figure}")
+    return ", ".join(words)
 
 
 def _model(run: Path, index: int | None) -> "SavedModel":
@@ -110,6 +128,7 @@ def _model(run: Path, index: int | None) -> "SavedModel":
 
 
 def _check_out(out: Path | None, run: Path, reading: ReadOptions) -> None:
+    """Refuse an `out` that is one of the inputs, or a file of the run."""
     if out is None or not reading.sources:
         return
     from degas_zmq.data.parts.listing import list_files

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from degas_zmq.theory.delays import Delays
     from degas_zmq.theory.rates import Contraction
 
-ACCURACY = 1e-6
+ACCURACY = 1e-6  # a rate is also shown as the updates to reach this, the default of --tol
 MEANINGS = {
     "rho_c": "no delay",
     "rho_p": "DEGAS, this distribution (Theorem 2)",
@@ -83,12 +83,14 @@ def _lines(report: dict[str, Any]) -> list[str]:
             lines.append(f"{name:<10}{rate:>11.8f}{_updates(rate):>18}  {meaning}")
     if "order" not in report:
         return [*lines, f"Delays: at most {report['max_delay']}, mean {report['mean_delay']:.4g}."]
-    p, beta = report["order"], report["beta"]
+    p = report["order"]
+    beta = report["beta"]
     order = f"k^-{p:.6g}" if beta == 1 else f"exp(-{p:.6g} k^{1 - beta:g})"
     return [*lines, f"DEGAS under these growing delays (Theorem 5): O({order})."]
 
 
 def _updates(rate: float) -> str:
+    """The least k with rate^k ≤ ACCURACY."""
     if rate >= 1:  # by rounding
         return "over 1e17"
     return f"{math.ceil(math.log(ACCURACY) / math.log(max(rate, ACCURACY))):,}"

@@ -1,3 +1,5 @@
+"""`degas-zmq report`: runs compared on one page."""
+
 from pathlib import Path
 
 import click

@@ -1,4 +1,7 @@
-"""What `solve` and `master` share: run, tell the user, and choose the exit status."""
+"""What `solve` and `master` share: run, tell the user, and choose the exit status.
+
+Under MPI every rank comes here. Rank 0 is the master, and only it prints or writes.
+"""
 
 import os
 import signal
@@ -8,9 +11,9 @@ import traceback
 import click
 
 from degas_zmq.api.crews.base import Crew
-from degas_zmq.cli import LAUNCHED_AT, QuickExit, report_error
+from degas_zmq.cli import LAUNCHED_AT, LIMIT_REACHED, SIGNALLED, QuickExit, report_error
 from degas_zmq.cli.display import Terminal, summary
-from degas_zmq.errors import InputError, RunError
+from degas_zmq.errors import FAILED, InputError, RunError
 from degas_zmq.experiments.datasets import require_data
 from degas_zmq.runs.config import Config
 from degas_zmq.runs.driver import execute, make_crew, operator_source
@@ -18,10 +21,11 @@ from degas_zmq.runs.files import to_json
 from degas_zmq.runs.monitor import SIGNALS, Interrupted
 
 PARTING_SECONDS = 5.0  # a rank that is still in a task after this long is aborted
-LAST_OUT_SECONDS = 0.3
+LAST_OUT_SECONDS = 0.3  # lets the other ranks, which are idle by then, exit first
 
 
 def run(config: Config, *, master_only: bool) -> int:
+    """Returns the exit status."""
     if config.settings.transport == "mpi":
         return _run_rank(config)
     if (ranks := _launched_ranks()) > 1:
@@ -41,7 +45,7 @@ def _run_master(config: Config, crew: Crew) -> int:
             ending = execute(config, crew, terminal, LAUNCHED_AT)
     except Interrupted as interruption:
         click.echo("interrupted before the run began", err=True)
-        return 128 + interruption.number
+        return SIGNALLED + interruption.number
     result, error = ending.result, ending.error
     if config.run.json:
         click.echo(to_json(result), nl=False)
@@ -51,7 +55,9 @@ def _run_master(config: Config, crew: Crew) -> int:
         if not isinstance(error, InputError | RunError):
             traceback.print_exception(error)
         return report_error(error)
-    return {"converged": 0, "limit": 3}.get(result.status, 128 + ending.signal)
+    if result.status == "converged":
+        return 0
+    return LIMIT_REACHED if result.status == "limit" else SIGNALLED + ending.signal
 
 
 def _run_rank(config: Config) -> int:
@@ -64,7 +70,7 @@ def _run_rank(config: Config) -> int:
             signal.signal(number, signal.SIG_IGN)
         serve_rank(world, operator_source(config.model.operator), config.run.scratch)
         return 0
-    status = 1
+    status = FAILED
     with world.aborting():
         try:
             status = _run_master(config, MpiCrew(world))

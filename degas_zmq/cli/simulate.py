@@ -64,12 +64,14 @@ def command(
     from degas_zmq.theory.rates import Contraction
     from degas_zmq.theory.simulation import mean_squared_distance
 
-    operator, model = Contraction(modulus, blocks), parse(delays)
+    operator = Contraction(modulus, blocks)
+    model = parse(delays)
     if not 0 < relaxation < math.inf:
         raise InputError(f"--relaxation is {relaxation:g}; give a positive number")
-    factor, longest = -modulus if negate else modulus, model.largest(updates)
+    factor = -modulus if negate else modulus
+    longest = model.largest(updates)
     rule = make_rule(algorithm, blocks, relaxation, longest if max_delay is None else max_delay)
-    relaxed = abs(1 + relaxation * (factor - 1))
+    relaxed = abs(1 + relaxation * (factor - 1))  # the modulus of Id + L·(T − Id)
     if isinstance(rule, ARock):
         if rule.step >= arock_step_limit(longest, blocks):
             _warn(f"ARock's step {rule.step:.3g} is not proven for delays of up to {longest}")

@@ -1,3 +1,5 @@
+"""`degas-zmq solve`: a run with local workers."""
+
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,7 @@ def command(config: Path | None, **options: Any) -> int:
     Each option is also a key of the TOML file CONFIG; a flag wins over the file. Exit status:
     0 converged, 3 stopped by a limit, 2 bad input, 1 failure, 128 + n after signal n.
     """
-    settled = load_config(config, given(options))
+    loaded = load_config(config, given(options))
     from degas_zmq.cli.running import run
 
-    return run(settled, master_only=False)
+    return run(loaded, master_only=False)

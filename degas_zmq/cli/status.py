@@ -23,9 +23,9 @@ def command(run: Path, as_json: bool) -> int:
 
     status = read_status(RunFolder(run))
     if as_json:
-        known = msgspec.to_builtins(status.result) or {"format": FORMAT}
-        extra = {"status": status.state, "age_seconds": status.age_seconds}
-        click.echo(to_json(known | extra), nl=False)
+        fields = msgspec.to_builtins(status.result) or {"format": FORMAT}
+        fields |= {"status": status.state, "age_seconds": status.age_seconds}
+        click.echo(to_json(fields), nl=False)
     else:
         click.echo(status_report(status, run))
     return 0

@@ -1,3 +1,5 @@
+"""`degas-zmq submit`: a run or a grid as a Slurm job."""
+
 from pathlib import Path
 from typing import Any
 

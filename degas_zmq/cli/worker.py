@@ -1,16 +1,24 @@
+"""`degas-zmq worker`: one worker for a master elsewhere, or several under a supervisor.
+
+NumPy must not load before the supervisor has set the number of its threads, so all that needs it is
+imported in `_serve`.
+"""
+
 import math
 import os
 import signal
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 
 import click
 
 from degas_zmq.cli import report_error
-from degas_zmq.errors import InputError, RunError
+from degas_zmq.errors import FAILED, InputError, RunError
 from degas_zmq.resources import launched_on_node, usable_cores
+
+MOST_GIGABYTES = 1e9  # far beyond any machine, and still a number of bytes that fits in 64 bits
 
 
 @click.command("worker")
@@ -33,7 +41,7 @@ from degas_zmq.resources import launched_on_node, usable_cores
 @click.option(
     "--max-gigabytes",
     metavar="GB",
-    type=click.FloatRange(0, 1e9, min_open=True),
+    type=click.FloatRange(0, MOST_GIGABYTES, min_open=True),
     help="The memory that this node's processes hold together. Default: the master's setting.",
 )
 def command(
@@ -59,10 +67,9 @@ def command(
     count = usable_cores() if per_core else workers
     # A lone worker does not know its siblings, and takes it that each core has one.
     processes = count or launched_on_node() or usable_cores()
-    serve = partial(_serve, connect, operator, wait_seconds, (scratch, max_gigabytes, processes))
-    if operator is not None:  # it has no shards, and its task may never let a handler run
-        return _supervise(serve, count) if count else serve(supervised=False)
-    with _clearing_up(scratch):
+    serve = partial(_serve, connect, operator, wait_seconds, scratch, max_gigabytes, processes)
+    # An operator has no shards, and its task may never let a signal's handler run.
+    with _clearing_up(scratch) if operator is None else nullcontext():
         return _supervise(serve, count) if count else serve(supervised=False)
 
 
@@ -99,18 +106,20 @@ def _serve(
     connect: Path,
     operator: str | None,
     wait_seconds: float,
-    node: tuple[str | None, float | None, int],
+    scratch: str | None,
+    max_gigabytes: float | None,
+    node_processes: int,
     *,
     supervised: bool,
 ) -> int:
-    """`node` has the fields of NodeOptions, whose module must not load before the fork."""
+    """Be one worker until the run ends. Returns the exit status."""
     from degas_zmq.api.crews.zeromq import serve_master
     from degas_zmq.api.holdings import NodeHoldings, NodeOptions
     from degas_zmq.api.work import import_operator
     from degas_zmq.transports.zeromq.dealer import Dealer
 
     source = None if operator is None else partial(import_operator, operator)
-    holdings = NodeHoldings(NodeOptions(*node))
+    holdings = NodeHoldings(NodeOptions(scratch, max_gigabytes, node_processes))
     leave = partial(_leave, supervised=supervised)
 
     def abandon(error: Exception | None) -> None:
@@ -130,7 +139,7 @@ def _leave(reason: Exception | str | None, *, supervised: bool) -> int:
     from degas_zmq.transports.local.nursery import GAVE_UP
 
     if isinstance(reason, Exception):
-        status = 1
+        status = FAILED
         with suppress(OSError):
             status = report_error(reason)
         return GAVE_UP if supervised else status
@@ -140,6 +149,7 @@ def _leave(reason: Exception | str | None, *, supervised: bool) -> int:
 
 
 def _supervise(serve: partial[int], count: int) -> int:
+    """Keep `count` workers going. It has succeeded if any of them saw the run end."""
     from degas_zmq.transports.local.nursery import Nursery
 
     nursery = Nursery(count, fork=True, preload="degas_zmq.api.crews.zeromq")
@@ -150,4 +160,4 @@ def _supervise(serve: partial[int], count: int) -> int:
             statuses += [exit.status for exit in nursery.exits(wait=True) if not exit.restarted]
     finally:
         nursery.close()
-    return 0 if 0 in statuses else 1
+    return 0 if 0 in statuses else FAILED

@@ -1,4 +1,7 @@
-"""An experiment's folder: a run folder for each trial, a list of them, and the report."""
+"""An experiment's folder: a run folder for each trial, a list of them, and the report.
+
+Several jobs may share it. They take turns at the shared files, and each series has one job.
+"""
 
 import errno
 import fcntl
@@ -32,7 +35,7 @@ class ExperimentFolder:
         self.manifest = path / "experiment.json"
         self.summary = path / "summary.csv"
         self.report = path / "report.html"
-        self.claims = path / ".shards"  # which job of a Slurm array has which part of the grid
+        self.claims = path / ".shards"  # which job of a Slurm array has which portion of the grid
 
     def run(self, name: str) -> RunFolder:
         return RunFolder(self.path / name)
@@ -53,7 +56,7 @@ class ExperimentFolder:
     @contextmanager
     def taking(self, series: str, *, wait: bool) -> Iterator[bool]:
         """Whether this process has the series to itself. Without locks, every process has."""
-        byte = zlib.crc32(series.encode()) % LOCKABLE_BYTES
+        byte = zlib.crc32(series.encode()) % LOCKABLE_BYTES  # one file holds every series' lock
         with self._lock_file(".series.lock") as descriptor:
             taken = True
             try:

@@ -22,12 +22,12 @@ AXES = {  # numbers and choices alone, since their values go into the names of f
     *("protocol", "problem", "l1", "l1_frac", "l2", "no_intercept", "standardize", "nonnegative"),
     *("power", "delta", "method", "blocks", *Settings.__struct_fields__),
 }
-TUNED_RELAXATIONS = (0.5, 1.0, 2.0, 4.0)
-PILOT_UPDATES = 2_000
-REFERENCE_TOL = 1e-9
-MAX_RUNS = 10_000
+TUNED_RELAXATIONS = (0.5, 1.0, 2.0, 4.0)  # doublings about the theory's 1; each costs a run
+PILOT_UPDATES = 2_000  # fewer may miss a straggler's delays; more only postpone the real run
+REFERENCE_TOL = 1e-9  # a thousandth of the default, so that errors measured from it are true
+MAX_RUNS = 10_000  # more is likely a slip, and all are checked before the first starts
 
-Values = dict[str, Any]
+Values = dict[str, Any]  # options by name, as `Config.values` gives them
 
 
 class Trial(Struct, frozen=True):
@@ -39,6 +39,7 @@ class Trial(Struct, frozen=True):
     pilot: str | None = None  # the run whose largest delay is this one's bound
 
     def config(self, **settled: Any) -> Config:
+        """`settled` is what only the runner knows, such as the bound that the pilot measured."""
         unmeasured = {"max_delay": 0} if self.pilot else {}
         return Config.from_values({**self.values, **unmeasured, **settled})
 
@@ -56,6 +57,7 @@ class Grid(Struct, frozen=True):
         return [trial for series in self.series for trial in series]
 
     def portion(self, number: int, count: int) -> list[Trial]:
+        """What `--shard number/count` runs: whole series, dealt in turn. `number` starts at 1."""
         return [trial for series in self.series[number - 1 :: count] for trial in series]
 
 
@@ -68,7 +70,8 @@ def load_grid(path: Path, flags: Mapping[str, Any]) -> Grid:
             "it with `degas-zmq solve`"
         )
     table = dict(tables["grid"])
-    cases, reference = table.pop("cases", [{}]), table.pop("reference", False)
+    cases = table.pop("cases", [{}])
+    reference = table.pop("reference", False)
     if not (cases and isinstance(cases, list) and all(isinstance(c, dict) for c in cases)):
         raise InputError(f"{path}: cases must be a list of tables; write each as [[grid.cases]]")
     if not isinstance(reference, bool):
@@ -80,8 +83,11 @@ def load_grid(path: Path, flags: Mapping[str, Any]) -> Grid:
         for point in _points(path, {**_axes(path, table), **_axes(path, case)}, base, flags):
             trial = _trial(base, point, flags)
             trials.setdefault(trial.name, trial)
-    series = [_with_pilots(group) for group in _series(list(trials.values()))]
-    return Grid(path.stem, series + (_references(list(trials.values())) if reference else []))
+    compared = list(trials.values())
+    series = [_with_pilots(group) for group in _series(compared)]
+    if reference:
+        series += _references(compared)
+    return Grid(path.stem, series)
 
 
 def optimum_options(values: Mapping[str, Any]) -> Values:
@@ -119,6 +125,7 @@ def _axes(path: Path, table: Mapping[str, Any]) -> dict[str, list[Any]]:
 def _points(
     path: Path, axes: dict[str, list[Any]], base: Values, flags: Mapping[str, Any]
 ) -> Iterator[Values]:
+    """Each combination of the axes' values."""
     if (count := prod(map(len, axes.values()))) > MAX_RUNS:
         raise InputError(f"{path} has a grid of {count:,} runs; keep it within {MAX_RUNS:,}")
     for protocol in axes.get("protocol", PROTOCOLS[:1]):
@@ -132,20 +139,26 @@ def _points(
 
 
 def _trial(base: Values, point: Values, flags: Mapping[str, Any]) -> Trial:
-    protocol, point = point["protocol"], without(point, "protocol")
+    protocol = point["protocol"]
+    point = without(point, "protocol")
     values = merged(merged(base, point), flags)
     if values.get("algorithm") != "arock":
         values.pop("max_delay", None)
     elif protocol == "tuned":  # the relaxation is then ARock's whole step
         values["max_delay"] = 0
+    # A pilot may yet supply the bound, so a stand-in passes the check.
     checked = Config.from_values({"max_delay": 0, **values}).values()
-    checked = checked if "max_delay" in values else without(checked, "max_delay")
-    extra = sorted(
-        point.keys() & checked.keys() - set(USUAL_AXES), key=lambda k: (k != "problem", k)
-    )
-    words = [_word(key, checked[key]) for key in (*extra, *USUAL_AXES)]
-    name = "_".join(["tuned"] * (protocol == "tuned") + words)
-    return Trial(name, without(checked, *ACTIONS), protocol)
+    if "max_delay" not in values:
+        del checked["max_delay"]
+    return Trial(_name(checked, point, protocol), without(checked, *ACTIONS), protocol)
+
+
+def _name(values: Values, point: Values, protocol: str) -> str:
+    """A stored run is found by this name, so its form must stay."""
+    unusual = (point.keys() & values.keys()) - set(USUAL_AXES)
+    keys = [*sorted(unusual, key=lambda key: (key != "problem", key)), *USUAL_AXES]
+    name = "_".join(_word(key, values[key]) for key in keys)
+    return f"tuned_{name}" if protocol == "tuned" else name
 
 
 def _word(key: str, value: Any) -> str:
@@ -181,15 +194,15 @@ def _with_pilots(series: list[Trial]) -> list[Trial]:
 
 
 def _references(trials: list[Trial]) -> list[list[Trial]]:
-    """A run of the fast method on each problem, whose optimum the errors are measured from."""
+    """A run of the fast method for each optimum, from which the errors are measured."""
     references: dict[str, list[Trial]] = {}
     for trial in trials:
-        problem = optimum_options(trial.values)
-        if "operator" in problem:
+        deciding = optimum_options(trial.values)
+        if "operator" in deciding:
             raise InputError("an operator has no objective; leave out reference = true")
         machines = {k: v for k, v in trial.values.items() if k in ("workers", "transport")}
-        values = {**problem, **machines, "tol": REFERENCE_TOL}
-        words = [_word(k, v) for k, v in problem.items() if k in AXES and v is not False]
+        values = {**deciding, **machines, "tol": REFERENCE_TOL}
+        words = [_word(k, v) for k, v in deciding.items() if k in AXES and v is not False]
         name = f"optima/{'_'.join(words)}"
         references.setdefault(name, [Trial(name, values, "reference")])
     return list(references.values())

@@ -1,4 +1,8 @@
-"""Carrying out one run of a grid: in this process, under mpiexec, or on a Slurm allocation."""
+"""Carrying out one run of a grid: in this process, under mpiexec, or on a Slurm allocation.
+
+A launcher returns nothing: the run's folder says how it went. It raises only what should stop the
+whole grid, which is bad input or a signal.
+"""
 
 import os
 import shutil
@@ -13,7 +17,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from degas_zmq.errors import InputError
+from degas_zmq.errors import BAD_INPUT, InputError
 from degas_zmq.experiments.slurm.script import PREEMPTED, step_script
 from degas_zmq.experiments.slurm.submission import bind_flags, commands_folder
 from degas_zmq.resources import usable_cores
@@ -36,7 +40,8 @@ OVERSUBSCRIBE = {
 def launch_here(displays: Displays, config: Config, request: Path) -> None:
     """Over ZeroMQ the master is this process, so a grid pays for its imports only once."""
     if config.settings.transport == "mpi":
-        return _launch_mpiexec(config, request)
+        _launch_mpiexec(config, request)
+        return
     import_module("degas_zmq.glm.paper")  # before the fork, or the first run's clock would pay
     if config.settings.workers is None:  # named, they get updates even on tiny data
         config = replace(config, settings=replace(config.settings, workers=usable_cores()))
@@ -46,7 +51,6 @@ def launch_here(displays: Displays, config: Config, request: Path) -> None:
         raise Interrupted(ending.signal)
     if isinstance(ending.error, InputError):
         raise ending.error
-    return None
 
 
 def launch_srun(config: Config, request: Path) -> None:
@@ -56,7 +60,8 @@ def launch_srun(config: Config, request: Path) -> None:
             "--srun needs a Slurm allocation with --ntasks; use `degas-zmq submit`, or salloc"
         )
     available = int(os.environ["SLURM_NTASKS"])
-    tasks = (config.settings.workers or max(available - 1, 1)) + 1
+    workers = config.settings.workers or max(available - 1, 1)
+    tasks = workers + 1
     if tasks > available:
         raise InputError(
             f"a run needs {tasks} tasks, for its workers and a master, and the job has "
@@ -108,6 +113,6 @@ def _run_command(command: list[str], variables: Mapping[str, str]) -> int:
             signal.signal(number, handler)
     if caught:
         raise Interrupted(caught[0])
-    if status == 2:
+    if status == BAD_INPUT:
         raise InputError("a run refused its input; mend what its message above names")
     return status

@@ -1,9 +1,13 @@
-"""Runs read back from their folders, and arranged for comparison."""
+"""Runs read back from their folders, and arranged for comparison.
+
+Nothing is written here, and a run may still be going. Only runs with one optimum share a section.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from statistics import fmean
+from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct
@@ -21,6 +25,8 @@ Column = NDArray[np.float64]
 
 
 class Outcome(Struct, frozen=True, eq=False):
+    """One run, as its folder has it."""
+
     name: str
     folder: RunFolder
     role: str  # as in the grid; empty for a run that is no part of one
@@ -41,8 +47,16 @@ class Outcome(Struct, frozen=True, eq=False):
         return self.result.updates / self.result.seconds if self.result.seconds else 0.0
 
 
+class Trace(NamedTuple):
+    """A value for each certificate of a run."""
+
+    seconds: Column
+    updates: Column
+    errors: Column  # in the section's measure
+
+
 class Section(Struct, frozen=True):
-    """Runs of one problem under one protocol."""
+    """Runs with one optimum, under one protocol."""
 
     runs: list[Outcome]
     optimum: float | None  # from a reference run
@@ -58,18 +72,17 @@ class Section(Struct, frozen=True):
         criteria = dict.fromkeys(run.result.criterion for run in self.runs)
         return " or ".join("duality gap" if name == "gap" else name for name in criteria)
 
-    def curve(self, run: Outcome) -> list[Column]:
-        """Seconds, updates and the error at each certificate."""
+    def curve(self, run: Outcome) -> Trace:
         column = "gap" if self.optimum is None else "objective"
         seconds, updates, values = run.table(run.folder.trace, "seconds", "updates", column)
-        return [seconds, updates, values - (self.optimum or 0.0)]
+        return Trace(seconds, updates, values - (self.optimum or 0.0))
 
     def searches(self) -> list[list[list[Outcome]]]:
-        """For each thing that was tuned, its runs by relaxation, in rising order."""
+        """By tuned setting, then by rising relaxation: the runs with its several seeds."""
         rising = sorted(self.runs, key=lambda run: run.values["relaxation"])
-        things = grouped(rising, lambda run: without(run.values, "relaxation", "seed"))
-        things.sort(key=lambda runs: min(map(self.runs.index, runs)))
-        return [grouped(runs, lambda run: run.values["relaxation"]) for runs in things]
+        settings = grouped(rising, lambda run: without(run.values, "relaxation", "seed"))
+        settings.sort(key=lambda runs: min(map(self.runs.index, runs)))
+        return [grouped(runs, lambda run: run.values["relaxation"]) for runs in settings]
 
     @property
     def shown(self) -> list[Outcome]:
@@ -80,6 +93,8 @@ class Section(Struct, frozen=True):
 
 
 class Comparison(Struct, frozen=True):
+    """All that one report shows."""
+
     title: str
     sections: list[Section]
     missing: int  # runs of a grid that have not begun
@@ -89,11 +104,18 @@ class Comparison(Struct, frozen=True):
         return [run for section in self.sections for run in section.runs]
 
 
+class _Entry(Struct, frozen=True):
+    """A run that may not have begun. The fields are those of `Outcome`."""
+
+    name: str
+    folder: RunFolder
+    role: str = ""
+
+
 def collect(paths: Sequence[Path]) -> Comparison:
     """Each path is a run's folder, an experiment's, or a folder of runs."""
-    entries = {run.path.resolve(): (name, run, role) for p in paths for name, run, role in _list(p)}
-    begun = [entry for entry in entries.values() if _has_begun(entry[1])]
-    outcomes = [_load(*entry) for entry in begun]
+    entries = {entry.folder.path.resolve(): entry for path in paths for entry in _entries(path)}
+    outcomes = [_load(entry) for entry in entries.values() if _has_begun(entry.folder)]
     optima = {
         repr(optimum_options(run.values)): run.result.objective
         for run in outcomes
@@ -104,7 +126,7 @@ def collect(paths: Sequence[Path]) -> Comparison:
         Section(runs, optima.get(repr(optimum_options(runs[0].values))))
         for runs in grouped(compared, lambda run: (run.role, optimum_options(run.values)))
     ]
-    return Comparison(_title(paths), sections, len(entries) - len(begun))
+    return Comparison(_title(paths), sections, len(entries) - len(outcomes))
 
 
 def status_of(result: RunResult) -> str:
@@ -131,7 +153,11 @@ def varying(runs: Sequence[Outcome]) -> list[str]:
 
 
 def _shortfall(seeds: list[Outcome]) -> tuple[int, float]:
-    """Fewest updates to converge, else the lowest late error. The paper compares by updates."""
+    """A key by which the best relaxation comes first. The paper compares by updates.
+
+    Runs that converged go by their updates. Then come those that met a limit, by their late error,
+    and last those that failed.
+    """
     results = [run.result for run in seeds]
     if all(result.status == "converged" for result in results):
         return 0, fmean(result.updates for result in results)
@@ -150,24 +176,25 @@ def _late_error(run: Outcome) -> float:
     return late_mean(errors)
 
 
-def _list(path: Path) -> list[tuple[str, RunFolder, str]]:
+def _entries(path: Path) -> list[_Entry]:
     experiment = ExperimentFolder(path)
     if experiment.manifest.is_file():
         roles = experiment.load_manifest().runs
-        return [(name, experiment.run(name), role) for name, role in roles.items()]
+        return [_Entry(name, experiment.run(name), role) for name, role in roles.items()]
     if _has_begun(RunFolder(path)):
-        return [(str(path), RunFolder(path), "")]
+        return [_Entry(str(path), RunFolder(path))]
     inside = [RunFolder(config.parent) for config in sorted(path.glob("*/config.toml"))]
     if not any(map(_has_begun, inside)):
         raise InputError(f"{path} holds no run; give the --out folder of a run or an experiment")
-    return [(str(run.path), run, "") for run in inside]
+    return [_Entry(str(run.path), run) for run in inside]
 
 
 def _has_begun(run: RunFolder) -> bool:
     return run.config.is_file() and (run.result.exists() or run.status.exists())
 
 
-def _load(name: str, run: RunFolder, role: str) -> Outcome:
+def _load(entry: _Entry) -> Outcome:
+    run = entry.folder
     values = Config.from_values(read_toml(run.config).values).values()
     result = load_result(run, live=not run.result.exists())
     # `workers` counts local ones alone: a master on Slurm has none, and MPI ignores it.
@@ -175,7 +202,7 @@ def _load(name: str, run: RunFolder, role: str) -> Outcome:
     workers = asked if asked and result.transport != "mpi" else len(result.workers)
     settled = {"workers": workers, "transport": result.transport}
     plumbing = ("min_workers", "bind", "advertise", "checkpoint_seconds", *ACTIONS)
-    return Outcome(name, run, role, {**without(values, *plumbing), **settled}, result)
+    return Outcome(entry.name, run, entry.role, {**without(values, *plumbing), **settled}, result)
 
 
 def _title(paths: Sequence[Path]) -> str:

@@ -14,11 +14,14 @@ from degas_zmq.experiments.outcomes import Column, Outcome, Section, grouped, va
 
 ALGORITHMS = {"degas": "DEGAS", "sync": "synchronous", "arock": "ARock"}
 COLOURS = {"degas": "#0072b2", "sync": "#009e73", "arock": "#e69f00"}  # safe for the colour-blind
-STRAGGLER, OTHER_TASK = "#d5205a", "#c4c9d0"
+STRAGGLER = "#d5205a"
+OTHER_TASK = "#c4c9d0"  # one that is no update
 DASHES = ("-", "--", ":", "-.")
 TIMELINE_TASKS = 24  # the width of a timeline, in tasks of usual length
 TIMELINE_COLUMNS = 3
-MAX_TIMELINES = 24
+MAX_TIMELINES = 24  # more would make the page slow to draw and to read
+WIDTH_INCHES = 12
+MOST_GROWTH = 100  # of an error over its start, so that a diverging run does not flatten the rest
 
 
 class Line(Struct, frozen=True):
@@ -48,7 +51,8 @@ def panels(section: Section) -> dict[float, list[Line]]:
     lines: dict[float, list[Line]] = {}
     for seeds in grouped(runs, lambda r: _words(r, ["straggler", "algorithm", *keys])):
         first = seeds[0]
-        algorithm, variant = first.values["algorithm"], variants.index(_words(first, styled))
+        algorithm = first.values["algorithm"]
+        variant = variants.index(_words(first, styled))
         label = ", ".join(filter(None, [ALGORITHMS[algorithm], _words(first, keys)]))
         colour = COLOURS[algorithm] if several else f"C{variant % 10}"
         line = Line(seeds, label, colour, DASHES[variant % len(DASHES) if several else 0])
@@ -59,7 +63,7 @@ def panels(section: Section) -> dict[float, list[Line]]:
 def convergence(section: Section) -> Figure:
     """A row for each straggler: the error against time and against updates, and the delays."""
     rows = panels(section)
-    figure = Figure(figsize=(12, 0.6 + 3.1 * len(rows)), layout="constrained")
+    figure = Figure(figsize=(WIDTH_INCHES, 0.6 + 3.1 * len(rows)), layout="constrained")
     grid = figure.subplots(len(rows), 3, squeeze=False, sharex="col")
     for (straggler, lines), (timed, counted, delays) in zip(rows.items(), grid, strict=True):
         draw_errors(timed, section, lines, "seconds")
@@ -80,9 +84,10 @@ def timelines(section: Section) -> Figure:
     """A stretch from the middle of each setting's first run, all on one scale of time."""
     entries = [(s, line) for s, lines in panels(section).items() for line in lines][:MAX_TIMELINES]
     columns = min(len(entries), TIMELINE_COLUMNS)
-    rows, workers = ceil(len(entries) / columns), max(len(r.result.workers) for r in section.shown)
+    rows = ceil(len(entries) / columns)
+    workers = max(len(run.result.workers) for run in section.shown)
     height = min(1.0 + 0.13 * workers, 5.0)
-    figure = Figure(figsize=(12, height * rows + 0.2), layout="constrained")
+    figure = Figure(figsize=(WIDTH_INCHES, height * rows + 0.2), layout="constrained")
     grid = figure.subplots(rows, columns, squeeze=False).ravel()
     spans = [_spans(line.runs[0]) for _, line in entries]
     usual = [np.median(end - start) for _, _, start, end in spans if start.size]
@@ -97,18 +102,20 @@ def timelines(section: Section) -> Figure:
 
 
 def draw_errors(axes: Axes, section: Section, lines: list[Line], against: str) -> None:
+    """`against` is "seconds" or "updates"."""
     starts, ends = [], []
     for line in lines:
         for run in line.runs:
             seconds, updates, errors = section.curve(run)
             kept = np.isfinite(errors) & (errors > 0)
-            x, marker = seconds if against == "seconds" else updates, "o" * int(kept.sum() == 1)
+            x = seconds if against == "seconds" else updates
+            marker = "o" if kept.sum() == 1 else ""  # a line of one point would not show
             axes.plot(x[kept], errors[kept], label=_plain(line.label), marker=marker, **line.style)
             starts += errors[kept][:1].tolist()
             ends += errors[kept].tolist()
     if ends:
-        top = min(max(ends), 100 * max(starts))  # a diverging run leaves by the top
-        margin = max(top / min(ends), 1.01) ** 0.05
+        top = min(max(ends), MOST_GROWTH * max(starts))
+        margin = max(top / min(ends), 1.01) ** 0.05  # a twentieth of the logarithmic axis
         axes.set(yscale="log", ylim=(min(ends) / margin, top * margin))
         if top < 10 * min(ends):  # within a decade, powers of ten would give no tick
             axes.yaxis.set_major_locator(MaxNLocator(5))
@@ -120,7 +127,8 @@ def draw_errors(axes: Axes, section: Section, lines: list[Line], against: str) -
 
 def draw_delays(axes: Axes, lines: list[Line]) -> None:
     """Synchronous updates have none, and are left out unless they are all there is."""
-    for line in [li for li in lines if li.runs[0].values["algorithm"] != "sync"] or lines:
+    delayed = [line for line in lines if line.runs[0].values["algorithm"] != "sync"]
+    for line in delayed or lines:
         tables = [run.table(run.folder.delays, "delay", "count") for run in line.runs]
         delays, counts = (np.concatenate(column) for column in zip(*tables, strict=True))
         if counts.sum():
@@ -202,4 +210,5 @@ def _words(run: Outcome, keys: list[str]) -> str:
 
 
 def _plain(text: str) -> str:
+    """matplotlib would take what stands between dollar signs for a formula."""
     return text.replace("$", r"\$")

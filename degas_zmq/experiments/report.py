@@ -1,4 +1,7 @@
-"""`report.html`: one page, with no script and nothing to fetch."""
+"""`report.html`: one page, with no script and nothing to fetch.
+
+All text from a run is escaped, and the same runs give the same bytes.
+"""
 
 import io
 from base64 import b64encode
@@ -62,14 +65,12 @@ def section_title(section: Section, sections: list[Section]) -> str:
     run = section.runs[0]
     values = run.values
     data = values.get("data", [])
-    names = [
-        "/".join(Path(name).parts[-2:]) for name in ([data] if isinstance(data, str) else data)
-    ]
-    source = values.get("operator") or (names[0] + (", …" if len(names) > 1 else ""))
-    problem = f"{values['problem'].capitalize()} on {source}" if "problem" in values else source
+    first, *others = [data] if isinstance(data, str) else data or [values["operator"]]
+    source = values.get("operator") or "/".join(Path(first).parts[-2:]) + (", …" if others else "")
+    model = f"{values['problem'].capitalize()} on {source}" if "problem" in values else source
     keys = [k for k in varying([s.runs[0] for s in sections]) if k in ("l1", "l1_frac", "l2")]
     penalties = [f"{key} = {spelled(values[key])}" for key in keys if values.get(key)]
-    return ", ".join(filter(None, [problem, *penalties, PROTOCOLS.get(run.role)]))
+    return ", ".join(filter(None, [model, *penalties, PROTOCOLS.get(run.role)]))
 
 
 def _overview(comparison: Comparison) -> str:
@@ -108,9 +109,8 @@ def _section(section: Section) -> Iterator[str]:
 
 
 def _conditions(section: Section) -> Iterator[str]:
-    values, differing = section.runs[0].values, varying(section.runs)
-    if "workers" not in differing:
-        yield f"Workers: {values['workers']}."
+    if "workers" not in varying(section.runs):
+        yield f"Workers: {section.runs[0].values['workers']}."
     if paddings := sorted({run.values["task_seconds"] for run in section.runs} - {0}):
         seconds = " or ".join(map(spelled, paddings))
         yield f"Tasks are padded by sleep to {seconds} s, which stands in for a core per worker."
@@ -132,7 +132,8 @@ def _results(section: Section) -> str:
 
 
 def _row(section: Section, run: Outcome, label: str) -> list[str]:
-    result, bound = run.result, run.values.get("max_delay")
+    result = run.result
+    bound = run.values.get("max_delay")
     return [
         label if run.role else f"{label} ({run.name})",
         spelled(run.values["straggler"]),
@@ -148,7 +149,7 @@ def _row(section: Section, run: Outcome, label: str) -> list[str]:
 
 
 def _error(section: Section, run: Outcome) -> str:
-    errors = section.curve(run)[2]
+    errors = section.curve(run).errors
     return f"{errors[-1]:.3g}" if errors.size else ""
 
 
@@ -181,11 +182,13 @@ def _attempt(section: Section, run: Outcome) -> str:
     status = status_of(run.result)
     if status == "converged":
         return f"{run.result.updates:,} updates"
-    return f"{late_mean(section.curve(run)[2]):.3g}" if status == "limit" else status
+    return f"{late_mean(section.curve(run).errors):.3g}" if status == "limit" else status
 
 
 def _shared(runs: list[Outcome]) -> list[str]:
-    defaults, differing = {option.name: option.default for option in all_options()}, varying(runs)
+    """The options that all `runs` have, but for defaults other than the tolerance."""
+    defaults = {option.name: option.default for option in all_options()}
+    differing = varying(runs)
     shared = {k: v for k, v in runs[0].values.items() if k not in differing}
     return [f"{k} = {spelled(v)}" for k, v in shared.items() if v != defaults[k] or k == "tol"]
 

@@ -1,4 +1,8 @@
-"""Working through a grid: skip what is finished, resume what was cut short, run the rest."""
+"""Working through a grid: skip what is finished, resume what was cut short, run the rest.
+
+The folders are the only state, so the same command goes on after any interruption. A run is reused
+only if it was made with the same options.
+"""
 
 from collections.abc import Callable, Generator
 from contextlib import closing
@@ -22,7 +26,7 @@ class Runner(Struct, frozen=True):
     overwrite: bool = False  # whether runs made with other settings are replaced, or refused
 
     def run(self, grid: Grid, trials: list[Trial]) -> list[str]:
-        """Carry out `trials`, a part of `grid`. Returns the names of those that failed."""
+        """Carry out `trials`, a portion of `grid`. Returns the names of those that failed."""
         stale = [trial for trial in trials if self._is_stale(trial)]
         roles = {trial.name: trial.role for trial in grid.trials}
         self.folder.save_manifest(Manifest(title=grid.title, runs=roles))
@@ -33,9 +37,10 @@ class Runner(Struct, frozen=True):
         failed = []
         with closing(self._in_turn(grid, trials)) as turns:
             for number, trial in enumerate(turns, 1):
-                result, note = self._result(trial.name), " (earlier)"
+                result = self._result(trial.name)
+                note = " (earlier)" if is_final(result) else ""
                 if not is_final(result):
-                    result, note = self._carry_out(trial), ""
+                    result = self._carry_out(trial)
                 self.say(f"[{number}/{len(trials)}] {trial.name}: {_describe(result)}{note}")
                 if not is_final(result):
                     failed.append(trial.name)
@@ -48,9 +53,9 @@ class Runner(Struct, frozen=True):
         them holds comes last, and is waited for.
         """
         wanted = {trial.name for trial in trials}
-        parts = ([trial for trial in series if trial.name in wanted] for series in grid.series)
+        own = ([trial for trial in series if trial.name in wanted] for series in grid.series)
         postponed = []
-        for series in filter(None, parts):
+        for series in filter(None, own):
             with self.folder.taking(series[0].name, wait=False) as taken:
                 if taken:
                     yield from series
@@ -62,7 +67,9 @@ class Runner(Struct, frozen=True):
                 yield from series
 
     def _carry_out(self, trial: Trial) -> RunResult | None:
-        run, request = self.folder.run(trial.name), self.folder.request(trial.name)
+        """None if the run left no result, or if its pilot failed."""
+        run = self.folder.run(trial.name)
+        request = self.folder.request(trial.name)
         bound = {}
         if trial.pilot is not None:
             pilot = self._result(trial.pilot)
@@ -82,13 +89,12 @@ class Runner(Struct, frozen=True):
 
     def _is_stale(self, trial: Trial) -> bool:
         """Whether the folder holds this run with other settings, which must not pass for these."""
-        run, request = self.folder.run(trial.name), self.folder.request(trial.name)
+        run = self.folder.run(trial.name)
+        request = self.folder.request(trial.name)
         if not request.exists() or not (run.holds_results or run.result.exists()):
             return False
-        before, now = (
-            Config.from_values(read_toml(request).values).values(),
-            trial.config().values(),
-        )
+        before = Config.from_values(read_toml(request).values).values()
+        now = trial.config().values()
         ignored = {*ACTIONS, "checkpoint_seconds", *(["max_delay"] if trial.pilot else [])}
         changed = [k for k in {**before, **now} if k not in ignored and before.get(k) != now.get(k)]
         if changed and not self.overwrite:

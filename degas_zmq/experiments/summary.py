@@ -1,4 +1,4 @@
-"""`summary.csv`: a row for each run."""
+"""`summary.csv`: a row for each run that is compared, so none for pilots and references."""
 
 from pathlib import Path
 from typing import Any

@@ -1,4 +1,8 @@
-"""The state to resume from. The one before the last is kept too, in case the last is damaged."""
+"""The state to resume from, and whether a run may resume from it.
+
+A save never leaves the folder without a whole checkpoint. The one before the last is kept too, in
+case the last is damaged.
+"""
 
 import os
 from collections import Counter
@@ -15,26 +19,33 @@ from degas_zmq.engine.record import Point, Record
 from degas_zmq.errors import InputError
 from degas_zmq.runs.files import Damaged, read_arrays, sync_path, write_arrays
 from degas_zmq.runs.folder import RunFolder
+from degas_zmq.runs.options import flag_of
 
 FORMAT = 2  # format 1 knew the data by digests that depended on its layout in memory
 OLD_DIGESTS = ("data", "targets", "weights", "folds")
-Identity = dict[str, Any]  # JSON values
-L1_KEYS = ("l1", "l1_frac", "path", "path_ratio")
+Identity = dict[str, Any]  # JSON values. Its keys are stored, and vary with the kind of run
+L1_KEYS = ("l1", "l1_frac", "path", "path_ratio")  # a message shows them together
 DIGESTS = {  # keys of an identity whose values would tell the user nothing
-    **{key: key for key in ("data", "targets", "weights", "folds", "blocks")},
-    **{key: key for key in ("offsets", "groups", "bounds")},
+    "data": "data",
+    "targets": "targets",
+    "weights": "weights",
+    "folds": "folds",
+    "blocks": "blocks",
+    "offsets": "offsets",
+    "groups": "groups",
+    "bounds": "bounds",
     "factors": "penalty factors",
     "unit": "scaling of the data",
 }
 
 
 class Checkpoint(Struct, frozen=True):
-    identity: Identity  # a resumed run must have the same
+    identity: Identity  # all that decides the answer; a resumed run must have the same
     splitting: Identity  # what the raw iterate means; with another, the best model is the start
     state: State
     updates: int
     seconds: float
-    delays: dict[int, int]
+    delays: dict[int, int]  # the number of updates with each delay
     trace: list[Point]
     format: int = FORMAT
 
@@ -43,8 +54,15 @@ class Checkpoint(Struct, frozen=True):
         cls, identity: Identity, splitting: Identity, state: State, record: Record
     ) -> "Checkpoint":
         """Copies what the running master goes on changing."""
-        progress = (record.updates, record.seconds, dict(record.delays), list(record.trace))
-        return cls(identity, splitting, state, *progress)
+        return cls(
+            identity=identity,
+            splitting=splitting,
+            state=state,
+            updates=record.updates,
+            seconds=record.seconds,
+            delays=dict(record.delays),
+            trace=list(record.trace),
+        )
 
     def record(self) -> Record:
         return Record(
@@ -61,6 +79,7 @@ class Checkpoint(Struct, frozen=True):
         return self.format == 1 and "data" in self.identity
 
     def state_for(self, identity: Identity, splitting: Identity) -> State:
+        """What a run with these may start from. Raises if the identities differ."""
         unknown = OLD_DIGESTS if self.has_old_digests and "data" in identity else ()
         for key in {**identity, **self.identity}:
             if key not in unknown and identity.get(key) != self.identity.get(key):
@@ -84,18 +103,18 @@ def _difference(key: str, before: Identity, now: Identity) -> str:
     if key in DIGESTS:
         return DIGESTS[key]
     keys = L1_KEYS if key in L1_KEYS else (key,)
-    was, given = (_as_flags(identity, keys) for identity in (before, now))
-    return f"{'l1' if key in L1_KEYS else key.replace('_', '-')} (was {was}, now {given})"
+    name = "l1" if key in L1_KEYS else key.replace("_", "-")
+    return f"{name} (was {_as_flags(before, keys)}, now {_as_flags(now, keys)})"
 
 
 def _as_flags(identity: Identity, keys: tuple[str, ...]) -> str:
     words = []
     for key in keys:
-        flag, value = key.replace("_", "-"), identity.get(key)
+        value = identity.get(key)
         if isinstance(value, bool):
-            words.append(f"--{flag}" if value else f"--no-{flag}")
+            words.append(flag_of(key if value else f"no_{key}"))
         elif value is not None:
-            words.append(f"--{flag} {value[0] if isinstance(value, list) else value}")
+            words.append(f"{flag_of(key)} {value[0] if isinstance(value, list) else value}")
     return " ".join(words) or "not given"
 
 
@@ -106,10 +125,11 @@ def save_checkpoint(folder: RunFolder, checkpoint: Checkpoint) -> None:
         "updates": checkpoint.updates,
         "seconds": checkpoint.seconds,
         "delays": np.array(sorted(checkpoint.delays.items()), np.int64).reshape(-1, 2),
-        "trace": np.array(checkpoint.trace, np.float64).reshape(-1, 4),
+        "trace": np.array(checkpoint.trace, np.float64).reshape(-1, len(Point._fields)),
         "contents": np.array(list(checkpoint.state)),  # no CRC covers a zip's own list of members
         **{f"state_{name}": array for name, array in checkpoint.state.items()},
     }
+    # A link holds on to the last checkpoint, as renaming it would leave a moment without one.
     link = folder.path / ".checkpoint.link"
     with suppress(OSError):  # no checkpoint yet, or no hard links
         link.unlink(missing_ok=True)
@@ -156,6 +176,13 @@ def _decode(arrays: State) -> Checkpoint:
         Point(seconds, int(updates), None if np.isnan(objective) else objective, gap)
         for seconds, updates, objective, gap in arrays["trace"].tolist()
     ]
-    state = {name: arrays[f"state_{name}"] for name in arrays["contents"].tolist()}
-    progress = (int(arrays["updates"]), float(arrays["seconds"]), dict(arrays["delays"].tolist()))
-    return Checkpoint(identity, splitting, state, *progress, trace, int(arrays["format"]))
+    return Checkpoint(
+        identity=identity,
+        splitting=splitting,
+        state={name: arrays[f"state_{name}"] for name in arrays["contents"].tolist()},
+        updates=int(arrays["updates"]),
+        seconds=float(arrays["seconds"]),
+        delays=dict(arrays["delays"].tolist()),
+        trace=trace,
+        format=int(arrays["format"]),
+    )

@@ -1,4 +1,9 @@
-"""One run, from its configuration to the files in its folder."""
+"""One run, from its configuration to the files in its folder.
+
+The folder is locked from before anything is read until all is written. An earlier run's files stay
+as they are until the `Takeover` is complete. `result.json` is written last, so whoever finds it
+finds the rest.
+"""
 
 import sys
 import time
@@ -26,14 +31,16 @@ from degas_zmq.runs.regression.run import RegressionRun
 from degas_zmq.runs.result import RunResult, describe_run, save_tables
 from degas_zmq.runs.takeover import Takeover
 from degas_zmq.transports.local.allocator import keep_freed_memory
-from degas_zmq.transports.zeromq.addresses import read_connection
+from degas_zmq.transports.zeromq.addresses import Connection, read_connection
 
 
 class RunEnd(Struct, frozen=True):
+    """What the command must tell of a run that has ended."""
+
     folder: RunFolder
     result: RunResult
     error: BaseException | None = None
-    signal: int = 0
+    signal: int = 0  # the number of the one that stopped it
     kept_earlier: bool = False  # it stopped before it could replace the folder's run
 
 
@@ -43,7 +50,8 @@ def operator_source(name: str | None) -> OperatorSource | None:
 
 def make_crew(config: Config, *, master_only: bool) -> Crew:
     """This forks, so it comes before any thread, lock or data."""
-    workers, run = config.settings.workers, config.run
+    run = config.run
+    workers = config.settings.workers
     if workers is None:
         workers = 0 if master_only else usable_cores()
     operator = operator_source(config.model.operator)
@@ -70,19 +78,16 @@ def _import_asyncio_without_tls() -> None:
 
 def execute(config: Config, crew: Crew, display: Display, launched_at: float) -> RunEnd:
     """Call from the main thread. Bad input loses nothing that the folder holds."""
-    folder, signals = RunFolder.named(config.run.out), Signals()
-    reading, model = config.read, config.model
-    check_run_folder(
-        folder, (*reading.sources, *reading.side_names, model.penalty_factors, model.feature_groups)
-    )
+    folder = RunFolder.named(config.run.out)
+    check_run_folder(folder, _input_names(config))
+    signals = Signals()
     with ExitStack() as stack:
         stack.enter_context(signals.caught())
         stack.enter_context(folder.held())
         crew.run_name = str(folder.path.resolve())
         checkpoint = _checkpoint_to_resume(config, folder, display)
-        stack.enter_context(_succeeding(folder))
-        name = config.model.operator
-        kind: RunKind = OperatorRun(config, name) if name else RegressionRun(config, display.note)
+        stack.enter_context(_replacing_last_master(folder))
+        kind = _run_kind(config, display)
         run = Run(config.settings)
         takeover = Takeover(folder, checkpoint, run)
         work = stack.enter_context(kind.work(crew, takeover))
@@ -91,7 +96,8 @@ def execute(config: Config, crew: Crew, display: Display, launched_at: float) ->
         signals.deferred = True
         keep_freed_memory()  # not before: the readers grow their arrays by remapping
         takeover.complete_if_empty(config)
-        master = crew.new_master(work, run, None if checkpoint is None else checkpoint.record())
+        record = None if checkpoint is None else checkpoint.record()
+        master = crew.new_master(work, run, record)
         monitor = Monitor(
             master,
             folder,
@@ -118,7 +124,20 @@ def execute(config: Config, crew: Crew, display: Display, launched_at: float) ->
         return RunEnd(folder, result, master.error, signals.number, kept_earlier)
 
 
+def _input_names(config: Config) -> list[str | None]:
+    """All that may name a file which the run reads."""
+    by_feature = config.model.penalty_factors, config.model.feature_groups
+    return [*config.read.sources, *config.read.side_names, *by_feature]
+
+
+def _run_kind(config: Config, display: Display) -> RunKind:
+    if config.model.operator:
+        return OperatorRun(config, config.model.operator)
+    return RegressionRun(config, display.note)
+
+
 def _checkpoint_to_resume(config: Config, folder: RunFolder, display: Display) -> Checkpoint | None:
+    """None for a fresh start, which is refused where it would lose a run unasked."""
     checkpoint = load_checkpoint(folder, display.warn) if config.run.resume else None
     if checkpoint is None and folder.holds_results and not config.run.overwrite:
         remedy = "it has no checkpoint; give" if config.run.resume else "give --resume,"
@@ -134,7 +153,7 @@ def _converged_already(folder: RunFolder, result: RunResult, display: Display) -
 
 
 @contextmanager
-def _succeeding(folder: RunFolder) -> Iterator[None]:
+def _replacing_last_master(folder: RunFolder) -> Iterator[None]:
     """Clear up after the folder's last master.
 
     Its word that the run has ended is withdrawn while this one loads the data, or workers that
@@ -154,7 +173,7 @@ def _succeeding(folder: RunFolder) -> Iterator[None]:
     finally:
         if last is not None and last.ended and not folder.connect.exists():
             with suppress(RunError):
-                write_json(folder.connect, last, sync=False, mode=0o600)
+                _write_connection(folder, last)
 
 
 @contextmanager
@@ -162,14 +181,18 @@ def _published(crew: Crew, folder: RunFolder, master: Master) -> Iterator[None]:
     """Tell workers where the master is, and afterwards that they need not wait for another."""
     connection = crew.connection
     if connection is not None:
-        write_json(folder.connect, connection, sync=False, mode=0o600)
+        _write_connection(folder, connection)
     try:
         yield
     finally:
         if connection is not None and master.status != "interrupted":
             with suppress(RunError):
-                ended = structs.replace(connection, ended=True)
-                write_json(folder.connect, ended, sync=False, mode=0o600)
+                _write_connection(folder, structs.replace(connection, ended=True))
+
+
+def _write_connection(folder: RunFolder, connection: Connection) -> None:
+    """For its owner's eyes only: whoever can read it can join the run."""
+    write_json(folder.connect, connection, sync=False, mode=0o600)
 
 
 def _checkpoint(kind: RunKind, master: Master) -> Checkpoint | None:
@@ -184,7 +207,7 @@ def _save(folder: RunFolder, kind: RunKind, master: Master, result: RunResult) -
     checkpoint = _checkpoint(kind, master)
     if checkpoint is not None and not isinstance(master.error, InputError):
         save_checkpoint(folder, checkpoint)
-        result = structs.replace(result, **kind.save(folder, checkpoint.state))
+        result = kind.save(folder, checkpoint.state, result)
     save_tables(folder, master.record)
     write_json(folder.result, result)
     return result

@@ -1,4 +1,8 @@
-"""Writing files whole or not at all, and reading them back with their format checked."""
+"""Writing files whole or not at all, and reading them back with their format checked.
+
+A write that fails raises `RunError` and leaves the old file. A read that fails raises `InputError`,
+or `Damaged` if the content is at fault. `newest` is the highest format that the caller knows.
+"""
 
 import csv
 import io

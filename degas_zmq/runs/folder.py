@@ -1,4 +1,7 @@
-"""The run folder: the one owner of its file names, and the lock that gives it one master."""
+"""The run folder: the one owner of its file names, and the lock that gives it one master.
+
+The lock is the kernel's, so it ends with its process, however that ends.
+"""
 
 import errno
 import fcntl
@@ -9,6 +12,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from degas_zmq.errors import InputError
+
+# `status` takes the lock for an instant, which a master must not mistake for another master.
+LOCK_TRIES = 10
+LOCK_PAUSE_SECONDS = 0.05
 
 
 class RunFolder:
@@ -35,6 +42,7 @@ class RunFolder:
 
     @classmethod
     def named(cls, out: str | None) -> "RunFolder":
+        """The folder `out`, or else a new name under runs/. Nothing is made yet."""
         fresh = f"runs/{time.strftime('%Y%m%d-%H%M%S')}-{os.urandom(2).hex()}"
         return cls(Path(out or fresh).expanduser())
 
@@ -57,8 +65,7 @@ class RunFolder:
                 f"cannot write to {self.path}: {error.strerror}; give another folder with --out"
             ) from None
         try:
-            # Several tries, because `status` takes the lock for an instant.
-            if not any(_try_lock(descriptor, fcntl.LOCK_EX, 0.05) for _ in range(10)):
+            if not _wait_for_lock(descriptor):
                 made = []
                 raise InputError(f"another master is running in {self.path}; give another --out")
             with suppress(OSError):
@@ -81,7 +88,7 @@ class RunFolder:
         except OSError:
             return False
         try:
-            return not _try_lock(descriptor, fcntl.LOCK_SH, 0.0)
+            return not _try_lock(descriptor, fcntl.LOCK_SH)
         finally:
             os.close(descriptor)
 
@@ -92,11 +99,18 @@ class RunFolder:
                 file.unlink(missing_ok=True)
 
 
-def _try_lock(descriptor: int, kind: int, pause: float) -> bool:
+def _wait_for_lock(descriptor: int) -> bool:
+    for _ in range(LOCK_TRIES):
+        if _try_lock(descriptor, fcntl.LOCK_EX):
+            return True
+        time.sleep(LOCK_PAUSE_SECONDS)
+    return False
+
+
+def _try_lock(descriptor: int, kind: int) -> bool:
+    """True also on a file system without locks, which must not stop a run."""
     try:
         fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
     except OSError as error:
-        if error.errno in (errno.EAGAIN, errno.EACCES):
-            time.sleep(pause)
-            return False
-    return True  # also on a file system without locks, which must not stop a run
+        return error.errno not in (errno.EAGAIN, errno.EACCES)
+    return True

@@ -1,10 +1,14 @@
-"""What a run solves: a regression on a file, or a custom operator."""
+"""What the driver needs from a kind of run, and the kind that solves a user's operator.
+
+The other kind is `RegressionRun`, in regression/run.py.
+"""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
+from msgspec.structs import replace
 
 from degas_zmq.api.crews.base import Crew
 from degas_zmq.api.work import fingerprint, import_operator, operator_work
@@ -15,22 +19,28 @@ from degas_zmq.runs.config import Config
 from degas_zmq.runs.files import write_arrays
 from degas_zmq.runs.folder import RunFolder
 from degas_zmq.runs.regression.model import FIRST_FORMAT
+from degas_zmq.runs.result import RunResult
 from degas_zmq.runs.takeover import Takeover
 
 
 class RunKind(Protocol):
-    config: Config  # with its guesses settled
+    # As in `Checkpoint`. They are final once the takeover has compared them.
     identity: Identity
     splitting: Identity
 
     def work(self, crew: Crew, takeover: Takeover) -> AbstractContextManager[Work]:
-        """It, or its program, asks `takeover` to compare the problem and to grant the folder."""
+        """What the master carries out.
 
-    def save(self, folder: RunFolder, state: State) -> dict[str, Any]:
-        """Write the answer that `state` holds. Returns its fields of the result."""
+        This call, or else the work's program, calls `takeover.compare` and `takeover.complete`.
+        """
+
+    def save(self, folder: RunFolder, state: State, result: RunResult) -> RunResult:
+        """Write the answer that `state` holds. Returns `result`, with that answer's figures."""
 
 
 class OperatorRun:
+    """The operator that `name`, as MODULE:FACTORY, makes. Its name and blocks identify it."""
+
     def __init__(self, config: Config, name: str) -> None:
         self.config = config
         self.name = name
@@ -45,14 +55,10 @@ class OperatorRun:
         takeover.complete(self.config)
         yield operator_work(self.operator, self.name)
 
-    def save(self, folder: RunFolder, state: State) -> dict[str, Any]:
+    def save(self, folder: RunFolder, state: State, result: RunResult) -> RunResult:
         x = state["x"]
         solution = np.asarray(self.operator.solution(x))
-        write_arrays(
-            folder.model, {"format": FIRST_FORMAT, "problem": "operator", "x": x, "coef": solution}
-        )
-        return {
-            "problem": "operator",
-            "method": "operator",
-            "nonzeros": int(np.count_nonzero(solution)),
-        }
+        arrays = {"format": FIRST_FORMAT, "problem": "operator", "x": x, "coef": solution}
+        write_arrays(folder.model, arrays)
+        nonzeros = int(np.count_nonzero(solution))
+        return replace(result, problem="operator", method="operator", nonzeros=nonzeros)

@@ -1,6 +1,6 @@
 """What happens beside a running master: signals, checkpoints, `status.json`, progress.
 
-The event loop only takes copies. The writing is done on a thread, one job at a time.
+The event loop only takes copies. The writing is done on a thread, one write at a time.
 """
 
 import signal
@@ -20,7 +20,7 @@ from degas_zmq.runs.result import RunResult, save_trace
 
 SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGHUP)
 INSIST_SECONDS = 2.0  # launchers repeat a signal at once; a user who repeats it later means it
-STATUS_SECONDS = 0.5
+STATUS_SECONDS = 0.5  # between writes: live to the eye, and light on a shared file system
 
 
 class Display(Protocol):
@@ -39,6 +39,8 @@ class Interrupted(BaseException):
 
 
 class Signals:
+    """The first signal raises `Interrupted`, or once `deferred` is left for the monitor."""
+
     def __init__(self) -> None:
         self.number = 0  # the first one caught
         self.caught_at = 0.0
@@ -57,7 +59,8 @@ class Signals:
 
     def _catch(self, number: int, frame: object) -> None:
         if not self.number:
-            self.number, self.caught_at = number, time.monotonic()
+            self.number = number
+            self.caught_at = time.monotonic()
             if not self.deferred:
                 raise Interrupted(number)
         elif number == signal.SIGINT and time.monotonic() > self.caught_at + INSIST_SECONDS:
@@ -66,7 +69,7 @@ class Signals:
 
 
 class Monitor:
-    """The `watch` of a crew."""
+    """Called with the time, again and again, on the thread that runs the master."""
 
     def __init__(
         self,
@@ -79,24 +82,29 @@ class Monitor:
         checkpoint: Callable[[], Checkpoint | None],
         checkpoint_seconds: float,
     ) -> None:
-        self.master, self.folder, self.display, self.signals = master, folder, display, signals
-        self.describe, self.checkpoint = describe, checkpoint
+        self.master = master
+        self.folder = folder
+        self.display = display
+        self.signals = signals
+        self.describe = describe
+        self.checkpoint = checkpoint
         self.checkpoint_seconds = checkpoint_seconds
         self.executor = ThreadPoolExecutor(1, "degas-files")
         self.writing: Future[None] | None = None
-        self.status_at = 0.0
+        self.status_at = 0.0  # when the next is due
         self.checkpoint_at: float | None = None
-        self.warned = 0
-        self.traced: Point | None = None
+        self.warned = 0  # how many of the run's warnings have been shown
+        self.traced: Point | None = None  # the last that trace.csv has
 
     def __call__(self, now: float) -> None:
         if self.signals.number:
-            return self.master.finish("interrupted", now)
+            self.master.finish("interrupted", now)
+            return
         self._pass_warnings()
-        if self.writing is not None and not self.writing.done():
-            return None
         if self.writing is not None:
-            self.writing.result()
+            if not self.writing.done():
+                return
+            self.writing.result()  # raises what the thread raised
         self.checkpoint_at = self.checkpoint_at or now + self.checkpoint_seconds
         checkpoint = self.checkpoint() if now >= self.checkpoint_at else None
         if checkpoint is not None:
@@ -105,7 +113,6 @@ class Monitor:
             self.status_at = now + STATUS_SECONDS
             trace = list(self.master.record.trace)
             self.writing = self.executor.submit(self._write, checkpoint, self.describe(now), trace)
-        return None
 
     def close(self) -> None:
         self.executor.shutdown()

@@ -1,4 +1,7 @@
-"""Telling a run's files from the user's own files of the same names, which are never replaced."""
+"""Telling a run's files from the user's own files of the same names, which are never replaced.
+
+A file is known as ours by its *signature*: the format version, in the place where we write it.
+"""
 
 import re
 from collections.abc import Iterable
@@ -8,13 +11,14 @@ from pathlib import Path
 from degas_zmq.errors import InputError
 from degas_zmq.runs.folder import RunFolder
 
-HEAD_BYTES = 1 << 20
+HEAD_BYTES = 1 << 20  # holds a whole configuration, or the header of a table of 1,000 classes
 SIGNATURES = {  # where each kind of stored file has its format version
     ".csv": rb"[^\n]*\bformat\r?\n",
     ".json": rb'\{\s*"format":\s*\d',
     ".npz": rb"(?s)PK.{28}format\.npy",
     ".html": rb'(?s).{0,400}<meta name="generator" content="degas-zmq',
 }
+# A master writes out every default. Nobody is likely to write all of these by hand.
 RESOLVED_KEYS = ("format", "max_expansion", "worker_timeout", "checkpoint_seconds")
 
 
@@ -30,6 +34,7 @@ def check_run_folder(folder: RunFolder, inputs: Iterable[str | None]) -> None:
 
 
 def check_replaceable(*files: Path) -> None:
+    """Refuse any of `files` that has content and no signature."""
     for file in files:
         if _head(file) and not _is_signed(file):
             raise _refusal(file)
@@ -55,11 +60,13 @@ def _is_of_run(file: Path, folder: RunFolder) -> bool:
 
 def _is_resolved_config(folder: RunFolder) -> bool:
     """A run's own may have been edited since. Without a run, it must be as a master writes it."""
-    text = _head(folder.config).replace(b"\0", b"").decode(errors="ignore").lstrip("\ufeff")
+    content = _head(folder.config).replace(b"\0", b"")  # an editor may have saved it as UTF-16
+    text = content.decode(errors="ignore").lstrip("\ufeff")
     keys = set(re.findall(r"^(\w+) *=", text, re.M))
     if _has_begun(folder):
         return "format" in keys
-    return keys.issuperset(RESOLVED_KEYS) and not re.search(r"(^|\s)#|^\[", text, re.M)
+    has_comment_or_table = re.search(r"(^|\s)#|^\[", text, re.M)
+    return keys.issuperset(RESOLVED_KEYS) and not has_comment_or_table
 
 
 def _has_begun(folder: RunFolder) -> bool:

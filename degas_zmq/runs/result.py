@@ -1,4 +1,7 @@
-"""`result.json`, and the tables of how the run went."""
+"""`result.json`, and the tables of how the run went.
+
+Users read these files, so a field is never renamed. A new one has a default, for older files.
+"""
 
 from typing import Any
 
@@ -61,8 +64,9 @@ class RunResult(Struct, kw_only=True):
 
 
 def describe_run(master: Master, transport: str, launched_at: float, now: float) -> RunResult:
-    """All that the engine knows. The problem adds the rest."""
-    record, report = master.record, master.run.latest
+    """All that the engine knows. `RunKind.save` adds the rest."""
+    record = master.record
+    report = master.run.latest
     fields = WorkerResult.__struct_fields__
     return RunResult(
         status=master.status or "running",
@@ -94,6 +98,7 @@ def describe_run(master: Master, transport: str, launched_at: float, now: float)
 
 
 def load_result(folder: RunFolder, *, live: bool = False) -> RunResult:
+    """With `live`, what the master last wrote while it ran."""
     path = folder.status if live else folder.result
     values: dict[str, Any] = read_json(path, FORMAT)
     try:

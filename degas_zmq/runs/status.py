@@ -17,6 +17,7 @@ from degas_zmq.transports.shared_files import refresh
 
 FRESH_SECONDS = 3 * STATUS_SECONDS  # a file that is replaced within this long has a live writer
 STALE_SECONDS = 10.0  # a master that holds the lock and has been quiet this long is unresponsive
+POLL_SECONDS = 0.05  # a tenth of the time between a master's writes
 
 
 class RunStatus(Struct, frozen=True):
@@ -28,12 +29,12 @@ class RunStatus(Struct, frozen=True):
 
 def read_status(folder: RunFolder) -> RunStatus:
     try:
-        return _look(folder)
+        return _status(folder)
     except InputError:  # or a master removed a file between the look and the read
-        return _look(folder)
+        return _status(folder)
 
 
-def _look(folder: RunFolder) -> RunStatus:
+def _status(folder: RunFolder) -> RunStatus:
     resumable = folder.checkpoint.exists() or folder.earlier_checkpoint.exists()
     held = folder.is_held()
     written = max(_changed_at(path) or 0.0 for path in (folder.result, folder.status))
@@ -68,7 +69,8 @@ def _changed_at(path: Path) -> float | None:
 
 def _is_rewritten(path: Path) -> bool:
     """Waits to see it happen, because the clocks of two machines may differ."""
-    first, deadline = _changed_at(path), time.monotonic() + FRESH_SECONDS
+    first = _changed_at(path)
+    deadline = time.monotonic() + FRESH_SECONDS
     while _changed_at(path) == first and time.monotonic() < deadline:
-        time.sleep(0.05)
+        time.sleep(POLL_SECONDS)
     return _changed_at(path) != first

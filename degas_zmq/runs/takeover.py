@@ -4,8 +4,6 @@ Until then it must change nothing that an earlier run left, so that bad input lo
 moment may come while the master runs: workers first have to read the data.
 """
 
-from contextlib import suppress
-
 from degas_zmq.engine.program import Run, State
 from degas_zmq.errors import InputError
 from degas_zmq.runs.checkpoint import Checkpoint, Identity
@@ -16,6 +14,8 @@ from degas_zmq.runs.result import RunResult, load_result
 
 
 class Takeover:
+    """A run calls `compare` once it knows its identity, and `complete` once its input is good."""
+
     def __init__(self, folder: RunFolder, checkpoint: Checkpoint | None, run: Run) -> None:
         self.folder = folder
         self.checkpoint = checkpoint
@@ -31,33 +31,38 @@ class Takeover:
         return self.checkpoint is not None and self.checkpoint.has_old_digests
 
     def compare(self, identity: Identity, splitting: Identity) -> None:
-        """Raises if the checkpoint is of another problem."""
+        """Raises if the checkpoint has another identity."""
         if self.checkpoint is not None:
             self.state = self.checkpoint.state_for(identity, splitting)
 
     def complete(self, config: Config) -> bool:
-        """Returns whether there is anything to solve. A second call changes nothing."""
+        """Make the folder this run's, unless it holds the answer already.
+
+        Returns whether there is anything to solve. A second call changes nothing.
+        """
         if not self._decided:
             self._decided = True
             self.finished = None if self.state is None else self._converged_result(config)
             if self.finished is None:
-                self._prepare(config)
+                self._replace_files(config)
                 self.run.restored = self.state
         return self.finished is None
 
     def complete_if_empty(self, config: Config) -> None:
         """With nothing to lose, a run that is stopped while it reads can be resumed."""
         if not self._decided and not self.folder.holds_results:
-            self._prepare(config)
+            self._replace_files(config)
 
     def _converged_result(self, config: Config) -> RunResult | None:
-        with suppress(InputError):
+        """The folder's result, if it has a model that meets this run's tolerance."""
+        try:
             result = load_result(self.folder)
-            if result.status == "converged" and (result.gap or 0.0) <= config.settings.tol:
-                return result if self.folder.model.exists() else None
-        return None
+        except InputError:
+            return None
+        is_close = result.status == "converged" and (result.gap or 0.0) <= config.settings.tol
+        return result if is_close and self.folder.model.exists() else None
 
-    def _prepare(self, config: Config) -> None:
+    def _replace_files(self, config: Config) -> None:
         is_fresh = self.checkpoint is None
         if is_fresh and not self.is_complete:
             self.folder.clear()

@@ -1,8 +1,8 @@
-"""Which part of a grid falls to one job of a Slurm array.
+"""Which portion of a grid falls to one job of a Slurm array.
 
 Slurm tells a job how many there are, and the least and greatest index, but not the list: under
---array=1,2,4, job 4 cannot know that it is the third. So each job claims a part, by making a link
-that holds its index. That is atomic on NFS too, needs no locks, and outlasts a requeue.
+--array=1,2,4, job 4 cannot know that it is the third. So each job claims a portion, by making a
+link that holds its index. That is atomic on NFS too, needs no locks, and outlasts a requeue.
 """
 
 import os
@@ -14,24 +14,26 @@ from degas_zmq.experiments.folder import ExperimentFolder
 
 
 def array_portion(folder: ExperimentFolder, *, claim: bool = True) -> tuple[int, int]:
-    """This job's part K of N, from 1. Outside an array it is the whole grid.
+    """This job's portion K of N, from 1. Outside an array it is the whole grid.
 
-    A job first tries the part that its index suggests, which in an evenly spaced array is free.
-    Without `claim` that part is returned, and nothing is written.
+    A job first tries the portion that its index suggests, which in an evenly spaced array is free.
+    Without `claim` that one is returned, and nothing is written.
     """
     if "SLURM_ARRAY_TASK_ID" not in os.environ:
         return 1, 1
     array = _number("JOB_ID")
-    index, least, count = _number("TASK_ID"), _number("TASK_MIN"), _number("TASK_COUNT")
+    index = _number("TASK_ID")
+    least = _number("TASK_MIN")
+    count = _number("TASK_COUNT")
     first = (index - least) // max(_number("TASK_STEP"), 1)
-    parts = [(first + offset) % count + 1 for offset in range(count)]
+    portions = [(first + offset) % count + 1 for offset in range(count)]
     if not claim:
-        return parts[0], count
+        return portions[0], count
     claims = folder.claims / f"{array}-of-{count}"
     with folder.writing():
-        for part in parts:
-            if _owner(claims / str(part), str(index)) == str(index):
-                return part, count
+        for portion in portions:
+            if _owner(claims / str(portion), str(index)) == str(index):
+                return portion, count
     raise InputError(
         f"an earlier array with the id {array} has claimed every part of this grid; remove "
         f"{claims}, and submit again"

@@ -24,6 +24,8 @@ PREEMPTED = os.EX_TEMPFAIL  # the exit status of a `step_script` whose job is be
 
 
 class SlurmJob(Struct, frozen=True):
+    """A batch script: it runs, saves when it is warned, and then requeues itself."""
+
     kind: Kind
     name: str
     options: SlurmOptions

@@ -25,9 +25,10 @@ from degas_zmq.experiments.slurm.script import (
     default_out,
 )
 from degas_zmq.runs.config import Config, load_config, options_of, read_toml, with_absolute_paths
+from degas_zmq.runs.options import flag_of
 
-MAX_JOBS = 16
-SBATCH_SECONDS = 60.0
+MAX_JOBS = 16  # by default: sites limit the jobs that one user may have in the queue
+SBATCH_SECONDS = 60.0  # a busy controller takes seconds; one that is down never answers
 # sbatch's variables that no option undoes: one would make copies of a single run, and the other
 # would keep sbatch from answering until the job has ended.
 UNSUITABLE_VARIABLES = ("SBATCH_ARRAY_INX", "SBATCH_WAIT")
@@ -63,24 +64,24 @@ def make_submission(path: Path, flags: Mapping[str, Any], out: str | None) -> Su
     kind: Kind
     if "grid" in tables:
         grid = load_grid(path, pinned)
-        kind, configs = "grid", [trial.config() for trial in grid.trials]
+        kind = "grid"
+        configs = [trial.config() for trial in grid.trials]
         options = replace(options, jobs=options.jobs or min(len(grid.series), MAX_JOBS))
     else:
         configs = [load_config(path, pinned)]
         kind = configs[0].settings.transport
     options = replace(options, tasks=_tasks(options, configs, exact=kind == "grid"))
-    name, out = re.sub(r"[^\w.-]", "_", path.stem, flags=re.ASCII), out or values.get("out")
-    preamble = [
-        *_environment(options),
-        assignment("config", str(path.absolute())),
-        assignment("out", str(Path(out).expanduser().absolute()))
-        if out
-        else f"out={default_out(kind, name)}",
-    ]
+    name = re.sub(r"[^\w.-]", "_", path.stem, flags=re.ASCII)
+    out = out or values.get("out")
+    preamble = [*_environment(options), assignment("config", str(path.absolute()))]
+    if out:
+        preamble.append(assignment("out", str(Path(out).expanduser().absolute())))
+    else:
+        preamble.append(f"out={default_out(kind, name)}")
     overrides = bind_flags(configs[0]) if kind == "zmq" else []
     if kind == "grid" and options.transport:
         overrides = ["--transport", options.transport]
-    overrides += [f"--{key.replace('_', '-')}={value}" for key, value in for_run.items()]
+    overrides += [f"{flag_of(key)}={value}" for key, value in for_run.items()]
     if overrides:
         preamble.append(f'set -- "$config" "$out" {shlex.join(overrides)}')
     defaults = ("job-name",) if "time" in chosen else ("job-name", "time")

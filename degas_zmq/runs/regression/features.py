@@ -1,4 +1,7 @@
-"""Options that have a value for each feature: penalty factors, groups, bounds, a warm start."""
+"""Options that have a value for each feature: penalty factors, groups, bounds, a warm start.
+
+Each becomes a vector in the order of coefficients.csv, that is, after text columns are encoded.
+"""
 
 import os
 from pathlib import Path
@@ -19,16 +22,17 @@ from degas_zmq.glm.objective.losses import make_loss
 from degas_zmq.glm.plan import Plan
 from degas_zmq.glm.vectors import Indices
 from degas_zmq.runs.config import Config
-from degas_zmq.runs.regression.labels import named_numbers, spelled
+from degas_zmq.runs.regression.labels import name_and_number, named_numbers, spelled
 from degas_zmq.runs.regression.model import SavedModel, feature_names, load_model
 from degas_zmq.runs.regression.targets import Targets
 
-FLAG = "--penalty-factors"
+FACTORS_FLAG = "--penalty-factors"
 
 
 def with_feature_options(
     plan: Plan, config: Config, summary: Summary, targets: Targets, notes: list[str]
 ) -> Plan:
+    """`plan` with those of the options that were given. Remarks for the user go to `notes`."""
     options = config.model
     if options.penalty_factors is not None:
         plan = replace(plan, factors=penalty_factors(options.penalty_factors, summary))
@@ -56,21 +60,19 @@ def penalty_factors(given: str, summary: Summary) -> Vector:
     """From a file, or from `NAME=X,...`, where a text column stands for all of its levels."""
     if "=" not in given or os.path.isfile(given):  # noqa: PTH113 (pathlib raises on a long list)
         return _read_factors(given, summary.schema.width)
-    return _by_name(named_numbers(given.split(","), FLAG, finite=False), FLAG, 1.0, summary)
+    return _by_name(
+        named_numbers(given.split(","), FACTORS_FLAG, finite=False), FACTORS_FLAG, 1.0, summary
+    )
 
 
 def bounds(items: list[str], flag: str, usual: float, summary: Summary) -> Vector:
     """From `NAME=X` as for the factors, and a bare X for all other features."""
     named = {}
     for item in items:
-        name, equals, text = item.rpartition("=")
-        try:
-            number = float(text)
-        except ValueError:
-            number = np.nan
-        if np.isnan(number) or (equals and not name.strip()):
+        name, number = name_and_number(item)
+        if np.isnan(number) or ("=" in item and not name):
             raise InputError(f"{flag} has {item!r}; give NAME=X, or one number for all features")
-        named[name.strip()] = number
+        named[name] = number
     rest = named.pop("", usual)
     return _by_name(named, flag, rest, summary)
 
@@ -96,6 +98,7 @@ def feature_groups(given: str, summary: Summary) -> Indices:
 
 
 def _by_name(numbers: dict[str, float], flag: str, usual: float, summary: Summary) -> Vector:
+    """A name is a feature's or its column's. Features that none names get `usual`."""
     features = feature_names(summary).tolist()
     owners = [c.name for c in summary.schema.columns or [] for _ in range(c.width)] or features
     values = np.full(len(features), usual)
@@ -110,7 +113,7 @@ def _by_name(numbers: dict[str, float], flag: str, usual: float, summary: Summar
 
 def _read_factors(name: str, width: int) -> Vector:
     if not Path(name).expanduser().exists():
-        raise InputError(f"{FLAG} {name} is not a file; check the path, or give NAME=X,...")
+        raise InputError(f"{FACTORS_FLAG} {name} is not a file; check the path, or give NAME=X,...")
     source = Source(name, ReadOptions())
     reader = getattr(formats.find(source), "read_vector", None)
     try:
@@ -130,7 +133,8 @@ def _read_factors(name: str, width: int) -> Vector:
 
 def warm_start(earlier: SavedModel, summary: Summary, targets: Targets, notes: list[str]) -> Vector:
     """A row per target or output, with the intercept last. Features are matched by name."""
-    before, now = ([spelled(c) for c in x.classes.tolist()] for x in (earlier, targets))
+    before = [spelled(label) for label in earlier.classes.tolist()]
+    now = [spelled(label) for label in targets.classes.tolist()]
     found = synonyms.places(
         now, summary.schema.decimal, before, earlier.schema.decimal, synonyms.label_meaning
     )
@@ -145,5 +149,6 @@ def warm_start(earlier: SavedModel, summary: Summary, targets: Targets, notes: l
     if len(shared) < len(features):
         notes.append(f"--warm-start has {len(shared):,} of {len(features):,} features; the rest: 0")
     start = np.zeros((earlier.intercept.size, len(features) + 1))
-    start[:, here], start[:, -1] = earlier.coef[..., there], earlier.intercept
+    start[:, here] = earlier.coef[..., there]
+    start[:, -1] = earlier.intercept
     return start

@@ -1,4 +1,7 @@
-"""Labels as users type them and files spell them, and weights by class."""
+"""Labels as users type them and files spell them, and weights by class.
+
+A label keeps the type that its file gave it. What the user typed is converted to that type.
+"""
 
 from typing import Any
 
@@ -47,15 +50,20 @@ def named_numbers(items: list[str], flag: str, *, finite: bool = True) -> dict[s
     """`NAME=X` for each item, where X is 0 or more. A name may hold `=` itself."""
     numbers = {}
     for item in items:
-        name, _, text = item.rpartition("=")
-        try:
-            number = float(text)
-        except ValueError:
-            number = np.nan
-        if not (name.strip() and number >= 0 and (number < np.inf or not finite)):
+        name, number = name_and_number(item)
+        if not (name and number >= 0 and (number < np.inf or not finite)):
             raise InputError(f"{flag} has {item!r}; give NAME=X, with a number X of 0 or more")
-        numbers[name.strip()] = number
+        numbers[name] = number
     return numbers
+
+
+def name_and_number(item: str) -> tuple[str, float]:
+    """The sides of `NAME=X`. Without a name the first is empty; without a number, X is NaN."""
+    name, _, text = item.rpartition("=")
+    try:
+        return name.strip(), float(text)
+    except ValueError:
+        return name.strip(), np.nan
 
 
 def balanced(codes: NDArray[np.int64], weights: Vector) -> Vector:

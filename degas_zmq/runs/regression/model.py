@@ -1,4 +1,8 @@
-"""`model.npz`, and the table of its coefficients."""
+"""`model.npz`, and the table of its coefficients.
+
+The file alone is enough to predict. Its coefficients are in the data's own units, and it is written
+in the oldest format that holds it.
+"""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -38,9 +42,9 @@ class SavedModel(Struct, frozen=True):
     coef: Vector  # (features,), or (classes, features) for more than two classes
     intercept: Vector  # (), or (classes,)
     feature_names: NDArray[np.str_]
-    classes: NDArray[Any]
-    positive: list[str]
-    schema: Schema
+    classes: NDArray[Any]  # as in `Targets`
+    positive: list[str]  # what --positive named
+    schema: Schema  # how the training file was read
     l1: float
     l2: float
     loss_options: dict[str, float] = {}
@@ -48,6 +52,11 @@ class SavedModel(Struct, frozen=True):
     @property
     def loss(self) -> Loss:
         return make_loss(self.problem, self.loss_options)
+
+    @property
+    def pools_labels(self) -> bool:
+        """Whether the classes are −1 and 1, each of which may stand for many labels."""
+        return bool(self.positive) and self.classes.tolist() == [-1, 1]
 
 
 def save_model(folder: RunFolder, model: SavedModel) -> None:
@@ -59,10 +68,15 @@ def save_model(folder: RunFolder, model: SavedModel) -> None:
     if options := arrays.pop("loss_options"):
         arrays["loss_options"] = msgspec.json.encode(options).decode()
     write_arrays(folder.model, arrays)
+    _save_coefficients(folder, model)
+
+
+def _save_coefficients(folder: RunFolder, model: SavedModel) -> None:
     coef = np.atleast_2d(model.coef)
     listed = np.flatnonzero(coef.any(axis=0) | (coef.shape[1] <= LISTED_ZEROS))
     rows = [["(intercept)", *np.atleast_1d(model.intercept).tolist()]]
-    names, values = model.feature_names[listed].tolist(), coef.T[listed].tolist()
+    names = model.feature_names[listed].tolist()
+    values = coef.T[listed].tolist()
     rows += [[name, *row] for name, row in zip(names, values, strict=True)]
     classes = [f"class {spelled(label)}" for label in model.classes.tolist()]
     columns = ["coefficient"] if len(coef) == 1 else classes
@@ -134,7 +148,8 @@ def numbered_names(first: int, count: int) -> NDArray[np.str_]:
     codes = np.zeros((count, 1 + longest), np.uint32)
     codes[:, 0] = ord("x")
     for length in range(1, longest + 1):
-        rows = slice(max(10 ** (length - 1) - first, 0) if length > 1 else 0, 10**length - first)
+        least = 10 ** (length - 1) if length > 1 else 0  # of the numbers with this many digits
+        rows = slice(max(least - first, 0), 10**length - first)
         for place in range(length):
             codes[rows, length - place] = ord("0") + numbers[rows] // 10**place % 10
     return codes.view(f"U{1 + longest}").ravel()

@@ -1,4 +1,7 @@
-"""The plots of a path, as SVG text: importing matplotlib takes longer than most paths do."""
+"""The plots of a path, as SVG text: importing matplotlib takes longer than most paths do.
+
+Places and sizes are in pixels from the top left corner. A user's text goes in through `_plain`.
+"""
 
 import math
 from html import escape
@@ -11,9 +14,16 @@ from degas_zmq.glm.vectors import Indices
 from degas_zmq.runs.regression.folds import Curve
 
 FORMAT = 1
-LEFT, RIGHT, TOP, BOTTOM, HEIGHT = 80, 620, 60, 400, 455
+LEFT, RIGHT = 80, 620  # the frame's sides
+TOP, BOTTOM = 60, 400
+HEIGHT = 455
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#000000")
-LONGEST_NAME = 28
+LONGEST_NAME = 28  # characters that fit in the key
+MARGIN = 0.05  # of the values' range, above and below them
+LEAST_MARGIN = 1e-4  # of their size, so that ticks differ within the six digits shown
+MOST_STEPS = 7  # between the ticks of an even axis
+MOST_LABELS = 10  # that fit along the frame
+LONG_RATIO = 300  # an axis that spans more has no room for ticks at 2 and 5
 
 
 class Penalties(Struct, frozen=True):
@@ -33,8 +43,10 @@ class _Chart:
         """The vertical axis spans the finite ones of `values`."""
         finite = values[np.isfinite(values)]
         low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
-        margin = max(0.05 * (high - low), 1e-4 * abs(high)) or 1.0
-        self.axis, self.low, self.high = axis, low - margin, high + margin
+        margin = max(MARGIN * (high - low), LEAST_MARGIN * abs(high)) or 1.0
+        self.axis = axis
+        self.low = low - margin
+        self.high = high + margin
         self.x = axis.x(axis.l1)
         self.parts: list[str] = []
         self._vertical_axis(label)
@@ -78,12 +90,13 @@ class _Chart:
         for tick, x in zip(ticks, self.axis.x(ticks), strict=True):
             self.line([x, x], [TOP, BOTTOM], 'stroke="#e8e8e8"')
             self.text(x, BOTTOM + 18, f"{tick:.6g}")
-        for k in sorted({round(k) for k in np.linspace(0, len(self.x) - 1, 10).tolist()}):
+        for k in sorted({round(k) for k in np.linspace(0, len(self.x) - 1, MOST_LABELS).tolist()}):
             self.text(self.x[k], TOP - 8, f"{self.axis.nonzeros[k]:,}")
         self.text((LEFT + RIGHT) / 2, TOP - 30, "non-zero coefficients")
         self.text((LEFT + RIGHT) / 2, BOTTOM + 40, "l1 (dashed: the saved model)")
-        corners = [LEFT, RIGHT, RIGHT, LEFT, LEFT], [TOP, TOP, BOTTOM, BOTTOM, TOP]
-        self.line(np.array(corners[0]), np.array(corners[1]), 'stroke="#888"')
+        self.line(
+            [LEFT, RIGHT, RIGHT, LEFT, LEFT], [TOP, TOP, BOTTOM, BOTTOM, TOP], 'stroke="#888"'
+        )
 
 
 def path_plot(axis: Penalties, names: list[str], lines: Vector) -> str:
@@ -112,17 +125,20 @@ def cv_plot(axis: Penalties, curve: Curve) -> str:
 
 def _ticks(low: float, high: float) -> Vector:
     """Three to eight round numbers between the two."""
-    power = 10.0 ** math.floor(math.log10((high - low) / 7))
-    step = next(m * power for m in (1, 2, 5, 10, 20) if (high - low) / (m * power) <= 7)
+    power = 10.0 ** math.floor(math.log10((high - low) / MOST_STEPS))
+    step = next(m * power for m in (1, 2, 5, 10, 20) if (high - low) / (m * power) <= MOST_STEPS)
     return np.arange(math.ceil(low / step), math.floor(high / step) + 1, dtype=np.float64) * step
 
 
 def _log_ticks(low: float, high: float) -> Vector:
     """Powers of ten, with 2 and 5 between them on a short axis."""
     decades = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
-    multiples = (1,) if high / low > 300 else (1, 2, 5)
+    multiples = (1,) if high / low > LONG_RATIO else (1, 2, 5)
     ticks = [tick for k in decades for m in multiples if low <= (tick := m * 10.0**k) <= high]
-    return np.array(ticks[:: 1 + len(ticks) // 11]) if len(ticks) > 1 else _ticks(low, high)
+    if len(ticks) < 2:
+        return _ticks(low, high)
+    stride = 1 + len(ticks) // (MOST_LABELS + 1)
+    return np.array(ticks[::stride])
 
 
 def _plain(text: str) -> str:

@@ -1,4 +1,7 @@
-"""What a saved model predicts from the values of its linear part."""
+"""What a saved model predicts from the values of its linear part.
+
+`values` is always (samples, models): one column for a number or two classes, else one per class.
+"""
 
 from typing import Any
 
@@ -14,7 +17,10 @@ from degas_zmq.runs.regression.model import SavedModel
 
 
 def log_probabilities(values: Vector, *, joint: bool = False) -> Vector:
-    """A column per class, from one per model. Models against the rest are scaled to sum to 1."""
+    """(samples, classes): log σ(∓u) for two classes, and log softmax(u) for a `joint` model.
+
+    For models against the rest, the probabilities σ(u) are scaled to sum to 1.
+    """
     if values.shape[1] == 1:
         return np.asarray(-np.logaddexp(0.0, np.hstack([values, -values])))
     logs = values if joint else -np.logaddexp(0.0, -values)
@@ -56,10 +62,10 @@ class Predictions(Struct, frozen=True):
         titles = ["prediction"]
         if self.probabilities:
             titles += [f"probability {name}" for name in names]
-        if self._shows_values:
-            titles += (
-                ["value"] if self.model.coef.ndim == 1 else [f"value {name}" for name in names]
-            )
+        if self._shows_values and self.model.coef.ndim == 1:
+            titles.append("value")
+        elif self._shows_values:
+            titles += [f"value {name}" for name in names]
         return titles
 
     def columns(self, values: Vector) -> list[NDArray[Any]]:

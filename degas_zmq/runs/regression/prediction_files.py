@@ -26,7 +26,8 @@ from degas_zmq.runs.regression.prediction import Predictions
 
 PARQUET_SUFFIXES = (".parquet", ".pq")
 _CELLS_AT_ONCE = 1 << 18  # as Python objects, of about 40 bytes each
-_GROUP_BYTES = 16_000_000  # small batches are gathered into a row group of this size
+_GROUP_BYTES = 16_000_000  # of a row group: many small ones make a file slow to read
+_QUOTED_CHARACTERS = 120  # of Arrow's message, which may list a whole schema
 
 
 class Writer(Protocol):
@@ -163,14 +164,13 @@ class _Parquet:
 
         from degas_zmq.data.tables import arrow
 
-        kept, classes = samples.kept, self._predictions.model.classes
-        columns = [
-            arrow.from_numpy(_spread(c, kept), kept) for c in self._predictions.columns(values)
-        ]
+        kept = samples.kept
+        classes = self._predictions.model.classes
+        own = self._predictions.columns(values)
+        columns = [arrow.from_numpy(_spread(column, kept), kept) for column in own]
         if classes.dtype.kind == "U":
-            columns[0] = (
-                arrow.from_words(Words.of(classes.tolist())).cast(pa.string()).take(columns[0])
-            )
+            labels = arrow.from_words(Words.of(classes.tolist())).cast(pa.string())
+            columns[0] = labels.take(columns[0])
         elif len(classes):
             columns[0] = arrow.from_numpy(classes).take(columns[0])
         carried = [
@@ -194,8 +194,9 @@ class _Parquet:
                 self._writer = pyarrow.parquet.ParquetWriter(self._file, table.schema)
             table = table.cast(self._writer.schema)
         except pa.ArrowException as error:
+            cause = str(error)[:_QUOTED_CHARACTERS]
             raise InputError(
-                f"a column of --carry differs in type between the parts ({str(error)[:120]!r}); "
+                f"a column of --carry differs in type between the parts ({cause!r}); "
                 "save them in one way, or write CSV"
             ) from None
         self._writer.write_table(table)

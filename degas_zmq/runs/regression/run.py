@@ -1,4 +1,9 @@
-"""A run of a regression: its plan, its identity and its saved model."""
+"""A run of a regression: from its data and options to a plan, and from the fits to its model.
+
+The plan depends on the labels, so it is made once all shards have been read. If the master has read
+them itself, that is before any worker is needed; otherwise it is the program's first step. Either
+way, all that can refuse the input comes before the takeover of the folder.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -27,11 +32,12 @@ from degas_zmq.runs.folder import RunFolder
 from degas_zmq.runs.regression.model import SavedModel, feature_names, save_model
 from degas_zmq.runs.regression.planning import Planned, census_of_continuum, make_plan
 from degas_zmq.runs.regression.targets import Census
+from degas_zmq.runs.result import RunResult
 from degas_zmq.runs.takeover import Takeover
 
 
 class RegressionRun:
-    """Its problem is known once the shards have been read, which workers may have to do."""
+    """A `RunKind`. `config` gains the guessed `problem` when the plan is made."""
 
     def __init__(self, config: Config, note: Callable[[str], None]) -> None:
         self.config = config
@@ -47,8 +53,9 @@ class RegressionRun:
     @contextmanager
     def work(self, crew: Crew, takeover: Takeover) -> Iterator[Work]:
         config = self.config
-        nobody_counts = not crew.is_open and not config.settings.shapes_updates
-        direct = nobody_counts or isinstance(crew, InlineCrew)
+        # Newton steps may replace block updates, unless somebody expects to see updates.
+        expects_updates = crew.is_open or config.settings.shapes_updates
+        direct = isinstance(crew, InlineCrew) or not expects_updates
         limit = config.read.max_gigabytes
         program = partial(self._program, takeover, work_bytes(crew, limit), direct)
         with supplied(
@@ -58,25 +65,26 @@ class RegressionRun:
             for shard, report in work.supply.reports.items():
                 self.survey.add(shard, report)
             if len(work.supply.reports) == len(self.catalog.sizes):
-                self._settle_early(takeover)
+                self._plan_early(takeover)
             self._tell(self.catalog.notes)
             yield work
 
-    def save(self, folder: RunFolder, state: State) -> dict[str, Any]:
+    def save(self, folder: RunFolder, state: State, result: RunResult) -> RunResult:
         assert self.summary is not None and self.planned is not None
-        fits, options, planned = Fits.from_state(state), self.config.model, self.planned
-        names, of_path = feature_names(self.summary), {}
+        options, planned = self.config.model, self.planned
+        fits = Fits.from_state(state)
+        names = feature_names(self.summary)
         if options.on_path or options.cv:
             from degas_zmq.runs.regression.path import save_path
 
-            of_path = save_path(folder, fits, planned, self.config, names)
-        chosen = of_path.get("path_index", 0)
+            result = replace(result, **save_path(folder, fits, planned, self.config, names))
+        chosen = result.path_index or 0
         models = fits.coefficients(chosen)
-        gaps = fits.table("gap")
+        gaps = fits.table("gap")  # (folds, targets, penalties)
         missing = np.isnan(gaps[0, :, chosen])  # classes that an interruption came before
         for row in np.flatnonzero(missing & planned.plan.intercept).tolist():
             weights = planned.weight_of_classes()
-            models[row, -1] = np.log(weights[row] / np.delete(weights, row).sum())
+            models[row, -1] = np.log(weights[row] / np.delete(weights, row).sum())  # the log-odds
         models = models[0] if len(models) == 1 else models
         model = SavedModel(
             problem=planned.targets.problem,
@@ -91,29 +99,31 @@ class RegressionRun:
             loss_options=dict(planned.plan.loss_options),
         )
         save_model(folder, model)
-        return {
-            "problem": model.problem,
-            "l1": model.l1,
-            "l2": model.l2,
-            "objective": _finite(fits.table("objective")[0, :, chosen].sum()),
-            "gap": None if missing.any() else _finite(np.nanmax(gaps)),  # it bounds every model's
-            "nonzeros": int(np.count_nonzero(model.coef)),
-            "method": fits.method,
-            **of_path,
-        }
+        return replace(
+            result,
+            problem=model.problem,
+            l1=model.l1,
+            l2=model.l2,
+            objective=_finite(fits.table("objective")[0, :, chosen].sum()),
+            gap=None if missing.any() else _finite(np.nanmax(gaps)),  # it bounds every model's
+            nonzeros=int(np.count_nonzero(model.coef)),
+            method=fits.method,
+        )
 
-    def _settle_early(self, takeover: Takeover) -> None:
+    def _plan_early(self, takeover: Takeover) -> None:
         """The master has read the data itself, so bad input need not wait for a worker."""
         self.summary = summary = self.survey.finish()
         census = Census.of(summary)
-        if census is not None or self.config.model.positive is None:
-            planned = self._settle(summary, census, takeover)
-            if self.config.model.cv and takeover.checkpoint is None:
-                return  # the folds may yet be refused, and that takes a sweep
-            if not (takeover.is_unconfirmed or loss_class(planned.plan.loss).domain):
-                takeover.complete(self.config)
+        if census is None and self.config.model.positive is not None:
+            return  # counting those labels takes a sweep
+        planned = self._plan(summary, census, takeover)
+        checks_folds = self.config.model.cv and takeover.checkpoint is None
+        checks_targets = loss_class(planned.plan.loss).domain
+        if not (checks_folds or checks_targets or takeover.is_unconfirmed):  # each takes a sweep
+            takeover.complete(self.config)
 
-    def _settle(self, summary: Summary, census: Census | None, takeover: Takeover) -> Planned:
+    def _plan(self, summary: Summary, census: Census | None, takeover: Takeover) -> Planned:
+        """Make the plan, and compare what it solves with the checkpoint."""
         notes = list(summary.notes)
         self.planned = planned = make_plan(self.config, summary, census, notes)
         self._tell(notes)
@@ -126,6 +136,7 @@ class RegressionRun:
         return planned
 
     def _program(self, takeover: Takeover, room: int, direct: bool, run: Run) -> Steps[bool]:
+        """Returns whether all models converged. `room` is a process's bytes for arithmetic."""
         yield from await_shards(self.survey)
         self.catalog.check_unchanged()
         self.summary = summary = self.summary or self.survey.finish()
@@ -135,7 +146,7 @@ class RegressionRun:
             census = Census.of(summary)
             if census is None and options.positive is not None:
                 census = yield from census_of_continuum(data, options)
-            planned = self._settle(summary, census, takeover)
+            planned = self._plan(summary, census, takeover)
         if options.cv:
             from degas_zmq.runs.regression.folds import with_folds
 
@@ -155,6 +166,7 @@ class RegressionRun:
         return converged
 
     def _tell(self, notes: list[str]) -> None:
+        """Each note once, though the catalog and the summary share some."""
         for note in notes:
             if note not in self._noted:
                 self._noted.add(note)
@@ -182,8 +194,12 @@ def _has_dealt_folds(checkpoint: Checkpoint | None) -> bool:
 
 
 def _identity(config: Config, summary: Summary, planned: Planned) -> Identity:
-    """All that decides the optimum. The seed deals the folds."""
-    options, plan = config.model, planned.plan
+    """All that decides the optimum. The seed deals the folds.
+
+    Checkpoints hold these keys and values, so a change here stops older ones from resuming.
+    """
+    options = config.model
+    plan = planned.plan
     penalties: Identity = {"l1_frac" if plan.relative else "l1": list(plan.l1), "l2": [options.l2]}
     if options.on_path:  # by its ends, since the last bits between them depend on the platform
         penalties = {"path": len(plan.l1), "path_ratio": plan.l1[-1], "l2": [options.l2]}

@@ -1,4 +1,7 @@
-"""How well predictions match their targets, from sums over the batches."""
+"""How well predictions match their targets, from sums over the batches.
+
+Memory does not grow with the rows, and the score does not depend on where the batches end.
+"""
 
 import math
 from typing import Any
@@ -47,6 +50,8 @@ class Score:
 
 
 class _ValueSums:
+    """The loss's own score, the mean squared error, and R²."""
+
     def __init__(self, loss: Loss) -> None:
         self._loss = loss
         self._losses = 0.0  # Σ weight × loss
@@ -62,7 +67,8 @@ class _ValueSums:
         if labels.dtype.kind == "U":
             self._has_text = True
             return
-        y, weight = labels.astype(np.float64), float(weights.sum())
+        y = labels.astype(np.float64)
+        weight = float(weights.sum())
         self._errors += float((weights * (y - self._loss.mean(values[:, 0])) ** 2).sum())
         if (accepted := self._loss.accepts(y)) is not None and not accepted.all():
             self._refused = float(y[accepted.argmin()])
@@ -71,10 +77,11 @@ class _ValueSums:
         self._range = min(self._range[0], y.min()), max(self._range[1], y.max())
         # Spreads about each batch's own mean are merged, as a sum of squares would cancel.
         mean = float((weights * y).sum()) / weight
-        share, shift = weight / (self._weight + weight), mean - self._mean
-        self._spread += (
-            float((weights * (y - mean) ** 2).sum()) + self._weight * share * shift * shift
-        )
+        share = weight / (self._weight + weight)
+        shift = mean - self._mean
+        within = float((weights * (y - mean) ** 2).sum())
+        between = self._weight * share * shift * shift
+        self._spread += within + between
         self._mean += share * shift
         self._weight += weight
 
@@ -83,7 +90,8 @@ class _ValueSums:
             notes.append("no score: the targets are text, and the model predicts numbers")
             return {}
         varies = self._range[0] < self._range[1] and self._spread
-        loss, own = self._loss, {}
+        loss = self._loss
+        own = {}
         if self._refused is None:
             name = loss.score_name.lower().replace(" ", "_")
             own[name] = loss.score_factor * self._losses / self._weight
@@ -100,9 +108,10 @@ class _ValueSums:
 
 
 class _ClassSums:
+    """The accuracy and the log loss."""
+
     def __init__(self, model: SavedModel) -> None:
         self._model = model
-        self._is_pooled = bool(model.positive) and model.classes.tolist() == [-1, 1]
         self._known = [spelled(label) for label in model.classes.tolist()]
         self._strangers = Strangers()
         self._weight = 0.0
@@ -117,7 +126,7 @@ class _ClassSums:
     ) -> None:
         self._weight += float(weights.sum())
         is_text = labels.dtype.kind == "U"  # only text is written with a file's decimal mark
-        if not (self._is_pooled and is_text):
+        if not (self._model.pools_labels and is_text):
             codes = self._codes(labels, decimal if is_text else None)
             self._totals += (self._outcomes(values, codes) * weights).sum(axis=1)
             return
@@ -148,7 +157,7 @@ class _ClassSums:
     def _codes(self, labels: NDArray[Any], decimal: str | None) -> NDArray[np.int64]:
         """Each label's place among the model's classes, or -1."""
         model, known = self._model, self._known
-        if self._is_pooled:
+        if self._model.pools_labels:
             chosen = np.any([matches(labels, name, decimal) for name in model.positive], axis=0)
             return np.asarray(chosen, np.int64)
         if model.classes.dtype.kind == "f" and labels.dtype.kind in "iu":
