@@ -11,10 +11,12 @@ import click
 import degas_zmq
 from degas_zmq import operators
 from degas_zmq.cli import group
+from degas_zmq.estimators.docstrings import Entry, entries, summary
 from degas_zmq.runs.config import ACTIONS, GROUPS, NOT_RESUMED, Option, all_options, options_of
 
 GENERATED = "<!-- Written by `python docs/make_reference.py`; edit the code, and run that. -->"
 HEADINGS = ("Data", "Model", "Solver", "Run folder and network")
+ESTIMATORS = [name for name in degas_zmq.__all__ if hasattr(getattr(degas_zmq, name), "fit")]
 TYPES = {bool: "boolean", int: "integer", float: "number", str: "string", list: "list of strings"}
 
 CONFIGURATION = """\
@@ -92,8 +94,9 @@ def key_row(option: Option) -> list[str]:
 def python_names() -> Iterator[str]:
     yield from ("# Python names", GENERATED)
     yield (
-        "All that `import degas_zmq as dz` exports. [Modelling](modelling.md) explains the\n"
-        "estimators' parameters, and [operators](operators.md) the rest."
+        "All that `import degas_zmq as dz` exports. `help()` on an estimator explains its own\n"
+        "[parameters](#parameters-of-the-estimators) and\n"
+        "[attributes](#attributes-of-the-estimators), which are listed here once for them all."
     )
     for name in degas_zmq.__all__:
         thing = getattr(degas_zmq, name)
@@ -101,11 +104,25 @@ def python_names() -> Iterator[str]:
         if not (inspect.isclass(thing) and issubclass(thing, Exception)):
             call = "await " * inspect.iscoroutinefunction(thing) + f"dz.{name}{signature(thing)}"
             yield f"```text\n{wrapped(call)}\n```"
-        yield inspect.cleandoc(thing.__doc__)
+        yield summary(thing.__doc__) if name in ESTIMATORS else inspect.cleandoc(thing.__doc__)
         if inspect.isclass(thing) and (rows := list(methods(thing))):
             yield table(["method", "meaning"], rows)
+    for section in "Parameters", "Attributes":
+        yield f"## {section} of the estimators"
+        yield table(["name", "of", "type", "meaning"], estimator_rows(section))
     yield from ("## dz.operators", "Each is also importable from `degas_zmq.operators`.")
     yield table(["class", "meaning"], map(operator_row, sorted(operators.__all__)))
+
+
+def estimator_rows(section: str) -> Iterator[list[str]]:
+    """A row for each distinct entry. The signatures above have the defaults."""
+    owners: dict[tuple[str, Entry], list[str]] = {}
+    for estimator in ESTIMATORS:
+        for name, entry in entries(getattr(degas_zmq, estimator).__doc__, section).items():
+            plain = Entry(entry.form.partition(", default=")[0], entry.meaning)
+            owners.setdefault((name, plain), []).append(estimator)
+    for (name, entry), some in sorted(owners.items(), key=lambda item: item[0][0].lower()):
+        yield [f"`{name}`", "all" if some == ESTIMATORS else ", ".join(some), *entry]
 
 
 def operator_row(name: str) -> list[str]:
@@ -119,7 +136,10 @@ def methods(cls: type) -> Iterator[list[str]]:
     for name, method in inspect.getmembers(cls, inspect.isfunction):
         own = method.__module__.startswith(degas_zmq.__name__)
         if own and not name.startswith("_") and method.__doc__:
-            yield [f"`{name}{re.sub(r'self(, )?', '', signature(method))}`", method.__doc__]
+            yield [
+                f"`{name}{re.sub(r'self(, )?', '', signature(method))}`",
+                summary(method.__doc__),
+            ]
 
 
 def signature(function: Any) -> str:

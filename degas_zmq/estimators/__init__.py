@@ -1,1 +1,5 @@
-"""Estimators for scikit-learn. Each turns its parameters into a plan for the one solver."""
+"""Estimators for scikit-learn. Each turns its parameters into a plan for the one solver.
+
+A pickle names an estimator's module and holds its attributes, so neither may move or be renamed. A
+parameter that an older pickle lacks falls back to the class's default.
+"""

@@ -1,16 +1,17 @@
 """What the estimators share: checked input, one call of the solver, and the linear model.
 
 They are dataclasses, which writes the constructors that scikit-learn asks for: keywords stored
-as given, and checked only by `fit`.
+as given, and checked only by `fit`. A `fit` calls `_checked`, makes a `Plan`, and calls `_solve`.
+A class's docstring explains the parameters and attributes that it adds; see docstrings.py.
 """
+
+from __future__ import annotations  # or `help()` would spell out `ArrayLike` in full
 
 import multiprocessing
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
@@ -26,14 +27,14 @@ from degas_zmq.api.regression import Source, Table, fit_plan
 from degas_zmq.data import frames
 from degas_zmq.data.arrays import as_matrix
 from degas_zmq.data.dataset import Column, Csr
-from degas_zmq.data.names import listing
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.settings import Settings
-from degas_zmq.errors import InputError
+from degas_zmq.estimators.by_feature import FeatureNames, bounds, feature_groups, penalty_factors
+from degas_zmq.estimators.checks import count, number, sample_weights, switch, warn
 from degas_zmq.estimators.dask import NO_ROWS, is_collection
-from degas_zmq.estimators.frames import CodedFrame, by_feature
+from degas_zmq.estimators.frames import CodedFrame
 from degas_zmq.glm.fits import Fits
-from degas_zmq.glm.plan import Fold, GivenFold, Plan
+from degas_zmq.glm.plan import Plan
 from degas_zmq.resources import usable_cores
 
 if TYPE_CHECKING:
@@ -41,12 +42,60 @@ if TYPE_CHECKING:
     from degas_zmq.estimators.watching import Watcher
 
 SMALL_VALUES = 20_000_000  # with fewer stored values, starting workers costs more than they save
-SPARSE = ("csr", "csc", "coo")
-Splits = list[Any]  # pairs of indices; for a collection, folds
+SPARSE = ("csr", "csc", "coo")  # taken as they are; scikit-learn converts the others
+STALL_WARNING = "without progress"  # the solver's words; a ConvergenceWarning takes their place
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class LinearModel(BaseEstimator):  # type: ignore[misc]
+    """What every estimator has.
+
+    Parameters
+    ----------
+    fit_intercept : bool
+        Whether to fit the intercept `b`, which is never penalised or bounded.
+    positive : bool
+        Whether to allow no negative coefficient.
+    standardize : bool
+        Whether to penalise each feature as if it had unit variance. `coef_` keeps the data's
+        units, and sparse data stays sparse.
+    penalty_factors : array-like, dict or None
+        What each feature's penalties are multiplied by: 0 frees it, and `np.inf` leaves it out.
+        A list or a Series is taken in order, by feature or by column. A dict is matched by name,
+        with 1 for the rest. A text column stands for all its levels.
+    tol : float
+        The relative duality gap at which to stop. The objective is then above the optimum by at
+        most `tol` times that of the model without features. A `ConvergenceWarning` says if it was
+        not reached.
+    max_iter : int
+        The most stages for one model. A stage is one outer iteration, which ends in a duality gap.
+    categorical : list or None
+        The names of a frame's columns to one-hot encode whatever they hold. Text columns are
+        encoded without being named.
+    workers : int, "dask" or None
+        The number of worker processes on this machine. 0 fits in the calling process, and "dask"
+        on the current Dask client's cluster. None is one for each core; but it is 0 below 20
+        million stored values, or within another pool's process, such as `GridSearchCV`'s.
+    verbose : bool
+        Whether to show the models done, the gap and the workers while fitting.
+    checkpoint : str, path or None
+        A folder in which a fit saves its models as it goes. The same call then resumes from them.
+        Other data or parameters get another subfolder, and nothing is deleted.
+    random_state : int, RandomState or None
+        Seeds the shuffling of the samples and the choice of blocks. None is a fixed seed.
+
+    Attributes
+    ----------
+    coef_names_ : ndarray of shape (n_features,)
+        A name for each feature: its column's, such as `x0`, or for a level `column=level`.
+    gap_ : float
+        The relative duality gap that the model has reached; of several models, the largest.
+    n_features_in_ : int
+        The number of columns of `X`, before text columns are encoded.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The names of the columns of `X`. It is set only if all of them are strings.
+    """
+
     fit_intercept: bool = True
     positive: bool = False
     standardize: bool = False
@@ -94,11 +143,7 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
             check_consistent_length(X, y)
         else:
             X, y = validate_data(self, X, y, accept_sparse=SPARSE, **checks)
-        weights = np.ones(len(y))
-        if sample_weight is not None:
-            weights = non_negative(sample_weight, len(y), "sample_weight", "sample")
-        if not weights.any():
-            raise InputError("sample_weight is zero for every sample; give some a non-zero weight")
+        weights = sample_weights(sample_weight, len(y))
         if is_coded:
             X = CodedFrame.for_fit(X, named, weights)
             self._remember(X.columns)
@@ -119,23 +164,16 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
     def _solve(
         self, X: Any, targets: Any, weights: Vector, plan: Plan, offsets: Vector | None = None
     ) -> Fits:
-        """Carry out `plan` with the parameters that all estimators have. `targets` has rows."""
-        factors = self.penalty_factors
-        plan = replace(
-            plan,
-            intercept=switch(self.fit_intercept, "fit_intercept"),
-            standardize=switch(self.standardize, "standardize"),
-            nonnegative=switch(self.positive, "positive"),
-            max_stages=count(self.max_iter, "max_iter", 1),
-        )
-        if factors is not None:
-            plan = replace(plan, factors=self._factors(factors, X.shape[1]))
+        """Carry out `plan` on what `_checked` gave. `targets` is (targets, samples)."""
+        features = FeatureNames(X.shape[1], self._feature_names(), self._coded_columns())
+        plan = self._with_parameters(plan, features)
         settings = Settings(tol=number(self.tol, "tol"), seed=self._seed())
         with ExitStack() as stack:
             source: Source
             if is_partitioned(X):
                 stack.enter_context(X.released_on_error())
-                source, values = X, X.summary.entries
+                source = X
+                values = X.summary.entries
                 plan = replace(plan, class_weights=X.class_weights(weights))
             else:
                 source = _table(X, targets, weights, offsets)
@@ -144,22 +182,36 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
             if not wants_dask(workers):
                 workers = count(workers, "workers", 0)
             watcher = self._watcher(stack)
-            # A stall is reported below, as scikit-learn's users expect.
-            fits, _ = fit_plan(source, plan, settings, workers, "without progress", watcher)
+            fits, _ = fit_plan(source, plan, settings, workers, STALL_WARNING, watcher)
         for text in [] if watcher is None else watcher.warnings:
-            warnings.warn(text, RuntimeWarning, stacklevel=3)
-        if not (worst := fits.table("gap").max()) <= settings.tol:
-            stalled = fits.table("stages").max() < self.max_iter
-            remedy = "it stopped making progress, so raise" if stalled else "raise max_iter or"
-            warnings.warn(
-                f"{type(self).__name__} did not converge: its {fits.criterion} is {worst:.1e} and "
-                f"tol is {settings.tol:.1e}; {remedy} tol",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
+            warn(text, RuntimeWarning)
+        self._warn_unless_converged(fits, settings.tol)
         return fits
 
-    def _watcher(self, stack: ExitStack) -> "Watcher | None":
+    def _with_parameters(self, plan: Plan, features: FeatureNames) -> Plan:
+        """`plan`, with the parameters that this class declares."""
+        return replace(
+            plan,
+            intercept=switch(self.fit_intercept, "fit_intercept"),
+            standardize=switch(self.standardize, "standardize"),
+            nonnegative=switch(self.positive, "positive"),
+            max_stages=count(self.max_iter, "max_iter", 1),
+            factors=penalty_factors(self.penalty_factors, features),
+        )
+
+    def _warn_unless_converged(self, fits: Fits, tol: float) -> None:
+        worst = fits.table("gap").max()
+        if worst <= tol:
+            return
+        stalled = fits.table("stages").max() < self.max_iter
+        remedy = "it stopped making progress, so raise" if stalled else "raise max_iter or"
+        warn(
+            f"{type(self).__name__} did not converge: its {fits.criterion} is {worst:.1e} and "
+            f"tol is {tol:.1e}; {remedy} tol",
+            ConvergenceWarning,
+        )
+
+    def _watcher(self, stack: ExitStack) -> Watcher | None:
         if not count(self.verbose, "verbose", 0) and self.checkpoint is None:
             return None
         from degas_zmq.estimators.watching import Watcher, checkpoint_folder
@@ -167,56 +219,27 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
         folder = checkpoint_folder(self.checkpoint)
         return stack.enter_context(Watcher(type(self).__name__, bool(self.verbose), folder))
 
-    def _factors(self, given: Any, width: int) -> Vector:
-        """A dict is matched by name, with 1 for the rest. Anything else is taken in order."""
-        names, columns = self._feature_names(), self._coded_columns()
-        if isinstance(given, Mapping):
-            given = by_feature(dict(given), columns)
-            if not names:
-                raise InputError(
-                    "penalty_factors is a dict, but X has no column names; "
-                    "give a data frame, or a list with one number for each feature"
-                )
-            if unknown := [repr(key) for key in given.keys() - set(names)]:
-                raise InputError(
-                    f"penalty_factors names {min(unknown)}, which is no column of X; "
-                    f"choose from {listing(names)}"
-                )
-            given = [given.get(name, 1.0) for name in names]
-        by_column = bool(columns) and np.shape(given) == (len(columns),)
-        length = len(columns) if by_column else width
-        factors = non_negative(given, length, "penalty_factors", "feature", finite=False)
-        if by_column:
-            names = [column.name for column in columns]
-            factors = np.repeat(factors, [column.width for column in columns])
-        labels = list(given.keys()) if hasattr(given, "keys") else []  # a Series has them
-        if not set(labels).isdisjoint(names) and labels != names:
-            warnings.warn(
-                "the order of penalty_factors' index differs from that of X's columns, and the "
-                "factors are taken by position; give penalty_factors.to_dict() to match by name",
-                UserWarning,
-                stacklevel=4,
-            )
-        return factors
-
     def _seed(self) -> int:
         """No `random_state` is seed 0: a fit repeats, and leaves NumPy's global state alone."""
         if self.random_state is None:
             return 0
-        return int(check_random_state(self.random_state).randint(2**31 - 1))
+        return int(check_random_state(self.random_state).randint(np.iinfo(np.int32).max))
 
-    def _earlier(self, warm_start: bool, models: int, features: int) -> Vector | None:
-        """`coef_` as a start, from a fit or from the user, if wanted and of the right shape."""
+    def _warm_start(self, warm_start: bool, models: int, features: int) -> Vector | None:
+        """`coef_` and `intercept_` as (models, features + 1), if wanted and of that shape."""
         if not (switch(warm_start, "warm_start") and hasattr(self, "coef_")):
             return None
         coef = np.atleast_2d(self.coef_)
         if coef.shape != (models, features):
             return None
         intercept = np.ravel(getattr(self, "intercept_", 0.0))
-        start = np.column_stack([coef, intercept if len(intercept) == models else np.zeros(models)])
+        if len(intercept) != models:
+            intercept = np.zeros(models)
+        start = np.column_stack([coef, intercept])
         return np.asarray(check_array(start, dtype=np.float64, input_name="coef_ or intercept_"))
 
     def _values(self, X: Any) -> Vector:
+        """Xw + b: (samples,), or (samples, models) if `coef_` has rows."""
         check_is_fitted(self, "coef_")
         if X is NO_ROWS:
             X = np.empty((0, self.coef_.shape[-1]))
@@ -230,12 +253,42 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
         return np.asarray(X @ self.coef_.T + self.intercept_)
 
     def _check_header(self, X: Any) -> None:
-        """Whether `X` has the columns of the fit, by their number and their names."""
+        """Raises unless `X` has the columns of the fit, by their number and their names."""
         check_is_fitted(self, "coef_")
         validate_data(self, X, reset=False, skip_check_array=True)
 
 
-def is_partitioned(X: Any) -> TypeGuard["Partitioned"]:
+@dataclass(eq=False, repr=False, kw_only=True)
+class ConstrainedModel(LinearModel):
+    """An estimator that also takes groups and bounds.
+
+    Parameters
+    ----------
+    feature_groups : array-like of shape (n_features,), "columns" or None
+        A label for each feature, or "columns" to group the levels of each text column. `‖w‖₁`
+        then becomes `Σ √size·‖w_G‖₂`, so that a group is zero as a whole or not at all.
+    lower : float, array-like of shape (n_features,), dict or None
+        Lower bounds on the coefficients, in the data's units. A dict is matched by the name of a
+        feature or of its column. A coefficient that shares a group with others can have none.
+    upper : float, array-like of shape (n_features,), dict or None
+        Upper bounds, in the same forms as `lower`.
+    """
+
+    feature_groups: ArrayLike | str | None = None
+    lower: ArrayLike | Mapping[str, float] | None = None
+    upper: ArrayLike | Mapping[str, float] | None = None
+
+    def _with_parameters(self, plan: Plan, features: FeatureNames) -> Plan:
+        return replace(
+            super()._with_parameters(plan, features),
+            groups=feature_groups(self.feature_groups, features),
+            lower=bounds(self.lower, "lower", -np.inf, features),
+            upper=bounds(self.upper, "upper", np.inf, features),
+            names=features.names or None,
+        )
+
+
+def is_partitioned(X: Any) -> TypeGuard[Partitioned]:
     return hasattr(X, "released_on_error")
 
 
@@ -254,78 +307,6 @@ def _stored_values(table: Table) -> int:
 
 
 def default_workers(values: int) -> int:
-    """None for small data, or inside a pool such as `GridSearchCV`'s, which has the cores."""
+    """0 for small data, or inside a pool such as `GridSearchCV`'s, which has the cores."""
     pooled = multiprocessing.current_process().name != "MainProcess"
     return 0 if values < SMALL_VALUES or pooled or usable_cores() == 1 else usable_cores()
-
-
-def split(splitter: Any, X: Any, y: Any, groups: ArrayLike | None) -> Splits:
-    """A splitter of the user's own need not know of groups."""
-    if is_partitioned(X):
-        from degas_zmq.estimators.dask.folds import folds_of
-
-        with X.released_on_error():
-            return folds_of(splitter, X)
-    X = X.frame if isinstance(X, CodedFrame) else X
-    return list(splitter.split(X, y) if groups is None else splitter.split(X, y, groups))
-
-
-def make_folds(splits: Splits, train_weights: Vector, test_weights: Vector) -> list[Any]:
-    """Folds as weights, so that the data is not copied. An index may repeat, as in a bootstrap."""
-    if splits and isinstance(splits[0], Fold):
-        return splits
-    rows = np.arange(len(train_weights))
-    folds = [
-        GivenFold(
-            train=train_weights * np.bincount(rows[train], minlength=len(rows)),
-            test=test_weights * np.bincount(rows[test], minlength=len(rows)),
-        )
-        for train, test in splits
-    ]
-    if not folds or not all(fold.train.any() and fold.test.any() for fold in folds):
-        raise InputError("cv has no split, or one with no weight on a side; give other splits")
-    return folds
-
-
-def number(value: Any, name: str, most: float = np.inf) -> float:
-    if not (isinstance(value, Real) and 0 <= float(value) <= most and float(value) < np.inf):
-        bounds = "of 0 or more" if most == np.inf else f"from 0 to {most:g}"
-        raise InputError(f"{name} is {value!r}; give a number {bounds}")
-    return float(value)
-
-
-def numbers(values: Any, name: str, most: float = np.inf) -> Vector:
-    """One number or several."""
-    items: Sequence[Any] = np.ravel(np.asarray(values, object)).tolist()
-    if not items:
-        raise InputError(f"{name} is empty; give at least one number")
-    return np.array([number(item, name, most) for item in items])
-
-
-def count(value: Any, name: str, least: int) -> int:
-    if not (isinstance(value, Integral) and int(value) >= least):
-        raise InputError(f"{name} is {value!r}; give a whole number of {least} or more")
-    return int(value)
-
-
-def switch(value: Any, name: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} is {value!r}; give True or False")
-    return bool(value)
-
-
-def non_negative(values: Any, length: int, name: str, each: str, *, finite: bool = True) -> Vector:
-    """A number for each of `length` things, or one for them all."""
-    if isinstance(values, Mapping):
-        raise InputError(f"{name} is a dict; give a list with one number for each {each}, in order")
-    values = np.full(length, values) if isinstance(values, Real) else values
-    vector: Vector = check_array(
-        values, ensure_2d=False, dtype=np.float64, ensure_all_finite=finite, input_name=name
-    )
-    if vector.shape != (length,):
-        raise InputError(f"{name} has shape {vector.shape}; give ({length},), one for each {each}")
-    if np.isnan(vector).any():
-        raise InputError(f"{name} has NaN; give 0 or more for each {each}")
-    if (vector < 0).any():
-        raise InputError(f"{name} has negative values; give 0 or more for each {each}")
-    return vector

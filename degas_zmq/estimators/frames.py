@@ -1,7 +1,8 @@
-"""A frame with columns of levels, as the estimators fit it and predict from it."""
+"""A frame with columns of levels, as the estimators fit it and predict from it.
 
-import warnings
-from collections.abc import Sequence
+A column's levels are sorted, and fixed by the fit. Memory goes by the frame's cells, not by levels.
+"""
+
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.shards.checks import check_strays
 from degas_zmq.data.words import Levels, Vocabulary
 from degas_zmq.engine.operator import Vector
+from degas_zmq.estimators.checks import warn
 
 
 class CodedFrame(Struct, frozen=True, eq=False):
@@ -23,7 +25,7 @@ class CodedFrame(Struct, frozen=True, eq=False):
 
     frame: Any
     columns: list[Column]
-    values: list[Values]
+    values: list[Values]  # of each column: numbers, or codes with their names
 
     @classmethod
     def for_fit(cls, frame: Any, named: set[int], weights: Vector) -> "CodedFrame":
@@ -69,11 +71,10 @@ class CodedFrame(Struct, frozen=True, eq=False):
             places, unseen = frames.level_places(values, column)
             product += np.concatenate([own, np.zeros_like(own[:1])])[places]
             if unseen:
-                warnings.warn(
+                warn(
                     f"column {quoted(column.name)} has {listing(unseen)}, which the fit did not "
                     "see; such a level adds nothing to a prediction",
                     UserWarning,
-                    stacklevel=2,
                 )
         return product
 
@@ -89,15 +90,3 @@ class CodedFrame(Struct, frozen=True, eq=False):
             else:
                 blocks.append(scipy.sparse.csr_matrix(values[:, np.newaxis]))
         return scipy.sparse.hstack(blocks, "csr", np.float64)
-
-
-def by_feature(given: dict[str, Any], columns: Sequence[Column]) -> dict[str, Any]:
-    """`given`, with an entry for a column of levels replaced by one for each level."""
-    coded = {column.name: column for column in columns if column.levels is not None}
-    spread = {
-        feature: value
-        for name, value in given.items()
-        if name in coded
-        for feature in coded[name].feature_names()
-    }
-    return spread | {name: value for name, value in given.items() if name not in coded}

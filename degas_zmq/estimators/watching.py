@@ -1,4 +1,7 @@
-"""What `verbose` shows of a fit, and what `checkpoint` keeps of it. Both happen in the caller."""
+"""What `verbose` shows of a fit, and what `checkpoint` keeps of it. Both happen in the caller.
+
+Once a fit has begun, neither can end it: a save that fails becomes a warning.
+"""
 
 import math
 import os
@@ -51,13 +54,15 @@ class ProgressLine:
         self.due = now + (REDRAW_SECONDS if self.rewrites else LOG_SECONDS)
         line = f"{self.name}: {text}, {now - self.start:.1f} s"
         if self.rewrites:
-            line, self.width = f"\r{line:{self.width}}", 0 if last else len(line)
+            padded = line.ljust(self.width)  # to cover all of the one before
+            self.width = 0 if last else len(line)
+            line = f"\r{padded}"
         with suppress(OSError):  # a closed pipe must not cost the fit
             print(line, end="" if self.width else "\n", file=self.stream, flush=True)
 
 
 class Watcher(ExitStack):
-    """The `Observer` of one fit. Each problem has a folder of its own within `checkpoints`."""
+    """The `Observer` of one fit. Each identity has a folder of its own within `checkpoints`."""
 
     def __init__(self, name: str, verbose: bool, checkpoints: Path | None) -> None:
         super().__init__()
@@ -111,7 +116,8 @@ class Watcher(ExitStack):
                 self.line.show(self.latest)
 
     def _save(self, folder: RunFolder, state: State) -> None:
-        start, saved = time.monotonic(), self.saved
+        start = time.monotonic()
+        saved = self.saved
         if saved is not None and saved["table"].tobytes() == state["table"].tobytes():
             self.save_at = start + SAVE_SECONDS
             return

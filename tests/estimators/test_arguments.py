@@ -35,6 +35,14 @@ def test_a_series_of_factors_is_taken_in_order_and_another_order_is_reported():
     assert caught[0].filename == __file__
 
 
+@pytest.mark.parametrize("model", [dz.Lasso(1e-9), dz.GLM(alpha=1e-9), dz.LogisticRegression()])
+def test_a_warning_names_the_users_line(model):
+    X, y = frame()
+    with pytest.warns(ConvergenceWarning) as caught:
+        model.set_params(tol=0, max_iter=1).fit(X, y > 0)
+    assert caught[0].filename == __file__
+
+
 def test_a_dict_of_factors_is_matched_by_name():
     assert support({"c": 0, "b": 1, "a": 1}) == support({"c": 0}) == [2]
     assert support({"b": np.inf}, 0.01) == support([1, np.inf, 1], 0.0) == [0, 2]
