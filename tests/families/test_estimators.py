@@ -37,7 +37,9 @@ def test_every_check_of_scikit_learn():
         "dz.GLM()",
         "dz.GLM('poisson')",
         "dz.GLMCV(tol=1e-12, alphas=4, cv=3)",
+        "dz.GLMCV('poisson', tol=1e-12, alphas=3, cv=2)",
         "dz.LogisticRegression(multi_class='multinomial')",
+        "dz.LogisticRegressionCV(multi_class='multinomial', tol=1e-12, Cs=[0.1, 1], cv=2)",
     ]
     program = CHECK.format(", ".join(estimators))
     run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
