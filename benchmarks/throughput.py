@@ -31,7 +31,7 @@ from degas_zmq.transports.mpi import PACKET, MpiLine, MpiLink, World
 from degas_zmq.transports.serving import serve
 from degas_zmq.transports.zeromq.router import Router
 
-TRIPS = 20_000
+TRIPS = 10_000
 X0 = np.zeros(8)
 TASK = wire.encode(m.Task(1, 1, 0, m.UPDATE, 0), (X0,))
 STOP = wire.encode(m.Stop(1, "limit"), ())

@@ -70,6 +70,18 @@ def launched_on_node() -> int | None:
     return by_node[int(node)] if node.isdecimal() and int(node) < len(by_node) else None
 
 
+def ranks_share_cores() -> bool:
+    """Whether the launcher put more processes on this node than it has cores for.
+
+    It may have bound this one to a single core, so the launcher's own mask is what counts.
+    """
+    cores = os.cpu_count() or 1
+    if sys.platform == "linux":
+        with suppress(OSError):
+            cores = len(os.sched_getaffinity(os.getppid()))
+    return (launched_on_node() or 1) > min(cores, cpu_quota())
+
+
 def spare_descriptors(wanted: int) -> int:
     """How many more descriptors can be opened. If fewer than `wanted`, it raises the soft limit."""
     used = _open_descriptors()

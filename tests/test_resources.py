@@ -9,6 +9,7 @@ import pytest
 import scipy.io
 from threadpoolctl import threadpool_info
 
+from degas_zmq import resources
 from degas_zmq.data.catalog import open_source
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.resources import cpu_quota, usable_cores, usable_memory_bytes
@@ -160,3 +161,11 @@ def test_matrix_market_keeps_to_the_usable_cores(tmp_path, monkeypatch):
     scipy.io.mmwrite(tmp_path / "a.mtx", [[1.0, 2.0], [3.0, 5.0]])
     open_source(ReadOptions(data=str(tmp_path / "a.mtx"), target="0"), 0)
     assert threads == [3]
+
+
+@pytest.mark.parametrize(("ranks", "expected"), [("4", False), ("5", True)])
+def test_ranks_share_cores_only_if_they_outnumber_their_launchers(monkeypatch, ranks, expected):
+    monkeypatch.setattr(resources, "cpu_quota", lambda: math.inf)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0, 1, 2, 3} if pid else {0})
+    monkeypatch.setenv("MPI_LOCALNRANKS", ranks)
+    assert resources.ranks_share_cores() == expected

@@ -29,6 +29,7 @@ GATE_SECONDS = 30.0  # how long the first worker waits for the rest of min_worke
 WATCH_SECONDS = 0.1
 
 Outcome = Command | bool | BaseException
+Step = Callable[[], Outcome]  # the method's own arithmetic, from one command to the next
 Watch = Callable[[float], None]  # a driver calls it with the time, every WATCH_SECONDS
 
 
@@ -61,7 +62,7 @@ class Master:
         self.commands = Commands(run, self.dispatch, self.keeper)
         self._only_node = Node()  # of all workers, if there are no shards
         self._steps = work.program(run)
-        self._step: Callable[[], Outcome] | None = None
+        self._step: Step | None = None
         self._thinking = False
         self._origin = now  # the time at which `record.seconds` would have been 0
         self._traced: Report | None = None
@@ -130,10 +131,15 @@ class Master:
         return self.roster.usual.get(m.UPDATE, math.inf)
 
     @property
+    def has_open_stage(self) -> bool:
+        """Whether there are updates to serve, even while the method takes a step."""
+        return self.dispatch.schedule is not None
+
+    @property
     def has_step(self) -> bool:
         return self._step is not None
 
-    def take_step(self) -> Callable[[], Outcome] | None:
+    def take_step(self) -> Step | None:
         step, self._step = self._step, None
         return step
 

@@ -1,6 +1,8 @@
 """The same protocol over MPI. Rank 0 is the master and every other rank a worker.
 
-Blocking MPI calls spin a whole core, so both ends probe, and sleep when nothing comes.
+Blocking MPI calls spin a whole core, so both ends probe, and sleep when nothing comes. A rank with
+a core of its own probes without sleeping just after a message. Ranks that share cores never do:
+launchers give each a session, between which Linux divides the time evenly, whoever yields.
 """
 
 import asyncio
@@ -16,13 +18,17 @@ from typing import Any
 
 from degas_zmq.engine.messages import Failure
 from degas_zmq.errors import InputError, RunError
+from degas_zmq.resources import ranks_share_cores
 from degas_zmq.transports import wire
 from degas_zmq.transports.serving import LINGER_SECONDS
 
 PACKET, FAREWELL = 1, 2  # tags
-EAGER_SECONDS = 0.001  # probe without sleeping for this long after a message
-NAP_SECONDS = 0.0002
-DROWSY_SECONDS = 0.1  # after this long without a message, naps are ten times as long
+EAGER_SECONDS = 0.001  # of probing without sleep; a longer wait hides the delay of a nap
+NAP_SHARE = 0.1  # of the wait so far, which bounds what naps add to it
+SHORTEST_NAP_SECONDS = 0.00002  # Linux adds 50 µs
+NAP_SECONDS = 0.0002  # at most, while a run is lively; an idle rank then uses a tenth of a core
+DROWSY_SECONDS = 0.1  # without a message, after which naps are long
+LONG_NAP_SECONDS = 0.002
 START_SECONDS = 10.0  # the least that MPI is given to start
 OPEN_MPI_LIBRARY = "libmpi.so.40"  # of versions 3 to 5
 
@@ -63,18 +69,13 @@ def _suit_launcher() -> None:
         os.environ["MPI4PY_LIBMPI"] = f"{OPEN_MPI_LIBRARY}{os.pathsep}{libraries}"
 
 
-def _rest(quiet_seconds: float) -> None:
-    if quiet_seconds < EAGER_SECONDS:
-        os.sched_yield()
-    else:
-        time.sleep(NAP_SECONDS * (1 if quiet_seconds < DROWSY_SECONDS else 10))
-
-
 class World:
     """A private copy of COMM_WORLD. Every rank makes one, and closes it with `part`."""
 
     def __init__(self, wait_seconds: float = 120.0) -> None:
         self.mpi = load_mpi(wait_seconds)
+        self.eager_seconds = 0.0 if ranks_share_cores() else EAGER_SECONDS
+        self.has_threads: bool = self.mpi.Query_thread() >= self.mpi.THREAD_SERIALIZED
         self.comm = self._meet(wait_seconds)
         self.size: int = self.comm.Get_size()
         self.rank: int = self.comm.Get_rank()
@@ -99,8 +100,17 @@ class World:
                     file=sys.stderr,
                 )
                 self.abort(1)
-            _rest(waited)
+            self.rest(waited)
         return comm
+
+    def rest(self, waited: float) -> None:
+        """Pause between two probes, after `waited` seconds without a message."""
+        if waited < self.eager_seconds:
+            os.sched_yield()
+        elif waited < DROWSY_SECONDS:
+            time.sleep(min(max(NAP_SHARE * waited, SHORTEST_NAP_SECONDS), NAP_SECONDS))
+        else:
+            time.sleep(LONG_NAP_SECONDS)
 
     def post(self, rank: int, buffer: bytes, tag: int = PACKET) -> None:
         request = self.comm.Isend(buffer, rank, tag)
@@ -109,7 +119,8 @@ class World:
 
     def poll(self) -> tuple[int, bytearray] | None:
         """The next packet and its sender, if one has arrived. Farewells are set aside."""
-        message = self.comm.Improbe(status=self.status)
+        # A probe that finds nothing then fetches what has arrived, which only the next one sees.
+        message = self.comm.Improbe(status=self.status) or self.comm.Improbe(status=self.status)
         if message is None:
             if self.sending:
                 self.sending = [entry for entry in self.sending if not entry[0].Test()]
@@ -128,7 +139,7 @@ class World:
             waited = time.monotonic() - start
             if waited > seconds or self.farewells:
                 break
-            _rest(waited)
+            self.rest(waited)
         return received
 
     def part(self, last_word: bytes = b"", seconds: float = float("inf")) -> bytes | None:
@@ -145,7 +156,7 @@ class World:
             if waited > seconds:
                 return None
             if self.poll() is None:
-                _rest(waited)
+                self.rest(waited)
         self.comm.Free()
         return last_word if self.rank == 0 else bytes(self.farewells[0])
 
@@ -170,6 +181,7 @@ class MpiLink:
 
     def __init__(self, world: World) -> None:
         self.world = world
+        self.can_change_threads = world.has_threads
         self.handle: asyncio.Handle | None = None
         self.active_at = 0.0
         self.last_words: dict[int, wire.Bytes] = {}  # by rank: its last short message
@@ -179,10 +191,10 @@ class MpiLink:
 
         def probe() -> None:
             self.handle = loop.call_soon(probe)
-            if self.world.comm.Iprobe():
+            if self.world.comm.Iprobe() or self.world.comm.Iprobe():  # as in `World.poll`
                 wake()
             else:
-                _rest(time.monotonic() - self.active_at)
+                self.world.rest(time.monotonic() - self.active_at)
 
         self.handle = loop.call_soon(probe)
 
@@ -225,7 +237,7 @@ class MpiLine:
         self.world.post(0, data)
 
     def pulse(self, data: bytes) -> None:
-        if self.world.mpi.Query_thread() >= self.world.mpi.THREAD_SERIALIZED:
+        if self.world.has_threads:
             self.send(data)
 
     def receive(self, seconds: float) -> wire.Bytes | None:

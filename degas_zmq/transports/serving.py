@@ -1,29 +1,46 @@
-"""The master on asyncio, over any link."""
+"""The master on asyncio, over any link.
+
+The event loop serves the workers, and the method's steps run on a thread beside it. Passing from
+one thread to the other and back takes longer than a short command. So the loop *lends* the master
+to the method's thread, which then serves its own commands. The loan ends when the master's clock
+or the `watch` is due, and when a step lasts so long that workers would miss their master.
+
+Invariants:
+- One thread at a time touches the master and the link.
+- `watch` and `Master.tick` run on the loop, also during a long step.
+- The loop does not lend while a stage runs beside the method, whose updates must not wait.
+"""
 
 import asyncio
 import math
+import threading
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from time import monotonic
 from typing import Protocol
 
-from degas_zmq.engine.master import WATCH_SECONDS, Master, Outcome, Watch
-from degas_zmq.engine.messages import Stop
+from degas_zmq.engine.master import WATCH_SECONDS, Master, Outcome, Step, Watch
+from degas_zmq.engine.messages import Define, Stop
 from degas_zmq.transports import wire
 
 TURN_SECONDS = 0.005  # of serving, before the loop's other callbacks get theirs
 LINGER_SECONDS = 0.005  # results due this soon are awaited in place: a turn of the loop costs more
+RECLAIM_SECONDS = 0.01  # the loop serves again during a step of the method that lasts this long
 
 
 class Link(Protocol):
     """The master's end of a transport."""
 
+    @property
+    def can_change_threads(self) -> bool:
+        """Whether two threads may use it in turn."""
+
     def start(self, wake: Callable[[], None], refuse: Callable[[], None]) -> None:
         """Have the running loop call `wake` when messages may wait, and `refuse` for a stranger."""
 
     def stop(self) -> None:
-        """Leave the loop alone again."""
+        """Leave the loop alone, until the next `start`."""
 
     def receive(self, linger: bool) -> tuple[bytes, wire.Bytes] | None:
         """The next message and its sender's name. With `linger`, waits LINGER_SECONDS for one."""
@@ -83,6 +100,11 @@ class _Server:
         self.timer: asyncio.Handle | None = None
         self.timer_at = math.inf
         self.watch_at = 0.0
+        self.lent = False  # whether the method's thread may serve; only the loop changes it
+        self.borrowing = threading.Lock()  # held by the method's thread while it serves
+        self.step_began_at = math.inf  # infinity between steps
+
+    # On the event loop
 
     async def run(self) -> None:
         self.link.start(self._wake, self._refuse)
@@ -91,31 +113,30 @@ class _Server:
             await self.ended
         finally:
             self.ended.cancel()
+            self._end_loan()
             self.link.stop()
             if self.timer is not None:
                 self.timer.cancel()
 
-    def _refuse(self) -> None:
-        self.master.record.refused += 1
-
     def _wake(self, outcome: Outcome | None = None) -> None:
+        """Serve for a turn, first passing on the `outcome` of a step if there is one."""
         if self.ended.done():
             return
         try:
+            if self.lent:
+                self._end_loan()
+                self.link.start(self._wake, self._refuse)
             if outcome is not None:
-                self.master.resume(outcome, monotonic())
-                self._flush()
-            self._serve()
+                self._resume(outcome)
+            self._take_turn()
         except Exception as error:
-            self.master.outbox.clear()
-            self.master.finish("failed", monotonic(), error)
-            self._flush()
-        if self.master.status is not None:
+            self._fail(error)
+        if not self.lent and self.master.status is not None:
             self.ended.set_result(None)
 
-    def _serve(self) -> None:
+    def _take_turn(self) -> None:
         master = self.master
-        more = self._drain()
+        more = self._drain(monotonic() + TURN_SECONDS)
         now = monotonic()
         if now >= self.watch_at or now >= master.wake_at:
             if now >= self.watch_at:
@@ -123,50 +144,124 @@ class _Server:
                 self.watch(now)
             master.tick(now)
             self._flush()
-            more = self._drain()  # a send can swallow ZeroMQ's edge-triggered wake-up
+            more = self._drain(now + TURN_SECONDS)  # a send can swallow an edge-triggered wake-up
         step = master.take_step()
+        may_lend = self.link.can_change_threads and not master.has_open_stage
+        if step is not None and master.status is None and may_lend:
+            self.link.stop()
+            self.lent = True
+            self._set_timer(now + RECLAIM_SECONDS)
+        else:
+            self._set_timer(now if more else min(master.wake_at, self.watch_at))
         if step is not None:
-            self.executor.submit(self._think, step)
-        due = now if more else min(master.wake_at, self.watch_at)
+            self.executor.submit(self._run_steps, step)
+
+    def _set_timer(self, due: float) -> None:
         if due < self.timer_at:
             if self.timer is not None:
                 self.timer.cancel()
-            self.timer, self.timer_at = self.loop.call_later(due - now, self._on_timer), due
+            self.timer_at = due
+            self.timer = self.loop.call_later(due - monotonic(), self._on_timer)
 
     def _on_timer(self) -> None:
         self.timer_at = math.inf
-        self._wake()
+        now = monotonic()
+        reclaim_at = min(self.step_began_at, now) + RECLAIM_SECONDS
+        if self.lent and now < reclaim_at:
+            self._set_timer(reclaim_at)
+        else:
+            self._wake()
 
-    def _think(self, step: Callable[[], Outcome]) -> None:
-        self.loop.call_soon_threadsafe(self._wake, step())
+    def _end_loan(self) -> None:
+        self.lent = False
+        with self.borrowing:  # it is free after the next message, or LINGER_SECONDS
+            pass
 
-    def _drain(self) -> bool:
+    # On the method's thread
+
+    def _run_steps(self, step: Step | None) -> None:
+        outcome = None
+        while step is not None:
+            self.step_began_at = monotonic()
+            outcome = step()
+            self.step_began_at = math.inf
+            with self.borrowing:
+                if not self.lent:
+                    break
+                step = self._carry_out(outcome)
+                outcome = None
+        self.loop.call_soon_threadsafe(self._wake, outcome)
+
+    def _carry_out(self, outcome: Outcome) -> Step | None:
+        """Serve a command to its end, and return the next step. None leaves it all to the loop."""
+        master = self.master
+        try:
+            self._resume(outcome)
+            due = min(master.wake_at, self.watch_at)
+            while self.lent and master.status is None and not master.has_step:
+                if monotonic() >= due:
+                    return None
+                if not self._receive(linger=True):
+                    # The loop's timer can give a late task to another worker on time.
+                    due = min(master.wake_at, self.watch_at) - LINGER_SECONDS
+        except Exception as error:
+            self._fail(error)
+        must_return = master.has_open_stage or monotonic() >= self.watch_at or not self.lent
+        return None if must_return or master.status is not None else master.take_step()
+
+    # On whichever of the two is serving
+
+    def _resume(self, outcome: Outcome) -> None:
+        self.master.resume(outcome, monotonic())
+        self._flush()
+
+    def _drain(self, until: float) -> bool:
         """Serve the messages that wait. True if there may be more."""
-        master, receive = self.master, self.link.receive
-        end, linger = monotonic() + TURN_SECONDS, master.update_seconds < LINGER_SECONDS
-        while True:
-            received = receive(linger)
-            if received is None:
+        master = self.master
+        linger = master.update_seconds < LINGER_SECONDS
+        while not master.has_step and monotonic() < until:
+            if not self._receive(linger):
                 return False
-            (name, data), now = received, monotonic()
-            master.record.bytes_received += len(data)
-            try:
-                message, arrays = wire.decode(data)
-            except wire.Malformed as error:
-                self._refuse()
-                if isinstance(error, wire.WrongVersion):
-                    self.link.send(name, wire.encode(Stop(0, str(error)), ()))
-            else:
-                master.receive(name, message, arrays, now)
-                self._flush()
-            if now >= end or master.has_step:
-                return True
+        return True
+
+    def _receive(self, linger: bool) -> bool:
+        """Serve one message. False if there is none."""
+        received = self.link.receive(linger)
+        if received is None:
+            return False
+        name, data = received
+        self.master.record.bytes_received += len(data)
+        try:
+            message, arrays = wire.decode(data)
+        except wire.Malformed as error:
+            self._refuse()
+            if isinstance(error, wire.WrongVersion):
+                self.link.send(name, wire.encode(Stop(0, str(error)), ()))
+        else:
+            self.master.receive(name, message, arrays, monotonic())
+            self._flush()
+        return True
 
     def _flush(self) -> None:
-        outbox = self.master.outbox
-        for name, message, arrays in outbox:
-            data = wire.encode(message, arrays)
-            self.master.record.bytes_sent += len(data)
+        """Send the outbox. A context that goes to several workers is encoded once."""
+        master = self.master
+        contexts: dict[int, bytes] = {}
+        for name, message, arrays in master.outbox:
+            if type(message) is not Define:
+                data = wire.encode(message, arrays)
+            elif message.context in contexts:
+                data = contexts[message.context]
+            else:
+                data = contexts[message.context] = wire.encode(message, arrays)
+            master.record.bytes_sent += len(data)
             if not self.link.send(name, data):
-                self.master.lose(name, monotonic())
-        outbox.clear()
+                master.lose(name, monotonic())
+        master.outbox.clear()
+
+    def _refuse(self) -> None:
+        self.master.record.refused += 1
+
+    def _fail(self, error: Exception) -> None:
+        self.master.outbox.clear()
+        self.master.finish("failed", monotonic(), error)
+        self._flush()

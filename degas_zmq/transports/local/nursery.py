@@ -4,6 +4,10 @@ The supervisor imports once and forks each worker, so workers start in milliseco
 their code pages. It restarts those that die. When its socket to the parent closes, which SIGKILL
 also brings about, it kills them all and removes the private folder. The order that it takes from
 its parent over that socket is the only pickle in the product.
+
+It leads a process group, so that Ctrl-C reaches the master alone, but stays in its parent's
+session. Linux divides time evenly between sessions: in another, a worker that polls would keep
+the master waiting, and `nice` would not apply to it.
 """
 
 import ctypes
@@ -126,7 +130,7 @@ class Nursery:
         pid = self.pid = os.fork()
         if pid == 0:
             self.socket.close()
-            os.setsid()
+            os.setpgid(0, 0)
             os.dup2(2, 1)  # standard output is the command's
             supervise(*arguments)
         return lambda: os.waitpid(pid, 0)
@@ -142,7 +146,7 @@ class Nursery:
             stdout=self.stdout,
             pass_fds=[arguments[0]],
             env={**os.environ, **thread_variables(1)},
-            start_new_session=True,
+            process_group=0,
         )
         self.pid = process.pid
         return process.wait
@@ -153,6 +157,8 @@ def supervise(descriptor: int, count: int, folder: str, preload: str) -> NoRetur
     children: dict[int, int] = {}  # pid: restarts so far
     try:
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGHUP):
+            signal.signal(number, signal.SIG_IGN)
+        for number in (signal.SIGTTIN, signal.SIGTTOU):  # or the terminal could stop a worker
             signal.signal(number, signal.SIG_IGN)
         parent = socket.socket(fileno=descriptor)
         import_module(preload)

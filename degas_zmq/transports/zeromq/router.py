@@ -30,6 +30,8 @@ receive_frame: Any = zmq.backend.Socket.recv
 class Router:
     """It serves at most `seats` workers at a time, and tells any other to leave."""
 
+    can_change_threads = True  # libzmq asks only for a memory barrier, which a lock is
+
     def __init__(
         self, endpoint: str, advertise: str | None = None, seats: int | None = None
     ) -> None:
@@ -62,13 +64,14 @@ class Router:
         self.local_connection = Connection(endpoint=nearest, keys=self.keys)
 
     def start(self, wake: Callable[[], None], refuse: Callable[[], None]) -> None:
+        # Before the first start nobody answered the gate, so handshakes timed out through no fault.
+        excused = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL if self.loop is None else 0
         self.loop = asyncio.get_running_loop()
         self.loop.add_reader(self.socket.fileno(), wake)
         if self.gate is not None and self.failures is not None:
             self.loop.add_reader(self.gate.fileno(), self._admit)
             self.loop.add_reader(self.failures.fileno(), self._count, refuse)
-            # Until now nobody answered the gate, so handshakes timed out through no fault.
-            self._count(refuse, but=zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL)
+            self._count(refuse, but=excused)
             self._admit()
 
     def stop(self) -> None:
