@@ -1,4 +1,4 @@
-"""The tables and pictures of docs/experiments.md, from a finished configs/cifar100_paper.toml.
+"""The tables and pictures of docs/replication.md, from a finished configs/cifar100_paper.toml.
 
 python benchmarks/cifar100_paper.py FOLDER [--pictures docs/img]
 """
