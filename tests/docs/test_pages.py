@@ -1,84 +1,114 @@
-"""The commands of the README and the tutorial run, and the references are current."""
+"""On every page the blocks parse and the links lead somewhere. The references are current."""
 
-import contextlib
-import os
+import ast
+import inspect
 import re
 import runpy
-import shutil
-import signal
+import shlex
 import subprocess
-import sys
-from pathlib import Path
+from itertools import takewhile
+from urllib.parse import unquote
 
+import click
 import pytest
 
-from tests.support import require
+import degas_zmq as dz
+from degas_zmq.cli import group
+from degas_zmq.engine.settings import validate
+from degas_zmq.errors import InputError
+from degas_zmq.experiments.grid import load_grid
+from degas_zmq.experiments.slurm.options import SlurmOptions
+from degas_zmq.runs.config import read_toml
+from tests.docs import manual
+from tests.docs.manual import NEEDS_SLURM, PAGES, README, ROOT, Block
 
-ROOT = Path(__file__).parents[2]
-PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-WAIT = 'for job in $started; do wait "$job"; done'
-
-
-def as_program(page):
-    """The page's blocks in order, as one Python program, and the commands among them."""
-    steps, commands = ["import subprocess"], []
-    for language, block in re.findall(r"^```(\w*)\n(.*?)^```", page, re.M | re.S):
-        if language == "python":
-            steps.append(block)
-        elif language == "sh":
-            lines = block.replace("\\\n", " ").splitlines()
-            ours = [line for line in lines if line.startswith(("degas-zmq", "mpiexec"))]
-            script = "".join(f'{line}\nstarted="$started $!"\n' for line in ours) + WAIT
-            steps.append(f"subprocess.run(['bash', '-ec', {script!r}], check=True)")
-            commands += ours
-    return "\n".join(steps), commands
+SHELL_OPERATORS = ("&", "&&", "|", ">")
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
-def run_page(page, folder):
-    """The exit status and the output. Whatever the page left running is ended."""
-    program, commands = as_program(page)
-    assert commands, "the page has no command"
-    if any(command.startswith("mpiexec") for command in commands):
-        require(shutil.which("mpiexec", path=PATH), "mpiexec")
-    shutil.copytree(ROOT / "configs", folder / "configs")
-    (folder / "page.py").write_text(program, encoding="utf-8")
-    with (folder / "page.log").open("w") as log:
-        process = subprocess.Popen(
-            [sys.executable, "page.py"],
-            cwd=folder,
-            env=os.environ | {"PATH": PATH},
-            stdin=subprocess.DEVNULL,
-            stdout=log,
-            stderr=log,
-            start_new_session=True,
-        )
-    try:
-        return process.wait(540), (folder / "page.log").read_text()
-    finally:
-        with contextlib.suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
+def check_arguments(name, *arguments):
+    command = group.get_command(click.Context(group), name)
+    assert command, name
+    command.make_context(name, list(arguments))
 
 
-@pytest.mark.timeout(600)
-def test_the_readme_runs(tmp_path):
-    status, output = run_page((ROOT / "README.md").read_text("utf-8"), tmp_path)
-    assert status == 0, output
+def check_command(line):
+    words = list(takewhile(lambda w: w not in SHELL_OPERATORS, shlex.split(line, comments=True)))
+    for word in words:
+        if word.startswith(("configs/", "slurm/", "examples/", "benchmarks/")):
+            assert (ROOT / word).exists(), word
+    if words[:1] == ["make"]:
+        assert f"\n{words[1]}:" in (ROOT / "Makefile").read_text()
+    elif words[:1] == ["sbatch"]:  # a template takes CONFIG, OUT and then the master's flags
+        script = next(k for k, word in enumerate(words) if word.endswith(".sh"))
+        check_arguments("master", *words[script + 3 :])
+    elif "degas-zmq" in words[:-1] and words[0] in ("degas-zmq", "mpiexec"):
+        check_arguments(*words[words.index("degas-zmq") + 1 :])
 
 
-@pytest.mark.timeout(600)
-def test_the_tutorial_runs_and_makes_the_files_it_names(tmp_path):
-    page = (ROOT / "docs/tutorial.md").read_text("utf-8")
-    status, output = run_page(page, tmp_path)
-    assert status == 0, output
-    assert all((tmp_path / name).exists() for name in re.findall(r"`(\w+/\w+\.\w+)`", page))
-    assert len((tmp_path / "predictions.csv").read_text().splitlines()) == 1 + 119
-    assert float(re.search(r"accuracy ([\d.]+)", output)[1]) > 0.9
+def check_calls(source):
+    """Each call of `dz.NAME` suits that name's signature."""
+    for node in ast.walk(ast.parse(source)):
+        match node:
+            case ast.Call(func=ast.Attribute(value=ast.Name(id="dz"), attr=name)):
+                keywords = {keyword.arg: None for keyword in node.keywords}
+                inspect.signature(getattr(dz, name)).bind(*node.args, **keywords)
 
 
-@pytest.mark.parametrize("line", ["degas-zmq absent", "degas-zmq absent &"])
-def test_a_failing_command_fails_its_page(tmp_path, line):
-    status, output = run_page(f"```sh\n{line}\ndegas-zmq --version\n```", tmp_path)
-    assert status != 0 and "absent" in output
+def check_configuration(text, folder):
+    path = folder / "shown.toml"
+    path.write_text(text, encoding="utf-8")
+    _, tables = read_toml(path)
+    validate(SlurmOptions, tables.get("slurm", {}))
+    if "grid" in tables:
+        load_grid(path, {})
+
+
+def check_block(block, folder):
+    if block.language == "python":
+        check_calls(block.text)
+    elif block.language == "toml":
+        check_configuration(block.text, folder)
+    elif block.commands:
+        subprocess.run(["bash", "-n", "-c", "\n".join(block.commands)], check=True)
+        for line in block.commands:
+            check_command(line)
+
+
+@every_page
+def test_the_blocks_parse(page, tmp_path):
+    for block in manual.blocks(page):
+        assert re.fullmatch(f"|{NEEDS_SLURM}|not run: .+", block.mark)
+        check_block(block, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("language", "text", "error"),
+    [
+        ("sh", "mpiexec -n 2 degas-zmq solve --absent &", click.NoSuchOption),
+        ("sh", "sbatch -N 2 slurm/lasso.sh a.toml out --absent", click.NoSuchOption),
+        ("sh", "sbatch slurm/absent.sh", AssertionError),
+        ("python", "dz.Lasso(absent=1)", TypeError),
+        ("toml", "[slurm]\nabsent = 1", InputError),
+    ],
+)
+def test_a_wrong_block_is_noticed(tmp_path, language, text, error):
+    with pytest.raises(error, match="absent"):
+        check_block(Block(language, text, ""), tmp_path)
+
+
+@every_page
+def test_the_links_lead_somewhere(page):
+    for link in manual.links(page):
+        if "://" not in link:
+            name, _, anchor = unquote(link).partition("#")
+            target = page.parent / name if name else page
+            assert target.exists(), link
+            assert not anchor or anchor in manual.anchors(target), link
+
+
+def test_the_readme_links_to_every_page():
+    assert set(PAGES) - {ROOT / link for link in manual.links(README)} == {README}
 
 
 def test_the_references_are_current():

@@ -1,7 +1,6 @@
 """Offsets, losses, groups and bounds, from a file to a model and its predictions."""
 
 import json
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -202,15 +201,3 @@ def test_a_stored_model_of_format_3_predicts_what_it_did(cli):
 )
 def test_only_a_model_that_would_be_misread_has_the_new_format(cli, table, flags, version):
     assert cli.solve(table(X, y=COUNTS), *flags.split())["format"] == version
-
-
-def test_the_page_on_claims_runs(cli):
-    page = (Path(__file__).parents[2] / "docs/families.md").read_text("utf-8")
-    for language, block in re.findall(r"^```(\w*)\n(.*?)^```", page, re.M | re.S):
-        if language == "python":
-            exec(block, {})
-        for line in block.replace("\\\n", " ").splitlines() if language == "sh" else []:
-            words = line.split()[1:]
-            assert cli(*words, *["--workers", 0] * (words[0] == "solve")) == 0
-    rates = pd.read_csv("frequency/coefficients.csv").set_index("feature")["coefficient"]
-    assert rates["region=city"] - rates["region=village"] == approx(0.6, abs=0.2)

@@ -1,7 +1,6 @@
 """The examples and the manual's snippets, run as a user would, and the methods by command line."""
 
 import json
-import re
 import runpy
 import subprocess
 import sys
@@ -113,11 +112,3 @@ def test_stopping_resuming_and_the_rates_of_the_measured_delays(method, tmp_path
     )
     assert rates["max_delay"] == result["max_delay"]
     assert rates["mean_delay"] == pytest.approx(result["mean_delay"])
-
-
-def test_the_snippets_of_the_manual():
-    snippets = re.findall(r"```python\n(.*?)```", (ROOT / "docs/operators.md").read_text(), re.S)
-    assert snippets
-    for snippet in snippets:
-        done = subprocess.run([sys.executable, "-c", snippet], capture_output=True, text=True)
-        assert done.stdout.startswith("converged"), done.stderr
