@@ -15,7 +15,7 @@ from operator import getitem
 import numpy as np
 
 from degas_zmq.api.calls import conclude, run_blocking
-from degas_zmq.api.crews.local import local_crew
+from degas_zmq.api.pools.local import local_pool
 from degas_zmq.api.work import operator_work
 from degas_zmq.engine.master import Work
 from degas_zmq.engine.messages import UPDATE
@@ -46,9 +46,9 @@ def latencies(workers):
                 seconds[kind].append(time.perf_counter() - start)
         return True
 
-    with local_crew(Settings(), workers, identity if workers else lambda: operator) as crew:
-        master = crew.new_master(Work(job, program), Run(Settings()))
-        run_blocking(crew, master)
+    with local_pool(Settings(), workers, identity if workers else lambda: operator) as pool:
+        master = pool.new_master(Work(job, program), Run(Settings()))
+        run_blocking(pool, master)
     conclude(master)
     return seconds
 

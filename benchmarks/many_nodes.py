@@ -36,7 +36,7 @@ from degas_zmq.engine.worker import Worker
 from degas_zmq.glm.fitting import Fitting
 from degas_zmq.glm.matrix.shards import Data
 from degas_zmq.glm.plan import Plan, Target
-from degas_zmq.transports.simulated_nodes import Node, NodeView, Source
+from degas_zmq.transports.simulated_nodes import SimulatedHoldings, SimulatedNode, SimulatedSupply
 
 PLAN = Plan(loss="logistic", l1=[0.001], l2=[0.0], relative=True, targets=[Target(positive=(1,))])
 WORK_BYTES = 2 << 30  # for each process
@@ -69,13 +69,15 @@ class Cluster(Costed):
         super().__init__()
         self.data = data
         self.builder = Builder(data, costs)
-        source = Source(data.sizes, lambda shard: ([], data.report))
+        source = SimulatedSupply(data.sizes, lambda shard: ([], data.report))
         run = Run(Settings(min_workers=nodes * cores, worker_timeout=WORKER_TIMEOUT))
         self.set_master(Master(Work(JOB, self.program, (), source), run, Record(), 1, self.now))
         for number in range(nodes):
-            node = Node(str(number), source, bytes_per_second=data.sizes[0] / data.read_seconds)
+            node = SimulatedNode(
+                str(number), source, bytes_per_second=data.sizes[0] / data.read_seconds
+            )
             for core in range(cores):
-                self.add_worker(Worker(self.builder, NodeView(node), node.name, core))
+                self.add_worker(Worker(self.builder, SimulatedHoldings(node), node.name, core))
 
     def program(self, run):
         while reports := (yield Reports()):

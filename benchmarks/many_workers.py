@@ -28,7 +28,7 @@ from degas_zmq.glm.matrix.shards import Data
 from degas_zmq.runs.config import Config
 from degas_zmq.runs.regression.planning import make_plan
 from degas_zmq.runs.regression.targets import Census
-from degas_zmq.transports.simulated_nodes import Node, NodeView, Source
+from degas_zmq.transports.simulated_nodes import SimulatedHoldings, SimulatedNode, SimulatedSupply
 
 REPEATS = 3  # the median is shown; the first run of all also pays for cold memory
 WORK_BYTES = 2 << 30  # for each process
@@ -55,12 +55,14 @@ def prepared(config):
     summary = survey.finish()
     plan = make_plan(config, summary, Census.of(summary), []).plan
     reports = {shard: report for shard, (_, report) in shards.items()}
-    source = Source(catalog.sizes, shards.get, reports)
+    source = SimulatedSupply(catalog.sizes, shards.get, reports)
 
     def program(run):
         return Fitting(Data.of(summary, run, WORK_BYTES, direct=False), plan, run).fit_all()
 
-    return Work(Job("regression"), program, (), source), Node("only", source, shards=shards)
+    return Work(Job("regression"), program, (), source), SimulatedNode(
+        "only", source, shards=shards
+    )
 
 
 def simulate(work, node, workers, slowdown):
@@ -69,7 +71,7 @@ def simulate(work, node, workers, slowdown):
     master = Master(work, Run(Settings(min_workers=workers)), Record(), 1, simulator.now)
     simulator.set_master(master)
     for _ in range(workers):
-        simulator.add_worker(make_worker(NodeView(node)))
+        simulator.add_worker(make_worker(SimulatedHoldings(node)))
     simulator.run()
     if master.status != "converged":
         raise SystemExit(f"{workers} workers: {master.status} ({master.error})")

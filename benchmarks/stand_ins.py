@@ -19,7 +19,7 @@ from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.methods import build_handler
 from degas_zmq.glm.staged.rows_stage import PROBE_PER_FEATURE, PROBE_ROWS, Block
 from degas_zmq.glm.tasks import TASKS, named, pack, unpack
-from degas_zmq.transports.simulated_nodes import Node, NodeView, Source
+from degas_zmq.transports.simulated_nodes import SimulatedHoldings, SimulatedNode, SimulatedSupply
 
 JOB = Job("regression")
 SUMS = {"moments", "gradient", "slopes", "slack", "line", "hessian"}  # all their arrays are sums
@@ -56,8 +56,10 @@ class Repeated:
             shard_rows=two.shard_rows[:1] * shards,
         )
         self.sample = Share(b"\x01", two.shard_rows[0]).sample(sample_rows)
-        node = Node("sample", Source([0], None), shards={0: (buffers, self.report)})
-        self.holdings = NodeView(node)
+        node = SimulatedNode(
+            "sample", SimulatedSupply([0], None), shards={0: (buffers, self.report)}
+        )
+        self.holdings = SimulatedHoldings(node)
 
 
 class Costs:

@@ -27,7 +27,7 @@ from degas_zmq.engine.program import Run, Stage, Updates
 from degas_zmq.engine.record import Record
 from degas_zmq.engine.settings import Settings
 from degas_zmq.transports import wire
-from degas_zmq.transports.mpi import PACKET, MpiLine, MpiLink, World
+from degas_zmq.transports.mpi import PACKET, MpiMasterChannel, MpiWorkerChannel, World
 from degas_zmq.transports.serving import serve
 from degas_zmq.transports.zeromq.router import Router
 
@@ -47,13 +47,13 @@ def peer(send, receive):
             send(wire.encode(m.Ready(message.session, "peer", os.getpid()), ()))
 
 
-def master_rate(link, workers):
+def master_rate(channel, workers):
     def program(run):
         yield Updates(Stage(None, Blocked(X0, 8)), TRIPS)
 
     run = Run(Settings(min_workers=workers))
     master = Master(Work(m.Job("empty"), program), run, Record(), 1, time.monotonic())
-    asyncio.run(serve(master, link, lambda now: None))
+    asyncio.run(serve(master, channel, lambda now: None))
     return master.record.updates / master.record.seconds
 
 
@@ -105,12 +105,12 @@ def over_mpi(loop, workers):
     world, rate = World(), None
     world.comm.Barrier()
     if world.rank:
-        line = MpiLine(world)
+        line = MpiWorkerChannel(world)
         peer(line.send, lambda: line.receive(60))
     elif loop == "bare":
         rate = bare_mpi_rate(world, workers)
     else:
-        rate = master_rate(MpiLink(world), workers)
+        rate = master_rate(MpiMasterChannel(world), workers)
     world.part()
     return rate
 

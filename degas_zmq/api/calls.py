@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Protocol
 
 from msgspec import Struct
 
-from degas_zmq.api.crews.base import Crew
-from degas_zmq.api.crews.inline import InlineCrew
+from degas_zmq.api.pools.base import Pool
+from degas_zmq.api.pools.inline import InlinePool
 from degas_zmq.engine.master import Master, Watch
 from degas_zmq.engine.program import Run, State
 from degas_zmq.engine.record import Record
@@ -32,7 +32,7 @@ class Ending(Struct, frozen=True):
         return cls(Run(Settings()), Record(), "failed", error)
 
 
-class Standing(Struct, frozen=True, kw_only=True):
+class FitStatus(Struct, frozen=True, kw_only=True):
     """How far a fit has come."""
 
     workers: int
@@ -44,7 +44,7 @@ class Standing(Struct, frozen=True, kw_only=True):
     state: State | None  # to resume from, if it was asked for
 
     @classmethod
-    def of(cls, master: Master, with_state: bool) -> "Standing":
+    def of(cls, master: Master, with_state: bool) -> "FitStatus":
         latest = master.run.latest
         return cls(
             workers=len(master.roster.peers),
@@ -71,25 +71,25 @@ class Observer(Protocol):
     def restore(self, summary: "Summary", plan: "Plan") -> State | None:
         """The state that the fit resumes from."""
 
-    def see(self, standing: Standing) -> None: ...
+    def see(self, standing: FitStatus) -> None: ...
 
 
-def run_blocking(crew: Crew, master: Master, observer: Observer | None = None) -> None:
+def run_blocking(pool: Pool, master: Master, observer: Observer | None = None) -> None:
     """Serve to the end, on a thread of its own: the caller's may be running a loop already."""
     if observer is None:
-        return _serve(crew, master, lambda now: None)
+        return _serve(pool, master, lambda now: None)
     try:
         return _serve(
-            crew, master, lambda now: observer.see(Standing.of(master, observer.wants_state))
+            pool, master, lambda now: observer.see(FitStatus.of(master, observer.wants_state))
         )
     finally:
         master.finish("interrupted", time.monotonic())  # if Ctrl-C came before any other end
-        observer.see(Standing.of(master, with_state=True))
+        observer.see(FitStatus.of(master, with_state=True))
 
 
-def _serve(crew: Crew, master: Master, observe: Watch) -> None:
-    if isinstance(crew, InlineCrew):
-        return crew.run(master, observe)
+def _serve(pool: Pool, master: Master, observe: Watch) -> None:
+    if isinstance(pool, InlinePool):
+        return pool.run(master, observe)
     interrupted = threading.Event()
     errors: list[BaseException] = []
 
@@ -100,7 +100,7 @@ def _serve(crew: Crew, master: Master, observe: Watch) -> None:
 
     def serve() -> None:
         try:
-            crew.run(master, watch)
+            pool.run(master, watch)
         except BaseException as error:
             errors.append(error)
         finally:

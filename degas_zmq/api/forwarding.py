@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 from degas_zmq.engine.holdings import Bytes
 from degas_zmq.errors import RunError
-from degas_zmq.transports.shelf.base import Allocate, Shelf
-from degas_zmq.transports.shelf.packing import Packed
+from degas_zmq.transports.store.base import Allocate, Store
+from degas_zmq.transports.store.packing import Packed
 
 if TYPE_CHECKING:
     from concurrent.futures import Future, ThreadPoolExecutor
@@ -17,26 +17,26 @@ class Forwarder:
     """The engine's `Supply`.
 
     A shard that the master's node holds is sent from there. Any other is converted on a thread,
-    into a staging shelf that only this thread uses, and stays until the engine releases it.
+    into a staging store that only this thread uses, and stays until the engine releases it.
     """
 
     def __init__(
         self,
-        shelf: Shelf,
+        store: Store,
         sizes: list[int],
         reports: dict[int, bytes],
         *,
         convert: Callable[[int, Allocate], bytes],
-        new_staging: Callable[[], Shelf],
+        new_staging: Callable[[], Store],
         awaits_nodes: bool,
     ) -> None:
-        self.shelf = shelf
+        self.store = store
         self.sizes = sizes
         self.reports = reports
         self.awaits_nodes = awaits_nodes
         self.convert = convert
         self.new_staging = new_staging
-        self.staging: Shelf | None = None
+        self.staging: Store | None = None
         self.executor: ThreadPoolExecutor | None = None
         self.ready: dict[int, Packed] = {}
         self.converting: dict[int, Future[Packed]] = {}
@@ -62,7 +62,7 @@ class Forwarder:
             self.staging.close()
 
     def _begin(self, shard: int) -> None:
-        stored = self.shelf.open(shard)
+        stored = self.store.open(shard)
         if stored is not None:
             self.ready[shard] = Packed(stored)
             return

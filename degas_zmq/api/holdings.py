@@ -7,10 +7,10 @@ from degas_zmq.api.stamps import Stamp, check_stamps
 from degas_zmq.engine.holdings import Absent, Bytes, Place
 from degas_zmq.engine.messages import Arrays, Job
 from degas_zmq.errors import RunError
-from degas_zmq.transports.shelf.base import Shard, Shelf
-from degas_zmq.transports.shelf.budget import Budget
-from degas_zmq.transports.shelf.finding import Directions, disk_of, find_shelf
-from degas_zmq.transports.shelf.packing import Unpacker
+from degas_zmq.transports.store.base import Shard, Store
+from degas_zmq.transports.store.budget import Budget
+from degas_zmq.transports.store.finding import StoreAddress, disk_of, find_store
+from degas_zmq.transports.store.packing import Unpacker
 
 
 class NodeOptions(msgspec.Struct, frozen=True):
@@ -22,14 +22,14 @@ class NodeOptions(msgspec.Struct, frozen=True):
     is_local: bool = False  # started by the master, and so sure to see the same files
 
 
-class Terms(msgspec.Struct, frozen=True):
+class DataSpec(msgspec.Struct, frozen=True):
     """What a master tells its workers of the data. It travels with the job."""
 
     name: str  # of the shards; a resumed run's are called the same
     recipe: bytes  # for `data.catalog.convert`; empty if only the master can read
     reading_bytes: int
     max_gigabytes: float | None
-    master: Directions
+    master: StoreAddress
     stamps: list[Stamp]  # for workers on other machines
 
     def arrays(self) -> Arrays:
@@ -37,15 +37,15 @@ class Terms(msgspec.Struct, frozen=True):
 
 
 class NodeHoldings:
-    """The engine's `Holdings`. A worker in the master's own process is `lent` its shelf."""
+    """The engine's `Holdings`. A worker in the master's own process is `lent` its store."""
 
-    terms: Terms
+    spec: DataSpec
     budget: Budget
 
-    def __init__(self, options: NodeOptions | None = None, lent: Shelf | None = None) -> None:
+    def __init__(self, options: NodeOptions | None = None, lent: Store | None = None) -> None:
         self.options = options or NodeOptions(is_local=True)
         self.lent = lent
-        self.shelf: Shelf | None = None
+        self.store: Store | None = None
         self.opened: dict[int, Shard] = {}
         self.unpacker: Unpacker | None = None
         self.drops_seen = 0
@@ -58,29 +58,29 @@ class NodeHoldings:
 
     @property
     def dropped(self) -> int:
-        if self.shelf is not None and (drops := self.shelf.drops) != self.drops_seen:
+        if self.store is not None and (drops := self.store.drops) != self.drops_seen:
             self.drops_seen = drops
-            gone = self.opened.keys() - set(self.shelf.held())
+            gone = self.opened.keys() - set(self.store.held())
             self._dropped += len(gone)
             for shard in gone:
                 del self.opened[shard]
         return self._dropped
 
     def join(self, job: Job, arrays: Arrays) -> Place:
-        terms = msgspec.msgpack.decode(arrays[0].data, type=Terms)
+        spec = msgspec.msgpack.decode(arrays[0].data, type=DataSpec)
         if not self.options.is_local:
-            check_stamps(terms.stamps)
-        if self.shelf is not None and not self._may_keep(self.shelf, terms):
+            check_stamps(spec.stamps)
+        if self.store is not None and not self._may_keep(self.store, spec):
             self.close()
-        self.terms = terms
+        self.spec = spec
         options = self.options
-        self.budget = Budget.of(options.max_gigabytes or terms.max_gigabytes, options.processes)
-        if self.shelf is None:
-            memory_bytes = self.budget.shard_bytes(terms.reading_bytes)
-            self.shelf = self.lent or find_shelf(
-                terms.name, options.scratch, memory_bytes, terms.master
+        self.budget = Budget.of(options.max_gigabytes or spec.max_gigabytes, options.processes)
+        if self.store is None:
+            memory_bytes = self.budget.shard_bytes(spec.reading_bytes)
+            self.store = self.lent or find_store(
+                spec.name, options.scratch, memory_bytes, spec.master
             )
-        return Place(self.shelf.node, self.shelf.capacity(), self._sees_source())
+        return Place(self.store.node, self.store.capacity(), self._sees_source())
 
     def held(self) -> list[int]:
         return self._joined.held()
@@ -101,9 +101,9 @@ class NodeHoldings:
         from degas_zmq.data.catalog import convert
         from degas_zmq.data.parts.stamps import Changed
 
-        shelf, recipe = self._joined, self.terms.recipe
+        store, recipe = self._joined, self.spec.recipe
         try:
-            shelf.put(shard, lambda allocate: convert(recipe, shard, allocate, disk_of(shelf)))
+            store.put(shard, lambda allocate: convert(recipe, shard, allocate, disk_of(store)))
         except Changed as error:
             if self.options.is_local:
                 raise
@@ -123,7 +123,7 @@ class NodeHoldings:
             raise
 
     def drop(self, shard: int) -> None:
-        is_only_source = not self.terms.recipe and self._joined.node == self.terms.master.node
+        is_only_source = not self.spec.recipe and self._joined.node == self.spec.master.node
         if not is_only_source:
             self._joined.drop(shard)
 
@@ -132,31 +132,31 @@ class NodeHoldings:
         self._discard_draft()
         self._dropped += len(self.opened)
         self.opened = {}
-        shelf, self.shelf = self.shelf, None
-        if shelf is not None and shelf is not self.lent:
-            shelf.close()
+        store, self.store = self.store, None
+        if store is not None and store is not self.lent:
+            store.close()
 
     def abandon(self) -> None:
         """The same from any thread, just before the process exits."""
-        if self.shelf is not None and self.shelf.tenancy is not None:
-            self.shelf.tenancy.leave()
+        if self.store is not None and self.store.lease is not None:
+            self.store.lease.leave()
 
     @property
-    def _joined(self) -> Shelf:
-        assert self.shelf is not None
-        return self.shelf
+    def _joined(self) -> Store:
+        assert self.store is not None
+        return self.store
 
-    def _may_keep(self, shelf: Shelf, terms: Terms) -> bool:
+    def _may_keep(self, store: Store, spec: DataSpec) -> bool:
         """A guest's files went with the master that it was the guest of."""
-        is_same_master = terms.master == self.terms.master
-        return terms.name == self.terms.name and (is_same_master or not shelf.is_guest)
+        is_same_master = spec.master == self.spec.master
+        return spec.name == self.spec.name and (is_same_master or not store.is_guest)
 
     def _sees_source(self) -> bool:
-        if not self.terms.recipe or self.options.is_local:
-            return bool(self.terms.recipe)
+        if not self.spec.recipe or self.options.is_local:
+            return bool(self.spec.recipe)
         from degas_zmq.data.catalog import visible
 
-        return visible(self.terms.recipe)
+        return visible(self.spec.recipe)
 
     def _discard_draft(self) -> None:
         unpacker, self.unpacker = self.unpacker, None

@@ -7,8 +7,8 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from degas_zmq.api.calls import Ending, Observer, conclude, run_blocking
-from degas_zmq.api.crews.dask import current_client
-from degas_zmq.api.crews.local import local_crew
+from degas_zmq.api.pools.dask import current_client
+from degas_zmq.api.pools.local import local_pool
 from degas_zmq.api.supply import supplied, work_bytes
 from degas_zmq.data.batch import Values
 from degas_zmq.data.catalog import Catalog, Summary, Survey, open_arrays
@@ -25,7 +25,7 @@ from degas_zmq.glm.matrix.shards import Data
 from degas_zmq.glm.plan import Plan
 
 if TYPE_CHECKING:
-    from degas_zmq.api.crews.dask.regression import Spread
+    from degas_zmq.api.pools.dask.regression import Spread
 
 
 class Source(Protocol):
@@ -52,7 +52,7 @@ class Table(Struct, frozen=True):
         )
 
     def spread(self, client: Any, seed: int, digested: bool) -> "Spread":
-        from degas_zmq.api.crews.dask.regression import scatter
+        from degas_zmq.api.pools.dask.regression import scatter
 
         return scatter(client, self.catalog(seed, digested))
 
@@ -100,12 +100,12 @@ def fit_plan(
         master = spread.fit(replace(plan, direct=True), settings, observer)
     else:
         plan = replace(plan, direct=plan.direct or not workers)
-        with local_crew(settings, workers) as crew:
+        with local_pool(settings, workers) as pool:
             catalog = source.catalog(settings.seed, digested)
-            program = plan_program(catalog, plan, work_bytes(crew, None), observer)
-            with supplied(catalog, crew, program) as work:
-                master = crew.new_master(work, Run(settings))
-                run_blocking(crew, master, observer)
+            program = plan_program(catalog, plan, work_bytes(pool, None), observer)
+            with supplied(catalog, pool, program) as work:
+                master = pool.new_master(work, Run(settings))
+                run_blocking(pool, master, observer)
     if muted is not None:
         master.run.warnings[:] = [text for text in master.run.warnings if muted not in text]
     conclude(master)

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from degas_zmq.api.calls import Ending, conclude, run_blocking
-from degas_zmq.api.crews.base import Crew
-from degas_zmq.api.crews.dask import current_async_client, current_client, wants_dask
-from degas_zmq.api.crews.local import local_crew
+from degas_zmq.api.pools.base import Pool
+from degas_zmq.api.pools.dask import current_async_client, current_client, wants_dask
+from degas_zmq.api.pools.local import local_pool
 from degas_zmq.api.work import checked_operator, operator_work, pickled_operator
 from degas_zmq.engine.master import Master
 from degas_zmq.engine.operator import Blocks, FunctionOperator, Operator, Vector
@@ -76,8 +76,8 @@ def solve(operator: Operator, *, callback: Callback | None = None, **options: An
     settings = _settings(operator, options)
     if settings.transport == "mpi":
         return _solve_mpi(operator, settings, callback)
-    with _started(operator, settings, callback) as (crew, master):
-        run_blocking(crew, master)
+    with _started(operator, settings, callback) as (pool, master):
+        run_blocking(pool, master)
     return _result(operator, master)
 
 
@@ -87,7 +87,7 @@ async def solve_async(
     """`solve`, with the master on the running event loop. Cancelling it ends the workers."""
     if wants_dask(options.get("workers")):
         carry_out, cancel = _on_dask(current_async_client(), operator, callback, options)
-        async with side_thread("degas-crew") as thread:
+        async with side_thread("degas-pool") as thread:
             try:
                 ending = await asyncio.wrap_future(thread.submit(carry_out))
             finally:
@@ -97,10 +97,10 @@ async def solve_async(
     if settings.transport == "mpi":
         return await asyncio.to_thread(_solve_mpi, operator, settings, callback)
     stack = ExitStack()
-    async with side_thread("degas-crew", last=stack.close) as thread:
+    async with side_thread("degas-pool", last=stack.close) as thread:
         starting = thread.submit(stack.enter_context, _started(operator, settings, callback))
-        crew, master = await asyncio.wrap_future(starting)
-        await crew.serve(master, lambda now: None)
+        pool, master = await asyncio.wrap_future(starting)
+        await pool.serve(master, lambda now: None)
     return _result(operator, master)
 
 
@@ -137,19 +137,19 @@ def _settings(operator: Operator, options: dict[str, Any]) -> Settings:
 @contextmanager
 def _started(
     operator: Operator, settings: Settings, callback: Callback | None
-) -> Iterator[tuple[Crew, Master]]:
+) -> Iterator[tuple[Pool, Master]]:
     workers = usable_cores() if settings.workers is None else settings.workers
     source = pickled_operator(operator) if workers else lambda: operator
-    with local_crew(settings, workers, source) as crew:
-        yield crew, crew.new_master(operator_work(operator), Run(settings, callback=callback))
+    with local_pool(settings, workers, source) as pool:
+        yield pool, pool.new_master(operator_work(operator), Run(settings, callback=callback))
 
 
 def _on_dask(
     client: Any, operator: Operator, callback: Callback | None, options: dict[str, Any]
 ) -> tuple[Callable[[], Ending], Callable[[], None]]:
     """A call that carries out the run, and one by which another thread cancels it."""
-    from degas_zmq.api.crews.dask.client import ClusterRun
-    from degas_zmq.api.crews.dask.orders import Order
+    from degas_zmq.api.pools.dask.client import ClusterRun
+    from degas_zmq.api.pools.dask.orders import Order
 
     settings = _settings(operator, options | {"workers": None})
     if settings.transport == "mpi":
@@ -185,7 +185,7 @@ def _result(operator: Operator, master: Master | Ending) -> Result:
 
 
 def _solve_mpi(operator: Operator, settings: Settings, callback: Callback | None) -> Result:
-    from degas_zmq.api.crews.mpi import MpiCrew, serve_rank
+    from degas_zmq.api.pools.mpi import MpiPool, serve_rank
     from degas_zmq.transports.mpi import World
 
     world = World(settings.wait_seconds)
@@ -196,9 +196,9 @@ def _solve_mpi(operator: Operator, settings: Settings, callback: Callback | None
         x = np.frombuffer(word.pop("x")).copy()
         return Result(x=x, solution=np.asarray(operator.solution(x)), **word)
     try:
-        crew = MpiCrew(world)
-        master = crew.new_master(operator_work(operator), Run(settings, callback=callback))
-        run_blocking(crew, master)
+        pool = MpiPool(world)
+        master = pool.new_master(operator_work(operator), Run(settings, callback=callback))
+        run_blocking(pool, master)
         result = _result(operator, master)
     except BaseException as error:
         with world.aborting():

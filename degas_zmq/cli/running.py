@@ -10,13 +10,13 @@ import traceback
 
 import click
 
-from degas_zmq.api.crews.base import Crew
+from degas_zmq.api.pools.base import Pool
 from degas_zmq.cli import LAUNCHED_AT, LIMIT_REACHED, SIGNALLED, QuickExit, report_error
 from degas_zmq.cli.display import Terminal, summary
 from degas_zmq.errors import FAILED, InputError, RunError
 from degas_zmq.experiments.datasets import require_data
 from degas_zmq.runs.config import Config
-from degas_zmq.runs.driver import execute, make_crew, operator_source
+from degas_zmq.runs.driver import execute, make_pool, operator_source
 from degas_zmq.runs.files import to_json
 from degas_zmq.runs.monitor import SIGNALS, Interrupted
 
@@ -33,16 +33,16 @@ def run(config: Config, *, master_only: bool) -> int:
             f"warning: each of the {ranks} ranks makes a run of its own; give --transport mpi",
             err=True,
         )
-    with make_crew(config, master_only=master_only) as crew:
-        status = _run_master(config, crew)
+    with make_pool(config, master_only=master_only) as pool:
+        status = _run_master(config, pool)
     return status if config.model.operator else QuickExit(status)
 
 
-def _run_master(config: Config, crew: Crew) -> int:
+def _run_master(config: Config, pool: Pool) -> int:
     require_data(config)
     try:
         with Terminal() as terminal:
-            ending = execute(config, crew, terminal, LAUNCHED_AT)
+            ending = execute(config, pool, terminal, LAUNCHED_AT)
     except Interrupted as interruption:
         click.echo("interrupted before the run began", err=True)
         return SIGNALLED + interruption.number
@@ -61,7 +61,7 @@ def _run_master(config: Config, crew: Crew) -> int:
 
 
 def _run_rank(config: Config) -> int:
-    from degas_zmq.api.crews.mpi import MpiCrew, serve_rank
+    from degas_zmq.api.pools.mpi import MpiPool, serve_rank
     from degas_zmq.transports.mpi import World
 
     world = World(config.settings.wait_seconds)
@@ -73,7 +73,7 @@ def _run_rank(config: Config) -> int:
     status = FAILED
     with world.aborting():
         try:
-            status = _run_master(config, MpiCrew(world))
+            status = _run_master(config, MpiPool(world))
         except (InputError, RunError) as error:
             status = report_error(error)
         if world.part(seconds=PARTING_SECONDS) is None:

@@ -94,7 +94,7 @@ def _clearing_up(scratch: str | None) -> Iterator[None]:
     except _Terminated:
         terminated = True
     finally:
-        from degas_zmq.transports.shelf.finding import clear_up
+        from degas_zmq.transports.store.finding import clear_up
 
         clear_up(scratch)
         signal.signal(signal.SIGTERM, earlier)
@@ -113,8 +113,8 @@ def _serve(
     supervised: bool,
 ) -> int:
     """Be one worker until the run ends. Returns the exit status."""
-    from degas_zmq.api.crews.zeromq import serve_master
     from degas_zmq.api.holdings import NodeHoldings, NodeOptions
+    from degas_zmq.api.pools.zmq import serve_master
     from degas_zmq.api.work import import_operator
     from degas_zmq.transports.zeromq.dealer import Dealer
 
@@ -136,7 +136,7 @@ def _serve(
 
 def _leave(reason: Exception | str | None, *, supervised: bool) -> int:
     """Say why this worker ends. Returns its exit status."""
-    from degas_zmq.transports.local.nursery import GAVE_UP
+    from degas_zmq.transports.local.supervisor import GAVE_UP
 
     if isinstance(reason, Exception):
         status = FAILED
@@ -150,14 +150,14 @@ def _leave(reason: Exception | str | None, *, supervised: bool) -> int:
 
 def _supervise(serve: partial[int], count: int) -> int:
     """Keep `count` workers going. It has succeeded if any of them saw the run end."""
-    from degas_zmq.transports.local.nursery import Nursery
+    from degas_zmq.transports.local.supervisor import Supervisor
 
-    nursery = Nursery(count, fork=True, preload="degas_zmq.api.crews.zeromq")
+    supervisor = Supervisor(count, fork=True, preload="degas_zmq.api.pools.zmq")
     statuses: list[int] = []
     try:
-        nursery.start(partial(serve, supervised=True))
-        while len(statuses) < count and not nursery.gone:
-            statuses += [exit.status for exit in nursery.exits(wait=True) if not exit.restarted]
+        supervisor.start(partial(serve, supervised=True))
+        while len(statuses) < count and not supervisor.gone:
+            statuses += [exit.status for exit in supervisor.exits(wait=True) if not exit.restarted]
     finally:
-        nursery.close()
+        supervisor.close()
     return 0 if 0 in statuses else FAILED

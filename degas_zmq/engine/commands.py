@@ -5,20 +5,20 @@ from typing import Any
 
 from degas_zmq.engine.dispatch import Dispatch
 from degas_zmq.engine.holdings import Needs
-from degas_zmq.engine.keeper import Keeper
 from degas_zmq.engine.nodes import ANYWHERE, Group
 from degas_zmq.engine.program import Command, Reports, Run, Stage, Sweep, Updates
 from degas_zmq.engine.rules import make_rule
 from degas_zmq.engine.scattered import make_schedule
+from degas_zmq.engine.shards.manager import ShardManager
 from degas_zmq.engine.sweep import Pieces
 from degas_zmq.errors import RunError
 
 
 class Commands:
-    def __init__(self, run: Run, dispatch: Dispatch, keeper: Keeper | None) -> None:
+    def __init__(self, run: Run, dispatch: Dispatch, shard_manager: ShardManager | None) -> None:
         self.run = run
         self.dispatch = dispatch
-        self.keeper = keeper
+        self.shard_manager = shard_manager
         self.roster = dispatch.roster
         self.record = dispatch.record
         self.updates: Updates | None = None
@@ -40,10 +40,12 @@ class Commands:
                 self._open(command.stage)
             self.updates = command
             self._goal = min(self.record.updates + command.count, dispatch.max_updates)
-        self.roster.stir()
-        if self.keeper is not None:
+        self.roster.revisit()
+        if self.shard_manager is not None:
             owners = (dispatch.pieces, dispatch.schedule)
-            self.keeper.placement.in_use([g for o in owners if o is not None for g in o.groups])
+            self.shard_manager.placement.in_use(
+                [g for o in owners if o is not None for g in o.groups]
+            )
 
     def take_reply(self) -> Any:
         """The reply to the command, once, when it is complete. Else None."""
@@ -60,10 +62,10 @@ class Commands:
             dispatch.close(pieces)
             return pieces.reply()
         elif self._awaits_reports:
-            stock = None if self.keeper is None else self.keeper.stock
-            if stock is None or stock.new_reports or not stock.unloaded:
+            locations = None if self.shard_manager is None else self.shard_manager.locations
+            if locations is None or locations.new_reports or not locations.unloaded:
                 self._awaits_reports = False
-                return {} if stock is None else stock.take_reports()
+                return {} if locations is None else locations.take_reports()
         return None
 
     def _may_end(self) -> bool:
@@ -77,9 +79,9 @@ class Commands:
             raise RunError(f"the method gave the needs of {len(needs)} tasks, not of {tasks}")
         if needs is None or not any(needs):
             return [ANYWHERE] * tasks
-        if self.keeper is None:
+        if self.shard_manager is None:
             raise RunError("a task needs shards, and the job has none")
-        return self.keeper.placement.groups_for(needs)
+        return self.shard_manager.placement.groups_for(needs)
 
     def _open(self, stage: Stage) -> None:
         settings, operator = self.run.settings, stage.operator

@@ -34,7 +34,7 @@ Outbox = list[tuple[bytes, Message, Arrays]]
 MAX_MISSES = 8  # a race with a drop explains a few; a task whose needs are understated never ends
 
 
-class Flight(Struct):
+class PendingTask(Struct):
     owner: Schedule | Pieces
     index: int
     sent_at: float
@@ -69,9 +69,9 @@ class Dispatch:
         self.outbox = outbox
         self.schedule: Schedule | None = None
         self.pieces: Pieces | None = None
-        self.pending: dict[int, Flight] = {}
-        self.redo: dict[int, Flight] = {}
-        self.cramped: dict[Node, None] = {}  # kept idle by the stage's width
+        self.pending: dict[int, PendingTask] = {}
+        self.redo: dict[int, PendingTask] = {}
+        self.held_back: dict[Node, None] = {}  # kept idle by the stage's width
         self.ids = count(1)
         self.max_updates = 2**62 if settings.max_updates is None else settings.max_updates
 
@@ -80,7 +80,7 @@ class Dispatch:
         self.pending = {task: f for task, f in self.pending.items() if f.owner is not owner}
         self.redo = {task: f for task, f in self.redo.items() if f.owner is not owner}
         if owner is self.schedule:
-            self.schedule, self.cramped = None, {}
+            self.schedule, self.held_back = None, {}
         if owner is self.pieces:
             self.pieces = None
 
@@ -106,42 +106,42 @@ class Dispatch:
     def hand_out(self, now: float, *, scattered: bool) -> None:
         """Give every idle worker a task, as far as there are any.
 
-        If nodes differ in what they hold (`scattered`), only the stirred ones are looked at.
+        If nodes differ in what they hold (`scattered`), only the to_visit ones are looked at.
         """
-        stirred, schedule = self.roster.stirred, self.schedule
+        to_visit, schedule = self.roster.to_visit, self.schedule
         if self.pieces is not None:
             self.pieces.find_late(now)
         if not scattered:
-            stirred.clear()
-            return self._employ(self.roster.idle, now)
+            to_visit.clear()
+            return self._assign(self.roster.idle, now)
         if schedule is not None:
             schedule.find_late(now)
-        while stirred:
-            self._employ(stirred.popitem()[0].idle, now)
-        while self.cramped and schedule is not None and len(self.pending) < schedule.stage.width:
-            self._employ(self.cramped.popitem()[0].idle, now)
+        while to_visit:
+            self._assign(to_visit.popitem()[0].idle, now)
+        while self.held_back and schedule is not None and len(self.pending) < schedule.stage.width:
+            self._assign(self.held_back.popitem()[0].idle, now)
         return None
 
-    def _employ(self, idle: dict[bytes, Peer], now: float) -> None:
+    def _assign(self, idle: dict[bytes, Peer], now: float) -> None:
         """The last to finish goes first, since it has the contexts already."""
-        employed, pieces = [], self.pieces
+        assigned, pieces = [], self.pieces
         for peer in reversed(idle.values()):
             if self.redo and self._redo(peer, now):
-                employed.append(peer)
+                assigned.append(peer)
             elif pieces is not None and (piece := pieces.draw(peer, now)) is not None:
-                self._send(peer, Flight(pieces, piece, now, failed_on=pieces.failed_on[piece]))
-                employed.append(peer)
+                self._send(peer, PendingTask(pieces, piece, now, failed_on=pieces.failed_on[piece]))
+                assigned.append(peer)
             elif self.redo and self._could_redo(peer):  # it is this worker's, and waits for another
                 continue
             elif self.schedule is not None and (block := self._draw_block(peer, now)) is not None:
-                self._send(peer, Flight(self.schedule, block, now))
-                employed.append(peer)
-            elif not peer.slow and self._speaks_for_the_rest(peer, idle):
+                self._send(peer, PendingTask(self.schedule, block, now))
+                assigned.append(peer)
+            elif not peer.slow and self._rules_out_the_rest(peer, idle):
                 break
-        for peer in employed:
-            self.roster.engage(peer)
+        for peer in assigned:
+            self.roster.mark_busy(peer)
 
-    def _speaks_for_the_rest(self, peer: Peer, idle: dict[bytes, Peer]) -> bool:
+    def _rules_out_the_rest(self, peer: Peer, idle: dict[bytes, Peer]) -> bool:
         """Whether no other of `idle` can have a task, if `peer` has none."""
         if idle is peer.node.idle:
             return True
@@ -198,7 +198,7 @@ class Dispatch:
             f"The worker's traceback:\n{failure.traceback}"
         )
 
-    def _has_copy_out(self, flight: Flight) -> bool:
+    def _has_copy_out(self, flight: PendingTask) -> bool:
         """Whether a live worker is busy with the same piece, and has not failed at it before."""
         for peer in self.roster.peers.values():
             other = self.pending.get(peer.task)
@@ -207,11 +207,11 @@ class Dispatch:
                 return True
         return False
 
-    def _has_untried_worker(self, flight: Flight) -> bool:
+    def _has_untried_worker(self, flight: PendingTask) -> bool:
         return not all(flight.went_wrong_on(p.name) for p in self.roster.holding(flight.group))
 
     def _sound(
-        self, worker: bytes, task: int, flight: Flight, arrays: Arrays, *, any_type: bool
+        self, worker: bytes, task: int, flight: PendingTask, arrays: Arrays, *, any_type: bool
     ) -> bool:
         for array in arrays:
             if any_type and array.dtype.kind != "f":
@@ -228,14 +228,14 @@ class Dispatch:
                 return False
         return True
 
-    def _refuse(self, worker: bytes, task: int, flight: Flight) -> None:
+    def _refuse(self, worker: bytes, task: int, flight: PendingTask) -> None:
         self.record.refused += 1
         flight.refused_from = worker
         self._offer_again(task, flight)
 
-    def _offer_again(self, task: int, flight: Flight) -> None:
+    def _offer_again(self, task: int, flight: PendingTask) -> None:
         self.redo[task] = flight
-        self.roster.stir(flight.group)
+        self.roster.revisit(flight.group)
 
     def _draw_block(self, peer: Peer, now: float) -> int | None:
         assert self.schedule is not None
@@ -243,7 +243,7 @@ class Dispatch:
         if room <= 0:
             return None
         if len(self.pending) >= width and not self._overdue(width, now):
-            self.cramped[peer.node] = None
+            self.held_back[peer.node] = None
             return None
         return self.schedule.draw(peer.node, min(len(self.roster.peers), width), room, now)
 
@@ -271,7 +271,7 @@ class Dispatch:
             return True
         return False
 
-    def _send(self, peer: Peer, flight: Flight) -> None:
+    def _send(self, peer: Peer, flight: PendingTask) -> None:
         owner, index = flight.owner, flight.index
         if isinstance(owner, Schedule):
             stage, operation = owner.stage, UPDATE
@@ -307,7 +307,7 @@ class Dispatch:
         return context.id
 
 
-def _not_finite(flight: Flight, arrays: Arrays) -> RunError:
+def _not_finite(flight: PendingTask, arrays: Arrays) -> RunError:
     blame = flight.owner.sweep.blame if isinstance(flight.owner, Pieces) else None
     return RunError(
         f"the operator gave NaN or infinity for {blame(arrays) if blame else flight}, twice; "

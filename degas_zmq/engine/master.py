@@ -17,11 +17,11 @@ from degas_zmq.engine import messages as m
 from degas_zmq.engine.commands import Commands
 from degas_zmq.engine.dispatch import Dispatch, Outbox
 from degas_zmq.engine.holdings import Supply
-from degas_zmq.engine.keeper import Keeper
 from degas_zmq.engine.nodes import Node
 from degas_zmq.engine.program import Command, Program, Report, Run, State
 from degas_zmq.engine.record import MAX_SPANS, Point, Record, Span
 from degas_zmq.engine.roster import UNKNOWN_TASK, Peer, Roster
+from degas_zmq.engine.shards.manager import ShardManager
 from degas_zmq.errors import RunError
 
 GRACE_SECONDS = 5.0  # for the last certificate after max_seconds; for a worker after a failed one
@@ -56,14 +56,14 @@ class Master:
         self.error: BaseException | None = None
         self.started_at: float | None = None  # when enough workers had joined and loaded the shards
         self.beat_seconds = min(1.0, self.settings.worker_timeout / 5)
-        self.keeper = None
+        self.shard_manager = None
         if work.supply is not None and work.supply.sizes:
-            self.keeper = Keeper(work.supply, run, self.dispatch, self.beat_seconds)
-        self.commands = Commands(run, self.dispatch, self.keeper)
+            self.shard_manager = ShardManager(work.supply, run, self.dispatch, self.beat_seconds)
+        self.commands = Commands(run, self.dispatch, self.shard_manager)
         self._only_node = Node()  # of all workers, if there are no shards
         self._steps = work.program(run)
         self._step: Step | None = None
-        self._thinking = False
+        self._in_step = False
         self._origin = now  # the time at which `record.seconds` would have been 0
         self._traced: Report | None = None
         self._quorum = self.settings.min_workers or 1
@@ -94,11 +94,11 @@ class Master:
         if self.status is not None:
             return None
         if now >= self._tick_at:  # these visit every worker
-            self._lose_the_silent(now)
+            self._lose_silent_workers(now)
             self._tick_at = now + self.beat_seconds / 4
-            self.roster.stir()
-            if self.keeper is not None and self._gate_is_open:
-                self.keeper.review(now)
+            self.roster.revisit()
+            if self.shard_manager is not None and self._gate_is_open:
+                self.shard_manager.review(now)
         if not self.roster.peers and now >= self._give_up_at:
             remedy = (
                 "run again, and start one" if self.state() is None else "start one, then resume"
@@ -119,8 +119,8 @@ class Master:
     @property
     def wake_at(self) -> float:
         due = self._tick_at
-        if self.keeper is not None and self._gate_is_open:
-            due = min(due, self.keeper.wake_at)
+        if self.shard_manager is not None and self._gate_is_open:
+            due = min(due, self.shard_manager.wake_at)
         return min(due, self.dispatch.next_late()) if self.roster.idle else due
 
     @property
@@ -146,7 +146,7 @@ class Master:
     def resume(self, outcome: Outcome, now: float) -> None:
         if self.status is not None:
             return
-        self._thinking = False
+        self._in_step = False
         report = self.run.latest
         if report is not None and report is not self._traced:
             self._traced = report
@@ -170,8 +170,8 @@ class Master:
         if peer is not None and self.status is None:
             self.dispatch.release(peer.task)
             self.roster.remove(peer)
-            if self.keeper is not None:
-                self.keeper.left(peer)
+            if self.shard_manager is not None:
+                self.shard_manager.left(peer)
             self._give_up_at = now + self.settings.wait_seconds
             self._tick_at = now
 
@@ -214,7 +214,7 @@ class Master:
             return {**self.run.latest.state, "iterate": restored["iterate"]}  # not yet taken up
         return self.run.latest.state
 
-    def _lose_the_silent(self, now: float) -> None:
+    def _lose_silent_workers(self, now: float) -> None:
         """Time in which the master itself stood still is not held against the workers."""
         overdue = now - self._tick_at
         absence = overdue if overdue > self.beat_seconds else 0.0
@@ -238,11 +238,11 @@ class Master:
                 self._lacking(peer)
         elif isinstance(message, m.Ready):
             if peer.task == UNKNOWN_TASK:
-                self.roster.free(peer)
+                self.roster.mark_idle(peer)
         elif isinstance(message, m.Failure) and message.task:
             self._task_failed(peer, message)
-        elif isinstance(message, m.Stored | m.Missing) and self.keeper is not None:
-            self.keeper.answered(peer, message, arrays, now)
+        elif isinstance(message, m.Stored | m.Missing) and self.shard_manager is not None:
+            self.shard_manager.answered(peer, message, arrays, now)
         else:
             self._from_stranger(peer.name, message, arrays, now)
 
@@ -250,7 +250,7 @@ class Master:
         """A message from a worker that is joining, was taken for lost, or served another master."""
         ours = message.session == self.session
         known = self.record.workers.get(name)
-        is_unasked = self.keeper is None and isinstance(message, m.Stored | m.Missing)
+        is_unasked = self.shard_manager is None and isinstance(message, m.Stored | m.Missing)
         if is_unasked or isinstance(message, m.FROM_MASTER):
             self.record.refused += 1
         elif ours and isinstance(message, m.Failure) and not message.task:
@@ -258,7 +258,9 @@ class Master:
         elif ours and isinstance(message, m.Ready):
             self._admit(name, message, arrays, now)
         elif ours and known is not None and not isinstance(message, m.Hello | m.Failure):
-            node = self._only_node if self.keeper is None else self.keeper.homes[name]
+            node = (
+                self._only_node if self.shard_manager is None else self.shard_manager.node_of[name]
+            )
             self._from_peer(
                 self._join(name, known.node, known.pid, node, now), message, arrays, now
             )
@@ -266,23 +268,27 @@ class Master:
             self._give_up_at = now + self.settings.wait_seconds
         else:
             self.record.refused += isinstance(message, m.Result)
-            sharded = self.keeper is not None
+            sharded = self.shard_manager is not None
             welcome = m.Welcome(self.session, self.work.job, self.beat_seconds, sharded)
             self.outbox.append((name, welcome, self.work.arrays))
 
     def _admit(self, name: bytes, ready: m.Ready, arrays: m.Arrays, now: float) -> None:
-        node = self._only_node if self.keeper is None else self.keeper.house(name, ready, arrays)
+        node = (
+            self._only_node
+            if self.shard_manager is None
+            else self.shard_manager.register(name, ready, arrays)
+        )
         if node is None:
             self.record.refused += 1
             return
-        self.roster.free(self._join(name, ready.node, ready.pid, node, now))
+        self.roster.mark_idle(self._join(name, ready.node, ready.pid, node, now))
         self._gate_at = min(self._gate_at, now + GATE_SECONDS)
         self._worker_error = ""
 
     def _join(self, name: bytes, host: str, pid: int, node: Node, now: float) -> Peer:
         peer = self.roster.join(name, host, pid, node, now)
-        if self.keeper is not None:
-            self.keeper.joined(peer)
+        if self.shard_manager is not None:
+            self.shard_manager.joined(peer)
         return peer
 
     def _result(self, peer: Peer, task: int, arrays: m.Arrays, now: float) -> None:
@@ -296,27 +302,27 @@ class Master:
                 self.record.spans.append(
                     Span(peer.record.number, peer.operation, peer.index, delay, start, end)
                 )
-            self.roster.free(peer)
+            self.roster.mark_idle(peer)
         elif peer.task == UNKNOWN_TASK:
             peer.record.tasks += 1
-            self.roster.free(peer)
+            self.roster.mark_idle(peer)
 
     def _lacking(self, peer: Peer) -> None:
-        if self.keeper is not None and peer.has_chore:
-            self.keeper.chores.repeat(peer)
+        if self.shard_manager is not None and peer.has_chore:
+            self.shard_manager.chores.repeat(peer)
         self.dispatch.release(peer.task)
         peer.contexts.clear()
-        self.roster.free(peer)
+        self.roster.mark_idle(peer)
 
     def _task_failed(self, peer: Peer, failure: m.Failure) -> None:
-        if self.keeper is not None and peer.has_chore and failure.task == peer.task:
-            self.keeper.chore_failed(peer, failure)
+        if self.shard_manager is not None and peer.has_chore and failure.task == peer.task:
+            self.shard_manager.chore_failed(peer, failure)
         else:
             self.dispatch.survive(peer, failure)
             host = peer.record.node
             self.run.warn(f"a task failed on {host}, and the run went on: {failure.cause}")
         if peer.task in (failure.task, UNKNOWN_TASK):
-            self.roster.free(peer)
+            self.roster.mark_idle(peer)
 
     def _send(self, name: bytes, message: m.Message) -> None:
         self.outbox.append((name, message, ()))
@@ -325,25 +331,27 @@ class Master:
 
     def _advance(self, now: float) -> None:
         """Answer the method's command if it is complete, and put idle workers to work."""
-        keeper = self.keeper
+        shard_manager = self.shard_manager
         opens = not self._gate_is_open
         if opens and not self._open_gate(now):
             return
-        if keeper is not None:
-            keeper.advance(now)
-        if self.started_at is None and (keeper is None or not keeper.stock.unloaded):
+        if shard_manager is not None:
+            shard_manager.advance(now)
+        if self.started_at is None and (
+            shard_manager is None or not shard_manager.locations.unloaded
+        ):
             self.started_at, self._origin = now, now - self.record.seconds
-            self.roster.stir()
+            self.roster.revisit()
         if opens:
-            self._think(None, now)
+            self._offer_step(None, now)
         elif (reply := self.commands.take_reply()) is not None:
-            self._think(reply, now)
+            self._offer_step(reply, now)
         # A lone worker waits for the method, which makes its runs repeat exactly.
-        if self.started_at is not None and (not self._thinking or len(self.roster.peers) > 1):
-            scattered = keeper is not None and len(keeper.stock.groups) > 1
+        if self.started_at is not None and (not self._in_step or len(self.roster.peers) > 1):
+            scattered = shard_manager is not None and len(shard_manager.locations.groups) > 1
             self.dispatch.hand_out(now, scattered=scattered)
         else:
-            self.roster.stirred.clear()
+            self.roster.to_visit.clear()
 
     def _open_gate(self, now: float) -> bool:
         present = len(self.roster.peers)
@@ -352,24 +360,24 @@ class Master:
             self.run.warn(f"only {present} of {self._quorum} workers joined in time")
         return self._gate_is_open
 
-    def _think(self, reply: Any, now: float) -> None:
+    def _offer_step(self, reply: Any, now: float) -> None:
         run = self.run
         run.updates = self.record.updates
         run.seconds = self.record.seconds if self.started_at is None else now - self._origin
         if not (isinstance(reply, dict) and reply):  # reports come as often as there are shards
-            self._describe_the_crew(now)
+            self._describe_workers(now)
         run.stopping |= run.updates >= self.dispatch.max_updates
-        self._thinking = True
+        self._in_step = True
         self._step = partial(self._next_command, reply)
 
-    def _describe_the_crew(self, now: float) -> None:
+    def _describe_workers(self, now: float) -> None:
         """It visits every worker and every unit."""
         run = self.run
         run.workers = self.roster.rank(now)
-        if self.keeper is not None and self.keeper.placement.live:
-            run.units = self.keeper.placement.offered_units()
-            run.fits_one_node = self.keeper.placement.fits_one_node
-            run.awaits_nodes = self.keeper.supply.awaits_nodes
+        if self.shard_manager is not None and self.shard_manager.placement.live:
+            run.units = self.shard_manager.placement.offered_units()
+            run.fits_one_node = self.shard_manager.placement.fits_one_node
+            run.awaits_nodes = self.shard_manager.supply.awaits_nodes
 
     def _next_command(self, reply: Any) -> Outcome:
         try:

@@ -27,7 +27,7 @@ class Group(Struct, eq=False):
     used_at: float = -math.inf  # the number of the last command that needed it
 
     @property
-    def keepers(self) -> list["Node"]:
+    def planned_holders(self) -> list["Node"]:
         return self.owners if self.spare is None else [*self.owners, self.spare]
 
     def share_on(self, node: "Node") -> float:

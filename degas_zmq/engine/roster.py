@@ -43,7 +43,7 @@ class Roster:
         self.wants_straggler = straggler
         self.peers: dict[bytes, Peer] = {}
         self.idle: dict[bytes, Peer] = {}  # longest idle first
-        self.stirred: dict[Node, None] = {}  # where an idle worker may have something new to do
+        self.to_visit: dict[Node, None] = {}  # where an idle worker may have something new to do
         self.usual: dict[str, float] = {}  # seconds per task, by operation
 
     def join(self, name: bytes, host: str, pid: int, node: Node, now: float) -> Peer:
@@ -60,27 +60,27 @@ class Roster:
         peer.record.health = "lost"
         del self.peers[peer.name], peer.node.peers[peer.name]
         if not peer.task:
-            self.engage(peer)
+            self.mark_busy(peer)
         if all(other.slow for other in self.peers.values()):
             for other in self.peers.values():
                 other.slow = False
 
-    def free(self, peer: Peer) -> None:
+    def mark_idle(self, peer: Peer) -> None:
         peer.task = 0
         self.idle[peer.name] = peer.node.idle[peer.name] = peer
-        self.stirred[peer.node] = None
+        self.to_visit[peer.node] = None
 
-    def engage(self, peer: Peer) -> None:
+    def mark_busy(self, peer: Peer) -> None:
         self.idle.pop(peer.name, None)
         peer.node.idle.pop(peer.name, None)
 
-    def stir(self, group: Group = ANYWHERE) -> None:
+    def revisit(self, group: Group = ANYWHERE) -> None:
         """Have the idle workers that hold `group` look for a task."""
         if group is ANYWHERE or len(group.holders) > len(self.idle):
             for peer in self.idle.values():
-                self.stirred[peer.node] = None
+                self.to_visit[peer.node] = None
         else:
-            self.stirred.update(group.holders)
+            self.to_visit.update(group.holders)
 
     def holding(self, group: Group) -> Iterable[Peer]:
         if group is ANYWHERE:

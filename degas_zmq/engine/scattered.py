@@ -21,7 +21,7 @@ from degas_zmq.engine.schedule import Rounds, Schedule, Turns
 LEAD_EPOCHS = 2  # with 1, every epoch would end in a barrier
 
 
-class Rota:
+class BlockQueue:
     """The blocks on offer, by group: the least updated first, and of those the longest waiting."""
 
     def __init__(self, groups: list[Group], roster: Roster) -> None:
@@ -37,7 +37,7 @@ class Rota:
     def offer(self, i: int) -> None:
         self.tickets[i] = ticket = next(self.counter)
         heappush(self.heaps[self.groups[i]], (self.updates[i], ticket, i))
-        self.roster.stir(self.groups[i])
+        self.roster.revisit(self.groups[i])
 
     def take(self, node: Node) -> int | None:
         heaps = [heap for group in node.groups if (heap := self._valid(group))]
@@ -54,7 +54,7 @@ class Rota:
         if not self.at_floor:
             self.floor += 1
             self.at_floor = self.updates.count(self.floor)
-            self.roster.stir()
+            self.roster.revisit()
         self.offer(i)
 
     @property
@@ -75,31 +75,31 @@ class ScatteredTurns(Schedule):
         self, stage: Stage, rule: Rule, groups: list[Group], roster: Roster, random: Random
     ) -> None:
         super().__init__(stage, rule, groups, roster, random)
-        self.rota = Rota(groups, roster)
+        self.queue = BlockQueue(groups, roster)
         self.deadlines = Deadlines()
         for i in range(len(groups)):
-            self.rota.offer(i)
+            self.queue.offer(i)
 
     @property
     def owes_a_block(self) -> bool:
-        return self.rota.owes_a_block
+        return self.queue.owes_a_block
 
     def next_late(self) -> float:
         return self.deadlines.next_late(self._usual)
 
     def find_late(self, now: float) -> None:
         for i in self.deadlines.take_late(self._usual, now):
-            self.rota.offer(i)
+            self.queue.offer(i)
 
     def draw(self, node: Node, workers: int, room: int, now: float) -> int | None:
-        i = self.rota.take(node)
+        i = self.queue.take(node)
         if i is not None:
             self.deadlines.add(i, now)
         return i
 
     def deliver(self, i: int, read_at: int, stale: Vector | None, computed: Vector) -> int:
         self.deadlines.remove(i)
-        self.rota.updated(i)
+        self.queue.updated(i)
         return super().deliver(i, read_at, stale, computed)
 
     @property
@@ -138,7 +138,7 @@ class ScatteredDraws(Schedule):
             i = int(self.random.random() * len(self.blocks))
             self.queues[self.groups[i]].append((self.drawn, i))
             self.drawn += 1
-            self.roster.stir(self.groups[i])
+            self.roster.revisit(self.groups[i])
 
 
 class ScatteredRounds(Rounds):
@@ -148,18 +148,18 @@ class ScatteredRounds(Rounds):
         self, stage: Stage, rule: Rule, groups: list[Group], roster: Roster, random: Random
     ) -> None:
         super().__init__(stage, rule, groups, roster, random)
-        self.rota = Rota(groups, roster)
+        self.queue = BlockQueue(groups, roster)
         for i in random.sample(range(len(groups)), len(groups)):
-            self.rota.offer(i)
+            self.queue.offer(i)
 
     @property
     def owes_a_block(self) -> bool:
-        return self.rota.owes_a_block
+        return self.queue.owes_a_block
 
     def draw(self, node: Node, workers: int, room: int, now: float) -> int | None:
         if self.results or self.size >= min(workers, room):
             return None
-        i = self.rota.take(node)
+        i = self.queue.take(node)
         self.size += i is not None
         return i
 
@@ -167,7 +167,7 @@ class ScatteredRounds(Rounds):
         blocks = [i for i, _, _ in self.results]
         self.random.shuffle(blocks)
         for i in blocks:
-            self.rota.updated(i)
+            self.queue.updated(i)
         super()._end_round()
 
 

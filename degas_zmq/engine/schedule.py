@@ -104,4 +104,4 @@ class Rounds(Schedule):
         for result in sorted(self.results, key=lambda result: result[0]):
             self._apply(*result, delay=0)
         self.results, self.size = [], 0
-        self.roster.stir()
+        self.roster.revisit()

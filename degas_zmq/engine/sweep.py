@@ -48,7 +48,7 @@ class Pieces:
     def find_late(self, now: float) -> None:
         for piece in self.deadlines.take_late(self.usual, now):
             self.late.setdefault(self.groups[piece], {})[piece] = None
-            self.roster.stir(self.groups[piece])
+            self.roster.revisit(self.groups[piece])
 
     def draw(self, peer: Peer, now: float) -> int | None:
         """A piece that `peer` can do, unless it is better left to another."""

@@ -8,8 +8,8 @@ from typing import Any
 
 from degas_zmq.engine import messages as m
 from degas_zmq.engine.holdings import Absent, Holdings, NoRoom, Place
-from degas_zmq.engine.porter import Porter
 from degas_zmq.engine.program import Builder, Handler
+from degas_zmq.engine.shards.loader import Loader
 from degas_zmq.errors import InputError, RunError
 
 
@@ -27,7 +27,7 @@ class Worker:
         self.error: str | None = None  # why this worker cannot serve
         self._job: m.Job | None = None
         self._place = Place("", 0, sees_source=False)
-        self._porter: Porter | None = None  # if the job has shards
+        self._loader: Loader | None = None  # if the job has shards
         self._handlers: dict[int, Handler] = {}  # by context; 0 is the job
         self._definitions: dict[int, tuple[m.Define, m.Arrays]] = {}
 
@@ -60,7 +60,7 @@ class Worker:
         try:
             if welcome.session != self.session:
                 self._take_up(welcome, arrays)
-            inventory = () if self._porter is None else self._porter.inventory()
+            inventory = () if self._loader is None else self._loader.inventory()
         except Exception as error:
             self.error = f"the worker on {self.node} cannot start: {_cause(error)}"
             return [(m.Failure(self.session, 0, *_texts(self.error)), ())]
@@ -75,12 +75,12 @@ class Worker:
         job = welcome.job
         keep = job == self._job and self._handlers and not arrays and not welcome.sharded
         self._handlers = {0: self._handlers[0]} if keep else {}
-        self._definitions, self._porter = {}, None
+        self._definitions, self._loader = {}, None
         self.session, self._job = welcome.session, job
         self.beat_seconds = max(welcome.beat_seconds, 0.001)
         holdings = self.holdings if welcome.sharded else None
         if holdings is not None:
-            self._place, self._porter = holdings.join(job, arrays), Porter(holdings)
+            self._place, self._loader = holdings.join(job, arrays), Loader(holdings)
         elif welcome.sharded:
             raise InputError("the job has data, and this worker has no place for it")
         if not keep:
@@ -111,16 +111,16 @@ class Worker:
         if not self._handlers or (task.context and task.context not in self._definitions):
             return [(m.Lacking(self.session, task.id), ())]
         try:
-            if self._porter is not None and task.operation in m.CHORES:
-                return self._porter.carry_out(task, arrays)
+            if self._loader is not None and task.operation in m.CHORES:
+                return self._loader.carry_out(task, arrays)
             results = self._handler(task.context).run(task.operation, task.index, arrays)
         except (Exception, SystemExit) as error:
             return [self._failure(task.id, error)]
         return [(m.Result(self.session, task.id), results)]
 
     def _failure(self, task: int, error: BaseException) -> m.Packet:
-        if self._porter is not None and _stems_from(error, Absent):
-            return m.Missing(self.session, task), self._porter.inventory()
+        if self._loader is not None and _stems_from(error, Absent):
+            return m.Missing(self.session, task), self._loader.inventory()
         failure = m.Failure(
             self.session,
             task,
@@ -128,7 +128,7 @@ class Worker:
             out_of_memory=_stems_from(error, MemoryError),
             no_room=isinstance(error, NoRoom),
             # An operator is its user's code, whose traceback they need whatever it raises.
-            bad_input=self._porter is not None and isinstance(error, InputError),
+            bad_input=self._loader is not None and isinstance(error, InputError),
         )
         return failure, ()
 

@@ -22,7 +22,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
-from degas_zmq.api.crews.dask import wants_dask
+from degas_zmq.api.pools.dask import wants_dask
 from degas_zmq.api.regression import Source, Table, fit_plan
 from degas_zmq.data import frames
 from degas_zmq.data.arrays import as_matrix

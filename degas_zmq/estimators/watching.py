@@ -16,7 +16,7 @@ import numpy as np
 import xxhash
 from msgspec.structs import replace
 
-from degas_zmq.api.calls import Standing
+from degas_zmq.api.calls import FitStatus
 from degas_zmq.data.catalog import Summary
 from degas_zmq.data.names import counted
 from degas_zmq.engine.program import State
@@ -107,7 +107,7 @@ class Watcher(ExitStack):
             self.line.show(f"resuming from {folder.checkpoint}", last=True)
         return None if found is None else found.state_for(self.identity, {})
 
-    def see(self, standing: Standing) -> None:
+    def see(self, standing: FitStatus) -> None:
         if standing.state is not None and self.folder is not None:
             self._save(self.folder, standing.state)
         if self.line is not None:
@@ -129,7 +129,7 @@ class Watcher(ExitStack):
         now = time.monotonic()
         self.save_at = now + max(SAVE_SECONDS, (now - start) / SAVING_SHARE)
 
-    def _described(self, standing: Standing) -> str:
+    def _described(self, standing: FitStatus) -> str:
         if standing.gap is None:
             text = f"{standing.shards_loaded:,} of {counted(standing.shards, 'shard')} loaded"
         elif self.models > 1:

@@ -22,7 +22,7 @@ from degas_zmq.experiments.slurm.script import PREEMPTED, step_script
 from degas_zmq.experiments.slurm.submission import bind_flags, commands_folder
 from degas_zmq.resources import usable_cores
 from degas_zmq.runs.config import Config
-from degas_zmq.runs.driver import execute, make_crew
+from degas_zmq.runs.driver import execute, make_pool
 from degas_zmq.runs.monitor import SIGNALS, Display, Interrupted
 
 # Takes the run's configuration and the file that holds it. Raises `Interrupted` after a signal.
@@ -45,8 +45,8 @@ def launch_here(displays: Displays, config: Config, request: Path) -> None:
     import_module("degas_zmq.glm.paper")  # before the fork, or the first run's clock would pay
     if config.settings.workers is None:  # named, they get updates even on tiny data
         config = replace(config, settings=replace(config.settings, workers=usable_cores()))
-    with make_crew(config, master_only=False) as crew, displays() as display:
-        ending = execute(config, crew, display, time.monotonic())
+    with make_pool(config, master_only=False) as pool, displays() as display:
+        ending = execute(config, pool, display, time.monotonic())
     if ending.signal:
         raise Interrupted(ending.signal)
     if isinstance(ending.error, InputError):

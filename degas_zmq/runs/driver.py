@@ -13,8 +13,8 @@ from functools import partial
 
 from msgspec import Struct, structs
 
-from degas_zmq.api.crews.base import Crew
-from degas_zmq.api.crews.inline import InlineCrew
+from degas_zmq.api.pools.base import Pool
+from degas_zmq.api.pools.inline import InlinePool
 from degas_zmq.api.work import OperatorSource, import_operator
 from degas_zmq.engine.master import Master
 from degas_zmq.engine.program import Run
@@ -48,7 +48,7 @@ def operator_source(name: str | None) -> OperatorSource | None:
     return None if name is None else partial(import_operator, name)
 
 
-def make_crew(config: Config, *, master_only: bool) -> Crew:
+def make_pool(config: Config, *, master_only: bool) -> Pool:
     """This forks, so it comes before any thread, lock or data."""
     run = config.run
     workers = config.settings.workers
@@ -56,14 +56,14 @@ def make_crew(config: Config, *, master_only: bool) -> Crew:
         workers = 0 if master_only else usable_cores()
     operator = operator_source(config.model.operator)
     if workers == 0 and not master_only and run.bind is None:
-        return InlineCrew(operator)
+        return InlinePool(operator)
     if operator is None:
         _import_asyncio_without_tls()
-    from degas_zmq.api.crews.zeromq import ZmqCrew
+    from degas_zmq.api.pools.zmq import ZmqPool
 
-    crew = ZmqCrew(workers, operator, bind=run.bind, advertise=run.advertise, fork=True)
-    crew.is_open |= master_only
-    return crew
+    pool = ZmqPool(workers, operator, bind=run.bind, advertise=run.advertise, fork=True)
+    pool.is_open |= master_only
+    return pool
 
 
 def _import_asyncio_without_tls() -> None:
@@ -76,7 +76,7 @@ def _import_asyncio_without_tls() -> None:
             del sys.modules["ssl"]
 
 
-def execute(config: Config, crew: Crew, display: Display, launched_at: float) -> RunEnd:
+def execute(config: Config, pool: Pool, display: Display, launched_at: float) -> RunEnd:
     """Call from the main thread. Bad input loses nothing that the folder holds."""
     folder = RunFolder.named(config.run.out)
     check_run_folder(folder, _input_names(config))
@@ -84,32 +84,32 @@ def execute(config: Config, crew: Crew, display: Display, launched_at: float) ->
     with ExitStack() as stack:
         stack.enter_context(signals.caught())
         stack.enter_context(folder.held())
-        crew.run_name = str(folder.path.resolve())
+        pool.run_name = str(folder.path.resolve())
         checkpoint = _checkpoint_to_resume(config, folder, display)
         stack.enter_context(_replacing_last_master(folder))
         kind = _run_kind(config, display)
         run = Run(config.settings)
         takeover = Takeover(folder, checkpoint, run)
-        work = stack.enter_context(kind.work(crew, takeover))
+        work = stack.enter_context(kind.work(pool, takeover))
         if takeover.finished is not None:
             return _converged_already(folder, takeover.finished, display)
         signals.deferred = True
         keep_freed_memory()  # not before: the readers grow their arrays by remapping
         takeover.complete_if_empty(config)
         record = None if checkpoint is None else checkpoint.record()
-        master = crew.new_master(work, run, record)
+        master = pool.new_master(work, run, record)
         monitor = Monitor(
             master,
             folder,
             display,
             signals,
-            describe=partial(describe_run, master, crew.transport, launched_at),
+            describe=partial(describe_run, master, pool.transport, launched_at),
             checkpoint=partial(_checkpoint, kind, master),
             checkpoint_seconds=config.run.checkpoint_seconds,
         )
-        with _published(crew, folder, master):
+        with _published(pool, folder, master):
             try:
-                crew.run(master, monitor)
+                pool.run(master, monitor)
             finally:
                 monitor.close()
             result = monitor.describe(time.monotonic())
@@ -165,7 +165,7 @@ def _replacing_last_master(folder: RunFolder) -> Iterator[None]:
         if last is not None and last.ended:
             folder.connect.unlink()
         elif last is not None:
-            from degas_zmq.api.crews.zeromq import remove_abandoned
+            from degas_zmq.api.pools.zmq import remove_abandoned
 
             remove_abandoned(last)
     try:
@@ -177,9 +177,9 @@ def _replacing_last_master(folder: RunFolder) -> Iterator[None]:
 
 
 @contextmanager
-def _published(crew: Crew, folder: RunFolder, master: Master) -> Iterator[None]:
+def _published(pool: Pool, folder: RunFolder, master: Master) -> Iterator[None]:
     """Tell workers where the master is, and afterwards that they need not wait for another."""
-    connection = crew.connection
+    connection = pool.connection
     if connection is not None:
         _write_connection(folder, connection)
     try:

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from msgspec.structs import replace
 
-from degas_zmq.api.crews.base import Crew
+from degas_zmq.api.pools.base import Pool
 from degas_zmq.api.work import fingerprint, import_operator, operator_work
 from degas_zmq.engine.master import Work
 from degas_zmq.engine.program import State
@@ -28,7 +28,7 @@ class RunKind(Protocol):
     identity: Identity
     splitting: Identity
 
-    def work(self, crew: Crew, takeover: Takeover) -> AbstractContextManager[Work]:
+    def work(self, pool: Pool, takeover: Takeover) -> AbstractContextManager[Work]:
         """What the master carries out.
 
         This call, or else the work's program, calls `takeover.compare` and `takeover.complete`.
@@ -50,7 +50,7 @@ class OperatorRun:
         self.splitting: Identity = {}
 
     @contextmanager
-    def work(self, crew: Crew, takeover: Takeover) -> Iterator[Work]:
+    def work(self, pool: Pool, takeover: Takeover) -> Iterator[Work]:
         takeover.compare(self.identity, self.splitting)
         takeover.complete(self.config)
         yield operator_work(self.operator, self.name)

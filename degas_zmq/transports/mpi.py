@@ -176,7 +176,7 @@ class World:
             self.abort(1)
 
 
-class MpiLink:
+class MpiMasterChannel:
     """The master's end. A worker's name is its rank."""
 
     def __init__(self, world: World) -> None:
@@ -227,7 +227,7 @@ class MpiLink:
         return f"rank {rank} left before the run ended; see its message above"
 
 
-class MpiLine:
+class MpiWorkerChannel:
     """A worker's end."""
 
     def __init__(self, world: World) -> None:

@@ -1,4 +1,4 @@
-"""The master on asyncio, over any link.
+"""The master on asyncio, over any channel.
 
 The event loop serves the workers, and the method's steps run on a thread beside it. Passing from
 one thread to the other and back takes longer than a short command. So the loop *lends* the master
@@ -6,7 +6,7 @@ to the method's thread, which then serves its own commands. The loan ends when t
 or the `watch` is due, and when a step lasts so long that workers would miss their master.
 
 Invariants:
-- One thread at a time touches the master and the link.
+- One thread at a time touches the master and the channel.
 - `watch` and `Master.tick` run on the loop, also during a long step.
 - The loop does not lend while a stage runs beside the method, whose updates must not wait.
 """
@@ -29,7 +29,7 @@ LINGER_SECONDS = 0.005  # results due this soon are awaited in place: a turn of 
 RECLAIM_SECONDS = 0.01  # the loop serves again during a step of the method that lasts this long
 
 
-class Link(Protocol):
+class MasterChannel(Protocol):
     """The master's end of a transport."""
 
     @property
@@ -49,10 +49,10 @@ class Link(Protocol):
         """Never blocks. False if that worker is known to be gone."""
 
 
-async def serve(master: Master, link: Link, watch: Watch) -> None:
+async def serve(master: Master, channel: MasterChannel, watch: Watch) -> None:
     """Drive `master` until it has a status."""
     async with side_thread("degas-method") as executor:
-        await _Server(master, link, watch, executor).run()
+        await _Server(master, channel, watch, executor).run()
 
 
 @asynccontextmanager
@@ -89,10 +89,10 @@ async def _to_its_end(job: asyncio.Future[object]) -> None:
 
 class _Server:
     def __init__(
-        self, master: Master, link: Link, watch: Watch, executor: ThreadPoolExecutor
+        self, master: Master, channel: MasterChannel, watch: Watch, executor: ThreadPoolExecutor
     ) -> None:
         self.master = master
-        self.link = link
+        self.channel = channel
         self.watch = watch
         self.executor = executor
         self.loop = asyncio.get_running_loop()
@@ -107,14 +107,14 @@ class _Server:
     # On the event loop
 
     async def run(self) -> None:
-        self.link.start(self._wake, self._refuse)
+        self.channel.start(self._wake, self._refuse)
         try:
             self._wake()
             await self.ended
         finally:
             self.ended.cancel()
             self._end_loan()
-            self.link.stop()
+            self.channel.stop()
             if self.timer is not None:
                 self.timer.cancel()
 
@@ -125,7 +125,7 @@ class _Server:
         try:
             if self.lent:
                 self._end_loan()
-                self.link.start(self._wake, self._refuse)
+                self.channel.start(self._wake, self._refuse)
             if outcome is not None:
                 self._resume(outcome)
             self._take_turn()
@@ -146,9 +146,9 @@ class _Server:
             self._flush()
             more = self._drain(now + TURN_SECONDS)  # a send can swallow an edge-triggered wake-up
         step = master.take_step()
-        may_lend = self.link.can_change_threads and not master.has_open_stage
+        may_lend = self.channel.can_change_threads and not master.has_open_stage
         if step is not None and master.status is None and may_lend:
-            self.link.stop()
+            self.channel.stop()
             self.lent = True
             self._set_timer(now + RECLAIM_SECONDS)
         else:
@@ -226,7 +226,7 @@ class _Server:
 
     def _receive(self, linger: bool) -> bool:
         """Serve one message. False if there is none."""
-        received = self.link.receive(linger)
+        received = self.channel.receive(linger)
         if received is None:
             return False
         name, data = received
@@ -236,7 +236,7 @@ class _Server:
         except wire.Malformed as error:
             self._refuse()
             if isinstance(error, wire.WrongVersion):
-                self.link.send(name, wire.encode(Stop(0, str(error)), ()))
+                self.channel.send(name, wire.encode(Stop(0, str(error)), ()))
         else:
             self.master.receive(name, message, arrays, monotonic())
             self._flush()
@@ -254,7 +254,7 @@ class _Server:
             else:
                 data = contexts[message.context] = wire.encode(message, arrays)
             master.record.bytes_sent += len(data)
-            if not self.link.send(name, data):
+            if not self.channel.send(name, data):
                 master.lose(name, monotonic())
         master.outbox.clear()
 

@@ -12,7 +12,7 @@ from degas_zmq.engine.master import Master, Outcome
 from degas_zmq.engine.messages import CHORES, FROM_MASTER, LOAD, Packet, Task
 from degas_zmq.engine.worker import Worker, pause_after
 from degas_zmq.transports import wire
-from degas_zmq.transports.simulated_nodes import NodeView
+from degas_zmq.transports.simulated_nodes import SimulatedHoldings
 
 CHORE_SECONDS = 0.001  # for a chunk or a drop
 
@@ -88,7 +88,7 @@ class Simulator:
     def chore_seconds(self, process: Process, task: Task) -> float:
         """The virtual time of loading, receiving or dropping shards. Override for other costs."""
         holdings = process.worker.holdings
-        if task.operation == LOAD and isinstance(holdings, NodeView):
+        if task.operation == LOAD and isinstance(holdings, SimulatedHoldings):
             return CHORE_SECONDS + holdings.node.load_seconds(task.index)
         return CHORE_SECONDS
 

@@ -16,7 +16,7 @@ ALIGNMENT = 64  # of a real node's buffers
 
 
 @dataclass(eq=False)
-class Source:
+class SimulatedSupply:
     """The engine's `Supply`. It answers `polls` times that a shard is not ready to forward."""
 
     sizes: list[int]
@@ -44,11 +44,11 @@ class Source:
 
 
 @dataclass(eq=False)
-class Node:
+class SimulatedNode:
     """What the workers of one machine share. It has `room` bytes, whatever `capacity` it states."""
 
     name: str
-    source: Source
+    source: SimulatedSupply
     capacity: int = 2**62
     room: float = math.inf
     sees_source: bool = True
@@ -75,10 +75,10 @@ class Node:
         self.drops += self.shards.pop(shard, None) is not None
 
 
-class NodeView:
+class SimulatedHoldings:
     """The engine's `Holdings`, for one worker of `node`."""
 
-    def __init__(self, node: Node) -> None:
+    def __init__(self, node: SimulatedNode) -> None:
         self.node = node
         self.packed = bytearray()
 

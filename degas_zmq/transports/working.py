@@ -1,4 +1,4 @@
-"""The worker's loop, over any line to the master."""
+"""The worker's loop, over any channel to the master."""
 
 import threading
 import time
@@ -14,7 +14,7 @@ from degas_zmq.transports import wire
 LEAD_SHARE = 0.15  # of the padding, slept before the task
 
 
-class Line(Protocol):
+class WorkerChannel(Protocol):
     """A worker's end of a transport."""
 
     def send(self, data: bytes) -> None: ...
@@ -28,12 +28,12 @@ class Line(Protocol):
         """Told how long the master has not been heard. True if the run is over; may raise."""
 
 
-def work(worker: Worker, line: Line) -> None:
+def run_worker(worker: Worker, channel: WorkerChannel) -> None:
     """Serve until the run ends. Raises if this worker cannot serve, or has lost its master."""
-    pulse = _Pulse(worker, line)
+    pulse = _Pulse(worker, channel)
     pulse.start()
     try:
-        _loop(worker, line, pulse)
+        _loop(worker, channel, pulse)
     finally:
         pulse.ended.set()
         pulse.join()
@@ -41,18 +41,18 @@ def work(worker: Worker, line: Line) -> None:
         raise InputError(worker.error)
 
 
-def _loop(worker: Worker, line: Line, pulse: "_Pulse") -> None:
+def _loop(worker: Worker, channel: WorkerChannel, pulse: "_Pulse") -> None:
     silence = 0.0  # in waits, not by the clock: time spent stopped is not the master's absence
     replies = worker.idle()
     while True:
         for message, arrays in replies:
-            line.send(wire.encode(message, arrays))
+            channel.send(wire.encode(message, arrays))
         if worker.stopped is not None or worker.error is not None:
             return
-        data = line.receive(worker.beat_seconds)
+        data = channel.receive(worker.beat_seconds)
         if data is not None:
             replies, silence = _handle(worker, data, pulse), 0.0
-        elif line.silent(silence := silence + worker.beat_seconds):
+        elif channel.silent(silence := silence + worker.beat_seconds):
             return
         else:
             with pulse.loading():
@@ -87,13 +87,13 @@ def _handle(worker: Worker, data: wire.Bytes, pulse: "_Pulse") -> list[Packet]:
 class _Pulse(threading.Thread):
     """Tells the master that a long task or load is alive. Short ones speak for themselves."""
 
-    def __init__(self, worker: Worker, line: Line) -> None:
+    def __init__(self, worker: Worker, channel: WorkerChannel) -> None:
         super().__init__(name="degas-pulse", daemon=True)
         self.worker = worker
-        self.line = line
+        self.channel = channel
         self.task = 0  # the id of the task in hand, or a negative number for each load
         self.loads = 0
-        self.idle = threading.Lock()  # keeps the two threads off the line at the same time
+        self.idle = threading.Lock()  # keeps the two threads off the channel at the same time
         self.ended = threading.Event()
 
     @contextmanager
@@ -113,5 +113,5 @@ class _Pulse(threading.Thread):
         while not self.ended.wait(self.worker.beat_seconds):
             with self.idle:
                 if self.task and self.task == seen:
-                    self.line.pulse(wire.encode(*self.worker.busy()))
+                    self.channel.pulse(wire.encode(*self.worker.busy()))
                 seen = self.task

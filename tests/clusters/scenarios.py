@@ -14,9 +14,9 @@ from types import SimpleNamespace
 import numpy as np
 from msgspec import msgpack, structs
 
-from degas_zmq.api.crews.mpi import MpiCrew, serve_rank
-from degas_zmq.api.crews.zeromq import ZmqCrew
-from degas_zmq.api.holdings import NodeHoldings, Terms
+from degas_zmq.api.holdings import DataSpec, NodeHoldings
+from degas_zmq.api.pools.mpi import MpiPool, serve_rank
+from degas_zmq.api.pools.zmq import ZmqPool
 from degas_zmq.api.regression import Table, plan_program
 from degas_zmq.api.supply import supplied, work_bytes
 from degas_zmq.api.work import make_worker, operator_work
@@ -27,8 +27,8 @@ from degas_zmq.engine.record import Record
 from degas_zmq.engine.settings import Settings
 from degas_zmq.glm.plan import Plan
 from degas_zmq.transports.mpi import World
-from degas_zmq.transports.shelf.finding import Directions
 from degas_zmq.transports.simulated import Network, Simulator
+from degas_zmq.transports.store.finding import StoreAddress
 
 WORKERS = 3
 L1 = 0.02
@@ -66,22 +66,22 @@ class Scenario:
     function: object = None  # with none, it is a logistic regression by `method`
     size: int = 24
     method: str = "rows"
-    hidden: bool = False  # whether workers are told that the master's shelf is out of reach
+    hidden: bool = False  # whether workers are told that the master's store is out of reach
 
     def operator(self):
         return FunctionOperator(self.function, np.zeros(self.size), 4)
 
     @contextmanager
-    def work(self, crew):
+    def work(self, pool):
         if self.function is not None:
             yield operator_work(self.operator())
             return
         plan = Plan(loss="logistic", l1=[L1], l2=[0.0], method=self.method)
         catalog = Table(X, Y[None]).catalog(0)
-        with supplied(catalog, crew, plan_program(catalog, plan, work_bytes(crew, None))) as work:
+        with supplied(catalog, pool, plan_program(catalog, plan, work_bytes(pool, None))) as work:
             if self.hidden:
-                terms = msgpack.decode(work.arrays[0].data, type=Terms)
-                far = structs.replace(terms, master=Directions("on another host"))
+                spec = msgpack.decode(work.arrays[0].data, type=DataSpec)
+                far = structs.replace(spec, master=StoreAddress("on another host"))
                 work = structs.replace(work, arrays=far.arrays())
             yield work
 
@@ -114,22 +114,22 @@ def ending(master):
     )
 
 
-def on_crew(crew, scenario):
-    with scenario.work(crew) as work:
-        master = crew.new_master(work, scenario.run())
-        crew.run(master, lambda now: None)
+def on_pool(pool, scenario):
+    with scenario.work(pool) as work:
+        master = pool.new_master(work, scenario.run())
+        pool.run(master, lambda now: None)
     return ending(master)
 
 
 def over_zeromq(scenario, bind=None):
-    with ZmqCrew(WORKERS, scenario.operator, bind=bind) as crew:
-        return on_crew(crew, scenario)
+    with ZmqPool(WORKERS, scenario.operator, bind=bind) as pool:
+        return on_pool(pool, scenario)
 
 
 def in_simulator(scenario):
     simulator = Simulator(0, Network(latency=0.001, jitter=0.001))
-    crew = SimpleNamespace(node_processes=1 + WORKERS, is_open=False, transport="simulated")
-    with scenario.work(crew) as work, ExitStack() as stack:
+    pool = SimpleNamespace(node_processes=1 + WORKERS, is_open=False, transport="simulated")
+    with scenario.work(pool) as work, ExitStack() as stack:
         master = Master(work, scenario.run(), Record(), 1, 0.0)
         simulator.set_master(master)
         for _ in range(WORKERS):
@@ -144,7 +144,7 @@ def over_mpi(scenario):
     if world.rank:
         return serve_rank(world, scenario.operator)
     with world.aborting():
-        ended = on_crew(MpiCrew(world), scenario)
+        ended = on_pool(MpiPool(world), scenario)
         world.part()
     return ended
 

@@ -17,7 +17,7 @@ from degas_zmq.engine.record import Record
 from degas_zmq.engine.settings import Settings
 from degas_zmq.engine.worker import Worker
 from degas_zmq.transports.simulated import Network, Simulator
-from degas_zmq.transports.simulated_nodes import Node, NodeView, Source
+from degas_zmq.transports.simulated_nodes import SimulatedHoldings, SimulatedNode, SimulatedSupply
 
 SHARD_BYTES = 64 << 20
 JOB = m.Job("toy")
@@ -106,8 +106,8 @@ class Cluster(Simulator):
     def __init__(self, nodes, shards=32, program=method, *, seed=0, node=None, **settings):
         super().__init__(seed, Network(latency=1e-4))
         sizes = [SHARD_BYTES] * shards if isinstance(shards, int) else shards
-        self.source = Source(sizes, convert, chunk_bytes=16)
-        self.program, self.nodes, self.crews = program, [], []
+        self.source = SimulatedSupply(sizes, convert, chunk_bytes=16)
+        self.program, self.nodes, self.pools = program, [], []
         self.tasks = Counter()  # by node and operation
         self.start_master(**{"min_workers": nodes or None, "seed": seed, **settings})
         for _ in range(nodes):
@@ -121,24 +121,24 @@ class Cluster(Simulator):
 
     def add_node(self, workers=1, speed=1.0, **options):
         options.setdefault("bytes_per_second", 10 * SHARD_BYTES)
-        node = Node(f"node{len(self.nodes)}", self.source, **options)
+        node = SimulatedNode(f"node{len(self.nodes)}", self.source, **options)
         self.nodes.append(node)
-        self.crews.append([])
+        self.pools.append([])
         for _ in range(workers):
             self.add_sibling(len(self.nodes) - 1, speed)
         return node
 
     def add_sibling(self, number, speed=1.0):
         node = self.nodes[number]
-        worker = Worker(Handler, NodeView(node), node.name, len(self.processes))
-        self.crews[number].append(self.add_worker(worker, speed))
+        worker = Worker(Handler, SimulatedHoldings(node), node.name, len(self.processes))
+        self.pools[number].append(self.add_worker(worker, speed))
 
     def kill(self, number):
-        for process in self.crews[number]:
+        for process in self.pools[number]:
             process.alive = False
 
     def freeze(self, number, seconds):
-        for process in self.crews[number]:
+        for process in self.pools[number]:
             process.frozen_until = self.now + seconds
 
     def compute(self, process, task, packet):

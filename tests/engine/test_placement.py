@@ -162,7 +162,7 @@ def test_a_lagging_node_keeps_its_units_while_others_serve_them():
     slow = cluster.add_node(speed=0.1, bytes_per_second=100 * SHARD_BYTES)
     cluster.run_for(10)
     assert len(slow.shards) == 8 and cluster.copies(cluster.nodes[:3]) == {1: 32}
-    cluster.crews[3][0].speed = 1.0
+    cluster.pools[3][0].speed = 1.0
     cluster.run_for(30)
     assert cluster.copies() == {1: 32} and slow.loads == 8
 

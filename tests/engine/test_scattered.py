@@ -40,7 +40,7 @@ def test_blocks_in_turn_are_updated_about_equally_often(algorithm, replicas, tro
     cluster = Cluster(4, 32, program, node=INSTANT, replicas=replicas, algorithm=algorithm)
     cluster.run_until(lambda: cluster.master.started_at is not None)
     if trouble == "slow":
-        cluster.crews[0][0].speed = 0.1
+        cluster.pools[0][0].speed = 0.1
     else:
         cluster.kill(0)
     counts = updates_by_block(cluster)
@@ -49,7 +49,7 @@ def test_blocks_in_turn_are_updated_about_equally_often(algorithm, replicas, tro
 
 def test_draws_stay_uniform_though_one_node_is_slow():
     cluster = Cluster(4, 32, one_stage(100), node=INSTANT, replicas=1, worker_timeout=1e3)
-    cluster.crews[0][0].speed = 0.3
+    cluster.pools[0][0].speed = 0.3
     counts = updates_by_block(cluster)
     assert np.sum((counts - 100) ** 2 / 100) < 37.7  # χ² with 15 degrees of freedom, at 0.1%
     assert counts.std() > 3, "these are turns, not draws"
@@ -72,7 +72,7 @@ def test_a_narrow_stage_keeps_to_its_width_and_passes_between_nodes():
 
 def test_max_updates_holds_even_if_a_block_has_had_none():
     cluster = Cluster(4, 32, one_stage(1, in_turn=True), node=INSTANT, replicas=1, max_updates=16)
-    cluster.crews[0][0].speed = 0.01
+    cluster.pools[0][0].speed = 0.01
     assert updates_by_block(cluster).sum() == 16
 
 
@@ -82,7 +82,7 @@ def test_one_node_in_eight_that_is_ten_times_slower_costs_little(seed, workers, 
         program, node = partial(method, stages=9, splits=splits), {"workers": workers, **INSTANT}
         settings = {"tol": 0, "algorithm": algorithm, "min_workers": 8 * workers}
         cluster = Cluster(8, 128, program, seed=seed, node=node, **settings)
-        for process in cluster.crews[seed]:
+        for process in cluster.pools[seed]:
             process.speed = speed
         cluster.run(1000)
         assert cluster.master.status == "converged" and cluster.record.stages == 9

@@ -23,7 +23,7 @@ from degas_zmq.engine.worker import Worker
 from degas_zmq.runs.checkpoint import Checkpoint
 from degas_zmq.transports import wire
 from degas_zmq.transports.simulated import Network, Simulator
-from degas_zmq.transports.simulated_nodes import Node, NodeView, Source
+from degas_zmq.transports.simulated_nodes import SimulatedHoldings, SimulatedNode, SimulatedSupply
 from tests.faults.cases import SUBJECTS, check, make_case
 
 ALGORITHMS = ("degas", "arock", "sync")
@@ -77,7 +77,7 @@ class Audited(Simulator):
         self._after_master()
         held = len(master.dispatch.pending) + len(master.dispatch.redo)
         check(held <= 4 * len(self.processes) + 8, "the master's queues grow")
-        if master.keeper is not None and master.status is None:
+        if master.shard_manager is not None and master.status is None:
             self._audit_shards(master)
 
     def _audit_shards(self, master):
@@ -191,7 +191,7 @@ class Trial(Audited):
             if not any(process.alive for process in self.processes.values()):
                 self._join()
             return
-        live = [node for node, crew in self.nodes.items() if any(p.alive for p in crew)]
+        live = [node for node, pool in self.nodes.items() if any(p.alive for p in pool)]
         total = sum(self.case.sizes)
         rooms = [min(node.room, node.capacity) for node in live]
         if self.case.gathers:
@@ -214,12 +214,14 @@ class Trial(Audited):
         rate = sum(self.case.sizes) / self.dice.choice((0.01, 0.1, 0.1, 1.0))
         sees_source = self.dice.random() < 0.7
         name = f"node{len(self.nodes)}"
-        node = Node(name, self.source, capacity, sees_source=sees_source, bytes_per_second=rate)
+        node = SimulatedNode(
+            name, self.source, capacity, sees_source=sees_source, bytes_per_second=rate
+        )
         self.nodes[node] = []
         return node
 
     def _add_worker(self, node):
-        holdings, host = (None, "node") if node is None else (NodeView(node), node.name)
+        holdings, host = (None, "node") if node is None else (SimulatedHoldings(node), node.name)
         worker = Worker(self.case.build, holdings, host, len(self.processes))
         process = self.add_worker(worker, speed=self.dice.choice((1.0, 1.0, 0.7, 0.2)))
         if node is not None:
@@ -231,7 +233,9 @@ class Trial(Audited):
         record = saved.record() if saved else Record()
         if self.case.sizes is not None:
             chunk_bytes, polls = self.case.chunk_bytes, self.dice.randrange(3)
-            self.source = Source(self.case.sizes, self.case.convert, {}, True, chunk_bytes, polls)
+            self.source = SimulatedSupply(
+                self.case.sizes, self.case.convert, {}, True, chunk_bytes, polls
+            )
         work = replace(self.case.work, supply=self.source)
         self.set_master(Master(work, run, record, self.sessions, self.now))
         for packet in self.history[:60]:  # their task numbers are those that this master will use

@@ -8,12 +8,12 @@ from pathlib import Path
 import pytest
 
 from degas_zmq.engine import messages as m
-from degas_zmq.engine.chores import Chores
 from degas_zmq.engine.dispatch import Dispatch
 from degas_zmq.engine.master import Master
-from degas_zmq.engine.placement import Placement
 from degas_zmq.engine.schedule import Schedule
-from degas_zmq.engine.stock import Stock
+from degas_zmq.engine.shards.chores import Chores
+from degas_zmq.engine.shards.locations import Locations
+from degas_zmq.engine.shards.placement import Placement
 from degas_zmq.engine.sweep import Pieces
 from degas_zmq.engine.worker import Worker
 from tests.faults import schedules
@@ -126,9 +126,9 @@ def keeps_the_plan_of_the_dead(remove, self, node):
         (Schedule, "deliver", understates_delays, "delay was misreported"),
         (Pieces, "handed_out", fills_in_late_pieces, "from the fixed point|true gap"),
         (Dispatch, "release", lambda *_: None, "never ended|queues grow"),
-        (Master, "_lose_the_silent", lambda *_: None, "never ended"),
+        (Master, "_lose_silent_workers", lambda *_: None, "never ended"),
         (Worker, "receive", never_says_lacking, "never ended"),
-        (Stock, "lose", believes_a_shard_is_held, "not among its needs"),
+        (Locations, "lose", believes_a_shard_is_held, "not among its needs"),
         (Chores, "abandon", lambda *_: None, "never ended"),
         (Chores, "_end_load", forwards_without_release, "hoards shards"),
         (Placement, "remove", keeps_the_plan_of_the_dead, "never ended"),

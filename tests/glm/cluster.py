@@ -15,7 +15,7 @@ from degas_zmq.engine.record import Record
 from degas_zmq.engine.settings import Settings
 from degas_zmq.glm.fits import Fits
 from degas_zmq.transports.simulated import Simulator
-from degas_zmq.transports.simulated_nodes import Node, NodeView, Source
+from degas_zmq.transports.simulated_nodes import SimulatedHoldings, SimulatedNode, SimulatedSupply
 
 
 def write_parts(folder, columns, parts):
@@ -46,13 +46,15 @@ def fit_on_nodes(folder, plan, nodes, *, room=1 << 30, reading=None, capacity=2*
 
         return buffers, catalog.convert(shard, allocate)
 
-    source = Source(catalog.sizes, convert, awaits_nodes=False)
+    source = SimulatedSupply(catalog.sizes, convert, awaits_nodes=False)
     work = Work(Job("regression"), plan_program(catalog, plan, room), supply=source)
     run = Run(Settings(**{"min_workers": nodes, "replicas": 1, **settings}))
     master, simulator = Master(work, run, Record(), session=1, now=0.0), Simulator()
     simulator.set_master(master)
     for number in range(nodes):
-        simulator.add_worker(make_worker(NodeView(Node(f"node{number}", source, capacity))))
+        simulator.add_worker(
+            make_worker(SimulatedHoldings(SimulatedNode(f"node{number}", source, capacity)))
+        )
     simulator.run()
     if master.error is not None:
         raise master.error

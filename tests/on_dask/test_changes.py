@@ -13,7 +13,7 @@ import pytest
 from sklearn import linear_model
 
 import degas_zmq as dz
-from degas_zmq.api.crews.dask import regression
+from degas_zmq.api.pools.dask import regression
 from degas_zmq.estimators import base
 from tests.on_dask.helpers import arrays, cluster_of, cut
 
@@ -120,7 +120,7 @@ def test_shards_beyond_a_workers_share_of_memory_are_mapped(cluster, fit):
         return sum("dask" in line and "(deleted)" in line for line in lines)
 
     def set_share(share):
-        from degas_zmq.api.crews.dask import holdings
+        from degas_zmq.api.pools.dask import holdings
 
         earlier, holdings.SHARD_SHARE = holdings.SHARD_SHARE, share
         return earlier

@@ -11,7 +11,7 @@ from sklearn.preprocessing import scale
 
 import degas_zmq as dz
 from degas_zmq.api.calls import conclude, run_blocking
-from degas_zmq.api.crews.local import local_crew
+from degas_zmq.api.pools.local import local_pool
 from degas_zmq.api.regression import Table, fit_plan, plan_program
 from degas_zmq.api.supply import supplied
 from degas_zmq.data.catalog import Settlement
@@ -204,11 +204,11 @@ def serve(method, restored=None, **options):
     settings, plan = Settings(**options), replace(DIABETES, method=method)
     catalog = plan.table(X_DIABETES).catalog(settings.seed)
     with (
-        local_crew(settings, 0) as crew,
-        supplied(catalog, crew, plan_program(catalog, plan, 1 << 30)) as work,
+        local_pool(settings, 0) as pool,
+        supplied(catalog, pool, plan_program(catalog, plan, 1 << 30)) as work,
     ):
-        master = crew.new_master(work, Run(settings, restored))
-        run_blocking(crew, master)
+        master = pool.new_master(work, Run(settings, restored))
+        run_blocking(pool, master)
     conclude(master)
     return master
 

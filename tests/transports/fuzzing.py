@@ -12,7 +12,7 @@ from degas_zmq.engine.record import Record
 from degas_zmq.engine.settings import Settings
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.transports import wire
-from degas_zmq.transports.simulated_nodes import Source
+from degas_zmq.transports.simulated_nodes import SimulatedSupply
 
 JOB = m.Job("regression", {"a": 1, "b": "c", "d": None})
 REPORT = np.frombuffer(b"report", np.uint8)
@@ -84,7 +84,7 @@ def _sharded_work():
             pass
         yield Sweep(None, "sum", [(), ()], [None, None], needs=[1, 1], summed=True)
 
-    source = Source([100], lambda shard: ([REPORT], b"report"), chunk_bytes=8)
+    source = SimulatedSupply([100], lambda shard: ([REPORT], b"report"), chunk_bytes=8)
     return Work(JOB, program, supply=source)
 
 

@@ -25,12 +25,12 @@ def test_only_an_eager_worker_polls_and_only_just_after_a_message(eager, tmp_pat
     monkeypatch.setattr(os, "sched_yield", lambda: polls.append(None))
     with zmq.Context() as context, context.socket(zmq.ROUTER) as master:
         master.bind("tcp://127.0.0.1:0")
-        line = dealer.Dealer(Connection(endpoint=master.last_endpoint.decode()), eager=eager)
-        assert line.receive(0.01) is None and not polls
-        line.send(b"hello")
+        channel = dealer.Dealer(Connection(endpoint=master.last_endpoint.decode()), eager=eager)
+        assert channel.receive(0.01) is None and not polls
+        channel.send(b"hello")
         master.send_multipart(master.recv_multipart())
-        assert line.receive(30) == b"hello"
-        assert line.receive(0.01) is None and bool(polls) == eager
+        assert channel.receive(30) == b"hello"
+        assert channel.receive(0.01) is None and bool(polls) == eager
         polls.clear()
-        assert line.receive(0.01) is None and not polls
-        line.close()
+        assert channel.receive(0.01) is None and not polls
+        channel.close()

@@ -11,7 +11,7 @@ import zmq
 from degas_zmq.engine import messages as m
 from degas_zmq.transports import wire
 from degas_zmq.transports.zeromq.router import Router
-from degas_zmq.transports.zeromq.seats import TURNED_AWAY
+from degas_zmq.transports.zeromq.slots import TURNED_AWAY
 from tests.faults.processes import check_fixed_point, ended, operator
 from tests.support import degas, result_of, wait_for
 
@@ -64,9 +64,9 @@ for workers in 1, {CROWD}:
     assert printed.decode().splitlines() == ["1 False", f"{CROWD} True"]
 
 
-def test_the_seat_of_a_worker_that_left_goes_to_the_next(tmp_path_factory):
+def test_the_slot_of_a_worker_that_left_goes_to_the_next(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ipc")
-    router, context = Router(f"ipc://{folder}/master", seats=1), zmq.Context()
+    router, context = Router(f"ipc://{folder}/master", slots=1), zmq.Context()
 
     def call(name):
         sock = context.socket(zmq.DEALER)

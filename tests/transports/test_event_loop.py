@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 import degas_zmq as dz
-from degas_zmq.api.crews.zeromq import ZmqCrew
+from degas_zmq.api.pools.zmq import ZmqPool
 
 
 class Turnstile:
@@ -21,8 +21,8 @@ class Turnstile:
         assert self.opened.wait(20), "the loop was blocked"
 
     def before(self, monkeypatch, name):
-        real = getattr(ZmqCrew, name)
-        monkeypatch.setattr(ZmqCrew, name, lambda *a, **k: self.hold() or real(*a, **k))
+        real = getattr(ZmqPool, name)
+        monkeypatch.setattr(ZmqPool, name, lambda *a, **k: self.hold() or real(*a, **k))
 
     async def arrival(self, task):
         while not self.reached.is_set() and not task.done():

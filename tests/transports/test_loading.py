@@ -9,7 +9,7 @@ import pytest
 from degas_zmq.engine import messages as m
 from degas_zmq.engine.worker import Worker
 from degas_zmq.transports import wire
-from degas_zmq.transports.working import work
+from degas_zmq.transports.working import run_worker
 from degas_zmq.transports.zeromq.addresses import read_connection
 from tests.engine.pair import SESSION, Pair
 
@@ -26,7 +26,7 @@ def test_a_worker_beats_while_it_takes_up_the_job():
     job, beats, sent = m.Job("any"), SimpleQueue(), []
     mail = [m.Welcome(SESSION, job, 0.01), m.Stop(SESSION, "converged")]
 
-    class Line:
+    class WorkerChannel:
         def send(self, data):
             sent.append(type(wire.decode(data)[0]))
 
@@ -40,7 +40,7 @@ def test_a_worker_beats_while_it_takes_up_the_job():
         for _ in range(3):
             assert beats.get(timeout=30) == m.Beat(SESSION, idle=False)
 
-    work(Worker(slow_build, None, "node", 1), Line())
+    run_worker(Worker(slow_build, None, "node", 1), WorkerChannel())
     assert sent == [m.Hello, m.Ready]
 
 

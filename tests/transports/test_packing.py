@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from degas_zmq.errors import RunError
-from degas_zmq.transports.shelf import packing
-from degas_zmq.transports.shelf.base import Shard
-from degas_zmq.transports.shelf.packing import Packed, Unpacker
-from degas_zmq.transports.shelf.plain import PlainShelf
+from degas_zmq.transports.store import packing
+from degas_zmq.transports.store.base import Shard
+from degas_zmq.transports.store.packing import Packed, Unpacker
+from degas_zmq.transports.store.plain import PlainStore
 
 
 @pytest.mark.parametrize("sizes", [[], [0], [1], [0, 40, 0, 0, 7, 0], [16, 32, 100]], ids=str)
@@ -16,24 +16,24 @@ def test_a_shard_arrives_whole_with_its_last_chunk(monkeypatch, sizes, chunk_byt
     monkeypatch.setattr(packing, "CHUNK_BYTES", chunk_bytes)
     random = np.random.default_rng(0)
     shard = Shard([random.integers(256, size=n, dtype=np.uint8) for n in sizes], random.bytes(50))
-    packed, shelf = Packed(shard), PlainShelf(10**6)
-    unpacker, offset, whole = Unpacker(shelf.draft(4)), 0, False
+    packed, store = Packed(shard), PlainStore(10**6)
+    unpacker, offset, whole = Unpacker(store.draft(4)), 0, False
     while not whole:
         chunk = packed.chunk(offset)
-        assert 0 < chunk.size <= chunk_bytes and shelf.held() == []
+        assert 0 < chunk.size <= chunk_bytes and store.held() == []
         whole = unpacker.write(chunk)
         offset += chunk.size
     assert packed.chunk(offset).size == packed.chunk(offset + 999).size == 0
-    assert shelf.open(4).report == shard.report
-    assert [b.tolist() for b in shelf.open(4).buffers] == [b.tolist() for b in shard.buffers]
+    assert store.open(4).report == shard.report
+    assert [b.tolist() for b in store.open(4).buffers] == [b.tolist() for b in shard.buffers]
 
 
 def test_a_stream_that_is_no_shard_is_an_error():
-    shelf = PlainShelf(10**6)
+    store = PlainStore(10**6)
     with pytest.raises(RunError, match="damaged"):
-        Unpacker(shelf.draft(0)).write(np.zeros(20, np.uint8))
-    unpacker = Unpacker(shelf.draft(0))
+        Unpacker(store.draft(0)).write(np.zeros(20, np.uint8))
+    unpacker = Unpacker(store.draft(0))
     unpacker.write(Packed(Shard([np.ones(5, np.uint8)], b"")).chunk(0))
     with pytest.raises(RunError, match="damaged"):
         unpacker.write(np.ones(6, np.uint8))
-    assert shelf.held() == []
+    assert store.held() == []

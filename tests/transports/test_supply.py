@@ -5,8 +5,8 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from degas_zmq.api.crews.inline import InlineCrew
 from degas_zmq.api.holdings import NodeHoldings, NodeOptions
+from degas_zmq.api.pools.inline import InlinePool
 from degas_zmq.api.supply import supplied
 from degas_zmq.data.catalog import open_arrays, open_source
 from degas_zmq.data.options import ReadOptions
@@ -15,7 +15,7 @@ from tests.clusters.parts import Parts, shards_in
 from tests.support import wait_for
 
 
-class OpenCrew(InlineCrew):
+class OpenPool(InlinePool):
     is_open = True
     run_name = "run"
 
@@ -27,7 +27,7 @@ def parts(tmp_path):
 
 def work_on(parts, **options):
     catalog = open_source(ReadOptions(data=str(parts.folder), target="y"), 0)
-    return supplied(catalog, OpenCrew(), None, **options)
+    return supplied(catalog, OpenPool(), None, **options)
 
 
 def node(work, scratch=None):
@@ -90,7 +90,7 @@ def test_a_node_keeps_its_shards_for_a_resumed_master_unless_the_files_changed(p
 def test_the_masters_node_keeps_what_nobody_could_read_again(parts, tmp_path):
     catalog = open_arrays(parts.X, parts.y[None], None, 0)
     with (
-        supplied(catalog, OpenCrew(), None, scratch=str(tmp_path / "master")) as work,
+        supplied(catalog, OpenPool(), None, scratch=str(tmp_path / "master")) as work,
         node(work) as beside,
     ):
         beside.drop(0)

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from degas_zmq.api.crews.dask.regression import gathered, losses_explained
+from degas_zmq.api.pools.dask.regression import gathered, losses_explained
 from degas_zmq.errors import InputError
 from degas_zmq.estimators.dask import is_collection
 

@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.base import is_classifier
 from sklearn.utils.validation import validate_data
 
-from degas_zmq.api.crews.dask import wants_dask
+from degas_zmq.api.pools.dask import wants_dask
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 from degas_zmq.estimators.dask import client_of, folds, is_collection, scores

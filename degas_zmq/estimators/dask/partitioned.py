@@ -13,7 +13,7 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from degas_zmq.api.crews.dask.regression import Listed, Spread, gathered
+from degas_zmq.api.pools.dask.regression import Listed, Spread, gathered
 from degas_zmq.data import frames
 from degas_zmq.data.catalog import ONE_SLAB_BYTES, Catalog, Summary, Survey, callers_outline
 from degas_zmq.data.dataset import Column
@@ -26,7 +26,7 @@ from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.estimators.dask.cutting import Cuts, changing_lengths, header
 from degas_zmq.glm.plan import ClassWeights
-from degas_zmq.transports.shelf.disks import spill_folder
+from degas_zmq.transports.store.disks import spill_folder
 
 
 class Partitioned:
@@ -169,7 +169,7 @@ def reading_of(
 
 
 class _Copied(Catalog):
-    """Shards of this process, for the shelf that its local workers share."""
+    """Shards of this process, for the store that its local workers share."""
 
     def __init__(self, source: Partitioned) -> None:
         super().__init__(source.reading.outline, [digest.size for digest in source.digests], [])
@@ -195,7 +195,7 @@ class _Finished(Survey):
 
 
 def _kept(shards: Iterator[Converted | None]) -> Iterator[Converted | None]:
-    """The shelf will hold a second copy, so all but the first few go to disk."""
+    """The store will hold a second copy, so all but the first few go to disk."""
     size = 0
     for shard in shards:
         size += shard.size if shard else 0

@@ -14,8 +14,8 @@ import numpy as np
 import xxhash
 from msgspec.structs import replace
 
-from degas_zmq.api.crews.base import Crew
-from degas_zmq.api.crews.inline import InlineCrew
+from degas_zmq.api.pools.base import Pool
+from degas_zmq.api.pools.inline import InlinePool
 from degas_zmq.api.regression import await_shards
 from degas_zmq.api.supply import supplied, work_bytes
 from degas_zmq.data.catalog import Summary, open_source
@@ -51,15 +51,15 @@ class RegressionRun:
         self._noted: set[str] = set()
 
     @contextmanager
-    def work(self, crew: Crew, takeover: Takeover) -> Iterator[Work]:
+    def work(self, pool: Pool, takeover: Takeover) -> Iterator[Work]:
         config = self.config
         # Newton steps may replace block updates, unless somebody expects to see updates.
-        expects_updates = crew.is_open or config.settings.shapes_updates
-        direct = isinstance(crew, InlineCrew) or not expects_updates
+        expects_updates = pool.is_open or config.settings.shapes_updates
+        direct = isinstance(pool, InlinePool) or not expects_updates
         limit = config.read.max_gigabytes
-        program = partial(self._program, takeover, work_bytes(crew, limit), direct)
+        program = partial(self._program, takeover, work_bytes(pool, limit), direct)
         with supplied(
-            self.catalog, crew, program, scratch=config.run.scratch, max_gigabytes=limit
+            self.catalog, pool, program, scratch=config.run.scratch, max_gigabytes=limit
         ) as work:
             assert work.supply is not None
             for shard, report in work.supply.reports.items():

@@ -20,7 +20,7 @@ from degas_zmq.transports.zeromq.router import (
     receive_frame,
     send_frame,
 )
-from degas_zmq.transports.zeromq.seats import take_seat
+from degas_zmq.transports.zeromq.slots import take_slot
 
 LOOK_SECONDS = 0.05  # between looks for a file that is not there yet
 TRY_SECONDS = 3.0  # on one address, before the next; longer with each round
@@ -61,7 +61,7 @@ class Dealer:
         self.context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self.connection: Connection | None = None
         self.endpoint = ""
-        self.seat: int | None = None
+        self.slot: int | None = None
         self.socket: zmq.Socket[bytes] | None = None
         self.pulse_socket: zmq.Socket[bytes] | None = None
         self.timeout = 0.0
@@ -122,12 +122,12 @@ class Dealer:
 
     def close(self) -> None:
         self.context.destroy(linger=200)
-        self._leave_seat()
+        self._leave_slot()
 
-    def _leave_seat(self) -> None:
-        if self.seat is not None:
-            os.close(self.seat)
-            self.seat = None
+    def _leave_slot(self) -> None:
+        if self.slot is not None:
+            os.close(self.slot)
+            self.slot = None
 
     def _await_file(self, seconds: float) -> None:
         for _ in range(math.ceil(seconds / LOOK_SECONDS)):
@@ -154,9 +154,9 @@ class Dealer:
         self.attempts += 1
         self.endpoint = endpoints[position]
         self.tried[self.endpoint] = None
-        self._leave_seat()
+        self._leave_slot()
         if self.endpoint.startswith("ipc://"):
-            self.seat = take_seat(Path(self.endpoint.removeprefix("ipc://")))
+            self.slot = take_slot(Path(self.endpoint.removeprefix("ipc://")))
         self.move_on_at = time.monotonic() + TRY_SECONDS * (rounds + 1)
         self.socket, self.pulse_socket, self.timeout = self._open(self.name), None, 0.0
 

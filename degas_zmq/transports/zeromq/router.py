@@ -14,7 +14,7 @@ from degas_zmq.errors import InputError
 from degas_zmq.transports import wire
 from degas_zmq.transports.serving import LINGER_SECONDS
 from degas_zmq.transports.zeromq.addresses import Connection, Keys, advertised
-from degas_zmq.transports.zeromq.seats import TURNED_AWAY, offer_seats, withdraw_seats
+from degas_zmq.transports.zeromq.slots import TURNED_AWAY, offer_slots, withdraw_slots
 
 QUEUE_MESSAGES = 64  # per worker and direction; a worker has one task at a time
 PULSE_SUFFIX = b"+"  # marks the second socket, on which a busy worker sends its beats
@@ -28,15 +28,15 @@ receive_frame: Any = zmq.backend.Socket.recv
 
 
 class Router:
-    """It serves at most `seats` workers at a time, and tells any other to leave."""
+    """It serves at most `slots` workers at a time, and tells any other to leave."""
 
     can_change_threads = True  # libzmq asks only for a memory barrier, which a lock is
 
     def __init__(
-        self, endpoint: str, advertise: str | None = None, seats: int | None = None
+        self, endpoint: str, advertise: str | None = None, slots: int | None = None
     ) -> None:
-        self.seats = seats
-        self.seated: set[bytes] = set()
+        self.slots = slots
+        self.admitted: set[bytes] = set()
         self.turned_away = False  # whether any worker was
         self.path: Path | None = None  # of an ipc:// endpoint, once bound
         self.context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
@@ -82,21 +82,21 @@ class Router:
     def receive(self, linger: bool) -> tuple[bytes, wire.Bytes] | None:
         while (received := self._next_message(linger)) is not None:
             name = received[0]
-            if name in self.seated or self._seat(name):
+            if name in self.admitted or self._has_slot(name):
                 return received
             self.turned_away = True
             self.send(name, wire.encode(Stop(0, TURNED_AWAY), ()))
         return None
 
-    def _seat(self, name: bytes) -> bool:
-        """Give a newcomer a seat: a free one, or that of a worker whose connection has closed."""
-        if self.seats is None:
+    def _has_slot(self, name: bytes) -> bool:
+        """Give a newcomer a slot: a free one, or that of a worker whose connection has closed."""
+        if self.slots is None:
             return True
-        if len(self.seated) >= self.seats:
-            self.seated = {other for other in self.seated if self.send(other, b"")}
-        if len(self.seated) < self.seats:
-            self.seated.add(name)
-        return name in self.seated
+        if len(self.admitted) >= self.slots:
+            self.admitted = {other for other in self.admitted if self.send(other, b"")}
+        if len(self.admitted) < self.slots:
+            self.admitted.add(name)
+        return name in self.admitted
 
     def _next_message(self, linger: bool) -> tuple[bytes, wire.Bytes] | None:
         sock = self.socket
@@ -128,7 +128,7 @@ class Router:
             self.failures = None
         self.context.destroy(linger=200)
         if self.path is not None:
-            withdraw_seats(self.path)
+            withdraw_slots(self.path)
             self.path = None
 
     def _bind(self, endpoint: str) -> None:
@@ -140,7 +140,7 @@ class Router:
         if path is not None:
             path.chmod(0o600)
             self.path = path
-            offer_seats(path, self.seats)
+            offer_slots(path, self.slots)
 
     def _secure(self) -> Keys:
         server_public, server_secret = zmq.curve_keypair()

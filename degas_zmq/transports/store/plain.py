@@ -1,16 +1,16 @@
-"""A shelf in the memory of one process, for a run without worker processes."""
+"""A store in the memory of one process, for a run without worker processes."""
 
 import os
 
 import numpy as np
 
 from degas_zmq.pages import Bytes
-from degas_zmq.transports.shelf.base import Draft, Shard, Shelf
+from degas_zmq.transports.store.base import Draft, Shard, Store
 
 ALIGNMENT = 64  # a cache line
 
 
-class PlainShelf(Shelf):
+class PlainStore(Store):
     def __init__(self, memory_bytes: int) -> None:
         self.node = os.urandom(8).hex()
         self.memory_bytes = memory_bytes
@@ -41,8 +41,8 @@ class PlainShelf(Shelf):
 
 
 class _Draft(Draft):
-    def __init__(self, shelf: PlainShelf, shard: int) -> None:
-        self.shelf = shelf
+    def __init__(self, store: PlainStore, shard: int) -> None:
+        self.store = store
         self.shard = shard
         self.buffers: list[Bytes] = []
 
@@ -52,7 +52,7 @@ class _Draft(Draft):
         return self.buffers[-1]
 
     def commit(self, report: bytes) -> None:
-        self.shelf.shards.setdefault(self.shard, Shard(self.buffers, report))
+        self.store.shards.setdefault(self.shard, Shard(self.buffers, report))
 
     def discard(self) -> None:
         self.buffers = []

@@ -15,9 +15,9 @@ from typing import Any
 import cloudpickle
 from msgspec.structs import replace
 
-from degas_zmq.api.calls import Ending, Standing
-from degas_zmq.api.crews.base import Crew
-from degas_zmq.api.crews.dask.orders import Duty, News, Order
+from degas_zmq.api.calls import Ending, FitStatus
+from degas_zmq.api.pools.base import Pool
+from degas_zmq.api.pools.dask.orders import Duty, News, Order
 from degas_zmq.engine.master import Master, Watch
 from degas_zmq.engine.program import Progress, Run
 from degas_zmq.errors import InputError, RunError
@@ -59,7 +59,7 @@ async def _handle(name: str, ask: str, answer: bool | None = None, state: bool =
     return hosted.news(state)
 
 
-class _Hosted(Crew):
+class _Hosted(Pool):
     transport = "zmq"
     is_open = True
     router: Router
@@ -97,7 +97,7 @@ class _Hosted(Crew):
     def news(self, with_state: bool) -> bytes:
         self.told_workers = list(self.scheduler.workers)
         ending = None if self.thread.is_alive() else self._ending()
-        standing = None if self.master is None else Standing.of(self.master, with_state)
+        standing = None if self.master is None else FitStatus.of(self.master, with_state)
         news = News(
             workers=self.told_workers, standing=standing, progress=self.progress, ending=ending
         )

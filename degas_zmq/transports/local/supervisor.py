@@ -49,7 +49,7 @@ def private_folder() -> Path:
     return Path(tempfile.mkdtemp(prefix="degas-zmq-", dir=base if len(base) < 70 else "/tmp"))
 
 
-class Nursery:
+class Supervisor:
     """With `fork`, the supervisor is a fork of this process, which must have no other thread.
     Without, it is a new interpreter that imports `preload` while it waits for the order.
     """

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import xxhash
 
-from degas_zmq.transports.shelf.disks import is_local
+from degas_zmq.transports.store.disks import is_local
 
 LOCK = "lock"
 TRIES = 100  # to enter a folder that others are removing
@@ -25,7 +25,7 @@ _FOLDER = re.compile(r"degas-zmq-shards-([0-9a-f]{8})-[0-9a-f]{16}")
 _FILE = re.compile(r"node|drops|\d+\.(shard|member)|[0-9a-f]{16}\.draft")
 
 
-class Tenancy:
+class Lease:
     """This process's share in the folder of the run `name`, on this host. Raises OSError."""
 
     def __init__(self, scratch: Path, name: str) -> None:

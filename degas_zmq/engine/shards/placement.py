@@ -2,11 +2,11 @@
 
 import math
 
-from degas_zmq.engine.assignment import Assignment
 from degas_zmq.engine.holdings import Needs, needs_of
 from degas_zmq.engine.nodes import ANYWHERE, Group, Node
-from degas_zmq.engine.stock import Stock
-from degas_zmq.engine.units import MAX_UNITS, halves, wanted_units
+from degas_zmq.engine.shards.assignment import Assignment
+from degas_zmq.engine.shards.locations import Locations
+from degas_zmq.engine.shards.units import MAX_UNITS, halves, wanted_units
 from degas_zmq.errors import RunError
 
 DEFAULT_REPLICAS = 2  # the fewest with which no one node can hold a run up
@@ -15,12 +15,12 @@ KEEP_COMMANDS = 8  # a need across units is given up when this many commands did
 
 
 class Placement:
-    def __init__(self, stock: Stock, replicas: int | None) -> None:
-        self.stock = stock
+    def __init__(self, locations: Locations, replicas: int | None) -> None:
+        self.locations = locations
         self.replicas = replicas
         self.live: dict[Node, None] = {}
-        self.units = [stock.group(stock.everything)]
-        self.unit_of = self.units * len(stock.sizes)  # by shard
+        self.units = [locations.group(locations.everything)]
+        self.unit_of = self.units * len(locations.sizes)  # by shard
         self.wide: dict[Group, None] = {}  # needs across units, among them former units in use
         self.copies = 0  # of each unit, in the current plan
         self.stale = True  # whether the plan must be made anew
@@ -28,13 +28,13 @@ class Placement:
 
     @property
     def fits_one_node(self) -> bool:
-        return any(node.capacity >= self.stock.total for node in self.live)
+        return any(node.capacity >= self.locations.total for node in self.live)
 
     def offered_units(self) -> list[Needs]:
         """One, if every node is to hold everything and some node does."""
-        shards = len(self.stock.sizes)
+        shards = len(self.locations.sizes)
         if self.copies >= len(self.live) and any(len(node.held) == shards for node in self.live):
-            return [self.stock.everything]
+            return [self.locations.everything]
         return [unit.needs for unit in self.units]
 
     def add(self, node: Node) -> None:
@@ -66,17 +66,17 @@ class Placement:
         self._expire(KEEP_COMMANDS)
 
     def _group_for(self, needs: Needs) -> Group:
-        stock = self.stock
+        locations = self.locations
         if not needs:
             return ANYWHERE
-        if (known := stock.groups.get(needs)) is not None:
+        if (known := locations.groups.get(needs)) is not None:
             return known
-        if needs < 0 or needs > stock.everything:
-            raise RunError(f"a task needs shards beyond the {len(stock.sizes)} that there are")
+        if needs < 0 or needs > locations.everything:
+            raise RunError(f"a task needs shards beyond the {len(locations.sizes)} that there are")
         unit = self.unit_of[needs.bit_length() - 1]
         if not needs & ~unit.needs:
             return unit
-        group = stock.group(needs)
+        group = locations.group(needs)
         self.wide[group] = None
         self.stale = True
         return group
@@ -86,7 +86,7 @@ class Placement:
         unused = [group for group in self.wide if group.used_at <= self.commands - commands]
         for group in unused:
             del self.wide[group]
-            self.stock.forget(group)
+            self.locations.forget(group)
             self.stale = True
         return bool(unused)
 
@@ -101,7 +101,7 @@ class Placement:
         if plan is None:
             return False
         self.copies = plan.copies
-        for group in self.stock.groups.values():
+        for group in self.locations.groups.values():
             group.owners, group.spare = plan.owners[group], plan.spares.get(group)
         for node in self.live:
             node.owned = list(plan.owned.get(node, ()))
@@ -115,8 +115,8 @@ class Placement:
             for group in node.owned
             if node not in group.holders
         }
-        node.to_report = sorted(node.held & self.stock.unreported, reverse=True)
-        self.stock.roster.stirred[node] = None
+        node.to_report = sorted(node.held & self.locations.unreported, reverse=True)
+        self.locations.roster.to_visit[node] = None
 
     def surplus(self, node: Node) -> list[int]:
         """The shards that `node` need not hold, and that others are ready to serve."""
@@ -125,12 +125,12 @@ class Placement:
         return [
             shard
             for shard in sorted(node.held - node.wanted)
-            if all(map(_is_settled, self.stock.groups_of[shard]))
+            if all(map(_is_settled, self.locations.groups_of[shard]))
         ]
 
     def _plan(self) -> Assignment | None:
-        nodes, total = list(self.live), self.stock.total
-        most_units = min(len(self.stock.sizes), MAX_UNITS)
+        nodes, total = list(self.live), self.locations.total
+        most_units = min(len(self.locations.sizes), MAX_UNITS)
         filling = math.ceil(len(nodes) / most_units)  # with fewer copies, a node would be left out
         wanted = self.replicas or max(DEFAULT_REPLICAS, filling)
         if self.replicas is None and total <= SMALL_BYTES and self.fits_one_node:
@@ -143,10 +143,10 @@ class Placement:
                 pass
         for copies in range(most, 0, -1):
             for afresh in False, True:
-                plan = Assignment(nodes, self.stock.sizes, copies)
+                plan = Assignment(nodes, self.locations.sizes, copies)
                 fits = plan.place_units(self.units, afresh=afresh)
                 if fits and all(map(plan.place_wide, self.wide)):
-                    for group in self.stock.groups.values():
+                    for group in self.locations.groups.values():
                         plan.add_spare(group)
                     return plan
         return None
@@ -154,16 +154,18 @@ class Placement:
     def _cut_to_fit(self) -> bool:
         """Smaller units pack better. That is of use only if the room adds up."""
         room = sum(node.capacity for node in self.live)
-        return room >= self.stock.total and not self.wide and self._cut()
+        return room >= self.locations.total and not self.wide and self._cut()
 
     def _cut(self) -> bool:
         """Halve every unit. False if there can be no more."""
-        stock = self.stock
-        if len(self.units) == len(stock.sizes) or 2 * len(self.units) > MAX_UNITS:
+        locations = self.locations
+        if len(self.units) == len(locations.sizes) or 2 * len(self.units) > MAX_UNITS:
             return False
         units = []
         for whole in self.units:
-            parts = [stock.group(needs_of(part)) for part in halves(whole.shards, stock.sizes)]
+            parts = [
+                locations.group(needs_of(part)) for part in halves(whole.shards, locations.sizes)
+            ]
             for part in parts:
                 self.wide.pop(part, None)
                 part.owners = list(whole.owners)
@@ -181,6 +183,10 @@ class Placement:
 
 def _is_settled(group: Group) -> bool:
     """Whether those meant to hold a group do, and are free to work on it."""
-    keepers = group.keepers
-    ready = [node in group.holders and not node.is_loading for node in keepers if not node.lagging]
+    planned_holders = group.planned_holders
+    ready = [
+        node in group.holders and not node.is_loading
+        for node in planned_holders
+        if not node.lagging
+    ]
     return bool(ready) and all(ready)

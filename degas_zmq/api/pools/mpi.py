@@ -1,17 +1,17 @@
 """Workers over MPI: every rank but the first."""
 
-from degas_zmq.api.crews.base import Crew
 from degas_zmq.api.holdings import NodeHoldings, NodeOptions
+from degas_zmq.api.pools.base import Pool
 from degas_zmq.api.work import OperatorSource, make_worker
 from degas_zmq.engine.master import Master, Watch
 from degas_zmq.errors import InputError
 from degas_zmq.resources import launched_on_node, usable_cores
-from degas_zmq.transports.mpi import MpiLine, MpiLink, World
+from degas_zmq.transports.mpi import MpiMasterChannel, MpiWorkerChannel, World
 from degas_zmq.transports.serving import serve
-from degas_zmq.transports.working import work
+from degas_zmq.transports.working import run_worker
 
 
-class MpiCrew(Crew):
+class MpiPool(Pool):
     """Rank 0's view of the other ranks, which call `serve_rank`. The caller ends the `world`."""
 
     transport = "mpi"
@@ -23,7 +23,7 @@ class MpiCrew(Crew):
         self.node_processes = _ranks_here(world)
 
     async def serve(self, master: Master, watch: Watch) -> None:
-        await serve(master, MpiLink(self.world), watch)
+        await serve(master, MpiMasterChannel(self.world), watch)
 
 
 def serve_rank(world: World, operator: OperatorSource | None, scratch: str | None = None) -> bytes:
@@ -32,7 +32,7 @@ def serve_rank(world: World, operator: OperatorSource | None, scratch: str | Non
         holdings = NodeHoldings(NodeOptions(scratch, processes=_ranks_here(world)))
         worker = make_worker(holdings, operator)
         try:
-            work(worker, MpiLine(world))
+            run_worker(worker, MpiWorkerChannel(world))
         except InputError:
             if worker.error is None:  # otherwise the master has been told
                 raise

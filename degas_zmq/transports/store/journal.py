@@ -1,4 +1,4 @@
-"""The index of a nameless shelf: a list of entries that processes only append to.
+"""The index of a nameless store: a list of entries that processes only append to.
 
 The kernel appends an entry whole, and every process replays the list in the same order. So all
 agree on where each buffer lies and on who won a race, with no lock that a frozen process could

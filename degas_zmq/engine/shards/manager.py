@@ -1,6 +1,6 @@
 """The master's care of the shards: it follows the nodes, renews the plan, and says what cannot fit.
 
-Stock       where the shards are
+Locations       where the shards are
 Placement   where they should be
 Chores      the tasks that move them there
 """
@@ -9,16 +9,16 @@ import math
 from itertools import count
 
 from degas_zmq.engine import messages as m
-from degas_zmq.engine.chores import Chores
 from degas_zmq.engine.dispatch import Dispatch
 from degas_zmq.engine.holdings import Supply
-from degas_zmq.engine.lag import review_lag
 from degas_zmq.engine.nodes import Node
-from degas_zmq.engine.placement import Placement
 from degas_zmq.engine.program import Run
 from degas_zmq.engine.record import MAX_WORKERS
 from degas_zmq.engine.roster import UNKNOWN_TASK, Peer
-from degas_zmq.engine.stock import Stock
+from degas_zmq.engine.shards.chores import Chores
+from degas_zmq.engine.shards.lag import review_lag
+from degas_zmq.engine.shards.locations import Locations
+from degas_zmq.engine.shards.placement import Placement
 from degas_zmq.errors import InputError, RunError
 
 PLAN_SECONDS = 0.002  # between plans, for each node, so that planning leaves time to serve
@@ -28,7 +28,7 @@ FULL_SECONDS = 5.0  # of waiting for another node, after a disk was full
 Inventory = dict[int, int]  # shard: the digest of its report
 
 
-class Keeper:
+class ShardManager:
     def __init__(self, supply: Supply, run: Run, dispatch: Dispatch, beat_seconds: float) -> None:
         self.supply = supply
         self.run = run
@@ -36,11 +36,11 @@ class Keeper:
         self.roster = dispatch.roster
         self.record = dispatch.record
         self.beat_seconds = beat_seconds
-        self.stock = Stock(supply, self.roster, self.record)
-        self.placement = Placement(self.stock, run.settings.replicas)
+        self.locations = Locations(supply, self.roster, self.record)
+        self.placement = Placement(self.locations, run.settings.replicas)
         self.chores = Chores(supply, self.placement, dispatch)
         self.nodes: dict[str, Node] = {}  # by the id of their place
-        self.homes: dict[bytes, Node] = {}  # by worker
+        self.node_of: dict[bytes, Node] = {}  # by worker
         self.lost: dict[Node, set[int]] = {}  # what each held, in case it comes back
         self._numbers = count()
         self._plan_at = -math.inf
@@ -54,26 +54,26 @@ class Keeper:
 
     # Workers
 
-    def house(self, name: bytes, ready: m.Ready, arrays: m.Arrays) -> Node | None:
+    def register(self, name: bytes, ready: m.Ready, arrays: m.Arrays) -> Node | None:
         """The node of a worker that is about to join, or None if it does not describe one."""
         inventory = self._inventory(arrays)
         if inventory is None or not ready.place:
             return None
-        if len(self.homes) >= 2 * max(MAX_WORKERS, len(self.roster.peers)):
-            self._forget_the_forgotten()
+        if len(self.node_of) >= 2 * max(MAX_WORKERS, len(self.roster.peers)):
+            self._forget_old_workers()
         node = self.nodes.get(ready.place)
         if node is None:
             node = self.nodes[ready.place] = Node(next(self._numbers), ready.node)
         if not node.peers:
             node.capacity, node.sees_source = ready.capacity, ready.sees_source
             self.lost.pop(node, None)
-        self.homes[name] = node
+        self.node_of[name] = node
         self._add(node, inventory)
         return node
 
     def joined(self, peer: Peer) -> None:
         node = peer.node
-        self.stock.gain(node, sorted(self.lost.pop(node, ())))
+        self.locations.gain(node, sorted(self.lost.pop(node, ())))
         if node not in self.placement.live:
             self.placement.add(node)
 
@@ -83,7 +83,7 @@ class Keeper:
         self.chores.abandon(peer)
         if not node.peers:
             self.lost[node] = set(node.held)
-            self.stock.lose(node, self.lost[node])
+            self.locations.lose(node, self.lost[node])
             self.placement.remove(node)
             node.lagging, node.turning_at = False, None
 
@@ -92,20 +92,20 @@ class Keeper:
     ) -> None:
         """Take the end of a chore, or the news that a node lacks a shard."""
         if peer.task == UNKNOWN_TASK:
-            self.roster.free(peer)
+            self.roster.mark_idle(peer)
         if reply.task != peer.task or not peer.task:
             return
         if isinstance(reply, m.Stored) and peer.has_chore:
             self.chores.stored(peer, reply, arrays, now)
         elif isinstance(reply, m.Missing) and (inventory := self._inventory(arrays)) is not None:
-            self.stock.lose(peer.node, peer.node.held.difference(inventory))
+            self.locations.lose(peer.node, peer.node.held.difference(inventory))
             self._add(peer.node, inventory)
             self.chores.abandon(peer)
             self.dispatch.miss(peer)
         else:
             self.record.refused += 1
             return
-        self.roster.free(peer)
+        self.roster.mark_idle(peer)
 
     def chore_failed(self, peer: Peer, failure: m.Failure) -> None:
         """Do without that node's room, or its view of the source; or else raise."""
@@ -137,13 +137,13 @@ class Keeper:
 
     def _add(self, node: Node, inventory: Inventory) -> None:
         for shard, digest in inventory.items():
-            self.stock.verify(node, shard, digest)
-        self.stock.gain(node, inventory)
-        node.to_report = sorted(node.held & self.stock.unreported, reverse=True)
+            self.locations.verify(node, shard, digest)
+        self.locations.gain(node, inventory)
+        node.to_report = sorted(node.held & self.locations.unreported, reverse=True)
 
-    def _forget_the_forgotten(self) -> None:
-        self.homes = {name: n for name, n in self.homes.items() if name in self.record.workers}
-        housed = set(self.homes.values())
+    def _forget_old_workers(self) -> None:
+        self.node_of = {name: n for name, n in self.node_of.items() if name in self.record.workers}
+        housed = set(self.node_of.values())
         self.nodes = {place: node for place, node in self.nodes.items() if node in housed}
         self.lost = {node: held for node, held in self.lost.items() if node in housed}
 
@@ -163,7 +163,7 @@ class Keeper:
         placement, nodes = self.placement, list(self.placement.live)
         if len(nodes) > placement.copies or any(node.lagging for node in nodes):
             patience = LAG_BEATS * self.beat_seconds
-            placement.stale |= review_lag(nodes, self.roster, self.stock.sizes, patience, now)
+            placement.stale |= review_lag(nodes, self.roster, self.locations.sizes, patience, now)
         for node in [] if placement.stale else nodes:
             node.to_drop = node.to_drop or placement.surplus(node)
 
@@ -198,13 +198,13 @@ class Keeper:
 
     def _shortage(self) -> str:
         rooms = [node.capacity for node in self.placement.live]
-        total, remedy = self.stock.total, "add nodes, or give them larger --scratch folders"
+        total, remedy = self.locations.total, "add nodes, or give them larger --scratch folders"
         if sum(rooms) < total:
             nodes = "the node has" if len(rooms) == 1 else f"the {len(rooms)} nodes have"
             need = f"the data takes up to {_amount(total)}"
             return f"{need}, and {nodes} room for {_amount(sum(rooms))}; {remedy}"
         wide = [group.size for group in self.placement.wide]
-        largest = max(wide or self.stock.sizes)
+        largest = max(wide or self.locations.sizes)
         need = f"{_amount(largest)} of the data must lie on one node"
         return f"{need}, and none has the room for it beside its share; {remedy}"
 

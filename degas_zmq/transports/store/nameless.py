@@ -1,4 +1,4 @@
-"""A shelf that no kill can leave behind: shared memory, and past a budget a temporary file.
+"""A store that no kill can leave behind: shared memory, and past a budget a temporary file.
 
 Neither has a name. Other processes open them through /proc, so this needs Linux. However many
 shards there are, a process has three descriptors and a few mappings.
@@ -25,9 +25,9 @@ from msgspec import Struct
 
 from degas_zmq.pages import HUGE, READ_WRITE, Bytes, make_huge, map_for_writing, map_shared, watched
 from degas_zmq.resources import usable_cores
-from degas_zmq.transports.shelf.base import Draft, Shard, Shelf, no_room
-from degas_zmq.transports.shelf.disks import free_bytes, spill_folder
-from degas_zmq.transports.shelf.journal import DISK, MEMORY, Event, Extent, Journal
+from degas_zmq.transports.store.base import Draft, Shard, Store, no_room
+from degas_zmq.transports.store.disks import free_bytes, spill_folder
+from degas_zmq.transports.store.journal import DISK, MEMORY, Event, Extent, Journal
 
 MOST_THREADS = 8  # that clear huge pages at once; more only contend for the memory bus
 THREAD_BYTES = 4 * HUGE  # less is cleared sooner than a thread starts
@@ -36,7 +36,7 @@ _FLOCK = struct.Struct("hhqqi4x")  # type, whence, start, length, pid
 
 
 class Address(Struct, frozen=True, array_like=True):
-    """Where another process finds a nameless shelf, while process `pid` has it open."""
+    """Where another process finds a nameless store, while process `pid` has it open."""
 
     node: str
     pid: int
@@ -57,7 +57,7 @@ def is_available() -> bool:
     return True
 
 
-def create(memory_bytes: int) -> "NamelessShelf":
+def create(memory_bytes: int) -> "NamelessStore":
     import tempfile
 
     node = os.urandom(8).hex()
@@ -68,10 +68,10 @@ def create(memory_bytes: int) -> "NamelessShelf":
         with suppress(OSError), tempfile.TemporaryFile(prefix="degas-zmq-", dir=folder) as file:
             descriptors.append(os.dup(file.fileno()))
     shown = folder.encode(errors="replace").decode()
-    return NamelessShelf(Address(node, os.getpid(), descriptors, memory_bytes, shown))
+    return NamelessStore(Address(node, os.getpid(), descriptors, memory_bytes, shown))
 
 
-def attach(address: Address, memory_bytes: int) -> "NamelessShelf | None":
+def attach(address: Address, memory_bytes: int) -> "NamelessStore | None":
     """None if the address is that of another machine or container, or its process has left."""
     journal, *tiers = (Path(f"/proc/{address.pid}/fd/{number}") for number in address.descriptors)
     name = f"/memfd:degas-zmq-{address.node} (deleted)"
@@ -87,13 +87,13 @@ def attach(address: Address, memory_bytes: int) -> "NamelessShelf | None":
             return None
         opened.pop_all()
         budget = min(memory_bytes, address.memory_bytes)
-        return NamelessShelf(
+        return NamelessStore(
             Address(address.node, os.getpid(), descriptors, budget, address.folder)
         )
     return None
 
 
-class NamelessShelf(Shelf):
+class NamelessStore(Store):
     def __init__(self, address: Address) -> None:
         self.address = address
         self.node = address.node
@@ -149,8 +149,8 @@ class NamelessShelf(Shelf):
         self.journal.descriptor, self.tiers, self.windows = -1, [], []
         for descriptor in descriptors:
             os.close(descriptor)
-        if self.tenancy is not None:
-            self.tenancy.leave()
+        if self.lease is not None:
+            self.lease.leave()
 
     def pin(self, shard: int) -> None:
         if not self.pins[shard]:
@@ -206,51 +206,51 @@ class NamelessShelf(Shelf):
 
 
 class _Draft(Draft):
-    def __init__(self, shelf: NamelessShelf, shard: int) -> None:
-        self.shelf = shelf
+    def __init__(self, store: NamelessStore, shard: int) -> None:
+        self.store = store
         self.shard = shard
         self.copy = int.from_bytes(os.urandom(8))
         self.ended = False
-        shelf.pin(shard)
+        store.pin(shard)
 
     def allocate(self, size: int) -> Bytes:
-        shelf = self.shelf
+        store = self.store
         place = "shared memory"
         try:
-            budget = shelf.address.memory_bytes
-            shelf.journal.append(Event.ALLOCATE, self.shard, self.copy, size, budget)
-            extent = shelf.journal.copies[self.copy].extents[-1]
+            budget = store.address.memory_bytes
+            store.journal.append(Event.ALLOCATE, self.shard, self.copy, size, budget)
+            extent = store.journal.copies[self.copy].extents[-1]
             if not size:
                 return np.empty(0, np.uint8)
             if extent.tier == MEMORY:
                 return self._in_memory(extent)
-            place = shelf.address.folder or "the memory allowed"
-            if len(shelf.tiers) <= DISK:
+            place = store.address.folder or "the memory allowed"
+            if len(store.tiers) <= DISK:
                 raise OSError(errno.ENOSPC, "it is full, and no temporary folder is on a disk")
-            return map_for_writing(shelf.tiers[DISK], size, extent.offset)
+            return map_for_writing(store.tiers[DISK], size, extent.offset)
         except OSError as error:
             raise no_room(place, error) from None
 
     def commit(self, report: bytes) -> None:
         self.allocate(len(report))[:] = np.frombuffer(report, np.uint8)
-        self.shelf.journal.append(Event.COMMIT, self.shard, self.copy)
+        self.store.journal.append(Event.COMMIT, self.shard, self.copy)
         self.discard()  # frees this copy only if another came first
 
     def discard(self) -> None:
         if self.ended:
             return
         self.ended = True
-        self.shelf.unpin(self.shard)
-        journal = self.shelf.journal
+        self.store.unpin(self.shard)
+        journal = self.store.journal
         if self.copy in journal.loose and not journal.copies[self.copy].was_held:
-            self.shelf.free(self.copy)
+            self.store.free(self.copy)
 
     def _in_memory(self, extent: Extent) -> Bytes:
-        descriptor = self.shelf.tiers[MEMORY]
+        descriptor = self.store.tiers[MEMORY]
         # This lengthens the file. Unlike ftruncate, it never shortens it behind a sibling.
         os.posix_fallocate(descriptor, extent.offset + extent.size - 1, 1)
         buffer = map_shared(descriptor, extent.size, READ_WRITE, extent.offset)
-        shares = min(self.shelf.threads, 1 + extent.size // THREAD_BYTES)
+        shares = min(self.store.threads, 1 + extent.size // THREAD_BYTES)
         step = -(-extent.size // (shares * HUGE)) * HUGE
         helpers = [
             threading.Thread(target=make_huge, args=(buffer[share * step :][:step],))

@@ -11,8 +11,8 @@ from typing import Any
 import cloudpickle
 
 from degas_zmq.api.calls import Ending, Observer
-from degas_zmq.api.crews.dask import scheduler, worker
-from degas_zmq.api.crews.dask.orders import News, Order, on_loop
+from degas_zmq.api.pools.dask import scheduler, worker
+from degas_zmq.api.pools.dask.orders import News, Order, on_loop
 from degas_zmq.engine.program import Progress
 from degas_zmq.errors import RunError
 

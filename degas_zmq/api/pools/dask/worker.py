@@ -19,16 +19,16 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from degas_zmq.api.crews.dask.holdings import DaskHoldings
-from degas_zmq.api.crews.dask.orders import Duty, on_loop
+from degas_zmq.api.pools.dask.holdings import DaskHoldings
+from degas_zmq.api.pools.dask.orders import Duty, on_loop
 from degas_zmq.api.work import Builder
 from degas_zmq.engine.worker import Worker
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.transports import wire
 from degas_zmq.transports.local.allocator import keep_freed_memory
-from degas_zmq.transports.local.nursery import GAVE_UP, RESTARTS, Nursery
+from degas_zmq.transports.local.supervisor import GAVE_UP, RESTARTS, Supervisor
 from degas_zmq.transports.local.threads import set_threads
-from degas_zmq.transports.working import work
+from degas_zmq.transports.working import run_worker
 from degas_zmq.transports.zeromq.addresses import Connection
 from degas_zmq.transports.zeromq.dealer import Dealer
 
@@ -142,7 +142,7 @@ def _on_threads(
     def serve() -> None:
         try:
             with closing(_Line(duty, dismissed)) as line:
-                work(Worker(Builder(), holdings, dask_worker.address, os.getpid()), line)
+                run_worker(Worker(Builder(), holdings, dask_worker.address, os.getpid()), line)
         except Exception as error:
             errors.append(str(error))
 
@@ -162,16 +162,18 @@ def _on_threads(
 def _in_processes(duty: Duty, dask_worker: Any, is_wanted: Callable[[], bool]) -> str | None:
     count = dask_worker.state.nthreads
     statuses: list[int] = []
-    with closing(Nursery(count, fork=False, preload=__name__)) as nursery:
-        nursery.start(partial(_serve_operator, duty, dask_worker.address, nursery.folder / "cause"))
+    with closing(Supervisor(count, fork=False, preload=__name__)) as supervisor:
+        supervisor.start(
+            partial(_serve_operator, duty, dask_worker.address, supervisor.folder / "cause")
+        )
         while len(statuses) < count and is_wanted():
-            statuses += [exit.status for exit in nursery.exits() if not exit.restarted]
-            if nursery.gone and not nursery.revive():
+            statuses += [exit.status for exit in supervisor.exits() if not exit.restarted]
+            if supervisor.gone and not supervisor.revive():
                 return "the supervisor of the operator's processes died"
         if len(statuses) < count or 0 in statuses:
             return None
         if statuses[0] == GAVE_UP:
-            return (nursery.folder / "cause").read_text()
+            return (supervisor.folder / "cause").read_text()
     return f"the operator's process died with status {statuses[0]}, after {RESTARTS} restarts"
 
 
@@ -181,7 +183,7 @@ def _serve_operator(duty: Duty, address: str, cause: Any) -> int:
     keep_freed_memory()
     try:
         with closing(Dealer(duty.connection, duty.wait_seconds)) as dealer:
-            work(Worker(Builder(duty.operator), None, address, os.getpid()), dealer)
+            run_worker(Worker(Builder(duty.operator), None, address, os.getpid()), dealer)
     except (InputError, RunError) as error:
         cause.write_text(str(error))
         return GAVE_UP

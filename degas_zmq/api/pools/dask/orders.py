@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from msgspec import Struct
 
-from degas_zmq.api.calls import Ending, Standing
+from degas_zmq.api.calls import Ending, FitStatus
 from degas_zmq.api.work import OperatorSource
 from degas_zmq.engine.master import Work
 from degas_zmq.engine.program import Progress, State
@@ -40,7 +40,7 @@ class News(Struct, frozen=True, kw_only=True):
     """The scheduler's answer to the caller's poll."""
 
     workers: list[str]  # the addresses of the Dask workers
-    standing: Standing | None = None  # once the master exists
+    standing: FitStatus | None = None  # once the master exists
     progress: Progress | None = None  # the master waits for the callback's answer to it
     ending: Ending | None = None
 

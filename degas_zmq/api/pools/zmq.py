@@ -7,8 +7,8 @@ from shutil import rmtree
 
 from msgspec.structs import replace
 
-from degas_zmq.api.crews.base import Crew
 from degas_zmq.api.holdings import NodeHoldings, NodeOptions
+from degas_zmq.api.pools.base import Pool
 from degas_zmq.api.work import OperatorSource, make_worker
 from degas_zmq.engine.master import Master, Watch, Work
 from degas_zmq.engine.program import Run
@@ -18,17 +18,17 @@ from degas_zmq.glm.methods import warm_up
 from degas_zmq.native import preload
 from degas_zmq.resources import cpu_quota, usable_cores
 from degas_zmq.transports.local.allocator import keep_freed_memory
-from degas_zmq.transports.local.nursery import GAVE_UP, RESTARTS, Nursery, private_folder
+from degas_zmq.transports.local.supervisor import GAVE_UP, RESTARTS, Supervisor, private_folder
 from degas_zmq.transports.local.threads import give_way
 from degas_zmq.transports.serving import serve
-from degas_zmq.transports.working import work
+from degas_zmq.transports.working import run_worker
 from degas_zmq.transports.zeromq.addresses import Connection, parse_bind
 from degas_zmq.transports.zeromq.dealer import Dealer
 from degas_zmq.transports.zeromq.router import Router, is_listening
-from degas_zmq.transports.zeromq.seats import TURNED_AWAY, count_seats, withdraw_seats
+from degas_zmq.transports.zeromq.slots import TURNED_AWAY, count_slots, withdraw_slots
 
 
-class ZmqCrew(Crew):
+class ZmqPool(Pool):
     """`workers` local processes, and any that join through `connection`."""
 
     transport = "zmq"
@@ -46,34 +46,34 @@ class ZmqCrew(Crew):
         # A command, which alone may fork, publishes its connection. A library's caller keeps its
         # limit on open files unless that is too low.
         others_may_join = fork or bind is not None
-        self.seats = count_seats(None if others_may_join else workers)
-        self.too_many = workers > self.seats
-        workers = min(workers, self.seats)
+        self.slots = count_slots(None if others_may_join else workers)
+        self.too_many = workers > self.slots
+        workers = min(workers, self.slots)
         self.size = max(workers, 1)
         self.node_processes = 1 + (workers or usable_cores())  # with none, others may start here
-        self.nursery = Nursery(workers, fork=fork, preload=__name__) if workers else None
-        self.folder = self.nursery.folder if self.nursery else None
+        self.supervisor = Supervisor(workers, fork=fork, preload=__name__) if workers else None
+        self.folder = self.supervisor.folder if self.supervisor else None
         if self.folder is None and endpoint is None:
             self.folder = private_folder()
         try:
-            seats = self.seats if others_may_join else None
-            self.router = Router(endpoint or f"ipc://{self.folder}/master", advertise, seats)
+            slots = self.slots if others_may_join else None
+            self.router = Router(endpoint or f"ipc://{self.folder}/master", advertise, slots)
         except BaseException:
-            self._close_nursery()
+            self._close_supervisor()
             raise
         self.connection = self.router.connection
         self.is_open = self.connection.keys is not None
-        if self.nursery is not None:
+        if self.supervisor is not None:
             connection = self.router.local_connection
             # Under a quota, workers that poll would spend the time that the master needs.
             eager = workers <= min(usable_cores(), cpu_quota() - 1)
             node = NodeOptions(processes=self.node_processes, is_local=True)
-            self.nursery.start(partial(_local_worker, connection, operator, node, eager=eager))
+            self.supervisor.start(partial(_local_worker, connection, operator, node, eager=eager))
 
     def new_master(self, work: Work, run: Run, record: Record | None = None) -> Master:
-        if (run.settings.min_workers or 0) > self.seats:
+        if (run.settings.min_workers or 0) > self.slots:
             self.too_many = True
-            run.settings = replace(run.settings, min_workers=self.seats)
+            run.settings = replace(run.settings, min_workers=self.slots)
         if work.job.kind == "regression":
             preload("glm")  # a crowd on TCP holds every descriptor until it has been turned away
         return super().new_master(work, run, record)
@@ -87,35 +87,35 @@ class ZmqCrew(Crew):
     async def serve(self, master: Master, watch: Watch) -> None:
         def watch_both(now: float) -> None:
             self._check_workers(master, now)
-            self._check_seats(master)
+            self._check_slots(master)
             watch(now)
 
         await serve(master, self.router, watch_both)
-        if self.nursery is not None:
-            self.nursery.dismiss()
+        if self.supervisor is not None:
+            self.supervisor.dismiss()
 
     def close(self) -> None:
         self.router.close()
-        self._close_nursery()
+        self._close_supervisor()
 
-    def _close_nursery(self) -> None:
-        if self.nursery is not None:
-            self.nursery.close()
+    def _close_supervisor(self) -> None:
+        if self.supervisor is not None:
+            self.supervisor.close()
         if self.folder is not None:
             rmtree(self.folder, ignore_errors=True)
 
-    def _check_seats(self, master: Master) -> None:
+    def _check_slots(self, master: Master) -> None:
         if self.too_many or self.router.turned_away:
             self.too_many = self.router.turned_away = False
             master.run.warn(
-                f"the limit on open files leaves room for only {self.seats} workers; "
+                f"the limit on open files leaves room for only {self.slots} workers; "
                 "raise the hard limit (ulimit -Hn)"
             )
 
     def _check_workers(self, master: Master, now: float) -> None:
-        if self.nursery is None or self.nursery.gone:
+        if self.supervisor is None or self.supervisor.gone:
             return
-        for pid, status, restarted in self.nursery.exits():
+        for pid, status, restarted in self.supervisor.exits():
             for peer in [p for p in master.roster.peers.values() if p.record.pid == pid]:
                 master.lose(peer.name, now)
             how = f"of {_signal_name(-status)}" if status < 0 else f"with status {status}"
@@ -123,14 +123,14 @@ class ZmqCrew(Crew):
                 master.run.warn(f"a local worker died {how}, and was restarted")
             elif status not in (0, GAVE_UP):
                 master.worker_failed(f"a local worker died {how}, after {RESTARTS} restarts", now)
-        if self.nursery.gone:
-            self._replace_supervisor(self.nursery, master, now)
+        if self.supervisor.gone:
+            self._replace_supervisor(self.supervisor, master, now)
 
-    def _replace_supervisor(self, nursery: Nursery, master: Master, now: float) -> None:
+    def _replace_supervisor(self, supervisor: Supervisor, master: Master, now: float) -> None:
         """Its workers died with it. Any other that is taken for lost here is soon heard again."""
         for name in list(master.roster.peers):
             master.lose(name, now)
-        if nursery.revive():
+        if supervisor.revive():
             master.run.warn("the local workers' supervisor died, and was restarted with them")
         else:
             master.worker_failed("the local workers' supervisor died, and took them along", now)
@@ -143,7 +143,7 @@ def serve_master(
     keep_freed_memory()
     worker = make_worker(holdings, operator)
     try:
-        work(worker, dealer)
+        run_worker(worker, dealer)
     finally:
         holdings.close()
         dealer.close()
@@ -158,7 +158,7 @@ def remove_abandoned(connection: Connection) -> None:
     ours = path.name == "master" and path.parent.name.startswith("degas-zmq-")
     if ours and path.is_socket() and not is_listening(path):
         path.unlink()
-        withdraw_seats(path)
+        withdraw_slots(path)
         path.parent.rmdir()
 
 

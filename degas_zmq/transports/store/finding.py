@@ -1,6 +1,6 @@
-"""Which shelf a process uses. Those that find the same one are a node.
+"""Which store a process uses. Those that find the same one are a node.
 
-With a scratch folder it is the run's folder there. Without, a worker shares the master's shelf if
+With a scratch folder it is the run's folder there. Without, a worker shares the master's store if
 that is on its host, and else meets the host's other workers in the temporary folder.
 """
 
@@ -12,28 +12,28 @@ from pathlib import Path
 import msgspec
 
 from degas_zmq.errors import InputError
-from degas_zmq.transports.shelf import named, nameless
-from degas_zmq.transports.shelf.base import Shelf
-from degas_zmq.transports.shelf.disks import spill_folder
-from degas_zmq.transports.shelf.tenancy import Tenancy, remove_abandoned
+from degas_zmq.transports.store import named, nameless
+from degas_zmq.transports.store.base import Store
+from degas_zmq.transports.store.disks import spill_folder
+from degas_zmq.transports.store.lease import Lease, remove_abandoned
 
 
-class Directions(msgspec.Struct, frozen=True):
-    """What a master tells its workers of its own shelf."""
+class StoreAddress(msgspec.Struct, frozen=True):
+    """What a master tells its workers of its own store."""
 
     node: str
     address: nameless.Address | None = None  # of a nameless one
     folder: bytes = b""  # of a named one
 
     @classmethod
-    def to(cls, shelf: Shelf) -> "Directions":
-        if isinstance(shelf, nameless.NamelessShelf):
-            return cls(shelf.node, address=shelf.address)
-        if isinstance(shelf, named.NamedShelf):
-            return cls(shelf.node, folder=os.fsencode(shelf.folder))
-        return cls(shelf.node)
+    def to(cls, store: Store) -> "StoreAddress":
+        if isinstance(store, nameless.NamelessStore):
+            return cls(store.node, address=store.address)
+        if isinstance(store, named.NamedStore):
+            return cls(store.node, folder=os.fsencode(store.folder))
+        return cls(store.node)
 
-    def follow(self, memory_bytes: int) -> Shelf | None:
+    def follow(self, memory_bytes: int) -> Store | None:
         if self.address is not None:
             return nameless.attach(self.address, memory_bytes)
         return named.visit(Path(os.fsdecode(self.folder)), self.node) if self.folder else None
@@ -50,8 +50,8 @@ def scratch_path(scratch: str) -> Path:
     return Path(expanded).expanduser().absolute()
 
 
-def new_shelf(name: str, scratch: str | None, memory_bytes: int) -> Shelf:
-    """The shelf of a master, whose run is called `name`."""
+def new_store(name: str, scratch: str | None, memory_bytes: int) -> Store:
+    """The store of a master, whose run is called `name`."""
     if scratch is not None:
         return named.enter(scratch_path(scratch), name)
     if nameless.is_available():
@@ -59,14 +59,14 @@ def new_shelf(name: str, scratch: str | None, memory_bytes: int) -> Shelf:
     return named.enter(_temporary_folder(), name)
 
 
-def find_shelf(name: str, scratch: str | None, memory_bytes: int, master: Directions) -> Shelf:
-    """The shelf of a worker."""
-    if scratch is None and (shelf := master.follow(memory_bytes)) is not None:
-        return shelf
+def find_store(name: str, scratch: str | None, memory_bytes: int, master: StoreAddress) -> Store:
+    """The store of a worker."""
+    if scratch is None and (store := master.follow(memory_bytes)) is not None:
+        return store
     if scratch is None and nameless.is_available():
         with suppress(OSError):  # with no temporary folder to meet in, each worker is a node
-            return _meet(Tenancy(_temporary_folder(), name), memory_bytes)
-    return new_shelf(name, scratch, memory_bytes)
+            return _meet(Lease(_temporary_folder(), name), memory_bytes)
+    return new_store(name, scratch, memory_bytes)
 
 
 def clear_up(scratch: str | None) -> None:
@@ -75,31 +75,31 @@ def clear_up(scratch: str | None) -> None:
         remove_abandoned(_temporary_folder() if scratch is None else scratch_path(scratch))
 
 
-def disk_of(shelf: Shelf) -> str | None:
-    """A folder for the nameless temporary files of a reader that fills `shelf`."""
-    if isinstance(shelf, named.NamedShelf):
-        return str(shelf.folder)
-    return (spill_folder() or None) if isinstance(shelf, nameless.NamelessShelf) else None
+def disk_of(store: Store) -> str | None:
+    """A folder for the nameless temporary files of a reader that fills `store`."""
+    if isinstance(store, named.NamedStore):
+        return str(store.folder)
+    return (spill_folder() or None) if isinstance(store, nameless.NamelessStore) else None
 
 
-def _meet(tenancy: Tenancy, memory_bytes: int) -> Shelf:
-    """Attach to the first member that lives, or make the shelf; then be a member too.
+def _meet(lease: Lease, memory_bytes: int) -> Store:
+    """Attach to the first member that lives, or make the store; then be a member too.
 
     Members are numbered links that hold an address. Only one process can make each number.
     """
-    shelf = None
+    store = None
     for number in itertools.count():
-        link = tenancy.path / f"{number}.member"
-        own = shelf or nameless.create(memory_bytes)
+        link = lease.path / f"{number}.member"
+        own = store or nameless.create(memory_bytes)
         try:
             link.symlink_to(msgspec.json.encode(own.address).decode())
             break
         except FileExistsError:
-            if shelf is None:
+            if store is None:
                 own.close()
                 address = msgspec.json.decode(str(link.readlink()), type=nameless.Address)
-                shelf = nameless.attach(address, memory_bytes)
-    own.tenancy = tenancy
+                store = nameless.attach(address, memory_bytes)
+    own.lease = lease
     return own
 
 

@@ -1,4 +1,4 @@
-"""A shelf of named files in a scratch folder: one to a shard, mapped once and then closed.
+"""A store of named files in a scratch folder: one to a shard, mapped once and then closed.
 
 A file is the shard's buffers, each at the start of a page, then a table of where they lie and the
 report, then the table's length. It is written under another name, and renamed when it is whole.
@@ -14,9 +14,9 @@ import msgspec
 
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.pages import HUGE, READ_WRITE, Bytes, map_for_writing, map_shared, round_up
-from degas_zmq.transports.shelf.base import Draft, Shard, Shelf, no_room
-from degas_zmq.transports.shelf.disks import free_bytes
-from degas_zmq.transports.shelf.tenancy import Tenancy, is_on_this_host, is_private, is_unlocked
+from degas_zmq.transports.store.base import Draft, Shard, Store, no_room
+from degas_zmq.transports.store.disks import free_bytes
+from degas_zmq.transports.store.lease import Lease, is_on_this_host, is_private, is_unlocked
 
 _LENGTH_BYTES = 8
 
@@ -26,36 +26,36 @@ class _Table(msgspec.Struct, array_like=True):
     report: bytes
 
 
-def enter(scratch: Path, name: str) -> "NamedShelf":
-    """The shelf of the run `name` in `scratch`, made if this process is the first."""
-    tenancy = None
+def enter(scratch: Path, name: str) -> "NamedStore":
+    """The store of the run `name` in `scratch`, made if this process is the first."""
+    lease = None
     try:
-        tenancy = Tenancy(scratch, name)
+        lease = Lease(scratch, name)
         with suppress(FileExistsError):
-            (tenancy.path / "node").symlink_to(os.urandom(8).hex())  # made and filled in one step
-        return NamedShelf(tenancy.path, tenancy)
+            (lease.path / "node").symlink_to(os.urandom(8).hex())  # made and filled in one step
+        return NamedStore(lease.path, lease)
     except OSError as error:
-        if tenancy is not None:
-            tenancy.leave()
+        if lease is not None:
+            lease.leave()
         raise InputError(
             f"cannot write to {scratch}: {error.strerror}; give another folder with --scratch"
         ) from None
 
 
-def visit(folder: Path, node: str) -> "NamedShelf | None":
-    """The shelf `node`, as a guest that does not keep it alive. None if it is not on this host."""
+def visit(folder: Path, node: str) -> "NamedStore | None":
+    """The store `node`, as a guest that does not keep it alive. None if it is not on this host."""
     with suppress(OSError):
         ours = is_on_this_host(folder) and is_private(folder)
         if ours and str((folder / "node").readlink()) == node:
-            return NamedShelf(folder, None)
+            return NamedStore(folder, None)
     return None
 
 
-class NamedShelf(Shelf):
-    def __init__(self, folder: Path, tenancy: Tenancy | None) -> None:
+class NamedStore(Store):
+    def __init__(self, folder: Path, lease: Lease | None) -> None:
         self.folder = folder
-        self.tenancy = tenancy
-        self.is_guest = tenancy is None
+        self.lease = lease
+        self.is_guest = lease is None
         self.node = str((folder / "node").readlink())
         # Its length counts the drops. It has no content, so it can grow on a full disk.
         self.counter = os.open(folder / "drops", os.O_RDWR | os.O_CREAT, 0o600)
@@ -108,8 +108,8 @@ class NamedShelf(Shelf):
         counter, self.counter = self.counter, -1
         if counter >= 0:
             os.close(counter)
-        if self.tenancy is not None:
-            self.tenancy.leave()
+        if self.lease is not None:
+            self.lease.leave()
 
     def path_of(self, shard: int) -> Path:
         return self.folder / f"{shard}.shard"
@@ -123,13 +123,13 @@ class NamedShelf(Shelf):
 
 
 class _Draft(Draft):
-    def __init__(self, shelf: NamedShelf, shard: int) -> None:
-        self.shelf = shelf
+    def __init__(self, store: NamedStore, shard: int) -> None:
+        self.store = store
         self.shard = shard
         self.spans: list[tuple[int, int]] = []
         self.end = 0
         while True:
-            self.path = shelf.folder / f"{os.urandom(8).hex()}.draft"
+            self.path = store.folder / f"{os.urandom(8).hex()}.draft"
             self.descriptor = os.open(self.path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600)
             with suppress(OSError):
                 fcntl.flock(self.descriptor, fcntl.LOCK_EX)
@@ -144,11 +144,11 @@ class _Draft(Draft):
         try:
             return map_for_writing(self.descriptor, size, offset)
         except OSError as error:
-            raise no_room(str(self.shelf.folder.parent), error) from None
+            raise no_room(str(self.store.folder.parent), error) from None
 
     def commit(self, report: bytes) -> None:
         table = msgspec.msgpack.encode(_Table(self.spans, report))
-        target = self.shelf.path_of(self.shard)
+        target = self.store.path_of(self.shard)
         try:
             with open(self.descriptor, "wb", closefd=False) as file:
                 file.seek(self.end)
@@ -156,7 +156,7 @@ class _Draft(Draft):
             if not target.exists():  # two that pass this together have written the same
                 self.path.rename(target)
         except OSError as error:
-            raise no_room(str(self.shelf.folder.parent), error) from None
+            raise no_room(str(self.store.folder.parent), error) from None
         self.discard()
 
     def discard(self) -> None:

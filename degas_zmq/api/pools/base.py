@@ -1,4 +1,4 @@
-"""A master's workers and the transport to them. One crew serves one run.
+"""A master's workers and the transport to them. One pool serves one run.
 
 asyncio and the sockets are imported only where they are used: a fit in the calling process can take
 less time than they do.
@@ -17,7 +17,7 @@ from degas_zmq.engine.record import Record
 from degas_zmq.transports.zeromq.addresses import Connection
 
 
-class Crew(ABC):
+class Pool(ABC):
     transport: str
     size = 1  # the workers known from the start
     connection: Connection | None = None  # for workers that join by themselves

@@ -11,9 +11,9 @@ from typing import Any
 from msgspec import Struct
 
 from degas_zmq.api.calls import Ending, Observer
-from degas_zmq.api.crews.dask.client import ANSWER_SECONDS, ClusterRun
-from degas_zmq.api.crews.dask.holdings import work_bytes
-from degas_zmq.api.crews.dask.orders import Order, on_loop
+from degas_zmq.api.pools.dask.client import ANSWER_SECONDS, ClusterRun
+from degas_zmq.api.pools.dask.holdings import work_bytes
+from degas_zmq.api.pools.dask.orders import Order, on_loop
 from degas_zmq.data.catalog import Catalog, Summary
 from degas_zmq.data.partitions import Converted
 from degas_zmq.engine.holdings import Bytes

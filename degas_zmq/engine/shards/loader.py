@@ -6,7 +6,7 @@ from degas_zmq.engine import messages as m
 from degas_zmq.engine.holdings import Absent, Bytes, Holdings, digest_of
 
 
-class Porter:
+class Loader:
     """One serves one master."""
 
     def __init__(self, holdings: Holdings) -> None:

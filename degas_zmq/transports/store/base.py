@@ -1,4 +1,4 @@
-"""What every kind of shelf promises.
+"""What every kind of store promises.
 
 - A shard appears whole or not at all, even if its writer is killed. Of two writers of one shard
   the first to finish wins, and neither waits for the other, which may be frozen.
@@ -13,7 +13,7 @@ from msgspec import Struct
 
 from degas_zmq.engine.holdings import NoRoom
 from degas_zmq.pages import Bytes
-from degas_zmq.transports.shelf.tenancy import Tenancy
+from degas_zmq.transports.store.lease import Lease
 
 Allocate = Callable[[int], Bytes]
 
@@ -44,9 +44,9 @@ class Draft(ABC):
     def discard(self) -> None: ...
 
 
-class Shelf(ABC):
-    node: str  # the same in all processes that share this shelf, and in no others
-    tenancy: Tenancy | None = None  # this process's share in the run's folder, if it has one
+class Store(ABC):
+    node: str  # the same in all processes that share this store, and in no others
+    lease: Lease | None = None  # this process's share in the run's folder, if it has one
     is_guest = False  # whether its shards go when another process leaves
 
     @property

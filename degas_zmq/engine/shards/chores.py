@@ -15,8 +15,8 @@ from degas_zmq.engine import messages as m
 from degas_zmq.engine.dispatch import Dispatch
 from degas_zmq.engine.holdings import MAX_FORWARDED, Supply, digest_of
 from degas_zmq.engine.nodes import Group, Node
-from degas_zmq.engine.placement import Placement
 from degas_zmq.engine.roster import Peer
+from degas_zmq.engine.shards.placement import Placement
 from degas_zmq.errors import RunError
 
 POLL_SECONDS = 0.005  # for a chunk that the supply is still making
@@ -36,7 +36,7 @@ class Chores:
     def __init__(self, supply: Supply, placement: Placement, dispatch: Dispatch) -> None:
         self.supply = supply
         self.placement = placement
-        self.stock = placement.stock
+        self.locations = placement.locations
         self.dispatch = dispatch
         self.roster = dispatch.roster
         self.transfers: dict[Peer, Transfer] = {}
@@ -50,12 +50,12 @@ class Chores:
 
     def hand_out(self, now: float) -> None:
         if now >= self.poll_at:
-            self.roster.stirred.update(self.polling)
+            self.roster.to_visit.update(self.polling)
             self.polling, self.poll_at = {}, math.inf
-        for node in list(self.roster.stirred):
+        for node in list(self.roster.to_visit):
             if node.to_load or node.loading or node.to_report or node.to_drop:
                 for peer in list(node.idle.values()):
-                    self._employ(peer, now)
+                    self._assign(peer, now)
 
     def stored(self, peer: Peer, reply: m.Stored, arrays: m.Arrays, now: float) -> None:
         """Take the answer to the chore that `peer` holds."""
@@ -64,14 +64,14 @@ class Chores:
             del self.drops[peer]
             node.dropping = False
         elif reply.digest is not None:
-            self.stock.verify(node, shard, reply.digest)
+            self.locations.verify(node, shard, reply.digest)
             if arrays and digest_of(report := arrays[0].tobytes()) == reply.digest:
-                self.stock.add_report(shard, report)
+                self.locations.add_report(shard, report)
             if peer.operation == m.LOAD and shard not in node.held:
                 self._measure(node, shard, now - peer.sent_at)
             self._end_load(peer, shard)
-            self.stock.gain(node, [shard])
-            if shard in self.stock.unreported:
+            self.locations.gain(node, [shard])
+            if shard in self.locations.unreported:
                 node.to_report.append(shard)
         elif (transfer := self.transfers.get(peer)) and reply.offset <= transfer.sent_until:
             transfer.offset = reply.offset
@@ -97,12 +97,12 @@ class Chores:
         self.placement.list_chores(node)
 
     def _measure(self, node: Node, shard: int, seconds: float) -> None:
-        rate = seconds / self.stock.sizes[shard]
+        rate = seconds / self.locations.sizes[shard]
         node.read_rate = rate if node.read_rate is None else (node.read_rate + rate) / 2
         if not node.lagging:
             self.load_seconds = (self.load_seconds + seconds) / 2
 
-    def _employ(self, peer: Peer, now: float) -> None:
+    def _assign(self, peer: Peer, now: float) -> None:
         node = peer.node
         if peer in self.transfers:
             self._forward(peer, now)
@@ -118,7 +118,11 @@ class Chores:
     def _next_report(self, node: Node) -> int | None:
         while node.to_report:
             shard = node.to_report.pop()
-            if shard in self.stock.unreported and shard in node.held and shard not in node.loading:
+            if (
+                shard in self.locations.unreported
+                and shard in node.held
+                and shard not in node.loading
+            ):
                 return shard
         return None
 
@@ -131,7 +135,7 @@ class Chores:
         if not node.to_load:
             return None
         best = min(node.to_load, key=lambda group: self._urgency(group, node))
-        can_work = len(node.groups) > 1 and not self.stock.unloaded
+        can_work = len(node.groups) > 1 and not self.locations.unloaded
         if can_work and self._urgency(best, node) == FURTHER_COPY:
             return best if self._may_copy(node, now) else None
         return best
@@ -147,12 +151,12 @@ class Chores:
     def _urgency(self, group: Group, node: Node) -> int:
         if any(not holder.lagging for holder in group.holders):
             return FURTHER_COPY
-        if group.used_at == self.placement.commands and not self.stock.unloaded:
+        if group.used_at == self.placement.commands and not self.locations.unloaded:
             return NEEDED
         return FIRST_COPY if group.owners[:1] == [node] else UNHELD
 
     def _load(self, peer: Peer, group: Group, now: float) -> None:
-        node, sizes = peer.node, self.stock.sizes
+        node, sizes = peer.node, self.locations.sizes
         shard = node.to_load[group][-1]
         coming = sizes[shard] + sum(sizes[other] for other in node.loading - node.held)
         if node.held_bytes + coming > node.capacity:
@@ -170,7 +174,7 @@ class Chores:
 
     def _read(self, peer: Peer, shard: int, now: float) -> None:
         peer.node.loading.add(shard)
-        request = np.array([shard in self.stock.unreported, shard in peer.node.held], np.int64)
+        request = np.array([shard in self.locations.unreported, shard in peer.node.held], np.int64)
         self._send(peer, m.LOAD, shard, (request,), now)
 
     def _forward(self, peer: Peer, now: float) -> None:
@@ -184,18 +188,18 @@ class Chores:
         if not chunk.size:
             raise RunError(f"shard {shard} reached {peer.node.host} damaged; start the run again")
         transfer.sent_until = offset + chunk.size
-        request = np.array([shard in self.stock.unreported, offset])
+        request = np.array([shard in self.locations.unreported, offset])
         self._send(peer, m.RECEIVE, shard, (request, chunk), now)
 
     def _drop(self, peer: Peer, shards: list[int], now: float) -> None:
         node = peer.node
         node.to_drop = []
         if shards := [shard for shard in shards if shard not in node.wanted]:
-            self.stock.lose(node, shards)
+            self.locations.lose(node, shards)
             self.drops[peer], node.dropping = shards, True
             self._send(peer, m.DROP, 0, (np.array(shards),), now)
         else:
-            self._employ(peer, now)
+            self._assign(peer, now)
 
     def _end_load(self, peer: Peer, shard: int) -> None:
         peer.node.loading.discard(shard)
@@ -205,13 +209,13 @@ class Chores:
         if not self.forwarded[shard]:
             del self.forwarded[shard]
             self.supply.release(shard)
-            self.roster.stirred.update(self.queued)
+            self.roster.to_visit.update(self.queued)
             self.queued = {}
 
     def _send(self, peer: Peer, operation: str, shard: int, arrays: m.Arrays, now: float) -> None:
         dispatch = self.dispatch
         peer.task = next(dispatch.ids)
         peer.operation, peer.index, peer.sent_at = operation, shard, now
-        self.roster.engage(peer)
+        self.roster.mark_busy(peer)
         task = m.Task(dispatch.session, peer.task, 0, operation, shard)
         dispatch.outbox.append((peer.name, task, arrays))

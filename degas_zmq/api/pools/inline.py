@@ -1,14 +1,14 @@
 """One worker, in the master's own process."""
 
-from degas_zmq.api.crews.base import Crew
 from degas_zmq.api.forwarding import Forwarder
 from degas_zmq.api.holdings import NodeHoldings
+from degas_zmq.api.pools.base import Pool
 from degas_zmq.api.work import OperatorSource, make_worker
 from degas_zmq.engine.master import Master, Watch
 from degas_zmq.transports.inline import run_inline
 
 
-class InlineCrew(Crew):
+class InlinePool(Pool):
     transport = "inline"
 
     def __init__(self, operator: OperatorSource | None = None) -> None:
@@ -16,7 +16,7 @@ class InlineCrew(Crew):
 
     def run(self, master: Master, watch: Watch) -> None:
         supply = master.work.supply
-        holdings = NodeHoldings(lent=supply.shelf) if isinstance(supply, Forwarder) else None
+        holdings = NodeHoldings(lent=supply.store) if isinstance(supply, Forwarder) else None
         run_inline(master, make_worker(holdings, self.operator), watch)
 
     async def serve(self, master: Master, watch: Watch) -> None:

@@ -13,7 +13,7 @@ from degas_zmq.engine.roster import Roster
 from degas_zmq.errors import InputError
 
 
-class Stock:
+class Locations:
     def __init__(self, supply: Supply, roster: Roster, record: Record) -> None:
         self.roster = roster
         self.record = record
@@ -96,7 +96,7 @@ class Stock:
         group.counts[node] = group.counts.get(node, 0) + 1
         if group.counts[node] == len(group.shards):
             group.holders[node] = node.groups[group] = None
-            self.roster.stirred[node] = None
+            self.roster.to_visit[node] = None
 
     def _publish(self, node: Node) -> None:
         self.record.shards_loaded = len(self.sizes) - len(self.unloaded)

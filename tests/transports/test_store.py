@@ -1,4 +1,4 @@
-"""A node's shelf, of each kind, as two of its processes see it."""
+"""A node's store, of each kind, as two of its processes see it."""
 
 import errno
 import fcntl
@@ -17,15 +17,15 @@ import pytest
 from degas_zmq.errors import InputError
 from degas_zmq.pages import HUGE
 from degas_zmq.resources import launched_on_node
-from degas_zmq.transports.shelf import named, nameless
-from degas_zmq.transports.shelf.budget import IMPORT_BYTES, Budget
-from degas_zmq.transports.shelf.finding import Directions, find_shelf, new_shelf
-from degas_zmq.transports.shelf.plain import PlainShelf
+from degas_zmq.transports.store import named, nameless
+from degas_zmq.transports.store.budget import IMPORT_BYTES, Budget
+from degas_zmq.transports.store.finding import StoreAddress, find_store, new_store
+from degas_zmq.transports.store.plain import PlainStore
 from tests.clusters.machines import can_unshare
 from tests.support import require
 
 SIZES = [100, 0, HUGE + 5, 5000]
-ELSEWHERE = Directions("another host")
+ELSEWHERE = StoreAddress("another host")
 
 
 def content(shard, sizes=SIZES):
@@ -41,8 +41,8 @@ def fill(allocate, shard, sizes=SIZES):
     return b"report %d" % shard
 
 
-def put(shelf, shard, sizes=SIZES):
-    shelf.put(shard, lambda allocate: fill(allocate, shard, sizes))
+def put(store, shard, sizes=SIZES):
+    store.put(shard, lambda allocate: fill(allocate, shard, sizes))
 
 
 def is_whole(opened, shard, sizes=SIZES):
@@ -50,11 +50,11 @@ def is_whole(opened, shard, sizes=SIZES):
     return opened.report == b"report %d" % shard and all(np.array_equal(*pair) for pair in pairs)
 
 
-def stored_bytes(shelf):
+def stored_bytes(store):
     """By the kernel's count."""
-    if isinstance(shelf, named.NamedShelf):
-        return sum(512 * path.lstat().st_blocks for path in shelf.folder.iterdir())
-    return sum(512 * os.fstat(descriptor).st_blocks for descriptor in shelf.tiers)
+    if isinstance(store, named.NamedStore):
+        return sum(512 * path.lstat().st_blocks for path in store.folder.iterdir())
+    return sum(512 * os.fstat(descriptor).st_blocks for descriptor in store.tiers)
 
 
 @pytest.fixture(autouse=True)
@@ -65,21 +65,21 @@ def temporary(tmp_path, monkeypatch):
 
 
 @pytest.fixture(params=["memory", "spilled", "mixed", "scratch"])
-def shelves(request, tmp_path):
-    """A master's shelf, and a function by which a worker finds it."""
+def stores(request, tmp_path):
+    """A master's store, and a function by which a worker finds it."""
     budget = {"memory": 10**9, "mixed": HUGE + 10_000}.get(request.param, 0)
     scratch = str(tmp_path / "scratch") if request.param == "scratch" else None
     with ExitStack() as stack:
-        first = stack.enter_context(closing(new_shelf("run", scratch, budget)))
-        directions = Directions.to(first)
+        first = stack.enter_context(closing(new_store("run", scratch, budget)))
+        directions = StoreAddress.to(first)
         yield (
             first,
-            lambda: stack.enter_context(closing(find_shelf("run", None, budget, directions))),
+            lambda: stack.enter_context(closing(find_store("run", None, budget, directions))),
         )
 
 
-def test_what_one_process_puts_the_other_reads(shelves):
-    first, join = shelves
+def test_what_one_process_puts_the_other_reads(stores):
+    first, join = stores
     second = join()
     assert first.node == second.node and second.open(3) is None
     put(first, 3)
@@ -90,16 +90,16 @@ def test_what_one_process_puts_the_other_reads(shelves):
     assert first.open(3).buffers[0][7] == 0
 
 
-def test_a_plain_shelf_holds_and_drops():
-    shelf = PlainShelf(10**9)
-    put(shelf, 2)
-    assert shelf.held() == [2] and is_whole(shelf.open(2), 2)
-    shelf.drop(2)
-    assert shelf.open(2) is None and shelf.drops == 1
+def test_a_plain_store_holds_and_drops():
+    store = PlainStore(10**9)
+    put(store, 2)
+    assert store.held() == [2] and is_whole(store.open(2), 2)
+    store.drop(2)
+    assert store.open(2) is None and store.drops == 1
 
 
-def test_a_drop_spares_a_reader_and_then_frees_the_space(shelves):
-    first, join = shelves
+def test_a_drop_spares_a_reader_and_then_frees_the_space(stores):
+    first, join = stores
     second = join()
     put(first, 0)
     opened, drops = second.open(0), second.drops
@@ -112,8 +112,8 @@ def test_a_drop_spares_a_reader_and_then_frees_the_space(shelves):
     assert stored_bytes(first) < HUGE / 10
 
 
-def test_of_two_writers_one_copy_stays_and_neither_waits(shelves):
-    first, join = shelves
+def test_of_two_writers_one_copy_stays_and_neither_waits(stores):
+    first, join = stores
     slow = first.draft(5)
     report = fill(slow.allocate, 5)
     second = join()
@@ -124,8 +124,8 @@ def test_of_two_writers_one_copy_stays_and_neither_waits(shelves):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
-def test_a_killed_writer_leaves_no_half_shard_and_no_waste(shelves):
-    first, join = shelves
+def test_a_killed_writer_leaves_no_half_shard_and_no_waste(stores):
+    first, join = stores
     if (pid := os.fork()) == 0:
         try:
             fill(join().draft(1).allocate, 1)
@@ -137,22 +137,22 @@ def test_a_killed_writer_leaves_no_half_shard_and_no_waste(shelves):
     assert is_whole(first.open(1), 1) and stored_bytes(first) < 1.5 * HUGE
 
 
-def test_a_failed_conversion_leaves_nothing(shelves):
+def test_a_failed_conversion_leaves_nothing(stores):
     def convert(allocate):
         fill(allocate, 0)
         raise InputError("damaged")
 
-    first, _ = shelves
+    first, _ = stores
     with pytest.raises(InputError, match="damaged"):
         first.put(0, convert)
     assert first.held() == [] and stored_bytes(first) < HUGE / 10
 
 
-def test_many_shards_take_no_descriptors_and_at_most_a_mapping_each(shelves):
+def test_many_shards_take_no_descriptors_and_at_most_a_mapping_each(stores):
     def counts():
         return len(os.listdir("/proc/self/fd")), Path("/proc/self/maps").read_text().count("\n")  # noqa: PTH208
 
-    first, _ = shelves
+    first, _ = stores
     descriptors, mappings = counts()
     opened = []
     for shard in range(300):
@@ -163,37 +163,37 @@ def test_many_shards_take_no_descriptors_and_at_most_a_mapping_each(shelves):
 
 
 def test_shared_memory_stays_within_its_budget_and_has_no_name(temporary):
-    with closing(new_shelf("run", None, 5 * HUGE // 2)) as shelf:
+    with closing(new_store("run", None, 5 * HUGE // 2)) as store:
         for shard in range(4):
-            put(shelf, shard)
-        assert 2 * HUGE < 512 * os.fstat(shelf.tiers[0]).st_blocks <= 5 * HUGE // 2
-        assert all(is_whole(shelf.open(shard), shard) for shard in range(4))
+            put(store, shard)
+        assert 2 * HUGE < 512 * os.fstat(store.tiers[0]).st_blocks <= 5 * HUGE // 2
+        assert all(is_whole(store.open(shard), shard) for shard in range(4))
         assert not list(temporary.iterdir())
 
 
 def test_workers_far_from_the_master_meet_and_outlive_the_first(temporary):
-    first, second = (find_shelf("run", None, 10**9, ELSEWHERE) for _ in range(2))
-    other = find_shelf("other run", None, 10**9, ELSEWHERE)
+    first, second = (find_store("run", None, 10**9, ELSEWHERE) for _ in range(2))
+    other = find_store("other run", None, 10**9, ELSEWHERE)
     put(first, 0)
     first.close()
-    third = find_shelf("run", None, 10**9, ELSEWHERE)
+    third = find_store("run", None, 10**9, ELSEWHERE)
     assert first.node == second.node == third.node != other.node
     assert is_whole(third.open(0), 0) and other.held() == []
-    for shelf in second, third, other:
-        shelf.close()
+    for store in second, third, other:
+        store.close()
     assert not list(temporary.iterdir())
 
 
 def test_directions_to_anything_else_are_not_followed(tmp_path):
     with (tmp_path / "own").open("wb") as file:
         address = nameless.Address("0" * 16, os.getpid(), [file.fileno()] * 2, 0, "")
-        assert Directions("0" * 16, address=address).follow(0) is None
-    assert Directions("0" * 16, folder=bytes(tmp_path)).follow(0) is None
+        assert StoreAddress("0" * 16, address=address).follow(0) is None
+    assert StoreAddress("0" * 16, folder=bytes(tmp_path)).follow(0) is None
 
 
 def test_scratch_is_made_kept_private_and_emptied_by_the_last_to_leave(tmp_path):
     scratch = tmp_path / "new" / "scratch"
-    first, second = (find_shelf("run", str(scratch), 10**9, ELSEWHERE) for _ in range(2))
+    first, second = (find_store("run", str(scratch), 10**9, ELSEWHERE) for _ in range(2))
     put(first, 0)
     modes = {p.name: stat.S_IMODE(p.stat().st_mode) for p in scratch.rglob("*") if p.exists()}
     assert modes.pop(first.folder.name) == 0o700 and set(modes.values()) == {0o600}
@@ -258,13 +258,13 @@ def test_the_default_budget_heeds_a_slurm_job(monkeypatch):
 def test_a_scratch_that_cannot_be_one_is_named(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     with pytest.raises(InputError, match=r"cannot write to .*file.*--scratch"):
-        new_shelf("run", str(tmp_path / "file"), 0)
+        new_store("run", str(tmp_path / "file"), 0)
     monkeypatch.delenv("LOCAL", raising=False)
     with pytest.raises(InputError, match="set the variable"):
-        new_shelf("run", "$LOCAL/shards", 0)
+        new_store("run", "$LOCAL/shards", 0)
     monkeypatch.setenv("LOCAL", str(tmp_path))
-    with closing(new_shelf("run", "$LOCAL/shards", 0)) as shelf:
-        assert shelf.folder.parent == tmp_path / "shards"
+    with closing(new_store("run", "$LOCAL/shards", 0)) as store:
+        assert store.folder.parent == tmp_path / "shards"
 
 
 @pytest.mark.parametrize(("scratch", "cause"), [(True, "No space left"), (False, "on a disk")])
@@ -272,16 +272,16 @@ def test_a_full_disk_is_an_error_and_spares_what_is_held(tmp_path, scratch, caus
     require(can_unshare(), "mount namespaces")
     code = f"""if True:
         from degas_zmq.engine.holdings import NoRoom
-        from degas_zmq.transports.shelf.finding import new_shelf
-        shelf = new_shelf("run", {str(tmp_path) if scratch else None!r}, 3_000_000)
+        from degas_zmq.transports.store.finding import new_store
+        store = new_store("run", {str(tmp_path) if scratch else None!r}, 3_000_000)
         def convert(allocate):
             allocate(2_000_000)[:] = 1
             return b""
-        shelf.put(0, convert)
+        store.put(0, convert)
         try:
-            shelf.put(1, convert)
+            store.put(1, convert)
         except NoRoom as error:
-            print(shelf.held(), shelf.open(0).buffers[0].sum(), error)
+            print(store.held(), store.open(0).buffers[0].sum(), error)
     """
     mount = f'mount -t tmpfs -o size=3m tmpfs {tmp_path} && TMPDIR={tmp_path} exec "$@"'
     command = ["unshare", "--mount", "sh", "-c", mount, "-", sys.executable, "-c", code]
