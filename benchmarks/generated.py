@@ -142,6 +142,26 @@ def genotypes(rows: int = 5000, features: int = 50_000, seed: int = 0):
     return np.ascontiguousarray(X.T), signal / signal.std() + random.normal(size=rows)
 
 
+def correlated(rows: int, features: int, correlation: float):
+    """Autoregressive features, of which one in 20 matters; they explain most of the variance."""
+    random = np.random.default_rng(4)
+    X = np.array([*autoregressive(random, rows, features, correlation)])
+    signal = (random.normal(size=features) * (random.permutation(features) < features / 20)) @ X
+    return np.ascontiguousarray(X.T), signal / signal.std() + random.normal(size=rows) / 2
+
+
+def words(rows: int, features: int, length: int = 200):
+    """Texts of `length` words at Zipf frequencies, as sparse rows of unit norm, with labels."""
+    from scipy.sparse import csr_array, diags_array
+
+    random = np.random.default_rng(5)
+    places = np.arange(rows, dtype=np.int32).repeat(length), zipf(random, features, rows * length)
+    X = csr_array((np.ones(rows * length), places), (rows, features)).log1p()
+    X = diags_array((X * X).sum(axis=1) ** -0.5) @ X
+    signal = X @ (random.normal(size=features) * (random.random(features) < 0.2))
+    return X, 3 * (signal - signal.mean()) / signal.std() + random.logistic(size=rows) > 0
+
+
 def _write_arrays(make, location: Path) -> None:
     X, y = make()
     unfinished = location.with_name(f".{location.name}")

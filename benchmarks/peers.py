@@ -1,205 +1,263 @@
-"""degas-zmq beside other solvers: whole processes, the same file, the same accuracy.
+"""degas-zmq beside other solvers: the same file, the same cores, the same accuracy.
 
-    python -m benchmarks.peers --python PEERS_VENV/bin/python [PROBLEM ...]
+    python -m benchmarks.peers [PROBLEM ...] --python PEERS/bin/python ADELIE/bin/python
 
-docs/speed.md has the method, the peers to install and where to get the data.
+The first run on a problem surveys every peer, and keeps what it finds (benchmarks/reference.py).
+Later runs time only the fastest, in turns with ours. The table goes to standard output, and the
+progress to standard error. docs/speed.md has the method, the peers and where to get the data.
 """
 
 import argparse
-import json
+import math
 import shutil
 import statistics
 import sys
 import tempfile
+from contextlib import ExitStack, closing, redirect_stdout
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
-import numpy as np
-from scipy.sparse import csr_array
-
+from benchmarks.judge import ACCURACY
 from benchmarks.problems import PROBLEMS
+from benchmarks.reference import Reference
 from benchmarks.rivals import PEERS
-from benchmarks.timing import reporting_steal, solve, timed
-from tests.support import duality_gap, null_objective, objective
+from benchmarks.runners import (
+    Ended,
+    LiblinearProgram,
+    OurCommand,
+    OurFit,
+    Served,
+    TimedOut,
+    installed,
+)
+from benchmarks.timing import reporting_steal
+from benchmarks.tolerances import TOLERANCES, loosest
 
-ACCURACY = 1e-6  # above the optimum, relative to the null objective
-TOLERANCES = [float(f"{digit}e-{power}") for power in range(1, 13) for digit in (3, 1)]
-OURS = "degas-zmq"
-CLOSE = 2.5  # a peer within this factor of our time is timed again, in turns with us
-
-
-class Judge:
-    """The one function that every solver's answer goes through. It shares no code with any."""
-
-    def __init__(self, problem, scratch):
-        self.X, self.y = problem.load()
-        if problem.l1_frac is not None:
-            residual = self.y - problem.intercept * self.y.mean()
-            largest = np.abs(self.X.T @ residual).max() / len(self.y)
-            l1 = problem.l1_frac * largest / (1 if problem.loss == "lasso" else 2)
-            problem = replace(problem, l1=float(l1))
-        self.problem = problem
-        self.null = null_objective(problem.loss, self.y, problem.intercept)
-        # A lower bound on each optimum: a tight solution, less its gap as recomputed here.
-        W, b = run_ours(problem, scratch, 1e-10, 600)[1:3]
-        gaps = self._each(partial(duality_gap, intercept=problem.intercept), W, b)
-        if gaps.max() > ACCURACY / 100:
-            raise SystemExit(f"the reference solution has a gap of {gaps.max():.1e}")
-        self.optima = self._each(objective, W, b) - gaps * self.null
-
-    def excess(self, W, b):
-        return float((self._each(objective, W, b) - self.optima).max() / self.null)
-
-    def _each(self, measure, W, b):
-        p = self.problem
-        models = zip(np.asarray(W, float), np.broadcast_to(b, len(W)), p.penalties(), strict=True)
-        return np.array([measure(p.loss, self.X, self.y, w, c, l1, p.l2) for w, c, l1 in models])
+PROGRAM = "LIBLINEAR's program"
+OURS, INLINE, COMMAND = "degas-zmq", "degas-zmq, no workers", "degas-zmq solve"
+SHORTEST_LIMIT = 1.0  # seconds; a first fit may have imports to make
+HEADINGS = "problem", "our fit", "no workers", "fastest peer", "its fit", "share"
+HEADINGS += "our process", "fastest peer", "its process", "share"
 
 
-# A runner returns (timing, coefficients, intercepts, seconds of the fit alone, remark).
+class Row:
+    """One problem. A peer's entry in `self.found` has its `tol` and its seconds, `fit` and `whole`;
+    or the `error` that ended it, with the seconds that its fit is `over` if it timed out.
+    """
 
+    def __init__(self, name, given, scratch):
+        self.name, self.given, self.scratch = name, given, scratch
+        self.reference = Reference(name, PROBLEMS[name])
+        self.found = self.reference.solvers
+        peers = [peer for peer in PEERS if PEERS[peer].solves(self.reference.problem)]
+        peers += [PROGRAM] * LiblinearProgram.solves(self.reference.problem)
+        self.peers = [peer for peer in peers if peer in (given.only or peers)]
 
-def run_ours(problem, scratch, tol, timeout, memory=False):
-    run = scratch / "run"
-    shutil.rmtree(run, ignore_errors=True)
-    timing, result = solve([*problem.flags(), "--tol", tol], run, timeout=timeout, memory=memory)
-    with np.load(run / ("path.npz" if problem.path else "model.npz")) as stored:
-        if problem.path:
-            parts = stored["values"], stored["indices"], stored["indptr"]
-            W = csr_array(parts, shape=tuple(stored["shape"])).toarray()
-        else:
-            W = stored["coef"][None]
-        b = stored["intercept"].ravel()
-    return timing, W, b, result["seconds"], f"{result['method']}, {result['updates']} updates"
+    def runner(self, peer):
+        """None if it is not installed."""
+        if peer == PROGRAM:
+            found = shutil.which("liblinear-train")
+            return found and LiblinearProgram(self.reference, self.scratch)
+        found = installed(PEERS[peer].package, tuple(self.given.python))
+        return found and Served(found[0], peer, self.name, self.reference.problem.l1, self.scratch)
 
+    def fastest(self, measure):
+        timed = [peer for peer in self.peers if self.found.get(peer, {}).get(measure)]
+        return min(timed, key=lambda peer: self.found[peer][measure], default=None)
 
-def run_peer(python, peer, name, problem, scratch, tol, timeout, memory=False):
-    out = scratch / "peer.npz"
-    command = [python, "-m", "benchmarks.rivals", peer, name, repr(problem.l1), tol, out]
-    timing = timed(command, timeout, memory=memory)
-    if timing.error:
-        return timing, None, None, None, ""
-    with np.load(out) as stored:
-        return timing, stored["w"], stored["b"], float(stored["seconds"]), ""
+    def survey(self):
+        for peer in self.peers:
+            if peer in self.found and not self.given.again:
+                continue
+            if not (runner := self.runner(peer)):
+                print(f"{self.name}, {peer}: not installed")
+                continue
+            start = self.found.pop(peer, {}).get(
+                "tol", PEERS[peer].start if peer in PEERS else 1e-3
+            )
+            with closing(runner):
+                self.found[peer] = self._surveyed(peer, runner, start)
+            print(f"{self.name}, {peer}: {self.found[peer]}")
+            self.reference.save()
 
+    def _surveyed(self, peer, runner, start):
+        runs, limits = {}, []
 
-def run_liblinear_command(samples, problem, scratch, tol, timeout, memory=False):
-    """LIBLINEAR's own program. It reads its file twice, so a compressed one is unpacked first."""
-    script = (
-        'gzip -dcf "$1" > "$2/plain" && liblinear-train -q -s 6 -c "$3" -e "$4" "$2/plain" "$2/w"'
-    )
-    arguments = [problem.location, scratch, repr(1 / (samples * problem.l1)), tol]
-    timing = timed(["sh", "-c", script, "sh", *arguments], timeout, memory=memory)
-    if timing.error:
-        return timing, None, None, None, ""
-    head, weights = (scratch / "w").read_text().split("\nw\n")
-    sign = float(head.split("label ")[1].split()[0])
-    return timing, sign * np.array(weights.split(), float)[None], 0.0, None, ""
+        def excess_at(tol):
+            try:
+                runs[tol] = runner.run(tol, limit)
+            except TimedOut:
+                limits.append(limit)
+                return None
+            return self._excess(peer, tol, runs[tol])
 
+        try:
+            if isinstance(runner, Served):
+                runner.start()
+            limit = self._limit(runner.startup)
+            tol = loosest(excess_at, start)
+            if tol and runs[tol].fit and runs[tol].fit < SHORTEST_LIMIT:
+                warm = [runner.run(tol, self.given.timeout).fit for _ in range(3)]
+                runs[tol] = replace(runs[tol], fit=statistics.median(warm))
+        except Ended as error:
+            return {"error": str(error)}
+        if tol is None and limits:
+            return {"error": "timed out", "over": limit}
+        if tol is None:
+            return {"error": "never accurate enough"}
+        run = runs[tol]
+        return {"tol": tol, "fit": run.fit, "whole": run.whole or runner.startup + run.fit}
 
-def measure(runner, judge, timeout, repeats, first_tol):
-    """Find the loosest tolerance that is accurate enough, then time it. Every run must pass."""
-    last = None
-    for tol in (t for t in TOLERANCES if t <= first_tol):
-        runs = []
-        while len(runs) < repeats:
-            timing, W, b, fit, remark = runner(tol, timeout)
-            if timing.error:
-                return {"tol": tol, "error": timing.error}
-            if not (excess := judge.excess(W, b)) <= ACCURACY:
-                break
-            runs.append((timing.seconds, fit))
-            if len(runs) >= 3 and sum(seconds for seconds, _ in runs) > 15:
-                break
-        if excess <= ACCURACY:
-            seconds, fits = zip(*runs, strict=True)
-            return {
-                "tol": tol,
-                "seconds": sorted(seconds),
-                "fit": None if fit is None else statistics.median(fits),
-                "peak_mb": runner(tol, 2 * timeout, memory=True)[0].peak_bytes / 1e6,
-                "remark": remark,
-            }
-        if tol < 1e-7 and excess == last:
-            break
-        last = excess
-    return {"tol": tol, "error": f"never accurate enough ({excess:.0e})"}
-
-
-def compare(name, arguments, earlier, scratch):
-    judge = Judge(PROBLEMS[name], scratch)
-    problem = judge.problem
-    runners = {OURS: partial(run_ours, problem, scratch)}
-    plain_l1 = problem.loss == "logistic" and not (problem.l2 or problem.intercept)
-    if plain_l1 and problem.is_libsvm and not problem.python_peers_only:
-        runners["LIBLINEAR program"] = partial(
-            run_liblinear_command, len(judge.y), problem, scratch
+    def _limit(self, startup):
+        """Seconds past which a peer has neither the fastest fit nor the fastest process."""
+        fit, whole = (
+            self.given.patience * self.found[peer][measure] if peer else math.inf
+            for measure in ("fit", "whole")
+            for peer in [self.fastest(measure)]
         )
-    for peer, (_, solves) in PEERS.items():
-        if solves(problem):
-            runners[peer] = partial(run_peer, arguments.python, peer, name, problem, scratch)
-    rows, fastest = {}, np.inf
-    for solver in sorted(runners, key=lambda s: (s != OURS, median_of(earlier.get(s, {})))):
-        if solver != OURS and arguments.only and not any(p in solver for p in arguments.only):
-            continue
-        timeout = min(arguments.timeout, max(arguments.patience * fastest, 5.0))
-        first = earlier.get(solver, {}).get("tol", 1.0) if solver != OURS else 1.0
-        rows[solver] = measure(runners[solver], judge, timeout, arguments.repeats, first)
-        fastest = fastest if solver == OURS else min(fastest, median_of(rows[solver]))
-        print(line(name, solver, rows[solver]), flush=True)
-    if fastest < CLOSE * median_of(rows[OURS]):
-        rival = next(s for s in rows if s != OURS and median_of(rows[s]) == fastest)
-        take_turns({s: (runners[s], rows[s]) for s in (OURS, rival)}, 2 * arguments.repeats + 1)
-        fastest = median_of(rows[rival])
-        print(*(line(name, f"{s}, in turns", rows[s]) for s in (OURS, rival)), sep="\n")
-    share = median_of(rows[OURS]) / min(fastest, arguments.timeout)
-    bound = "under " if fastest == np.inf else ""
-    print(f"| {name} | **share of the fastest peer** | | **{bound}{share:.3f}** |")
-    return rows
+        return min(self.given.timeout, max(fit, whole - startup, SHORTEST_LIMIT))
+
+    def _excess(self, solver, tol, run):
+        excess = self.reference.excess(run.answer)
+        print(f"  {solver} at {tol:g}: {run.fit or run.whole:.3f} s, excess {excess:.1e}")
+        return excess
+
+    def our_tolerance(self, runner):
+        """Searched on every run, since the product changes. That warms this process too."""
+        if self.given.tol:
+            return self.given.tol
+
+        def excess_at(tol):
+            return self._excess(OURS, tol, runner.run(tol, math.inf))
+
+        tol = loosest(excess_at, self.found.get(OURS, {}).get("tol", 1e-4))
+        if tol is None:
+            raise SystemExit(f"{self.name}: {OURS} is never accurate enough")
+        self.found[OURS] = {"tol": tol}
+        return tol
+
+    def take_turns(self, entries):
+        """Median seconds of `entries`: by (solver, measure), a runner and its first tolerance.
+
+        They alternate, so that a drift in the machine's pace hits all. Every run that counts is
+        accurate enough: one that is not starts its entry again, at the next tolerance.
+        """
+        seconds = {key: [] for key in entries}
+        tolerances = {key: tol for key, (_, tol) in entries.items()}
+        while waiting := [key for key in entries if self._needs_more(seconds[key])]:
+            for key in waiting:
+                (solver, measure), runner, tol = key, entries[key][0], tolerances[key]
+                if measure == "whole":
+                    runner.close()
+                run = runner.run(tol, 10 * self.given.timeout)
+                if not self._excess(solver, tol, run) <= ACCURACY:
+                    seconds[key], tolerances[key] = [], max(t for t in TOLERANCES if t < tol)
+                else:
+                    seconds[key].append(getattr(run, measure))
+        return {key: statistics.median(runs) for key, runs in seconds.items()}
+
+    def _needs_more(self, runs):
+        return len(runs) < self.given.repeats and sum(runs) < self.given.slow
+
+    def timed(self):
+        """Its line of the table."""
+        entries = {}
+        with ExitStack() as stack:
+            # A peer's whole process comes first, which leaves it warm for its fit alone.
+            rivals = {measure: self.fastest(measure) for measure in ("whole", "fit")}
+            runners = {}
+            for measure, peer in rivals.items():
+                if peer and self.found[peer][measure] < self.given.slow:
+                    if not runners.setdefault(peer, self.runner(peer)):
+                        raise SystemExit(f"{peer} is not installed; give --python its interpreter")
+                    stack.enter_context(closing(runners[peer]))
+                    entries[peer, measure] = runners[peer], self.found[peer]["tol"]
+            default, command = (
+                OurFit(self.reference, None),
+                OurCommand(self.reference, self.scratch),
+            )
+            tol = self.our_tolerance(default)
+            entries[OURS, "fit"] = default, tol
+            entries[INLINE, "fit"] = OurFit(self.reference, 0), tol
+            entries[COMMAND, "whole"] = command, tol
+            medians = self.take_turns(entries)
+        for (solver, measure), seconds in medians.items():
+            if solver in self.peers:
+                self.found[solver][measure] = seconds
+        self.reference.save()
+        cells = [self.name, _figure(medians[OURS, "fit"]), _figure(medians[INLINE, "fit"])]
+        cells += self._against(medians[OURS, "fit"], "fit", medians)
+        cells += [_figure(medians[COMMAND, "whole"])]
+        cells += self._against(medians[COMMAND, "whole"], "whole", medians)
+        if self.given.memory:
+            peer = rivals["whole"]
+            theirs = peer and self.runner(peer).peak_bytes(self.found[peer]["tol"])
+            cells += [
+                f"{size / 1e6:,.0f}" if size else "" for size in (command.peak_bytes(tol), theirs)
+            ]
+        return cells
+
+    def _against(self, ours, measure, medians):
+        if peer := self.fastest(measure):
+            theirs, mark = self.found[peer][measure], "" if (peer, measure) in medians else "†"
+            return [peer, _figure(theirs) + mark, f"**{ours / theirs:.2g}**"]
+        bounds = [
+            self.found[peer]["over"] for peer in self.peers if "over" in self.found.get(peer, {})
+        ]
+        if not bounds:
+            return ["none", "", ""]
+        return [
+            "none finished",
+            f"over {_figure(min(bounds))}†",
+            f"**under {ours / min(bounds):.2g}**",
+        ]
 
 
-def take_turns(solvers, rounds):
-    """Time the solvers again, alternately, so that a drift in the machine's pace hits both."""
-    runs = [[runner(row["tol"], 600) for runner, row in solvers.values()] for _ in range(rounds)]
-    for (_, row), own in zip(solvers.values(), zip(*runs, strict=True), strict=True):
-        row["seconds"] = sorted(run[0].seconds for run in own)
-        row["fit"] = row["fit"] and statistics.median(run[3] for run in own)
+def _figure(seconds):
+    return f"{seconds:.3g}"
 
 
-def median_of(row):
-    return statistics.median(row.get("seconds", [np.inf]))
-
-
-def line(name, solver, row):
-    if "error" in row:
-        return f"| {name} | {solver} | {row['tol']:g} | {row['error']} |"
-    spread = f"{row['seconds'][0]:.2f}–{row['seconds'][-1]:.2f}"
-    fit = "" if row["fit"] is None else f"{row['fit']:.2f}"
-    figures = [f"{median_of(row):.2f}", spread, fit, f"{row['peak_mb']:.0f}", row["remark"]]
-    return f"| {' | '.join([name, solver, format(row['tol'], 'g'), *figures])} |"
-
-
-def main():
+def parse(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("problems", nargs="*", help=f"default: {', '.join(PROBLEMS)}")
-    parser.add_argument("--python", default=sys.executable, help="the interpreter with the peers")
-    parser.add_argument("--only", nargs="+", help="peers whose names contain one of these")
-    parser.add_argument("--repeats", type=int, default=5, help="3 for a solver that is slow")
-    parser.add_argument("--timeout", type=float, default=180, help="seconds for one run")
-    parser.add_argument("--patience", type=float, default=3, help="times the fastest peer so far")
-    parser.add_argument("--save", type=Path, help="JSON; peers start from the tolerances in it")
-    arguments = parser.parse_args()
-    saved = arguments.save
-    results = json.loads(saved.read_text()) if saved and saved.exists() else {}
-    print("| problem | solver | tolerance | median s | range | fit s | peak MB | method |")
-    print("| --- " * 8 + "|")
-    for name in arguments.problems or PROBLEMS:
-        with tempfile.TemporaryDirectory() as scratch, reporting_steal():
-            earlier = results.get(name, {})
-            results[name] = earlier | compare(name, arguments, earlier, Path(scratch))
-        if saved:
-            saved.write_text(json.dumps(results, indent=1))
+    add = parser.add_argument
+    add("problems", nargs="*", help=f"default: {', '.join(PROBLEMS)}")
+    add("--python", nargs="+", default=[sys.executable], help="the interpreters with the peers")
+    add("--only", nargs="+", choices=[*PEERS, PROGRAM], metavar="PEER", help="these peers alone")
+    add("--survey", action="store_true", help="survey the peers, and print no table")
+    add("--no-survey", action="store_true", help="use only the peers that have been surveyed")
+    add("--again", action="store_true", help="survey peers anew, from the tolerances last found")
+    add("--tol", type=float, help="ours; by default it is searched like a peer's")
+    add("--repeats", type=int, default=5, help="runs of each solver")
+    add("--slow", type=float, default=5, help="seconds after which a solver gets no further run")
+    add("--timeout", type=float, default=180, help="seconds for one fit of a peer")
+    add("--patience", type=float, default=1.5, help="times the fastest peer so far")
+    add("--memory", action="store_true", help="also measure the processes' peak memory")
+    given = parser.parse_args(arguments)
+    if unknown := [name for name in given.problems if name not in PROBLEMS]:
+        parser.error(f"no problem is named {unknown[0]}; choose from {', '.join(PROBLEMS)}")
+    return given
+
+
+def main(arguments=None):
+    given = parse(arguments)
+    headings = HEADINGS + ("our MB", "its MB") * given.memory
+    if not given.survey:
+        print(f"| {' | '.join(headings)} |", "| --- " * len(headings) + "|", sep="\n")
+    for name in given.problems or PROBLEMS:
+        with (
+            tempfile.TemporaryDirectory() as scratch,
+            redirect_stdout(sys.stderr),
+            reporting_steal(),
+        ):
+            row = Row(name, given, Path(scratch))
+            if not given.no_survey:
+                row.survey()
+            if given.survey:
+                continue
+            cells = row.timed()
+        print(f"| {' | '.join(cells)} |", flush=True)
+    if not given.survey:
+        print("\n† From the survey's single run, not timed in turns with ours.")
 
 
 if __name__ == "__main__":

@@ -182,10 +182,6 @@ class Problem:
         offset = np.log(X.pop(self.exposure).to_numpy()) if self.exposure else None
         return X, X.pop(self.target).to_numpy(), offset
 
-    def load(self, dtype: type = np.float64) -> tuple[Any, np.ndarray]:
-        data = self.read()
-        return data.matrix(dtype), data.y.astype(dtype)
-
 
 def data_folder() -> Path:
     if "DEGAS_DATA" not in os.environ:

@@ -7,6 +7,7 @@ import json
 from dataclasses import replace
 
 import numpy as np
+from xxhash import xxh3_128_digest
 
 from benchmarks import ours
 from benchmarks.judge import ACCURACY, Judge
@@ -30,12 +31,22 @@ class Reference:
             self.save()
         self.problem = replace(problem, l1=self.found["l1"])
         self.solvers = self.found["solvers"]
+        self._judged = {}
 
     def excess(self, answer):
         """How far its worst model is above the optimum, relative to the null objective."""
         if "optima" not in self.found:
             self._bound_optima()
-        values = self.judge.objectives(answer, self.problem.penalties())
+        digest = xxh3_128_digest(answer.data.tobytes() + answer.indices.tobytes())
+        if digest not in self._judged:  # most solvers repeat themselves to the bit
+            self._judged[digest] = self._excess(answer)
+        return self._judged[digest]
+
+    def _excess(self, answer):
+        penalties = self.problem.penalties()
+        if answer.shape[0] % (len(penalties) * len(self.judge.y)):
+            return np.inf  # it gave up along the path
+        values = self.judge.objectives(answer, penalties)
         optima, nulls = (np.array(self.found[name][: len(values)]) for name in ("optima", "nulls"))
         return float(((values - optima) / nulls[:, None]).max())
 

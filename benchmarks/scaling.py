@@ -1,6 +1,6 @@
-"""How time and memory change with workers, samples and stragglers.
+"""How time and memory change with workers, samples and stragglers, and with correlation.
 
-python -m benchmarks.scaling [PART ...]
+python -m benchmarks.scaling [PART ...] [--size SHARE] [--seeds N]
 """
 
 import argparse
@@ -14,8 +14,10 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
+from scipy.sparse import save_npz
 
 import degas_zmq as dz
+from benchmarks import generated
 from benchmarks.costed import converted
 from benchmarks.problems import PROBLEMS
 from benchmarks.timing import reporting_steal, solve
@@ -26,6 +28,7 @@ from degas_zmq.glm.matrix.shards import DENSE_CHUNK_ROWS
 
 CIFAR = PROBLEMS["cifar-logistic"]
 ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+LONG_SECONDS = 10  # a shorter fit shows its set-up more than its scaling
 
 
 def medians(variants, folder, seeds):
@@ -41,6 +44,45 @@ def medians(variants, folder, seeds):
 def speedup(folder):
     (one, _), (two, _) = medians([[*CIFAR.flags(), "--workers", n] for n in (1, 2)], folder, 11)
     print(f"CIFAR-100 logistic, fit: 1 worker {one:.3f} s, 2 workers {two:.3f} s, {one / two:.2f}x")
+
+
+def long_fits(folder, size):
+    """A name and flags for each kind of data, written when its turn comes."""
+    logistic = ["--problem", "logistic", "--l1-frac", 0.001]
+    tall = generated.write_dense(folder / "tall", int(1e6 * size), features=500)
+    yield "dense and tall", ["--data", tall, "--target", "y", *logistic]
+    X, y = generated.genotypes(int(10_000 * size**0.5), int(50_000 * size**0.5))
+    np.savez(folder / "wide.npz", X=X, y=y)
+    yield "dense and wide", ["--data", folder / "wide.npz", "--l1-frac", 0.03]
+    clicks = generated.write_clicks(folder / "clicks", int(4e6 * size))
+    yield "sparse and tall", ["--data", clicks, "--target", "y", *generated.CLICK_FLAGS, *logistic]
+    X, y = generated.words(int(200_000 * size), 1_000_000)
+    save_npz(folder / "words.npz", X, compressed=False)
+    np.save(folder / "labels.npy", y.astype(np.int8))
+    files = ["--data", folder / "words.npz", "--labels", folder / "labels.npy"]
+    yield "sparse and wide", [*files, *logistic]
+
+
+def second_worker(folder, size, seeds):
+    for name, flags in long_fits(folder, size):
+        (one, _), (two, _) = medians([[*flags, "--workers", n] for n in (1, 2)], folder, seeds)
+        remark = f" (under {LONG_SECONDS} s; raise --size)" * bool(one < LONG_SECONDS)
+        print(f"{name}, fit: 1 worker {one:.2f} s{remark}, 2 workers {two:.2f} s, {one / two:.2f}x")
+
+
+def correlation(folder, size, seeds):
+    fits = {"ridge": ["--l1", 0, "--l2", 1e-3], "forced columns": ["--method", "columns"]}
+    files = {rho: folder / f"{rho}.npz" for rho in (0.9, 0.999)}
+    for shape in (20_000, 2_000), (2_000, 20_000):
+        rows, features = (int(length * size**0.5) for length in shape)
+        for rho, file in files.items():
+            X, y = generated.correlated(rows, features, rho)
+            np.savez(file, X=X, y=y)
+        for name, flags in fits.items():
+            variants = [["--data", file, *flags] for file in files.values()]
+            (mild, _), (strong, _) = medians(variants, folder, seeds)
+            times = f"{mild:.2f} s at 0.9, {strong:.2f} s at 0.999, {strong / mild:.1f}x"
+            print(f"{name} on {rows:,} × {features:,}, fit: {times}")
 
 
 def memory(folder):
@@ -139,14 +181,23 @@ def bandwidth(folder):
         print(f"gradient sweep over {matrix.dtype}, one core: {speeds}, {read / sweep:.0%}")
 
 
-PARTS = {
-    part.__name__: part
-    for part in (speedup, ceiling, memory, samples, padded, straggler, bandwidth)
-}
+SIZED = second_worker, correlation
+FIXED = speedup, ceiling, memory, samples, padded, straggler, bandwidth
+PARTS = {part.__name__: part for part in SIZED + FIXED}
 
-if __name__ == "__main__":
+
+def main():
+    sized = " and ".join(part.__name__ for part in SIZED)
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"default: {', '.join(PARTS)}")
-    for name in parser.parse_args().parts or PARTS:
+    parser.add_argument("--size", type=float, default=1.0, help=f"scales the data of {sized}")
+    parser.add_argument("--seeds", type=int, default=3, help=f"runs of each fit in {sized}")
+    given = parser.parse_args()
+    for name in given.parts or PARTS:
+        options = (given.size, given.seeds) if PARTS[name] in SIZED else ()
         with tempfile.TemporaryDirectory() as scratch, reporting_steal():
-            PARTS[name](Path(scratch))
+            PARTS[name](Path(scratch), *options)
+
+
+if __name__ == "__main__":
+    main()

@@ -69,7 +69,7 @@ def reporting_steal():
     yield
     spent = {name: t - getattr(before, name) for name, t in psutil.cpu_times()._asdict().items()}
     stolen = spent.get("steal", 0.0)
-    share = stolen / (stolen + spent["user"] + spent["system"])
+    share = stolen and stolen / (stolen + spent["user"] + spent["nice"] + spent["system"])
     print(f"(the host withheld {share:.0%} of the processor time asked for)", flush=True)
 
 
