@@ -6,9 +6,6 @@ from msgspec import Struct
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from degas_zmq.api.calls import Ending, Observer, conclude, run_blocking
-from degas_zmq.api.pools.dask import current_client
-from degas_zmq.api.pools.local import local_pool
 from degas_zmq.api.supply import supplied, work_bytes
 from degas_zmq.data.batch import Values
 from degas_zmq.data.catalog import Catalog, Summary, Survey, open_arrays
@@ -25,6 +22,7 @@ from degas_zmq.glm.matrix.shards import Data
 from degas_zmq.glm.plan import Plan
 
 if TYPE_CHECKING:
+    from degas_zmq.api.calls import Ending, Observer
     from degas_zmq.api.pools.dask.regression import Spread
 
 
@@ -65,7 +63,7 @@ def await_shards(survey: Survey) -> Steps[None]:
 
 
 def plan_program(
-    catalog: Catalog, plan: Plan, room: int, observer: Observer | None = None
+    catalog: Catalog, plan: Plan, room: int, observer: "Observer | None" = None
 ) -> Program:
     """`room` is the bytes that a process may spend on arithmetic."""
     survey = catalog.survey()
@@ -87,12 +85,17 @@ def fit_plan(
     settings: Settings,
     workers: int | str,
     muted: str | None = None,
-    observer: Observer | None = None,
+    observer: "Observer | None" = None,
 ) -> tuple[Fits, Record]:
     """Carry out `plan` with `workers` local processes, with 0 in this one, or with "dask".
 
     Warnings that contain `muted` are not passed on.
     """
+    # The command imports this module too, and has no use for these.
+    from degas_zmq.api.calls import conclude, run_blocking
+    from degas_zmq.api.pools.dask import current_client
+    from degas_zmq.api.pools.local import local_pool
+
     digested = observer is not None and observer.needs_digests
     master: Master | Ending
     if isinstance(workers, str):

@@ -13,7 +13,6 @@ import numpy as np
 import xxhash
 from msgspec import Struct
 
-from degas_zmq.engine.fixed_point import OperatorHandler, find_fixed_point
 from degas_zmq.engine.holdings import Bytes, Holdings
 from degas_zmq.engine.master import Work
 from degas_zmq.engine.messages import Arrays, Job, Params
@@ -28,6 +27,8 @@ _PICKLING = threading.Lock()  # cloudpickle has one list of by-value modules for
 
 
 def operator_work(operator: Operator, name: str = "") -> Work:
+    from degas_zmq.engine.fixed_point import find_fixed_point
+
     job = Job("operator", {"name": name, "shape": _shape(operator)})
     return Work(job, partial(find_fixed_point, operator))
 
@@ -45,6 +46,8 @@ class Builder(Struct, frozen=True):
     def __call__(self, kind: str, parent: Any, params: Params, arrays: Arrays) -> Handler:
         if kind != "operator":
             return build_handler(kind, parent, params, arrays)
+        from degas_zmq.engine.fixed_point import OperatorHandler
+
         remedy = f"start the worker with --operator {params['name'] or 'MODULE:FACTORY'}"
         if self.operator is None:
             raise InputError(f"the master runs a custom operator; {remedy}")

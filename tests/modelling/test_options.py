@@ -143,10 +143,19 @@ def test_a_faulty_file_is_told_where(tmp_path, content, message):
         load_config(tmp_path / "run.toml", {})
 
 
+NOT_FOR_ONE_FIT = [
+    "degas_zmq.api.calls",
+    "degas_zmq.data.tables.synonyms",
+    "degas_zmq.engine.fixed_point",
+    "degas_zmq.runs.regression.features",
+    "degas_zmq.runs.regression.path",
+]
+
+
 @pytest.mark.parametrize(
     ("options", "unwanted"),
     [
-        ([], ["degas_zmq.runs.regression.path", "degas_zmq.runs.regression.features"]),
+        ([], NOT_FOR_ONE_FIT),
         (["--cv", "2", "--path", "3"], []),
     ],
 )

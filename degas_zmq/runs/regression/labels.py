@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from degas_zmq.data.tables import spelling, synonyms
+from degas_zmq.data.tables import spelling
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 
@@ -26,6 +26,8 @@ def matches(labels: NDArray[Any], name: str, decimal: str | None = None) -> NDAr
             return np.asarray(labels == (value if labels.dtype.kind in "iu" else float(value)))
         except (ValueError, OverflowError):
             return np.zeros(len(labels), np.bool_) if truth is None else labels == truth
+    from degas_zmq.data.tables import synonyms
+
     as_typed = np.asarray(labels == name)
     if truth is None and (as_typed.any() or synonyms.number(name, None) is None):
         return as_typed
