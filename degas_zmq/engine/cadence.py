@@ -6,21 +6,25 @@ from degas_zmq.engine.program import Run
 from degas_zmq.errors import RunError
 
 DIVERGED = 1e12  # times the starting error
-STALL_EPOCHS = 2_000
+STALL_EPOCHS = 2_000  # the least without progress, for the error of a slow run is noisy
+PROGRESS = 0.999  # an error counts as a new best below this share of the last; the rest is rounding
+INTERVAL_SHARE = 1 / 8  # of the updates so far, which bounds how many a run makes needlessly
+MOST_EPOCHS = 100.0  # between certificates, which then cost a hundredth of the run
+LEAST_RATE = 1e-300  # keeps a division finite
 
 
 class Cadence:
     """A certificate costs about an epoch, so they thin out as the run gets longer.
 
-    The interval is an eighth of the updates so far, between `least` and 100 epochs, and is cut
-    short when the rate so far says that the tolerance is near.
+    The interval is at least `least` epochs. It is cut short when the latest rate of convergence
+    says that the tolerance is near.
     """
 
     def __init__(self, run: Run, blocks: int, least: int = 2) -> None:
         self.run = run
         self.epoch = blocks
         self.least = least * blocks
-        self.last: tuple[int, float] | None = None
+        self.last: tuple[int, float] | None = None  # the updates and the error at a certificate
         self.best = (run.updates, math.inf)
 
     def next_count(self, error: float) -> int:
@@ -31,12 +35,15 @@ class Cadence:
                 "updates; lower the step or the relaxation"
             )
         updates, tol = self.run.updates, self.run.settings.tol
-        count = min(updates / 8, 100.0 * self.epoch)
-        if self.last is not None and 0 < tol < error < self.last[1]:
-            rate = math.log(self.last[1] / error) / max(updates - self.last[0], 1)
-            count = min(count, math.log(error / tol) / max(rate, 1e-300))
+        count = min(INTERVAL_SHARE * updates, MOST_EPOCHS * self.epoch)
+        if self.last is not None:
+            last_updates, last_error = self.last
+            if 0 < tol < error < last_error:
+                rate = math.log(last_error / error) / max(updates - last_updates, 1)
+                count = min(count, math.log(error / tol) / max(rate, LEAST_RATE))
         self.last = (updates, error)
-        if error < 0.999 * self.best[1]:
+        _, best_error = self.best
+        if error < PROGRESS * best_error:
             self.best = self.last
         return max(int(count), self.least)
 

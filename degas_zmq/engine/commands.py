@@ -1,14 +1,19 @@
-"""The method's command in hand: setting it going, and telling when it is complete."""
+"""The method's command in hand: setting it going, and telling when it is complete.
+
+There is one command at a time, and each is answered once. A stage may stay open beside it.
+"""
 
 from random import Random
 from typing import Any
 
+from degas_zmq.engine.algorithm import Schedule
 from degas_zmq.engine.dispatch import Dispatch
 from degas_zmq.engine.holdings import Needs
 from degas_zmq.engine.nodes import ANYWHERE, Group
 from degas_zmq.engine.program import Command, Reports, Run, Stage, Sweep, Updates
-from degas_zmq.engine.rules import make_rule
-from degas_zmq.engine.scattered import make_schedule
+from degas_zmq.engine.rules import Degas, Rule, Synchronous, make_rule
+from degas_zmq.engine.scattered import ScatteredDraws, ScatteredRounds, ScatteredTurns
+from degas_zmq.engine.schedule import Rounds, Turns
 from degas_zmq.engine.shards.manager import ShardManager
 from degas_zmq.engine.sweep import Pieces
 from degas_zmq.errors import RunError
@@ -21,9 +26,10 @@ class Commands:
         self.shard_manager = shard_manager
         self.roster = dispatch.roster
         self.record = dispatch.record
-        self.updates: Updates | None = None
-        self._goal = 0
+        self.updates: Updates | None = None  # the command, if it is one
+        self._goal = 0  # the run's count of updates at which that is complete
         self._awaits_reports = False
+        # A resumed run must not repeat the draws of its beginning.
         self._random = Random(f"{run.settings.seed}/{self.record.updates}")
 
     def begin(self, command: Command) -> None:
@@ -42,18 +48,18 @@ class Commands:
             self._goal = min(self.record.updates + command.count, dispatch.max_updates)
         self.roster.revisit()
         if self.shard_manager is not None:
-            owners = (dispatch.pieces, dispatch.schedule)
-            self.shard_manager.placement.in_use(
-                [g for o in owners if o is not None for g in o.groups]
-            )
+            groups = [] if dispatch.pieces is None else dispatch.pieces.groups
+            if dispatch.schedule is not None:
+                groups = groups + dispatch.schedule.groups
+            self.shard_manager.placement.in_use(groups)
 
     def take_reply(self) -> Any:
         """The reply to the command, once, when it is complete. Else None."""
         dispatch = self.dispatch
         if (updates := self.updates) is not None:
-            enough = updates.until is not None and updates.until()
+            is_enough = updates.until is not None and updates.until()
             is_counted = self.record.updates >= self._goal and self._may_end()
-            if enough or is_counted or self.run.stopping:
+            if is_enough or is_counted or self.run.stopping:
                 self.updates = None
                 if not updates.keep_running:
                     dispatch.close(dispatch.schedule)
@@ -62,11 +68,19 @@ class Commands:
             dispatch.close(pieces)
             return pieces.reply()
         elif self._awaits_reports:
-            locations = None if self.shard_manager is None else self.shard_manager.locations
-            if locations is None or locations.new_reports or not locations.unloaded:
-                self._awaits_reports = False
-                return {} if locations is None else locations.take_reports()
+            reports = self._take_reports()
+            self._awaits_reports = reports is None
+            return reports
         return None
+
+    def _take_reports(self) -> dict[int, bytes] | None:
+        """None while there is no new one, but shards are still being read."""
+        if self.shard_manager is None:
+            return {}
+        locations = self.shard_manager.locations
+        if locations.unloaded and not locations.new_reports:
+            return None
+        return locations.take_reports()
 
     def _may_end(self) -> bool:
         """Whether updates that have reached their count are done with."""
@@ -75,6 +89,7 @@ class Commands:
         return is_last or schedule is None or not schedule.owes_a_block
 
     def _groups(self, needs: list[Needs] | None, tasks: int) -> list[Group]:
+        """The group of shards for each of so many `tasks`."""
         if needs is not None and len(needs) != tasks:
             raise RunError(f"the method gave the needs of {len(needs)} tasks, not of {tasks}")
         if needs is None or not any(needs):
@@ -95,5 +110,15 @@ class Commands:
                 f"(up to {limit:.3g}); the run may diverge"
             )
         groups = self._groups(stage.needs, len(operator.blocks))
-        self.dispatch.schedule = make_schedule(stage, rule, groups, self.roster, self._random)
+        kind = _schedule_for(stage, rule, groups)
+        self.dispatch.schedule = kind(stage, rule, groups, self.roster, self._random)
         self.record.stages += 1
+
+
+def _schedule_for(stage: Stage, rule: Rule, groups: list[Group]) -> type[Schedule]:
+    is_scattered = any(group is not groups[0] for group in groups)
+    if isinstance(rule, Synchronous):
+        return ScatteredRounds if is_scattered else Rounds
+    if stage.in_turn and isinstance(rule, Degas):
+        return ScatteredTurns if is_scattered else Turns
+    return ScatteredDraws if is_scattered else Schedule

@@ -18,14 +18,14 @@ import numpy as np
 from msgspec import Struct, field
 from msgspec.structs import replace
 
+from degas_zmq.engine.algorithm import Schedule
 from degas_zmq.engine.deadlines import UNKNOWN_SECONDS, late_at
 from degas_zmq.engine.messages import UPDATE, Arrays, Define, Failure, Message, Task
 from degas_zmq.engine.nodes import Group, Node
 from degas_zmq.engine.operator import FLOAT64, Vector
-from degas_zmq.engine.program import Context
-from degas_zmq.engine.record import Record
+from degas_zmq.engine.program import UNLIMITED, Context
+from degas_zmq.engine.record import NO_DELAY, Record
 from degas_zmq.engine.roster import Peer, Roster
-from degas_zmq.engine.schedule import Schedule
 from degas_zmq.engine.settings import Settings
 from degas_zmq.engine.sweep import Pieces
 from degas_zmq.errors import InputError, RunError
@@ -35,11 +35,13 @@ MAX_MISSES = 8  # a race with a drop explains a few; a task whose needs are unde
 
 
 class PendingTask(Struct):
+    """What the master remembers of a task until its result comes."""
+
     owner: Schedule | Pieces
-    index: int
+    index: int  # the block or the piece
     sent_at: float
-    read_at: int = 0
-    stale: Vector | None = None
+    read_at: int = 0  # of an update: how many there had been when it read the iterate
+    stale: Vector | None = None  # its block at that time, if the rule needs it
     refused_from: bytes | None = None  # the worker whose result for it was refused
     spoiled: bool = False  # whether a result for it was not finite
     failed_on: set[bytes] = field(default_factory=set)  # workers; all copies share the one set
@@ -48,6 +50,11 @@ class PendingTask(Struct):
     @property
     def group(self) -> Group:
         return self.owner.groups[self.index]
+
+    @property
+    def is_answered(self) -> bool:
+        """Whether another copy of this piece has brought the result."""
+        return isinstance(self.owner, Pieces) and self.index in self.owner.results
 
     def went_wrong_on(self, worker: bytes) -> bool:
         return worker == self.refused_from or worker in self.failed_on
@@ -69,18 +76,19 @@ class Dispatch:
         self.outbox = outbox
         self.schedule: Schedule | None = None
         self.pieces: Pieces | None = None
-        self.pending: dict[int, PendingTask] = {}
-        self.redo: dict[int, PendingTask] = {}
+        self.pending: dict[int, PendingTask] = {}  # by id, oldest first
+        self.redo: dict[int, PendingTask] = {}  # by their last id: those to hand out again
         self.held_back: dict[Node, None] = {}  # kept idle by the stage's width
-        self.ids = count(1)
-        self.max_updates = 2**62 if settings.max_updates is None else settings.max_updates
+        self.ids = count(1)  # of tasks, chores and contexts; 0 stands for none
+        self.max_updates = UNLIMITED if settings.max_updates is None else settings.max_updates
 
     def close(self, owner: Schedule | Pieces | None) -> None:
         """End a stage or a sweep. Results of it that are still out will be dropped."""
-        self.pending = {task: f for task, f in self.pending.items() if f.owner is not owner}
-        self.redo = {task: f for task, f in self.redo.items() if f.owner is not owner}
+        self.pending = {task: t for task, t in self.pending.items() if t.owner is not owner}
+        self.redo = {task: t for task, t in self.redo.items() if t.owner is not owner}
         if owner is self.schedule:
-            self.schedule, self.held_back = None, {}
+            self.schedule = None
+            self.held_back = {}
         if owner is self.pieces:
             self.pieces = None
 
@@ -91,12 +99,13 @@ class Dispatch:
 
     def miss(self, peer: Peer) -> None:
         """Offer a task again that met an absent shard. The node's inventory has been taken."""
-        flight = self.pending.get(peer.task)
-        if flight is not None:
-            flight.misses += flight.group in peer.node.groups
-            if flight.misses > MAX_MISSES:
-                raise RunError(f"{flight} reads a shard that is not among its needs")
-            self._offer_again(peer.task, flight)
+        sent = self.pending.get(peer.task)
+        if sent is not None:
+            if sent.group in peer.node.groups:
+                sent.misses += 1
+            if sent.misses > MAX_MISSES:
+                raise RunError(f"{sent} reads a shard that is not among its needs")
+            self._offer_again(peer.task, sent)
 
     def next_late(self) -> float:
         """When a piece or a block will next be due for another worker."""
@@ -106,25 +115,31 @@ class Dispatch:
     def hand_out(self, now: float, *, scattered: bool) -> None:
         """Give every idle worker a task, as far as there are any.
 
-        If nodes differ in what they hold (`scattered`), only the to_visit ones are looked at.
+        If nodes differ in what they hold (`scattered`), it looks only at `roster.to_visit`.
         """
         to_visit, schedule = self.roster.to_visit, self.schedule
         if self.pieces is not None:
             self.pieces.find_late(now)
         if not scattered:
             to_visit.clear()
-            return self._assign(self.roster.idle, now)
+            self._assign(self.roster.idle, now)
+            return
         if schedule is not None:
             schedule.find_late(now)
         while to_visit:
-            self._assign(to_visit.popitem()[0].idle, now)
+            node, _ = to_visit.popitem()
+            self._assign(node.idle, now)
         while self.held_back and schedule is not None and len(self.pending) < schedule.stage.width:
-            self._assign(self.held_back.popitem()[0].idle, now)
-        return None
+            node, _ = self.held_back.popitem()
+            self._assign(node.idle, now)
 
     def _assign(self, idle: dict[bytes, Peer], now: float) -> None:
-        """The last to finish goes first, since it has the contexts already."""
-        assigned, pieces = [], self.pieces
+        """Give each a task to redo, or else a piece, or else a block.
+
+        The last to finish goes first, since it has the contexts already.
+        """
+        pieces = self.pieces
+        assigned = []
         for peer in reversed(idle.values()):
             if self.redo and self._redo(peer, now):
                 assigned.append(peer)
@@ -145,32 +160,49 @@ class Dispatch:
         """Whether no other of `idle` can have a task, if `peer` has none."""
         if idle is peer.node.idle:
             return True
-        is_loaded = len(peer.node.groups) > 1 or not self.record.shards
+        is_loaded = peer.node.holds_a_group or not self.record.shards
         return is_loaded and (self.pieces is None or not self.pieces.late)
 
     def accept(self, worker: bytes, task: int, arrays: Arrays, now: float) -> int:
-        """Use a result if it is awaited and sound. Returns its delay if an update, else -1."""
-        flight = self.pending.pop(task, None)
-        if flight is None:
+        """Use a result if it is awaited and sound. Returns its delay, if it is an update."""
+        sent = self.pending.pop(task, None)
+        if sent is None:
             self.record.dropped += 1
-            return -1
+            return NO_DELAY
         self.redo.pop(task, None)
-        owner, index = flight.owner, flight.index
-        if isinstance(owner, Schedule):
-            block = owner.blocks[index]
-            if len(arrays) != 1 or arrays[0].shape != (block.stop - block.start,):
-                self._refuse(worker, task, flight)
-            elif self._sound(worker, task, flight, arrays, any_type=False) and (
-                self.record.updates < self.max_updates
-            ):
-                return owner.deliver(index, flight.read_at, flight.stale, arrays[0])
-        elif index in owner.results:
+        if isinstance(sent.owner, Schedule):
+            return self._accept_update(worker, task, sent, sent.owner, arrays)
+        self._accept_piece(worker, task, sent, sent.owner, arrays, now)
+        return NO_DELAY
+
+    def _accept_update(
+        self, worker: bytes, task: int, sent: PendingTask, schedule: Schedule, arrays: Arrays
+    ) -> int:
+        block = schedule.blocks[sent.index]
+        fits = len(arrays) == 1 and arrays[0].shape == (block.stop - block.start,)
+        if not (fits and self._is_sound(sent, arrays, any_type=False)):
+            self._refuse(worker, task, sent)
+        elif self.record.updates < self.max_updates:
+            return schedule.deliver(sent.index, sent.read_at, sent.stale, arrays[0])
+        return NO_DELAY
+
+    def _accept_piece(
+        self,
+        worker: bytes,
+        task: int,
+        sent: PendingTask,
+        pieces: Pieces,
+        arrays: Arrays,
+        now: float,
+    ) -> None:
+        piece = sent.index
+        any_type = pieces.sweep.sizes[piece] is None
+        if piece in pieces.results:
             self.record.dropped += 1
-        elif not owner.fits(index, arrays):
-            self._refuse(worker, task, flight)
-        elif self._sound(worker, task, flight, arrays, any_type=owner.sweep.sizes[index] is None):
-            owner.deliver(index, arrays, now - flight.sent_at)
-        return -1
+        elif pieces.fits(piece, arrays) and self._is_sound(sent, arrays, any_type=any_type):
+            pieces.deliver(piece, arrays, now - sent.sent_at)
+        else:
+            self._refuse(worker, task, sent)
 
     def survive(self, peer: Peer, failure: Failure) -> None:
         """Go on without a failed task's result, or raise if the run cannot.
@@ -178,68 +210,64 @@ class Dispatch:
         A lack of memory is the worker's own, so every worker gets a try. Any other error is taken
         for the task's, and only a copy that is out already is waited for.
         """
-        flight = self.pending.pop(failure.task, None)
+        sent = self.pending.pop(failure.task, None)
         self.redo.pop(failure.task, None)
-        if flight is None or (
-            isinstance(flight.owner, Pieces) and flight.index in flight.owner.results
-        ):
+        if sent is None or sent.is_answered:
             self.record.dropped += 1
             return
-        flight.failed_on.add(peer.name)
-        if self._has_copy_out(flight):
+        sent.failed_on.add(peer.name)
+        if self._has_copy_out(sent):
             return
-        if failure.out_of_memory and self._has_untried_worker(flight):
-            self._offer_again(failure.task, flight)
+        if failure.out_of_memory and self._has_untried_worker(sent):
+            self._offer_again(failure.task, sent)
             return
         if failure.bad_input:
             raise InputError(failure.cause)
         raise RunError(
-            f"{flight} failed on {peer.record.node}: {failure.cause}\n\n"
+            f"{sent} failed on {peer.record.node}: {failure.cause}\n\n"
             f"The worker's traceback:\n{failure.traceback}"
         )
 
-    def _has_copy_out(self, flight: PendingTask) -> bool:
+    def _has_copy_out(self, sent: PendingTask) -> bool:
         """Whether a live worker is busy with the same piece, and has not failed at it before."""
         for peer in self.roster.peers.values():
             other = self.pending.get(peer.task)
-            is_copy = other is not None and other.failed_on is flight.failed_on
-            if is_copy and peer.name not in flight.failed_on:
+            is_copy = other is not None and other.failed_on is sent.failed_on
+            if is_copy and peer.name not in sent.failed_on:
                 return True
         return False
 
-    def _has_untried_worker(self, flight: PendingTask) -> bool:
-        return not all(flight.went_wrong_on(p.name) for p in self.roster.holding(flight.group))
+    def _has_untried_worker(self, sent: PendingTask) -> bool:
+        return not all(sent.went_wrong_on(p.name) for p in self.roster.holding(sent.group))
 
-    def _sound(
-        self, worker: bytes, task: int, flight: PendingTask, arrays: Arrays, *, any_type: bool
-    ) -> bool:
+    def _is_sound(self, sent: PendingTask, arrays: Arrays, *, any_type: bool) -> bool:
+        """Whether a result is finite, and float64 unless `any_type`. Raises at the second NaN."""
         for array in arrays:
             if any_type and array.dtype.kind != "f":
                 continue
             if not any_type and array.dtype != FLOAT64:
-                self._refuse(worker, task, flight)
                 return False
             # One dot product is the quickest test; it may overflow on large finite values.
             if not math.isfinite(np.vdot(array, array)) and not np.isfinite(array).all():
-                if flight.spoiled:
-                    raise _not_finite(flight, arrays)
-                flight.spoiled = True
-                self._refuse(worker, task, flight)
+                if sent.spoiled:
+                    raise _not_finite(sent, arrays)
+                sent.spoiled = True
                 return False
         return True
 
-    def _refuse(self, worker: bytes, task: int, flight: PendingTask) -> None:
+    def _refuse(self, worker: bytes, task: int, sent: PendingTask) -> None:
         self.record.refused += 1
-        flight.refused_from = worker
-        self._offer_again(task, flight)
+        sent.refused_from = worker
+        self._offer_again(task, sent)
 
-    def _offer_again(self, task: int, flight: PendingTask) -> None:
-        self.redo[task] = flight
-        self.roster.revisit(flight.group)
+    def _offer_again(self, task: int, sent: PendingTask) -> None:
+        self.redo[task] = sent
+        self.roster.revisit(sent.group)
 
     def _draw_block(self, peer: Peer, now: float) -> int | None:
         assert self.schedule is not None
-        room, width = self.max_updates - self.record.updates, self.schedule.stage.width
+        room = self.max_updates - self.record.updates
+        width = self.schedule.stage.width
         if room <= 0:
             return None
         if len(self.pending) >= width and not self._overdue(width, now):
@@ -254,9 +282,10 @@ class Dispatch:
         return now >= late_at(latest.sent_at, usual, len(self.pending) - width + 1)
 
     def _could_redo(self, peer: Peer) -> bool:
-        return any(flight.group in peer.node.groups for flight in self.redo.values())
+        return any(sent.group in peer.node.groups for sent in self.redo.values())
 
     def _redo(self, peer: Peer, now: float) -> bool:
+        """Give `peer` the oldest task to redo that suits it. False if there is none."""
         for task, old in list(self.redo.items()):
             if old.group not in peer.node.groups:
                 continue
@@ -265,32 +294,31 @@ class Dispatch:
             del self.redo[task]
             if isinstance(old.owner, Schedule):
                 self.pending.pop(task, None)
-            elif old.index in old.owner.results:
+            elif old.is_answered:
                 continue
             self._send(peer, replace(old, sent_at=now))
             return True
         return False
 
-    def _send(self, peer: Peer, flight: PendingTask) -> None:
-        owner, index = flight.owner, flight.index
+    def _send(self, peer: Peer, sent: PendingTask) -> None:
+        owner, index = sent.owner, sent.index
         if isinstance(owner, Schedule):
-            stage, operation = owner.stage, UPDATE
-            context = stage.context
-            arrays = stage.operator.read(stage.x, stage.summary, index)
-            flight.read_at = self.record.updates
-            if owner.needs_stale:
-                flight.stale = stage.x[owner.blocks[index]].copy()
+            operation = UPDATE
+            context = owner.stage.context
+            arrays, sent.stale = owner.read(index)
+            sent.read_at = self.record.updates
         else:
-            context, operation = owner.sweep.context, owner.sweep.operation
+            operation = owner.sweep.operation
+            context = owner.sweep.context
             arrays = owner.sweep.pieces[index]
-            owner.handed_out(index, peer.node, flight.sent_at)
-        known = 0 if context is None else self._define(peer, context)
-        peer.task = task = next(self.ids)
-        peer.operation, peer.index, peer.sent_at = operation, index, flight.sent_at
-        self.pending[task] = flight
-        settings = self.settings
-        slowdown = settings.straggler if peer.record.straggler else 0.0
-        message = Task(self.session, task, known, operation, index, settings.task_seconds, slowdown)
+            owner.handed_out(index, peer.node, sent.sent_at)
+        context_id = 0 if context is None else self._define(peer, context)
+        task = next(self.ids)
+        peer.take(task, operation, index, sent.sent_at)
+        self.pending[task] = sent
+        padding = self.settings.task_seconds
+        slowdown = self.settings.straggler if peer.record.straggler else 0.0
+        message = Task(self.session, task, context_id, operation, index, padding, slowdown)
         self.outbox.append((peer.name, message, arrays))
 
     def _define(self, peer: Peer, context: Context) -> int:
@@ -299,7 +327,7 @@ class Dispatch:
         context.id = context.id or next(self.ids)
         if peer.contexts.get(parent) != context.id:
             replaced = peer.contexts.get(parent)
-            while replaced is not None:
+            while replaced is not None:  # the worker forgets its descendants too
                 replaced = peer.contexts.pop(replaced, None)
             peer.contexts[parent] = context.id
             message = Define(self.session, context.id, parent, context.kind, context.params)
@@ -307,9 +335,9 @@ class Dispatch:
         return context.id
 
 
-def _not_finite(flight: PendingTask, arrays: Arrays) -> RunError:
-    blame = flight.owner.sweep.blame if isinstance(flight.owner, Pieces) else None
+def _not_finite(sent: PendingTask, arrays: Arrays) -> RunError:
+    blame = sent.owner.sweep.blame if isinstance(sent.owner, Pieces) else None
     return RunError(
-        f"the operator gave NaN or infinity for {blame(arrays) if blame else flight}, twice; "
+        f"the operator gave NaN or infinity for {blame(arrays) if blame else sent}, twice; "
         "check its arithmetic, or lower its step if it diverges"
     )

@@ -1,4 +1,7 @@
-"""The method for any operator: one stage of updates, with ‖x − T(x)‖ measured beside them."""
+"""The method for any operator: one stage of updates, with ‖x − T(x)‖ measured beside them.
+
+Each residual is that of one copy of x, and that copy is what the run reports.
+"""
 
 import math
 
@@ -9,6 +12,8 @@ from degas_zmq.engine.messages import UPDATE, Arrays
 from degas_zmq.engine.operator import FLOAT64, Operator, Vector, even_slices
 from degas_zmq.engine.program import Report, Run, Stage, Steps, Sweep, Updates
 from degas_zmq.errors import RunError
+
+LEAST_EPOCHS = 4  # between residuals, each of which costs as much as one
 
 
 class OperatorHandler:
@@ -21,8 +26,13 @@ class OperatorHandler:
         if operation == UPDATE:
             return (self._apply(index, arrays),)
         x, summary, (first, last) = arrays
-        operator, norm = self.operator, 0.0
-        for i in range(first, last):
+        return (self._residual(x, summary, range(first, last)),)
+
+    def _residual(self, x: Vector, summary: Vector, blocks: range) -> Vector:
+        """[‖T(x) − x‖ over `blocks`, the last block in it]. A block that is not finite ends it."""
+        operator = self.operator
+        norm = 0.0
+        for i in blocks:
             try:
                 moved = self._apply(i, operator.read(x, summary, i)) - x[operator.blocks[i]]
             except RunError:
@@ -31,10 +41,10 @@ class OperatorHandler:
                 raise RunError(f"block {i} raised {type(error).__name__}: {error}") from error
             largest = float(np.abs(moved).max())
             if not math.isfinite(largest):
-                return (np.array([math.nan, i]),)
-            if largest:
+                return np.array([math.nan, i])
+            if largest:  # scaled, since the squares might overflow or vanish
                 norm = math.hypot(norm, largest * float(np.linalg.norm(moved / largest)))
-        return (np.array([norm, last - 1]),)  # the norm, and the last block that went into it
+        return np.array([norm, blocks[-1]])
 
     def _apply(self, i: int, inputs: Arrays) -> Vector:
         # Copies, so that the operator may write to its arguments.
@@ -52,12 +62,14 @@ class OperatorHandler:
 
 def find_fixed_point(operator: Operator, run: Run) -> Steps[bool]:
     """Iterate until the residual, relative to that of `x0`, is at most `tol`."""
-    x, start = operator.x0, None
+    x = operator.x0
+    start = None  # ‖x0 − T(x0)‖
     if run.restored is not None:
-        x, start = run.restored.get("iterate", run.restored["x"]), float(run.restored["start"])
+        x = run.restored.get("iterate", run.restored["x"])
+        start = float(run.restored["start"])
     stage = Stage(None, operator, x, resumable=True)
-    cadence = Cadence(run, len(operator.blocks), least=4)
-    final = run.stopping
+    cadence = Cadence(run, len(operator.blocks), least=LEAST_EPOCHS)
+    final = run.stopping  # a limit that comes during a sweep leaves a newer x to measure
     while True:
         norm = yield from _residual(operator, x, run)
         start = norm if start is None else start
@@ -73,7 +85,9 @@ def find_fixed_point(operator: Operator, run: Run) -> Steps[bool]:
 
 
 def _residual(operator: Operator, x: Vector, run: Run) -> Steps[float]:
-    summary, blocks = operator.summarize(x), len(operator.blocks)
+    """‖x − T(x)‖, by a sweep with a span of the blocks for each worker."""
+    summary = operator.summarize(x)
+    blocks = len(operator.blocks)
     spans = even_slices(blocks, min(blocks, run.workers))
     pieces: list[Arrays] = [(x, summary, np.array([s.start, s.stop])) for s in spans]
     results = yield Sweep(None, "residual", pieces, [(2,)] * len(pieces), _last_block)

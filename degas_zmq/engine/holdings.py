@@ -17,6 +17,7 @@ from degas_zmq.errors import RunError
 
 Bytes = NDArray[np.uint8]
 Needs = int  # a set of shards, as bits; 0 needs none
+MAX_FORWARDED = 2  # shards at once: one is converted while the other is sent
 
 
 class Absent(LookupError):
@@ -99,10 +100,8 @@ class Supply(Protocol):
         """No node is receiving `shard` any more. It may be read again later."""
 
 
-MAX_FORWARDED = 2  # one is converted while the other is sent
-
-
 def needs_of(shards: Sequence[int]) -> Needs:
+    """Bit s is set for each shard s."""
     bits = np.zeros(max(shards, default=0) + 1, np.uint8)
     bits[list(shards)] = 1
     return int.from_bytes(np.packbits(bits, bitorder="little").tobytes(), "little")

@@ -3,6 +3,12 @@
 A driver owes it four things. Pass every packet to `receive`. Call `tick` by `wake_at`. Send the
 `outbox` before the next call, since its arrays are views of the live iterate. And when `take_step`
 offers a step of the method, run it, on any thread, and pass what it returns to `resume`.
+
+Invariants:
+- There is one step or one command at a time. Only a stage that keeps running goes on beside them.
+- No call raises for a fault of a worker or the method: the run ends with `status` "failed".
+- The cost of a message does not grow with the number of workers. What visits them all is done
+  in `tick`, or once for a command.
 """
 
 import math
@@ -19,16 +25,18 @@ from degas_zmq.engine.dispatch import Dispatch, Outbox
 from degas_zmq.engine.holdings import Supply
 from degas_zmq.engine.nodes import Node
 from degas_zmq.engine.program import Command, Program, Report, Run, State
-from degas_zmq.engine.record import MAX_SPANS, Point, Record, Span
+from degas_zmq.engine.quorum import Quorum
+from degas_zmq.engine.record import MAX_SPANS, NO_DELAY, Point, Record, Span, WorkerRecord
 from degas_zmq.engine.roster import UNKNOWN_TASK, Peer, Roster
 from degas_zmq.engine.shards.manager import ShardManager
-from degas_zmq.errors import RunError
 
-GRACE_SECONDS = 5.0  # for the last certificate after max_seconds; for a worker after a failed one
-GATE_SECONDS = 30.0  # how long the first worker waits for the rest of min_workers
-WATCH_SECONDS = 0.1
+GRACE_SECONDS = 5.0  # for the last certificate, after max_seconds
+BEATS_PER_TIMEOUT = 5  # so that a few may be lost
+LONGEST_BEAT_SECONDS = 1.0  # a lost message is noticed only at a beat
+TICKS_PER_BEAT = 4
+WATCH_SECONDS = 0.1  # the longest that a signal or a cancellation waits
 
-Outcome = Command | bool | BaseException
+Outcome = Command | bool | BaseException  # a bool ends the method: whether it converged
 Step = Callable[[], Outcome]  # the method's own arithmetic, from one command to the next
 Watch = Callable[[float], None]  # a driver calls it with the time, every WATCH_SECONDS
 
@@ -55,22 +63,20 @@ class Master:
         self.status: str | None = None  # converged, limit, interrupted or failed, once ended
         self.error: BaseException | None = None
         self.started_at: float | None = None  # when enough workers had joined and loaded the shards
-        self.beat_seconds = min(1.0, self.settings.worker_timeout / 5)
+        self.beat_seconds = min(
+            LONGEST_BEAT_SECONDS, run.settings.worker_timeout / BEATS_PER_TIMEOUT
+        )
         self.shard_manager = None
         if work.supply is not None and work.supply.sizes:
             self.shard_manager = ShardManager(work.supply, run, self.dispatch, self.beat_seconds)
         self.commands = Commands(run, self.dispatch, self.shard_manager)
+        self.quorum = Quorum(run, now)
         self._only_node = Node()  # of all workers, if there are no shards
         self._steps = work.program(run)
-        self._step: Step | None = None
-        self._in_step = False
+        self._step: Step | None = None  # until a driver takes it
+        self._in_step = False  # from its offer until `resume`
         self._origin = now  # the time at which `record.seconds` would have been 0
-        self._traced: Report | None = None
-        self._quorum = self.settings.min_workers or 1
-        self._gate_at = math.inf
-        self._gate_is_open = False
-        self._give_up_at = now + self.settings.wait_seconds
-        self._worker_error = ""
+        self._traced: Report | None = None  # the last report that is in the record
         self._tick_at = now
 
     # What a driver calls
@@ -92,34 +98,29 @@ class Master:
 
     def tick(self, now: float) -> None:
         if self.status is not None:
-            return None
-        if now >= self._tick_at:  # these visit every worker
-            self._lose_silent_workers(now)
-            self._tick_at = now + self.beat_seconds / 4
-            self.roster.revisit()
-            if self.shard_manager is not None and self._gate_is_open:
-                self.shard_manager.review(now)
-        if not self.roster.peers and now >= self._give_up_at:
-            remedy = (
-                "run again, and start one" if self.state() is None else "start one, then resume"
-            )
-            waited = f"no worker for {self.settings.wait_seconds:g} s; {remedy}"
-            return self.finish("failed", now, RunError(self._worker_error or waited))
+            return
+        if now >= self._tick_at:
+            self._review_workers(now)
+        if not self.roster.peers and now >= self.quorum.give_up_at:
+            self.finish("failed", now, self.quorum.error(can_resume=self.state() is not None))
+            return
         if self.started_at is not None:
             self.record.seconds = now - self._origin
-            over = self.record.seconds - (self.settings.max_seconds or math.inf)
-            self.run.stopping |= over >= 0
-            if over >= GRACE_SECONDS:
-                return self.finish("limit", now)
+            overtime = self.record.seconds - (self.settings.max_seconds or math.inf)
+            self.run.stopping |= overtime >= 0
+            if overtime >= GRACE_SECONDS:
+                self.finish("limit", now)
+                return
         try:
-            return self._advance(now)
+            self._advance(now)
         except Exception as error:
-            return self.finish("failed", now, error)
+            self.finish("failed", now, error)
 
     @property
     def wake_at(self) -> float:
+        """When `tick` is next due."""
         due = self._tick_at
-        if self.shard_manager is not None and self._gate_is_open:
+        if self.shard_manager is not None and self.quorum.has_begun:
             due = min(due, self.shard_manager.wake_at)
         return min(due, self.dispatch.next_late()) if self.roster.idle else due
 
@@ -144,6 +145,7 @@ class Master:
         return step
 
     def resume(self, outcome: Outcome, now: float) -> None:
+        """Take what a step of the method returned."""
         if self.status is not None:
             return
         self._in_step = False
@@ -172,26 +174,24 @@ class Master:
             self.roster.remove(peer)
             if self.shard_manager is not None:
                 self.shard_manager.left(peer)
-            self._give_up_at = now + self.settings.wait_seconds
+            self.quorum.renew(now)
             self._tick_at = now
 
     def worker_failed(self, cause: str, now: float) -> None:
         """A worker is gone for good. The others carry on; with none, the run soon fails."""
         self.run.warn(cause)
-        self._quorum -= 1
-        if not self.roster.peers:
-            self._worker_error = cause
-            self._give_up_at = min(self._give_up_at, now + GRACE_SECONDS)
+        self.quorum.failed(cause, len(self.roster.peers), now)
 
     def stop_gathering(self) -> None:
         """Start with the workers that there are, and let the others join later."""
-        self._quorum = min(self._quorum, 1)
+        self.quorum.wanted = min(self.quorum.wanted, 1)
 
     def finish(self, status: str, now: float, error: BaseException | None = None) -> None:
         """End the run. After an interruption the workers are left waiting for a resumed master."""
         if self.status is not None:
             return
-        self.status, self.error = status, error
+        self.status = status
+        self.error = error
         if self.started_at is not None:
             self.record.seconds = now - self._origin
         bound = self.settings.max_delay
@@ -214,11 +214,18 @@ class Master:
             return {**self.run.latest.state, "iterate": restored["iterate"]}  # not yet taken up
         return self.run.latest.state
 
+    def _review_workers(self, now: float) -> None:
+        self._lose_silent_workers(now)
+        self._tick_at = now + self.beat_seconds / TICKS_PER_BEAT
+        self.roster.revisit()
+        if self.shard_manager is not None and self.quorum.has_begun:
+            self.shard_manager.review(now)
+
     def _lose_silent_workers(self, now: float) -> None:
         """Time in which the master itself stood still is not held against the workers."""
         overdue = now - self._tick_at
         absence = overdue if overdue > self.beat_seconds else 0.0
-        self._give_up_at += absence
+        self.quorum.give_up_at += absence
         for peer in list(self.roster.peers.values()):
             peer.heard_at = min(peer.heard_at + absence, now)
             if now - peer.heard_at > self.settings.worker_timeout:
@@ -258,32 +265,30 @@ class Master:
         elif ours and isinstance(message, m.Ready):
             self._admit(name, message, arrays, now)
         elif ours and known is not None and not isinstance(message, m.Hello | m.Failure):
-            node = (
-                self._only_node if self.shard_manager is None else self.shard_manager.node_of[name]
-            )
-            self._from_peer(
-                self._join(name, known.node, known.pid, node, now), message, arrays, now
-            )
+            self._from_peer(self._readmit(name, known, now), message, arrays, now)
         elif ours and isinstance(message, m.Beat) and not message.idle:  # it is loading the job
-            self._give_up_at = now + self.settings.wait_seconds
+            self.quorum.renew(now)
         else:
-            self.record.refused += isinstance(message, m.Result)
+            if isinstance(message, m.Result):
+                self.record.refused += 1
             sharded = self.shard_manager is not None
             welcome = m.Welcome(self.session, self.work.job, self.beat_seconds, sharded)
             self.outbox.append((name, welcome, self.work.arrays))
 
     def _admit(self, name: bytes, ready: m.Ready, arrays: m.Arrays, now: float) -> None:
-        node = (
-            self._only_node
-            if self.shard_manager is None
-            else self.shard_manager.register(name, ready, arrays)
-        )
+        node: Node | None = self._only_node
+        if self.shard_manager is not None:
+            node = self.shard_manager.register(name, ready, arrays)
         if node is None:
             self.record.refused += 1
             return
         self.roster.mark_idle(self._join(name, ready.node, ready.pid, node, now))
-        self._gate_at = min(self._gate_at, now + GATE_SECONDS)
-        self._worker_error = ""
+        self.quorum.joined(now)
+
+    def _readmit(self, name: bytes, known: WorkerRecord, now: float) -> Peer:
+        """A worker that was taken for lost. It may still hold a task."""
+        node = self._only_node if self.shard_manager is None else self.shard_manager.node_of[name]
+        return self._join(name, known.node, known.pid, node, now)
 
     def _join(self, name: bytes, host: str, pid: int, node: Node, now: float) -> Peer:
         peer = self.roster.join(name, host, pid, node, now)
@@ -293,7 +298,8 @@ class Master:
 
     def _result(self, peer: Peer, task: int, arrays: m.Arrays, now: float) -> None:
         delay = self.dispatch.accept(peer.name, task, arrays, now)
-        peer.record.updates += delay >= 0
+        if delay != NO_DELAY:
+            peer.record.updates += 1
         if task == peer.task and peer.operation not in m.CHORES:
             peer.record.tasks += 1
             self.roster.measure(peer, now - peer.sent_at)
@@ -308,6 +314,7 @@ class Master:
             self.roster.mark_idle(peer)
 
     def _lacking(self, peer: Peer) -> None:
+        """A task, its context or its result was lost on the way."""
         if self.shard_manager is not None and peer.has_chore:
             self.shard_manager.chores.repeat(peer)
         self.dispatch.release(peer.task)
@@ -332,17 +339,18 @@ class Master:
     def _advance(self, now: float) -> None:
         """Answer the method's command if it is complete, and put idle workers to work."""
         shard_manager = self.shard_manager
-        opens = not self._gate_is_open
-        if opens and not self._open_gate(now):
+        is_first = not self.quorum.has_begun
+        if is_first and not self.quorum.begin(len(self.roster.peers), now):
             return
         if shard_manager is not None:
             shard_manager.advance(now)
         if self.started_at is None and (
             shard_manager is None or not shard_manager.locations.unloaded
         ):
-            self.started_at, self._origin = now, now - self.record.seconds
+            self.started_at = now
+            self._origin = now - self.record.seconds
             self.roster.revisit()
-        if opens:
+        if is_first:
             self._offer_step(None, now)
         elif (reply := self.commands.take_reply()) is not None:
             self._offer_step(reply, now)
@@ -353,18 +361,13 @@ class Master:
         else:
             self.roster.to_visit.clear()
 
-    def _open_gate(self, now: float) -> bool:
-        present = len(self.roster.peers)
-        self._gate_is_open = present > 0 and (present >= self._quorum or now >= self._gate_at)
-        if self._gate_is_open and present < self._quorum:
-            self.run.warn(f"only {present} of {self._quorum} workers joined in time")
-        return self._gate_is_open
-
     def _offer_step(self, reply: Any, now: float) -> None:
+        """Refresh the method's view of the run, and offer the step that takes `reply`."""
         run = self.run
         run.updates = self.record.updates
         run.seconds = self.record.seconds if self.started_at is None else now - self._origin
-        if not (isinstance(reply, dict) and reply):  # reports come as often as there are shards
+        has_reports = isinstance(reply, dict) and reply
+        if not has_reports:  # those come as often as there are shards
             self._describe_workers(now)
         run.stopping |= run.updates >= self.dispatch.max_updates
         self._in_step = True
@@ -381,7 +384,7 @@ class Master:
 
     def _next_command(self, reply: Any) -> Outcome:
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"):  # the methods test for what is not finite
                 return self._steps.send(reply)
         except StopIteration as end:
             return bool(end.value)

@@ -1,6 +1,7 @@
 """Nodes, and the groups of shards that tasks need.
 
-Sets of them are dicts, whose order does not depend on addresses, so that a seed replays exactly.
+Invariant: a node is among a group's `holders` exactly if the group is among the node's `groups`.
+ANYWHERE is the exception: every node has it, and it lists none.
 """
 
 import math
@@ -31,6 +32,7 @@ class Group(Struct, eq=False):
         return self.owners if self.spare is None else [*self.owners, self.spare]
 
     def share_on(self, node: "Node") -> float:
+        """The fraction of its shards that `node` holds."""
         return self.counts.get(node, 0) / len(self.shards)
 
 
@@ -42,12 +44,12 @@ class Node(Struct, eq=False):
 
     number: int = 0
     host: str = ""
-    capacity: int = 0
+    capacity: int = 0  # in bytes
     sees_source: bool = True
     peers: dict[bytes, "Peer"] = field(default_factory=dict)
     idle: dict[bytes, "Peer"] = field(default_factory=dict)  # longest idle first
     groups: dict[Group, None] = field(default_factory=lambda: {ANYWHERE: None})  # held whole
-    held: set[int] = field(default_factory=set)
+    held: set[int] = field(default_factory=set)  # shards
     held_bytes: int = 0
     # What the plan asks of it
     owned: list[Group] = field(default_factory=list)
@@ -55,7 +57,7 @@ class Node(Struct, eq=False):
     to_load: dict[Group, list[int]] = field(default_factory=dict)  # the next shard last
     to_report: list[int] = field(default_factory=list)  # held, but the master lacks the report
     to_drop: list[int] = field(default_factory=list)
-    loading: set[int] = field(default_factory=set)
+    loading: set[int] = field(default_factory=set)  # by its workers, at this moment
     dropping: bool = False
     # How it keeps up
     read_rate: float | None = None  # seconds per byte, smoothed
@@ -65,3 +67,7 @@ class Node(Struct, eq=False):
     @property
     def is_loading(self) -> bool:
         return bool(self.to_load or self.loading)
+
+    @property
+    def holds_a_group(self) -> bool:
+        return len(self.groups) > 1  # besides ANYWHERE

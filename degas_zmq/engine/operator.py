@@ -1,4 +1,7 @@
-"""The extension point: an operator T whose fixed point is sought, split into blocks."""
+"""The extension point: an operator T whose fixed point is sought, split into blocks.
+
+The iterate is one vector of float64. Its blocks are non-empty slices that tile it in order.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence

@@ -17,7 +17,8 @@ from degas_zmq.engine.operator import Blocked, Vector
 from degas_zmq.engine.settings import Settings
 
 State = dict[str, NDArray[Any]]
-MAX_WARNINGS = 100
+MAX_WARNINGS = 100  # a fault that recurs with a new text must not fill the memory
+UNLIMITED = 2**62  # a count that no run reaches
 
 
 class Context(Struct, eq=False):
@@ -59,7 +60,7 @@ class Stage:
         x: Vector | None = None,
         *,
         resumable: bool = False,
-        width: int = 2**62,
+        width: int = UNLIMITED,
         in_turn: bool = False,
         needs: list[Needs] | None = None,
     ) -> None:
@@ -139,7 +140,7 @@ class Run(Struct):
     """A method's view of its run. The master refreshes the figures before each step."""
 
     settings: Settings
-    restored: State | None = None
+    restored: State | None = None  # of the checkpoint that it resumes from
     callback: Callable[[Progress], object] | None = None
     workers: int = 1  # those that keep pace: as many pieces as a sweep should have
     # The units of placement: disjoint, and together all shards. There is one where every node holds
@@ -160,6 +161,7 @@ class Run(Struct):
         return self.settings.max_seconds is not None or self.settings.max_updates is not None
 
     def report(self, report: Report) -> None:
+        """Make `report` the run's answer so far, and show it to the callback."""
         self.latest = report
         if self.callback is not None:
             x = report.state.get("x")

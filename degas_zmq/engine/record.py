@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 from msgspec import Struct, field
 
+# Each is more than a plot can show, and keeps a run of weeks within a few megabytes.
 MAX_SPANS = 20_000
 MAX_POINTS = 20_000
 MAX_WORKERS = 4_096
+NO_DELAY = -1  # in place of a delay, for a task that was not applied as an update
 
 
 class WorkerRecord(Struct):
@@ -22,7 +24,7 @@ class WorkerRecord(Struct):
 
 
 class Span(Struct, gc=False):
-    """One task, from hand-out to result. `delay` is -1 unless it was applied as an update."""
+    """One task, from hand-out to result. `delay` is NO_DELAY unless it was applied as an update."""
 
     worker: int
     operation: str
@@ -33,6 +35,8 @@ class Span(Struct, gc=False):
 
 
 class Point(NamedTuple):
+    """One certificate of a run."""
+
     seconds: float
     updates: int
     objective: float | None
@@ -42,13 +46,13 @@ class Point(NamedTuple):
 class Record(Struct):
     updates: int = 0
     seconds: float = 0.0
-    resumed_at: int = 0
+    resumed_at: int = 0  # the updates of its checkpoint
     stages: int = 0
-    delays: Counter[int] = field(default_factory=Counter)
+    delays: Counter[int] = field(default_factory=Counter)  # the number of updates with each
     trace: list[Point] = field(default_factory=list)
     spans: list[Span] = field(default_factory=list)  # the first MAX_SPANS tasks
     workers: dict[bytes, WorkerRecord] = field(default_factory=dict)
-    joined: int = 0
+    joined: int = 0  # workers, with those that are forgotten
     dropped: int = 0  # results that were repeated, or came after their stage or sweep
     refused: int = 0  # messages that were malformed or not for this master, non-finite results
     shards: int = 0
@@ -62,9 +66,11 @@ class Record(Struct):
 
     @property
     def mean_delay(self) -> float:
-        return sum(d * n for d, n in self.delays.items()) / max(self.delays.total(), 1)
+        total = sum(delay * updates for delay, updates in self.delays.items())
+        return total / max(self.delays.total(), 1)
 
     def add_point(self, point: Point) -> None:
+        """A full trace loses every other point, so that it still spans the whole run."""
         if len(self.trace) >= MAX_POINTS:
             del self.trace[1::2]
         self.trace.append(point)

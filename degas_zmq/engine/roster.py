@@ -1,4 +1,12 @@
-"""The workers that a master can count on, and which of them lag."""
+"""The workers that a master can count on, and which of them lag.
+
+A worker's *pace* is its task time over the usual time for that operation.
+
+Invariants:
+- A worker holds at most one task. Between calls of the master, it is in `idle` if it holds none.
+- Whatever may give an idle worker something to do adds its node to `to_visit`.
+- If there are workers, one of them is not `slow`.
+"""
 
 from collections.abc import Iterable
 
@@ -10,23 +18,37 @@ from degas_zmq.engine.nodes import ANYWHERE, Group, Node
 from degas_zmq.engine.record import Record, WorkerRecord
 
 UNKNOWN_TASK = -1  # held by a worker that came back busy
-SLOW_PACE = 2.0  # times the median worker's
+SLOW_PACE = 2.0  # times the median: a sweep then ends no later if another does two pieces
 LEAST_PACE = 0.75  # a median below this is the luck of short tasks
 NOISE_SECONDS = 0.005  # differences below this are the scheduler's, not the worker's
+PACE_WEIGHT = 0.5  # of the latest task, so that two or three tell when a worker slows or recovers
+USUAL_WEIGHT = 0.2  # the same for the usual time, which one task should hardly move
+# A task counts towards the usual time as at most this many times it, plus this many seconds: so
+# one stall does not raise it, and yet it can grow from nearly nothing.
+OUTLIER_FACTOR = 4.0
+OUTLIER_SECONDS = 0.001
 
 
 class Peer(Struct, eq=False):
+    """A live worker, as the master sees it."""
+
     name: bytes
     record: WorkerRecord
     node: Node
     heard_at: float
-    task: int = 0  # 0 when idle
+    task: int = 0  # the id of the one that it holds, or 0; the next three describe it
     operation: str = ""
     index: int = 0
     sent_at: float = 0.0
     pace: float = 1.0  # task time as a multiple of the usual one, smoothed
     slow: bool = False
     contexts: dict[int, int] = field(default_factory=dict)  # parent: the child that it holds
+
+    def take(self, task: int, operation: str, index: int, now: float) -> None:
+        self.task = task
+        self.operation = operation
+        self.index = index
+        self.sent_at = now
 
     @property
     def has_chore(self) -> bool:
@@ -40,7 +62,7 @@ class Peer(Struct, eq=False):
 class Roster:
     def __init__(self, record: Record, straggler: bool) -> None:
         self.record = record
-        self.wants_straggler = straggler
+        self.wants_straggler = straggler  # whether the next new worker is to be slowed
         self.peers: dict[bytes, Peer] = {}
         self.idle: dict[bytes, Peer] = {}  # longest idle first
         self.to_visit: dict[Node, None] = {}  # where an idle worker may have something new to do
@@ -51,9 +73,11 @@ class Roster:
         record = self.record.workers.get(name)
         if record is None:
             record = self.record.add_worker(name, host, pid)
-            record.straggler, self.wants_straggler = self.wants_straggler, False
+            record.straggler = self.wants_straggler
+            self.wants_straggler = False
         record.health = "live"
-        peer = self.peers[name] = node.peers[name] = Peer(name, record, node, now, UNKNOWN_TASK)
+        peer = Peer(name, record, node, now, UNKNOWN_TASK)
+        self.peers[name] = node.peers[name] = peer
         return peer
 
     def remove(self, peer: Peer) -> None:
@@ -88,10 +112,13 @@ class Roster:
         return (peer for node in group.holders for peer in node.peers.values())
 
     def measure(self, peer: Peer, seconds: float) -> None:
+        """Note that the task of `peer` took `seconds`, from hand-out to result."""
         usual = self.usual.get(peer.operation, seconds)
-        peer.pace += 0.5 * ((seconds + NOISE_SECONDS) / (usual + NOISE_SECONDS) - peer.pace)
+        pace = (seconds + NOISE_SECONDS) / (usual + NOISE_SECONDS)
+        peer.pace += PACE_WEIGHT * (pace - peer.pace)
         if not peer.slow:
-            self.usual[peer.operation] = usual + 0.2 * (min(seconds, 4 * usual + 1e-3) - usual)
+            counted = min(seconds, OUTLIER_FACTOR * usual + OUTLIER_SECONDS)
+            self.usual[peer.operation] = usual + USUAL_WEIGHT * (counted - usual)
 
     def rank(self, now: float) -> int:
         """Mark the workers that lag, which sweeps then avoid. Returns the number of the others."""

@@ -1,14 +1,7 @@
-"""Update rules: what the master does with T_i(x̂), computed from a stale iterate x̂.
+"""Update rules: the new x_i, given T_i(x̂) that was computed from a stale iterate x̂.
 
-Algorithm 1 of the paper, and where each line lives:
-
-    worker   receive x̂; draw i uniformly          `Schedule.draw`, on the master
-             compute T_i(x̂) and send it           `Operator.apply`
-    master   receive (T_i(x̂), i)
-             x_i ← T_i(x̂)                         `Degas.update`
-             send x to that worker                `Operator.read`
-
-Relaxation by λ replaces T with Id + λ(T − Id), evaluated at x̂.
+In `update`, `current` is x_i, `stale` is x̂_i and `computed` is T_i(x̂). All have the block's shape.
+Relaxation by λ replaces T with Id + λ(T − Id), evaluated at x̂. `algorithm.py` applies the rule.
 """
 
 import math
@@ -23,13 +16,17 @@ AROCK_MARGIN = 0.99  # the share of its proven limit at which ARock's step is se
 
 
 class Degas(Struct, frozen=True):
-    """Overwrite the block. The current value plays no part, so no step depends on the delay."""
+    """x_i ← x̂_i + λ·(T_i(x̂) − x̂_i). The current x_i plays no part, so nor does the delay."""
 
     relaxation: float = 1.0
 
     @property
     def step(self) -> float:
         return self.relaxation
+
+    @property
+    def needs_stale(self) -> bool:
+        return self.relaxation != 1.0
 
     def update(self, current: Vector, stale: Vector, computed: Vector) -> Vector:
         if self.relaxation == 1.0:
@@ -42,9 +39,13 @@ class Synchronous(Degas, frozen=True):
 
 
 class ARock(Struct, frozen=True):
-    """Move the current block by a short step along the stale residual."""
+    """x_i ← x_i + γ·(T_i(x̂) − x̂_i), with a step γ that must shrink as the delays grow."""
 
     step: float
+
+    @property
+    def needs_stale(self) -> bool:
+        return True
 
     def update(self, current: Vector, stale: Vector, computed: Vector) -> Vector:
         return current + self.step * (computed - stale)
@@ -54,13 +55,14 @@ Rule = Degas | ARock
 
 
 def arock_step_limit(max_delay: int, blocks: int) -> float:
-    """ARock is proven for steps below this, while no delay exceeds `max_delay`."""
+    """1/(2τ̄/√m + 1). ARock is proven for steps below this, while no delay exceeds τ̄."""
     return 1.0 / (2.0 * max_delay / math.sqrt(blocks) + 1.0)
 
 
 def make_rule(
     algorithm: str, blocks: int, relaxation: float = 1.0, max_delay: int | None = None
 ) -> Rule:
+    """The rule of one of ALGORITHMS, for an operator of so many `blocks`."""
     if algorithm == "degas":
         return Degas(relaxation)
     if algorithm == "sync":

@@ -9,16 +9,19 @@ from heapq import heappop, heappush
 from itertools import count
 from random import Random
 
+from degas_zmq.engine.algorithm import Schedule
 from degas_zmq.engine.deadlines import UNKNOWN_SECONDS, Deadlines
 from degas_zmq.engine.messages import UPDATE
 from degas_zmq.engine.nodes import Group, Node
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Stage
 from degas_zmq.engine.roster import Roster
-from degas_zmq.engine.rules import Degas, Rule, Synchronous
-from degas_zmq.engine.schedule import Rounds, Schedule, Turns
+from degas_zmq.engine.rules import Rule
+from degas_zmq.engine.schedule import Rounds
 
-LEAD_EPOCHS = 2  # with 1, every epoch would end in a barrier
+LEAD_EPOCHS = 2  # that one block may be ahead of another; with 1, each epoch would end in a barrier
+
+Offer = tuple[int, int, int]  # a block's updates so far, the number of the offer, and the block
 
 
 class BlockQueue:
@@ -27,30 +30,35 @@ class BlockQueue:
     def __init__(self, groups: list[Group], roster: Roster) -> None:
         self.groups = groups
         self.roster = roster
-        self.updates = [0] * len(groups)
+        self.updates = [0] * len(groups)  # by block
         self.floor = 0  # the fewest updates of any block
-        self.at_floor = len(groups)
-        self.heaps: defaultdict[Group, list[tuple[int, int, int]]] = defaultdict(list)
-        self.tickets: dict[int, int] = {}  # by block on offer: that of its valid entry
+        self.at_floor = len(groups)  # the blocks that have so few
+        self.heaps: defaultdict[Group, list[Offer]] = defaultdict(list)
+        self.tickets: dict[int, int] = {}  # by block on offer: the number of its latest offer
         self.counter = count()
 
     def offer(self, i: int) -> None:
-        self.tickets[i] = ticket = next(self.counter)
+        ticket = self.tickets[i] = next(self.counter)
         heappush(self.heaps[self.groups[i]], (self.updates[i], ticket, i))
         self.roster.revisit(self.groups[i])
 
     def take(self, node: Node) -> int | None:
+        """The first block that `node` holds, unless that would get too far ahead."""
         heaps = [heap for group in node.groups if (heap := self._valid(group))]
-        best = min(heaps, key=lambda heap: heap[0], default=None)
-        if best is None or best[0][0] >= self.floor + LEAD_EPOCHS:
+        if not heaps:
             return None
-        _, _, i = heappop(best)
+        best = min(heaps, key=lambda heap: heap[0])
+        updates, _, i = best[0]
+        if updates >= self.floor + LEAD_EPOCHS:
+            return None
+        heappop(best)
         del self.tickets[i]
         return i
 
     def updated(self, i: int) -> None:
         self.updates[i] += 1
-        self.at_floor -= self.updates[i] == self.floor + 1
+        if self.updates[i] == self.floor + 1:
+            self.at_floor -= 1
         if not self.at_floor:
             self.floor += 1
             self.at_floor = self.updates.count(self.floor)
@@ -61,7 +69,8 @@ class BlockQueue:
     def owes_a_block(self) -> bool:
         return not self.floor and sum(self.updates) >= len(self.updates)
 
-    def _valid(self, group: Group) -> list[tuple[int, int, int]] | None:
+    def _valid(self, group: Group) -> list[Offer] | None:
+        """A group's heap, rid of the offers at its top that were taken or renewed."""
         heap = self.heaps.get(group)
         while heap and self.tickets.get(heap[0][2]) != heap[0][1]:
             heappop(heap)
@@ -114,6 +123,7 @@ class ScatteredDraws(Schedule):
         self, stage: Stage, rule: Rule, groups: list[Group], roster: Roster, random: Random
     ) -> None:
         super().__init__(stage, rule, groups, roster, random)
+        # By group: the number of each waiting draw, and its block.
         self.queues: defaultdict[Group, deque[tuple[int, int]]] = defaultdict(deque)
         self.drawn = 0
         self.oldest = 0  # the first draw that still waits
@@ -160,7 +170,8 @@ class ScatteredRounds(Rounds):
         if self.results or self.size >= min(workers, room):
             return None
         i = self.queue.take(node)
-        self.size += i is not None
+        if i is not None:
+            self.size += 1
         return i
 
     def _end_round(self) -> None:
@@ -169,17 +180,3 @@ class ScatteredRounds(Rounds):
         for i in blocks:
             self.queue.updated(i)
         super()._end_round()
-
-
-def make_schedule(
-    stage: Stage, rule: Rule, groups: list[Group], roster: Roster, random: Random
-) -> Schedule:
-    is_scattered = any(group is not groups[0] for group in groups)
-    kind: type[Schedule]
-    if isinstance(rule, Synchronous):
-        kind = ScatteredRounds if is_scattered else Rounds
-    elif stage.in_turn and isinstance(rule, Degas):
-        kind = ScatteredTurns if is_scattered else Turns
-    else:
-        kind = ScatteredDraws if is_scattered else Schedule
-    return kind(stage, rule, groups, roster, random)

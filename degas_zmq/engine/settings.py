@@ -82,6 +82,7 @@ def validate(kind: type[S], values: Mapping[str, Any]) -> S:
 
 
 def _expected(annotation: Any, error: Exception) -> str:
+    """What an option of this type takes, in a user's words."""
     from msgspec import inspect
 
     info = inspect.type_info(annotation)

@@ -1,4 +1,9 @@
-"""The pieces of one sweep. A late piece is given out again, so no worker can hold a sweep."""
+"""The pieces of one sweep. A late piece is given out again, so no worker can hold a sweep.
+
+Invariants:
+- The first result of a piece counts, and any other is dropped.
+- A slow worker gets a piece only if no holder of its shards keeps pace.
+"""
 
 import math
 from collections import defaultdict
@@ -21,16 +26,17 @@ class Pieces:
         for piece in reversed(range(len(groups))):
             self.waiting.setdefault(groups[piece], []).append(piece)
         self.backlog: defaultdict[Node, int] = defaultdict(int)  # waiting pieces that it holds
-        for group, pieces in self.waiting.items() if len(self.waiting) > 1 else ():
-            for node in group.holders:
-                self.backlog[node] += len(pieces)
+        if len(self.waiting) > 1:  # else no worker has a choice to make
+            for group, pieces in self.waiting.items():
+                for node in group.holders:
+                    self.backlog[node] += len(pieces)
         self.deadlines = Deadlines()
-        self.late: dict[Group, dict[int, None]] = {}
+        self.late: dict[Group, dict[int, None]] = {}  # pieces that are due for another copy
         self.last_on: dict[int, Node] = {}  # by piece
         self.results: dict[int, Arrays] = {}  # empty ones, if summed
-        self.total: Arrays | None = None
+        self.total: Arrays | None = None  # if summed
         self.failed_on: defaultdict[int, set[bytes]] = defaultdict(set)  # workers, by piece
-        self.usual = roster.usual.get(sweep.operation, UNKNOWN_SECONDS)
+        self.usual = roster.usual.get(sweep.operation, UNKNOWN_SECONDS)  # later its quickest piece
 
     @property
     def done(self) -> bool:
@@ -75,6 +81,7 @@ class Pieces:
         return self.total is None or [a.shape for a in arrays] == [a.shape for a in self.total]
 
     def deliver(self, piece: int, arrays: Arrays, seconds: float) -> None:
+        """Take the first result of a piece, which took `seconds`."""
         self._not_late(piece)
         self.deadlines.remove(piece)
         if self.results:
@@ -95,8 +102,9 @@ class Pieces:
 
     def _take(self, group: Group) -> int:
         pieces = self.waiting[group]
-        for node in group.holders if self.backlog else ():
-            self.backlog[node] -= 1
+        if self.backlog:
+            for node in group.holders:
+                self.backlog[node] -= 1
         if len(pieces) == 1:
             del self.waiting[group]
         return pieces.pop()
@@ -131,4 +139,5 @@ class Pieces:
 
 
 def _is_prompt(node: Node) -> bool:
+    """Whether it has a worker that could take a piece soon."""
     return any(not peer.slow and not peer.has_chore for peer in node.peers.values())

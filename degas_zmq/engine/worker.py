@@ -1,6 +1,7 @@
 """The worker: a packet goes in, the packets to send come out.
 
-It keeps no iterate and owns no block, so it may join, leave or die at any time.
+It keeps no iterate and owns no block, so it may join, leave or die at any time. It answers a
+task once or not at all, and an error in a task becomes a message.
 """
 
 import traceback
@@ -12,6 +13,12 @@ from degas_zmq.engine.program import Builder, Handler
 from degas_zmq.engine.shards.loader import Loader
 from degas_zmq.errors import InputError, RunError
 
+HELLO_SECONDS = 0.25  # between greetings, until a master says how often to beat
+LEAST_BEAT_SECONDS = 0.001  # whatever it says, so that an idle worker does not spin
+# Both must fit a `Text` of the protocol.
+CAUSE_CHARACTERS = 2_000
+TRACEBACK_CHARACTERS = 10_000
+
 
 class Worker:
     """Without `holdings` it serves only jobs that have no shards."""
@@ -22,7 +29,7 @@ class Worker:
         self.node = node
         self.pid = pid
         self.session = 0
-        self.beat_seconds = 0.25
+        self.beat_seconds = HELLO_SECONDS
         self.stopped: str | None = None  # the master's reason
         self.error: str | None = None  # why this worker cannot serve
         self._job: m.Job | None = None
@@ -75,18 +82,22 @@ class Worker:
         job = welcome.job
         keep = job == self._job and self._handlers and not arrays and not welcome.sharded
         self._handlers = {0: self._handlers[0]} if keep else {}
-        self._definitions, self._loader = {}, None
-        self.session, self._job = welcome.session, job
-        self.beat_seconds = max(welcome.beat_seconds, 0.001)
+        self._definitions = {}
+        self._loader = None
+        self.session = welcome.session
+        self._job = job
+        self.beat_seconds = max(welcome.beat_seconds, LEAST_BEAT_SECONDS)
         holdings = self.holdings if welcome.sharded else None
         if holdings is not None:
-            self._place, self._loader = holdings.join(job, arrays), Loader(holdings)
+            self._place = holdings.join(job, arrays)
+            self._loader = Loader(holdings)
         elif welcome.sharded:
             raise InputError("the job has data, and this worker has no place for it")
         if not keep:
             self._handlers[0] = self.build(job.kind, holdings, job.params, arrays)
 
     def _define(self, definition: m.Define, arrays: m.Arrays) -> None:
+        """Keep a context in place of its sibling. A repeat or an orphan is passed over."""
         parent = definition.parent
         if definition.context in self._definitions or parent >= definition.context:
             return
@@ -101,6 +112,7 @@ class Worker:
             self._handlers.pop(context, None)
 
     def _handler(self, context: int) -> Any:
+        """Built at its first task, which an error in building then fails."""
         if context not in self._handlers:
             definition, arrays = self._definitions[context]
             parent = self._handler(definition.parent)
@@ -150,8 +162,10 @@ def _stems_from(error: BaseException, kind: type[Exception]) -> bool:
 
 def _texts(cause: str) -> tuple[str, str]:
     """The cause and the traceback of the error in hand, fit for a `Failure`."""
-    return _printable(cause[:2_000]), _printable(traceback.format_exc()[-10_000:])
+    last_frames = traceback.format_exc()[-TRACEBACK_CHARACTERS:]
+    return _printable(cause[:CAUSE_CHARACTERS]), _printable(last_frames)
 
 
 def _printable(text: str) -> str:
+    """Without the surrogates of an undecodable file name, which MessagePack refuses."""
     return text.encode(errors="replace").decode()

@@ -80,7 +80,7 @@ def test_a_worker_that_cannot_start_is_reported_and_ends_the_run_only_if_it_was_
 
 def test_the_first_task_waits_a_bounded_time_for_the_requested_workers():
     pair = Pair("")
-    pair.master._quorum = 3
+    pair.master.quorum.wanted = 3
     pair.join("a")
     pair.wait(29, beating="a")
     assert not pair.task("a")

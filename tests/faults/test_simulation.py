@@ -8,9 +8,9 @@ from pathlib import Path
 import pytest
 
 from degas_zmq.engine import messages as m
+from degas_zmq.engine.algorithm import Schedule
 from degas_zmq.engine.dispatch import Dispatch
 from degas_zmq.engine.master import Master
-from degas_zmq.engine.schedule import Schedule
 from degas_zmq.engine.shards.chores import Chores
 from degas_zmq.engine.shards.locations import Locations
 from degas_zmq.engine.shards.placement import Placement
@@ -52,10 +52,10 @@ def test_a_seed_replays_to_the_byte_also_in_another_process():
 
 
 def keeps_answered_tasks(accept, self, worker, task, arrays, now):
-    flight = self.pending.get(task)
+    sent = self.pending.get(task)
     delay = accept(self, worker, task, arrays, now)
     if delay >= 0:
-        self.pending.clear() if len(self.pending) > 6 else self.pending.update({task: flight})
+        self.pending.clear() if len(self.pending) > 6 else self.pending.update({task: sent})
     return delay
 
 
@@ -65,11 +65,11 @@ def ignores_the_session(receive, self, name, message, arrays, now):
     receive(self, name, message, arrays, now)
 
 
-def adopts_an_earlier_stage(send, self, peer, flight):
-    send(self, peer, flight)
+def adopts_an_earlier_stage(send, self, peer, sent):
+    send(self, peer, sent)
     for task in range(peer.task - 6, peer.task):
-        if isinstance(flight.owner, Schedule) and not flight.owner.stage.resumable:
-            self.pending.setdefault(task, flight) if len(self.pending) < 8 else None
+        if isinstance(sent.owner, Schedule) and not sent.owner.stage.resumable:
+            self.pending.setdefault(task, sent) if len(self.pending) < 8 else None
 
 
 def applies_twice(apply, self, *arguments, **options):
@@ -119,7 +119,7 @@ def keeps_the_plan_of_the_dead(remove, self, node):
     [
         (Dispatch, "accept", keeps_answered_tasks, "repeated, foreign or non-finite"),
         (Master, "receive", ignores_the_session, "repeated, foreign or non-finite"),
-        (Dispatch, "_sound", lambda *_, **__: True, "repeated, foreign or non-finite"),
+        (Dispatch, "_is_sound", lambda *_, **__: True, "repeated, foreign or non-finite"),
         (Dispatch, "_send", adopts_an_earlier_stage, "earlier stage"),
         (Schedule, "_apply", applies_twice, "applied twice"),
         (Schedule, "_apply", skips_the_summary_when_late, "never ended|limit"),

@@ -1,4 +1,8 @@
-"""Which nodes should hold each group: equal shares, spread copies, and as few moves as possible."""
+"""Which nodes should hold each group: equal shares, spread copies, and as few moves as possible.
+
+Units stay where they are if they can. The rest go, largest first, to the lightest nodes, and then
+single units move from heavy nodes to light ones. A node's *load* is the bytes that it is to hold.
+"""
 
 from bisect import bisect_left, insort
 from collections import Counter, defaultdict
@@ -30,8 +34,9 @@ class Assignment:
         units = sorted(units, key=lambda unit: -unit.size)
         if self.copies >= len(self.nodes):
             return self._place_everywhere(units)
-        for unit in [] if afresh else units:
-            self._keep(unit)
+        if not afresh:
+            for unit in units:
+                self._keep(unit)
         for copy in range(self.copies):
             for unit in units:
                 if len(self.owners[unit]) > copy:
@@ -68,7 +73,9 @@ class Assignment:
                 return
 
     def _place_everywhere(self, units: list[Group]) -> bool:
-        nodes, total = list(self.owned), sum(unit.size for unit in units)
+        """Every node gets every unit. They take turns to be its first owner."""
+        nodes = list(self.owned)
+        total = sum(unit.size for unit in units)
         for number, unit in enumerate(units):
             first = number % len(nodes)
             self.owners[unit] = nodes[first:] + nodes[:first]
@@ -101,12 +108,14 @@ class Assignment:
 
     def _balance(self) -> None:
         """Move units from heavy nodes to light ones. Each move lowers the sum of squared loads."""
-        settled = 0
+        settled = 0  # of the heaviest nodes, which can give nothing away
         while settled < len(self.ranking):
             _, number = self.ranking[-1 - settled]
-            settled += not self._lighten(self.nodes[number])
+            if not self._lighten(self.nodes[number]):
+                settled += 1
 
     def _lighten(self, heavy: Node) -> bool:
+        """Move one unit off `heavy`. False if no move gains."""
         smallest = min((unit.size for unit in self.owned[heavy]), default=0)
         for light in self._by_load():
             excess = self.load[heavy] - self.load[light]
@@ -132,6 +141,7 @@ class Assignment:
         return wasted, self._overlap(light, unit) - self._overlap(heavy, unit)
 
     def _overlap(self, node: Node, unit: Group) -> int:
+        """How many units `node` shares with the owners of `unit`."""
         return sum(self.shared[node][owner] for owner in self.owners[unit])
 
     def _can_take(self, node: Node, unit: Group) -> bool:
@@ -172,6 +182,7 @@ class Assignment:
         return True
 
     def _shift(self, node: Node, size: int) -> None:
+        """Add `size` to a node's load, and keep the ranking in order."""
         del self.ranking[bisect_left(self.ranking, (self.load[node], node.number))]
         self.load[node] += size
         insort(self.ranking, (self.load[node], node.number))

@@ -3,6 +3,9 @@
 A chore comes before the method's tasks. But copies that nobody waits for get only half of a working
 node: half of its workers, or half of the time of its only one. Such nodes all copy in the same
 spells, since the method waits for whichever of them is copying.
+
+A node that is dropping shards starts no load, and at most MAX_FORWARDED shards pass through the
+master at once.
 """
 
 import math
@@ -28,8 +31,8 @@ class Transfer(Struct):
     """A shard on its way through the master. Between chunks its worker may do other tasks."""
 
     shard: int
-    offset: int = 0
-    sent_until: int = 0
+    offset: int = 0  # of the next chunk, in the shard's packed form
+    sent_until: int = 0  # the end of the last chunk sent; a worker cannot ask for more
 
 
 class Chores:
@@ -42,16 +45,17 @@ class Chores:
         self.transfers: dict[Peer, Transfer] = {}
         self.forwarded: Counter[int] = Counter()  # transfers, by shard
         self.queued: dict[Node, None] = {}  # wait until fewer shards are forwarded
-        self.polling: dict[Node, None] = {}
+        self.polling: dict[Node, None] = {}  # wait for a chunk, until `poll_at`
         self.poll_at = math.inf
-        self.drops: dict[Peer, list[int]] = {}
+        self.drops: dict[Peer, list[int]] = {}  # the shards that each is dropping
         self.load_seconds = 0.0  # for one shard, smoothed
         self.spell_ends_at = self.next_spell_at = -math.inf
 
     def hand_out(self, now: float) -> None:
         if now >= self.poll_at:
             self.roster.to_visit.update(self.polling)
-            self.polling, self.poll_at = {}, math.inf
+            self.polling = {}
+            self.poll_at = math.inf
         for node in list(self.roster.to_visit):
             if node.to_load or node.loading or node.to_report or node.to_drop:
                 for peer in list(node.idle.values()):
@@ -103,6 +107,7 @@ class Chores:
             self.load_seconds = (self.load_seconds + seconds) / 2
 
     def _assign(self, peer: Peer, now: float) -> None:
+        """Give an idle worker its node's most urgent chore, if there is one."""
         node = peer.node
         if peer in self.transfers:
             self._forward(peer, now)
@@ -116,6 +121,7 @@ class Chores:
             self._load(peer, group, now)
 
     def _next_report(self, node: Node) -> int | None:
+        """A shard that `node` holds, and whose report the master lacks."""
         while node.to_report:
             shard = node.to_report.pop()
             if (
@@ -127,6 +133,7 @@ class Chores:
         return None
 
     def _next_group(self, node: Node, now: float) -> Group | None:
+        """The group to load a shard of. Afterwards that shard is last in `node.to_load`."""
         for group, shards in list(node.to_load.items()):
             while shards and (shards[-1] in node.held or shards[-1] in node.loading):
                 shards.pop()
@@ -135,12 +142,13 @@ class Chores:
         if not node.to_load:
             return None
         best = min(node.to_load, key=lambda group: self._urgency(group, node))
-        can_work = len(node.groups) > 1 and not self.locations.unloaded
+        can_work = node.holds_a_group and not self.locations.unloaded
         if can_work and self._urgency(best, node) == FURTHER_COPY:
             return best if self._may_copy(node, now) else None
         return best
 
     def _may_copy(self, node: Node, now: float) -> bool:
+        """Whether a further copy would keep to its half of the node."""
         if len(node.peers) > 1:
             return len(node.loading) < len(node.peers) // 2
         if now >= self.next_spell_at:
@@ -156,6 +164,7 @@ class Chores:
         return FIRST_COPY if group.owners[:1] == [node] else UNHELD
 
     def _load(self, peer: Peer, group: Group, now: float) -> None:
+        """Read or forward the next shard of `group`, or first make room for it."""
         node, sizes = peer.node, self.locations.sizes
         shard = node.to_load[group][-1]
         coming = sizes[shard] + sum(sizes[other] for other in node.loading - node.held)
@@ -192,11 +201,13 @@ class Chores:
         self._send(peer, m.RECEIVE, shard, (request, chunk), now)
 
     def _drop(self, peer: Peer, shards: list[int], now: float) -> None:
+        """Drop those of `shards` that the latest plan does not want on the node."""
         node = peer.node
         node.to_drop = []
         if shards := [shard for shard in shards if shard not in node.wanted]:
             self.locations.lose(node, shards)
-            self.drops[peer], node.dropping = shards, True
+            self.drops[peer] = shards
+            node.dropping = True
             self._send(peer, m.DROP, 0, (np.array(shards),), now)
         else:
             self._assign(peer, now)
@@ -214,8 +225,7 @@ class Chores:
 
     def _send(self, peer: Peer, operation: str, shard: int, arrays: m.Arrays, now: float) -> None:
         dispatch = self.dispatch
-        peer.task = next(dispatch.ids)
-        peer.operation, peer.index, peer.sent_at = operation, shard, now
+        peer.take(next(dispatch.ids), operation, shard, now)
         self.roster.mark_busy(peer)
         task = m.Task(dispatch.session, peer.task, 0, operation, shard)
         dispatch.outbox.append((peer.name, task, arrays))

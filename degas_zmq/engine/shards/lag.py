@@ -21,14 +21,18 @@ def review_lag(
     changed = False
     for node in nodes:
         reads_slowly = 0 < LAG_PACE * usual_rate < _read_rate(node, sizes, now)
-        if (paces[node] > pace_limit or reads_slowly) == node.lagging:
+        is_slow = paces[node] > pace_limit or reads_slowly
+        if is_slow == node.lagging:
             node.turning_at = None
             continue
-        node.turning_at = now if node.turning_at is None else node.turning_at
+        if node.turning_at is None:
+            node.turning_at = now
         unit_bytes = min((group.size for group in node.owned), default=0)
         patience = max(least_seconds, usual_rate * unit_bytes / len(node.peers))
         if now - node.turning_at >= patience * (RECOVERY if node.lagging else 1.0):
-            node.lagging, node.turning_at, changed = not node.lagging, None, True
+            node.lagging = not node.lagging
+            node.turning_at = None
+            changed = True
     return changed
 
 

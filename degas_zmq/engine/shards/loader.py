@@ -1,4 +1,7 @@
-"""The worker's side of chores: it loads, receives and drops shards for its node."""
+"""The worker's side of chores: it loads, receives and drops shards for its node.
+
+Chores take effect in the order of their ids, each at most once. `messages.py` has their arrays.
+"""
 
 import numpy as np
 
@@ -29,7 +32,9 @@ class Loader:
             for dropped in arrays[0].tolist():
                 holdings.drop(dropped)
             return [(m.Stored(task.session, task.id), ())]
-        report, offset = holdings.report(shard), 0
+        wants_report = arrays[0][0]
+        report = holdings.report(shard)
+        offset = 0
         if report is None:
             if task.operation == m.RECEIVE:
                 offset = self._receive(shard, int(arrays[0][1]), arrays[1])
@@ -40,12 +45,13 @@ class Loader:
             report = holdings.report(shard)
         if report is None:
             return [(m.Stored(task.session, task.id, offset=offset), ())]
-        sent = (np.frombuffer(report, np.uint8),) if arrays[0][0] else ()
+        sent = (np.frombuffer(report, np.uint8),) if wants_report else ()
         return [(m.Stored(task.session, task.id, digest_of(report)), sent)]
 
     def _receive(self, shard: int, offset: int, chunk: Bytes) -> int:
         """Returns the offset that is wanted next."""
-        awaited, self._awaited = self._awaited, None
+        awaited = self._awaited
+        self._awaited = None  # so that an error abandons the shard
         if offset == 0 or awaited == (shard, offset):
             self.holdings.receive(shard, offset, chunk)
             awaited = (shard, offset + chunk.size)

@@ -22,13 +22,14 @@ class Locations:
         shards = range(len(self.sizes))
         self.everything = needs_of(shards)
         self.groups: dict[Needs, Group] = {}
-        self.groups_of: list[list[Group]] = [[] for _ in shards]
-        self.holders: list[dict[Node, None]] = [{} for _ in shards]  # live nodes
+        self.groups_of: list[list[Group]] = [[] for _ in shards]  # by shard
+        self.holders: list[dict[Node, None]] = [{} for _ in shards]  # by shard: live nodes
         self.new_reports = dict(supply.reports)  # until the method takes them
         self.digests = {shard: digest_of(report) for shard, report in self.new_reports.items()}
         self.unreported = set(shards).difference(self.new_reports)
         self.unloaded = set(shards)  # not yet both held and reported
-        record.shards, record.shards_loaded = len(shards), 0
+        record.shards = len(shards)
+        record.shards_loaded = 0
 
     def group(self, needs: Needs) -> Group:
         """The group of exactly these shards. From now on its holders are kept track of."""
@@ -51,6 +52,7 @@ class Locations:
             del node.groups[group]
 
     def verify(self, node: Node, shard: int, digest: int) -> None:
+        """Raise unless this copy's report is the same as that of the first."""
         if self.digests.setdefault(shard, digest) != digest:
             raise InputError(
                 f"the source changed: shard {shard} on {node.host} differs from an earlier reading "
@@ -67,6 +69,7 @@ class Locations:
         return reports
 
     def gain(self, node: Node, shards: Iterable[int]) -> None:
+        """Note that `node` holds these shards."""
         for shard in shards:
             if shard not in self.unreported:
                 self.unloaded.discard(shard)
@@ -80,6 +83,7 @@ class Locations:
         self._publish(node)
 
     def lose(self, node: Node, shards: Iterable[int]) -> None:
+        """Note that `node` does not hold these shards."""
         for shard in sorted(node.held.intersection(shards)):
             node.held.remove(shard)
             node.held_bytes -= self.sizes[shard]
@@ -93,12 +97,14 @@ class Locations:
         self._publish(node)
 
     def _count_in(self, node: Node, group: Group) -> None:
+        """Note that `node` has one more shard of `group`."""
         group.counts[node] = group.counts.get(node, 0) + 1
         if group.counts[node] == len(group.shards):
             group.holders[node] = node.groups[group] = None
             self.roster.to_visit[node] = None
 
     def _publish(self, node: Node) -> None:
+        """Bring the run's record up to date."""
         self.record.shards_loaded = len(self.sizes) - len(self.unloaded)
         for peer in node.peers.values():
             peer.record.shards = len(node.held)

@@ -1,8 +1,7 @@
 """The master's care of the shards: it follows the nodes, renews the plan, and says what cannot fit.
 
-Locations       where the shards are
-Placement   where they should be
-Chores      the tasks that move them there
+A node that has lost its last worker holds nothing, as far as any task is concerned. What it held is
+remembered, and counts again if one of them comes back.
 """
 
 import math
@@ -65,7 +64,8 @@ class ShardManager:
         if node is None:
             node = self.nodes[ready.place] = Node(next(self._numbers), ready.node)
         if not node.peers:
-            node.capacity, node.sees_source = ready.capacity, ready.sees_source
+            node.capacity = ready.capacity
+            node.sees_source = ready.sees_source
             self.lost.pop(node, None)
         self.node_of[name] = node
         self._add(node, inventory)
@@ -85,7 +85,8 @@ class ShardManager:
             self.lost[node] = set(node.held)
             self.locations.lose(node, self.lost[node])
             self.placement.remove(node)
-            node.lagging, node.turning_at = False, None
+            node.lagging = False
+            node.turning_at = None
 
     def answered(
         self, peer: Peer, reply: m.Stored | m.Missing, arrays: m.Arrays, now: float
@@ -112,7 +113,8 @@ class ShardManager:
         node = peer.node
         self.chores.abandon(peer)
         if failure.no_room:
-            node.capacity, self._full = node.held_bytes, failure.cause
+            node.capacity = node.held_bytes
+            self._full = failure.cause
             self.placement.stale = True
             self.run.warn(f"{node.host} takes no more shards: {failure.cause}")
         elif failure.bad_input:
@@ -142,14 +144,16 @@ class ShardManager:
         node.to_report = sorted(node.held & self.locations.unreported, reverse=True)
 
     def _forget_old_workers(self) -> None:
+        """Drop those that the record has dropped, and nodes that have no other."""
         self.node_of = {name: n for name, n in self.node_of.items() if name in self.record.workers}
-        housed = set(self.node_of.values())
-        self.nodes = {place: node for place, node in self.nodes.items() if node in housed}
-        self.lost = {node: held for node, held in self.lost.items() if node in housed}
+        in_use = set(self.node_of.values())
+        self.nodes = {place: node for place, node in self.nodes.items() if node in in_use}
+        self.lost = {node: held for node, held in self.lost.items() if node in in_use}
 
     # The plan
 
     def advance(self, now: float) -> None:
+        """Plan again if that is due, and hand out chores. Raises if room stays short."""
         placement = self.placement
         if placement.stale and placement.live and now >= self._plan_at:
             self._replan(now)
@@ -160,15 +164,18 @@ class ShardManager:
 
     def review(self, now: float) -> None:
         """Look for nodes that lag, and for copies that can go. It visits every worker."""
-        placement, nodes = self.placement, list(self.placement.live)
+        placement = self.placement
+        nodes = list(placement.live)
         if len(nodes) > placement.copies or any(node.lagging for node in nodes):
             patience = LAG_BEATS * self.beat_seconds
             placement.stale |= review_lag(nodes, self.roster, self.locations.sizes, patience, now)
-        for node in [] if placement.stale else nodes:
-            node.to_drop = node.to_drop or placement.surplus(node)
+        if not placement.stale:
+            for node in nodes:
+                node.to_drop = node.to_drop or placement.surplus(node)
 
     def _replan(self, now: float) -> None:
-        placement, asked = self.placement, self.placement.replicas or 0
+        placement = self.placement
+        asked = placement.replicas or 0
         self._plan_at = now + PLAN_SECONDS * (len(placement.live) - 1)
         if placement.replan():
             self._short_since = None
@@ -186,9 +193,12 @@ class ShardManager:
         if now >= self._short_since + self._patience() and self.placement.live:
             if self._full:
                 raise RunError(self._full)
-            raise (RunError if self.lost else InputError)(self._shortage())
+            if self.lost:  # with those nodes, there may have been room
+                raise RunError(self._shortage())
+            raise InputError(self._shortage())
 
     def _patience(self) -> float:
+        """The seconds to wait for more room."""
         seconds = self.run.settings.wait_seconds
         if self.lost:
             return seconds
@@ -198,7 +208,8 @@ class ShardManager:
 
     def _shortage(self) -> str:
         rooms = [node.capacity for node in self.placement.live]
-        total, remedy = self.locations.total, "add nodes, or give them larger --scratch folders"
+        total = self.locations.total
+        remedy = "add nodes, or give them larger --scratch folders"
         if sum(rooms) < total:
             nodes = "the node has" if len(rooms) == 1 else f"the {len(rooms)} nodes have"
             need = f"the data takes up to {_amount(total)}"

@@ -1,4 +1,11 @@
-"""The plan of where the shards should be, kept up as nodes come, go and lag."""
+"""The plan of where the shards should be, kept up as nodes come, go and lag.
+
+The *units* are disjoint groups that cover all shards. A *wide* group is a need across units.
+
+Invariants:
+- A plan is adopted whole or not at all, and fits every node's capacity when it is made.
+- A shard is surplus on a node only once the nodes that should serve it are ready to.
+"""
 
 import math
 
@@ -24,7 +31,7 @@ class Placement:
         self.wide: dict[Group, None] = {}  # needs across units, among them former units in use
         self.copies = 0  # of each unit, in the current plan
         self.stale = True  # whether the plan must be made anew
-        self.commands = 0
+        self.commands = 0  # so far; the clock by which wide groups expire
 
     @property
     def fits_one_node(self) -> bool:
@@ -45,8 +52,10 @@ class Placement:
         del self.live[node]
         for group in node.owned:
             group.owners = [owner for owner in group.owners if owner is not node]
-            group.spare = None if group.spare is node else group.spare
-        node.owned, node.wanted = [], set()
+            if group.spare is node:
+                group.spare = None
+        node.owned = []
+        node.wanted = set()
         self.list_chores(node)
         self.stale = True
 
@@ -74,7 +83,8 @@ class Placement:
         if needs < 0 or needs > locations.everything:
             raise RunError(f"a task needs shards beyond the {len(locations.sizes)} that there are")
         unit = self.unit_of[needs.bit_length() - 1]
-        if not needs & ~unit.needs:
+        is_within_unit = not needs & ~unit.needs
+        if is_within_unit:
             return unit
         group = locations.group(needs)
         self.wide[group] = None
@@ -102,7 +112,8 @@ class Placement:
             return False
         self.copies = plan.copies
         for group in self.locations.groups.values():
-            group.owners, group.spare = plan.owners[group], plan.spares.get(group)
+            group.owners = plan.owners[group]
+            group.spare = plan.spares.get(group)
         for node in self.live:
             node.owned = list(plan.owned.get(node, ()))
             node.wanted = set().union(*(group.shards for group in node.owned))
@@ -110,6 +121,7 @@ class Placement:
         return True
 
     def list_chores(self, node: Node) -> None:
+        """Work out what `node` has to load and to report under the plan."""
         node.to_load = {
             group: [shard for shard in reversed(group.shards) if shard not in node.held]
             for group in node.owned
@@ -129,7 +141,9 @@ class Placement:
         ]
 
     def _plan(self) -> Assignment | None:
-        nodes, total = list(self.live), self.locations.total
+        """The plan with the most copies that fits, up to those wanted."""
+        nodes = list(self.live)
+        total = self.locations.total
         most_units = min(len(self.locations.sizes), MAX_UNITS)
         filling = math.ceil(len(nodes) / most_units)  # with fewer copies, a node would be left out
         wanted = self.replicas or max(DEFAULT_REPLICAS, filling)
@@ -138,6 +152,7 @@ class Placement:
             wanted = len(nodes)
         room = sum(min(node.capacity, total) for node in nodes)
         most = min(wanted, len(nodes), room // total)
+        # Even where all nodes get everything, large data is cut so that they share its first load.
         if 0 < most < len(nodes) or (total > SMALL_BYTES and most > 1):
             while len(self.units) < wanted_units(len(nodes)) and self._cut():
                 pass

@@ -1,0 +1,93 @@
+"""Algorithm 1 of the paper, DEGAS, as the master carries it out.
+
+     1  set up x(0)                                 `Stage`
+     2  send x to all workers                       `read`, for each one's first task
+     3  each worker w, asynchronously:
+     4      receive x, and call it xʷ
+     5      sample a block i uniformly              `draw`
+     6      compute T_i(xʷ)                         `Operator.apply`
+     7      send (T_i(xʷ), i)
+     9  the master, until converged:
+    10      receive (T_i(xʷ), i) from a worker w    `deliver`
+    11      x_i ← T_i(xʷ)                           `_apply`
+    12      send x to w                             `read`
+
+The master does line 5 for the worker, just before line 12. The draws have the same distribution,
+a seed can repeat them, and a task need carry only what its block reads.
+
+Invariant: `record.updates` is the paper's k, so a result that read x(j) has the delay τ = k − j.
+"""
+
+import math
+from random import Random
+
+from degas_zmq.engine.messages import Arrays
+from degas_zmq.engine.nodes import Group, Node
+from degas_zmq.engine.operator import Vector
+from degas_zmq.engine.program import Stage
+from degas_zmq.engine.roster import Roster
+from degas_zmq.engine.rules import Rule
+
+
+class Schedule:
+    """The updates of one stage. Subclasses change which block is next, and when it is applied.
+
+    `groups[i]` has the shards that block i reads. Here all blocks read the same.
+    """
+
+    def __init__(
+        self, stage: Stage, rule: Rule, groups: list[Group], roster: Roster, random: Random
+    ) -> None:
+        self.stage = stage
+        self.rule = rule
+        self.groups = groups
+        self.roster = roster
+        self.random = random
+        self.record = roster.record
+        self.blocks = stage.operator.blocks
+        self.needs_stale = rule.needs_stale
+
+    def draw(self, node: Node, workers: int, room: int, now: float) -> int | None:
+        """Line 5: the block for a worker on `node`, or None if it must wait.
+
+        `workers` tasks may be out at once, and the run allows `room` more updates.
+        """
+        if self.groups[0] not in node.groups:
+            return None
+        return int(self.random.random() * len(self.blocks))
+
+    def read(self, i: int) -> tuple[Arrays, Vector | None]:
+        """Line 12: what T_i reads of x; and a copy of x_i, if the rule will need it."""
+        stage = self.stage
+        stale = stage.x[self.blocks[i]].copy() if self.needs_stale else None
+        return stage.operator.read(stage.x, stage.summary, i), stale
+
+    def deliver(self, i: int, read_at: int, stale: Vector | None, computed: Vector) -> int:
+        """Line 10: take `computed` = T_i(x(read_at)). Returns its delay."""
+        delay = self.record.updates - read_at
+        self._apply(i, stale, computed, delay)
+        return delay
+
+    def _apply(self, i: int, stale: Vector | None, computed: Vector, delay: int) -> None:
+        """Line 11. Under relaxation or ARock, the rule says what takes the place of T_i(xʷ)."""
+        stage, block = self.stage, self.blocks[i]
+        new = computed if stale is None else self.rule.update(stage.x[block], stale, computed)
+        if stage.summary.size:
+            stage.operator.update_summary(stage.summary, i, new - stage.x[block])
+        stage.x[block] = new
+        self.record.updates += 1
+        self.record.delays[delay] += 1
+
+    # For the schedules of `scattered.py`, in which a block can wait for one node
+
+    @property
+    def owes_a_block(self) -> bool:
+        """Whether the other blocks have used up an epoch's updates while one had none."""
+        return False
+
+    def next_late(self) -> float:
+        """When a block that is out will next be due for another worker."""
+        return math.inf
+
+    def find_late(self, now: float) -> None:
+        """Offer such blocks again."""
