@@ -7,16 +7,21 @@ from numpy.typing import NDArray
 
 from degas_zmq.data.dataset import Csr, Matrix
 from degas_zmq.data.limits import LARGEST_WIDTH
+from degas_zmq.data.narrowing import all_finite
 from degas_zmq.errors import InputError
 
 _BLOCK_VALUES = 1 << 18
 
 
-def as_matrix(X: Any, name: str = "X", first_row: int = 0) -> Matrix:
-    """`X`, of shape (samples, features), with finite values. It is shared but never changed.
+def finite_matrix(X: Any, name: str, first_row: int = 0) -> Matrix:
+    """`as_matrix`, and checked. `first_row` is the number that its first row has in messages."""
+    matrix = as_matrix(X, name)
+    check_finite(matrix, name, first_row)
+    return matrix
 
-    `first_row` is the number that its first row has in messages.
-    """
+
+def as_matrix(X: Any, name: str = "X") -> Matrix:
+    """`X`, of shape (samples, features), in the readers' form. It is shared but never changed."""
     matrix = _sparse(X, name) if hasattr(X, "tocsr") else X
     if not isinstance(matrix, Csr):
         matrix = real(matrix, name)
@@ -24,7 +29,6 @@ def as_matrix(X: Any, name: str = "X", first_row: int = 0) -> Matrix:
     if 0 in matrix.shape:
         lacking = "features" if matrix.shape[0] else "samples"
         raise InputError(f"{name} has no {lacking} (its shape is {matrix.shape}); check the data")
-    check_finite(matrix, name, first_row)
     return matrix
 
 
@@ -48,9 +52,9 @@ def real(values: Any, name: str) -> NDArray[Any]:
         return np.require(array, native, "A")
 
 
-def check_finite(matrix: Matrix, name: str, first_row: int = 0) -> None:
+def check_finite(matrix: Matrix, name: str, first_row: int = 0, threads: int = 1) -> None:
     values = matrix.values if isinstance(matrix, Csr) else matrix
-    place = first_not_finite(values)
+    place = first_not_finite(values, threads)
     if place is None:
         return
     if isinstance(matrix, Csr):
@@ -67,9 +71,9 @@ def spell(value: float) -> str:
     return "NaN" if np.isnan(value) else "infinite"
 
 
-def first_not_finite(values: NDArray[Any]) -> tuple[Any, ...] | None:
+def first_not_finite(values: NDArray[Any], threads: int = 1) -> tuple[Any, ...] | None:
     """The position of a NaN or an infinity. Works in blocks, since `values` may be mapped."""
-    if values.dtype.kind != "f" or values.size == 0:
+    if all_finite(values, threads):
         return None
     if values.ndim == 2 and values.flags.f_contiguous and not values.flags.c_contiguous:
         place = first_not_finite(values.T)

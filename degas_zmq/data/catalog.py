@@ -11,16 +11,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from degas_zmq.data import limits
+from degas_zmq.data.arrays import check_finite
 from degas_zmq.data.batch import Batch, Outline, Values
-from degas_zmq.data.dataset import Column, Csr, Matrix, Schema
+from degas_zmq.data.dataset import Column, Matrix, Schema, stored_values
+from degas_zmq.data.narrowing import narrowest
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.shards import blocks
 from degas_zmq.data.shards.converter import FEWEST_ROWS, Converter
 from degas_zmq.data.shards.layout import Allocate
 from degas_zmq.data.shards.settlement import Settlement
 from degas_zmq.data.shards.survey import Summary, Survey
+from degas_zmq.data.threads import threads_for
 from degas_zmq.errors import InputError
-from degas_zmq.resources import usable_cores
 
 if TYPE_CHECKING:
     from degas_zmq.data.parts.recipe import Reader
@@ -46,7 +48,6 @@ _LEVEL_BYTES = 64  # in a shard's vocabulary and its report
 _USUAL_LEVELS = 50_000  # in one shard and column, however high --max-levels is
 _SIDE_ROW_BYTES = 64  # while a side file of text is parsed
 _SLAB_BYTES = 4_096  # a header, and padding
-_MOST_THREADS = 8  # more gain nothing on copying
 _CHECKED_FILES = 8  # by `visible`; `convert` checks each file that it reads
 
 
@@ -80,13 +81,13 @@ class Catalog:
 class _Held(Catalog):
     """Rows that the master has in memory. Each shard is one slab."""
 
-    def __init__(self, outline: Outline, shards: list[tuple[Converter, int]]) -> None:
+    def __init__(self, outline: Outline, converters: list[Converter]) -> None:
         options = outline.options
         inputs = (*options.sources, *options.side_names)
         paths = (os.path.abspath(os.path.expanduser(name)) for name in inputs if name)  # noqa: PTH100, PTH111
         files = [path for path in paths if os.path.isfile(path)]  # noqa: PTH113
-        super().__init__(outline, [size for _, size in shards], files)
-        self._converters = [converter for converter, _ in shards]
+        super().__init__(outline, [converter.slab_bytes() for converter in converters], files)
+        self._converters = converters
 
     def convert(self, shard: int, allocate: Allocate, spill: str | None = None) -> bytes:
         self._converters[shard].pack(allocate)
@@ -137,7 +138,8 @@ def open_source(options: ReadOptions, seed: int) -> Catalog:
     with _within_memory(options.data_name):
         planned = _plan(options)
         if isinstance(planned, tuple):
-            return _held(*planned, seed)
+            outline, batch = planned
+            return _held(outline, batch, seed, _stored_type(batch.features))
         from degas_zmq.data.parts.plan import held_bytes
 
         recipe = planned.recipe
@@ -149,7 +151,7 @@ def open_source(options: ReadOptions, seed: int) -> Catalog:
         for batch in planned.batches(parts):
             converter.add(batch)
         _give_back_memory()
-        return _Held(recipe.outline, [(converter, converter.slab_bytes())])
+        return _Held(recipe.outline, [converter])
 
 
 def open_arrays(
@@ -162,14 +164,19 @@ def open_arrays(
     digested: bool = False,
     offsets: NDArray[np.float64] | None = None,
 ) -> Catalog:
-    """Checked arrays in the caller's memory. `targets` are numbers, (targets, rows).
+    """Arrays in the caller's memory. `targets` are numbers, (targets, rows).
 
-    A frame is a list, with an entry for each of its `columns`.
+    A frame is a list, with an entry for each of its `columns`. All has been checked, but for
+    whether a matrix is finite: finding its stored type often tells that too.
     """
     width = len(matrix) if isinstance(matrix, list) else matrix.shape[1]
     outline = callers_outline(width, columns)
     outline.digested = digested
-    return _held(outline, Batch(matrix, targets, weights, offsets=offsets), seed)
+    dtype = _stored_type(matrix)
+    is_narrowed = isinstance(matrix, np.ndarray) and np.dtype(dtype).itemsize < matrix.itemsize
+    if not (isinstance(matrix, list) or is_narrowed):
+        check_finite(matrix, outline.name, threads=threads_for(stored_values(matrix)))
+    return _held(outline, Batch(matrix, targets, weights, offsets=offsets), seed, dtype)
 
 
 def callers_outline(width: int, columns: list[Column] | None) -> Outline:
@@ -234,34 +241,36 @@ def _plan(options: ReadOptions) -> "Reader | tuple[Outline, Batch]":
     return tables.plan(files)
 
 
-def _held(outline: Outline, batch: Batch, seed: int) -> Catalog:
-    count, dtype = _division(batch)
+def _stored_type(features: Matrix | list[Values]) -> str | None:
+    """Of a dense matrix; None for anything else."""
+    if not isinstance(features, np.ndarray):
+        return None
+    return narrowest(features, threads_for(features.size))
+
+
+def _held(outline: Outline, batch: Batch, seed: int, dtype: str | None) -> Catalog:
+    count = _shard_count(batch, dtype)
     step = max(-(-batch.rows // count), 1)
-    threads = min(usable_cores(), _MOST_THREADS)
-    shards = []
+    threads = threads_for(stored_values(batch.features) // count)
+    converters = []
     for shard, top in enumerate(range(0, max(batch.rows, 1), step)):
-        converter = Converter(outline, seed, shard, threads)
+        converter = Converter(outline, seed, shard, threads, dtype)
         converter.add(batch if count == 1 else batch.row_range(top, top + step))
-        shards.append((converter, converter.slab_bytes(dtype)))
-    return _Held(outline, shards)
+        converters.append(converter)
+    return _Held(outline, converters)
 
 
-def _division(batch: Batch) -> tuple[int, str | None]:
-    """The number of shards, and the stored type of a dense matrix if that had to be found."""
-    matrix, dtype = batch.features, None
-    if isinstance(matrix, list):
-        size = 8 * len(matrix) * batch.rows  # at most
-        return 1 if size <= ONE_SLAB_BYTES else -(-size // SHARD_BYTES), dtype
-    if blocks.most_bytes(matrix) <= ONE_SLAB_BYTES:
-        return 1, dtype
-    if not isinstance(matrix, Csr):
-        dtype = blocks.narrowest(matrix)
-    size = blocks.most_bytes(matrix, dtype)
+def _shard_count(batch: Batch, dtype: str | None) -> int:
+    features = batch.features
+    if isinstance(features, list):
+        size = 8 * stored_values(features)  # at most
+        return 1 if size <= ONE_SLAB_BYTES else -(-size // SHARD_BYTES)
+    size = blocks.most_bytes(features, dtype)
     if size <= ONE_SLAB_BYTES:
-        return 1, dtype
+        return 1
     # Shards of wide rows are larger, to have enough of them.
     wanted = min(-(-size // SHARD_BYTES), batch.rows // FEWEST_ROWS)
-    return max(wanted, -(-size // ONE_SLAB_BYTES)), dtype
+    return max(wanted, -(-size // ONE_SLAB_BYTES))
 
 
 @lru_cache(maxsize=1)

@@ -71,6 +71,13 @@ class Dataset(Struct, frozen=True):
     offsets: dict[str, NDArray[np.float64]] = {}  # as given, by option
 
 
+def stored_values(features: Matrix | list[Any]) -> int:
+    """The entries of a matrix, or the cells of a table's columns."""
+    if isinstance(features, list):
+        return sum(map(len, features))
+    return features.values.size if isinstance(features, Csr) else features.size
+
+
 def matrix_bytes(matrix: Matrix) -> int:
     if isinstance(matrix, Csr):
         return matrix.indptr.nbytes + matrix.indices.nbytes + matrix.values.nbytes

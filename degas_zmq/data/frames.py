@@ -12,11 +12,13 @@ from numpy.typing import NDArray
 
 from degas_zmq.data.arrays import first_not_finite, real, spell
 from degas_zmq.data.batch import Values
+from degas_zmq.data.codes import count_codes
 from degas_zmq.data.dataset import Column
 from degas_zmq.data.names import listing, quoted
 from degas_zmq.data.options import ReadOptions
-from degas_zmq.data.shards.checks import FEW_ROWS
-from degas_zmq.data.words import Levels
+from degas_zmq.data.shards.checks import FEW_ROWS, is_mostly_numbers
+from degas_zmq.data.threads import in_parallel, threads_for
+from degas_zmq.data.words import Levels, Vocabulary
 from degas_zmq.errors import InputError
 
 MOST_LEVELS = ReadOptions().max_levels  # of a column that the user did not name
@@ -52,21 +54,59 @@ def has_text(frame: Any) -> bool:
     return any(_parsed(_column(frame, k)) is None for k in doubtful)
 
 
+def training_columns(
+    frame: Any, named: Collection[int], weights: NDArray[np.float64]
+) -> tuple[list[Column], list[Values]]:
+    """Each column with its sorted levels, and its values. Rows of weight 0 add no level.
+
+    The columns `named` are levels whatever they hold.
+    """
+    names = [str(label) for label in frame.columns]
+    threads = threads_for(len(frame) * len(names))
+    values = read_columns(frame, names, named, threads=threads)
+    strays = stray_errors(frame, names, named)
+    weighed = slice(None) if weights.all() else weights > 0
+
+    def described(k: int) -> Column:
+        found = values[k]
+        if not isinstance(found, Levels):
+            return Column(names[k])
+        rows = count_codes(found.codes[weighed], len(found.names))
+        used = np.flatnonzero(rows)
+        vocabulary = Vocabulary()
+        vocabulary.add(found.names.take(used), rows[used])
+        if names[k] in strays and is_mostly_numbers(vocabulary):
+            raise InputError(strays[names[k]])
+        if k not in named:
+            check_level_count(names[k], len(vocabulary), int(rows.sum()))
+        return Column(names[k], sorted(vocabulary.words().tolist()))
+
+    return in_parallel(described, range(len(names)), threads), values
+
+
 def read_columns(
-    frame: Any, names: Sequence[str], text: Collection[int], where: str = "X", *, guess: bool = True
+    frame: Any,
+    names: Sequence[str],
+    text: Collection[int],
+    where: str = "X",
+    *,
+    guess: bool = True,
+    threads: int = 1,
 ) -> list[Values]:
     """Each column as finite numbers or as levels. `frame` may also be a 2-D array.
 
     The columns `text` are levels whatever they hold. Without `guess`, no other may be.
     """
-    values: list[Values] = []
-    for k, name in enumerate(names):
-        column, place = _column(frame, k), f"{where}, column {quoted(name)}"
-        numbers = None if k in text else _numbers(column, place)
+    columns = [_column(frame, k) for k in range(len(names))]  # a frame is not safe in threads
+
+    def read(k: int) -> Values:
+        place = f"{where}, column {quoted(names[k])}"
+        numbers = None if k in text else _numbers(columns[k], place)
         if numbers is None and k not in text and not guess:
             raise InputError(f"{place} holds text, but held numbers in the fit; convert it")
-        values.append(_levels(column, place) if numbers is None else numbers)
-    return values
+        return _levels(columns[k], place) if numbers is None else numbers
+
+    return in_parallel(read, range(len(names)), threads)
 
 
 def stray_errors(frame: Any, names: Sequence[str], named: Collection[int]) -> dict[str, str]:

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from degas_zmq.data import offsets
-from degas_zmq.data.arrays import as_matrix
+from degas_zmq.data.arrays import finite_matrix
 from degas_zmq.data.batch import Batch, as_values
 from degas_zmq.data.dataset import Csr, Dataset, Matrix, Schema, matrix_bytes, row_range
 from degas_zmq.data.names import counted, position, quoted
@@ -42,7 +42,7 @@ def from_array(array: NDArray[Any], name: str, scale: float = 1.0, first_row: in
     """Samples along the first axis; the other axes, as of images, are flattened."""
     if array.ndim > 0:
         array = array.reshape(len(array), math.prod(array.shape[1:]))
-    features = as_matrix(array, name, first_row)
+    features = finite_matrix(array, name, first_row)
     return Dataset(features, None, Schema(width=features.shape[1]), scale, first_row=first_row)
 
 

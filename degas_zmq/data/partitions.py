@@ -10,7 +10,7 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from degas_zmq.data import frames
-from degas_zmq.data.arrays import as_matrix, first_not_finite, real, spell
+from degas_zmq.data.arrays import finite_matrix, first_not_finite, real, spell
 from degas_zmq.data.batch import Batch, Outline, Values
 from degas_zmq.data.dataset import Matrix, matrix_bytes
 from degas_zmq.data.shards.converter import MOST_ROWS, SLAB_BYTES, Converter
@@ -124,7 +124,7 @@ class Reading(Struct, frozen=True, kw_only=True):
         if X.shape[1] != schema.width:
             raise InputError(f"{where} has {X.shape[1]} columns; give all {schema.width}")
         if schema.columns is None:
-            return as_matrix(X, where)
+            return finite_matrix(X, where)
         names = [column.name for column in schema.columns]
         if [str(label) for label in X.columns] != names:
             raise InputError(f"{where} has other columns than its frame declares; correct `meta`")

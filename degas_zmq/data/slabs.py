@@ -15,6 +15,7 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 Indices = NDArray[np.int64]
+Order = NDArray[np.int32]  # a permutation of a slab's rows
 DENSE_TYPES = ("uint8", "float32", "float64")
 CODE_TYPES = ("uint8", "uint16", "int32")
 
@@ -50,7 +51,7 @@ class Slab(Struct, frozen=True, eq=False):
 
     rows: int
     first: int
-    order: NDArray[np.int32]  # (rows,)
+    order: Order  # (rows,)
     blocks: list[Block]
     targets: NDArray[Any]  # (targets, rows), of any real type; as in `Summary.stored_labels`
     weights: NDArray[Any] | None  # (rows,), of any real type; None if all are 1

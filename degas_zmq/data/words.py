@@ -26,6 +26,10 @@ class Words(Struct, frozen=True, eq=False):
 
     @classmethod
     def of(cls, words: Sequence[str]) -> "Words":
+        together = "".join(words)
+        if together.isascii():  # a character is a byte, so no word need be encoded by itself
+            lengths = np.fromiter(map(len, words), np.int64, len(words))
+            return cls(_offsets(lengths), np.frombuffer(together.encode(), np.uint8))
         encoded = [word.encode(errors="replace") for word in words]
         lengths = np.fromiter(map(len, encoded), np.int64, len(encoded))
         return cls(_offsets(lengths), np.frombuffer(b"".join(encoded), np.uint8))
@@ -41,7 +45,11 @@ class Words(Struct, frozen=True, eq=False):
 
     def tolist(self) -> list[str]:
         text = self.text.tobytes()
-        return [text[start:stop].decode() for start, stop in pairwise(self.offsets.tolist())]
+        bounds = pairwise(self.offsets.tolist())
+        if text.isascii():
+            together = text.decode()
+            return [together[start:stop] for start, stop in bounds]
+        return [text[start:stop].decode() for start, stop in bounds]
 
     def take(self, chosen: NDArray[np.int64]) -> "Words":
         offsets = _offsets(self.offsets[1:][chosen] - self.offsets[:-1][chosen])
@@ -61,7 +69,7 @@ class Levels(Struct, frozen=True, eq=False):
     """A column of text."""
 
     names: Words  # in any order; one may be repeated, or occur in no row
-    codes: NDArray[Any]  # (rows,), into `names`; -1 where the cell is missing
+    codes: NDArray[Any]  # (rows,), of any integer type, into `names`; -1 for a missing cell
     gap_words: Sequence[str] = ()  # sorted: what those cells held, unless they were empty
 
     def __len__(self) -> int:
@@ -75,7 +83,7 @@ class Levels(Struct, frozen=True, eq=False):
         if self.codes.min(initial=0) >= 0:
             return self
         names = Words.joined([self.names, Words.of([MISSING_LEVEL])])
-        return Levels(names, np.where(self.codes < 0, len(self.names), self.codes))
+        return Levels(names, np.where(self.codes < 0, np.int32(len(self.names)), self.codes))
 
 
 class HashIndex:

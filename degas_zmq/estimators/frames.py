@@ -10,12 +10,10 @@ import scipy.sparse
 from msgspec import Struct
 
 from degas_zmq.data import frames
-from degas_zmq.data.batch import Outline, Values
-from degas_zmq.data.dataset import Column, Schema
+from degas_zmq.data.batch import Values
+from degas_zmq.data.dataset import Column
 from degas_zmq.data.names import listing, quoted
-from degas_zmq.data.options import ReadOptions
-from degas_zmq.data.shards.checks import check_strays
-from degas_zmq.data.words import Levels, Vocabulary
+from degas_zmq.data.words import Levels
 from degas_zmq.engine.operator import Vector
 from degas_zmq.estimators.checks import warn
 
@@ -30,22 +28,7 @@ class CodedFrame(Struct, frozen=True, eq=False):
     @classmethod
     def for_fit(cls, frame: Any, named: set[int], weights: Vector) -> "CodedFrame":
         """The columns `named` are levels whatever they hold. Rows of weight 0 add no level."""
-        names = [str(label) for label in frame.columns]
-        values = frames.read_columns(frame, names, named)
-        strays = frames.stray_errors(frame, names, named)
-        outline = Outline(name="X", options=ReadOptions(), schema=Schema(width=0), strays=strays)
-        weighed = weights > 0
-        columns = [Column(name) for name in names]
-        for k, (column, found) in enumerate(zip(columns, values, strict=True)):
-            if isinstance(found, Levels):
-                rows = np.bincount(found.codes[weighed], minlength=len(found.names))
-                used = np.flatnonzero(rows)
-                vocabulary = Vocabulary()
-                vocabulary.add(found.names.take(used), rows[used])
-                check_strays(outline, column.name, vocabulary)
-                if k not in named:
-                    frames.check_level_count(column.name, len(vocabulary), int(rows.sum()))
-                column.levels = sorted(vocabulary.words().tolist())
+        columns, values = frames.training_columns(frame, named, weights)
         return cls(frame, columns, values)
 
     @classmethod

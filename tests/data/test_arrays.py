@@ -4,7 +4,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
-from degas_zmq.data.arrays import as_matrix
+from degas_zmq.data.arrays import as_matrix, finite_matrix
 from degas_zmq.errors import InputError
 from tests.data.helpers import dense
 
@@ -66,7 +66,7 @@ def test_not_finite_is_located(wrap, value):
     values = np.zeros((3000, 200))
     values[2900, 170] = value
     with pytest.raises(InputError, match="row 2900, column 170"):
-        as_matrix(wrap(values))
+        finite_matrix(wrap(values), "X")
 
 
 @pytest.mark.parametrize(

@@ -8,11 +8,14 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_array_equal
 
-from degas_zmq.data import catalog
+from degas_zmq.data import catalog, threads
 from degas_zmq.data.arrays import as_matrix
+from degas_zmq.data.codes import count_codes, recoded
+from degas_zmq.data.narrowing import SOURCE_TYPES, narrowest
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.shards.blocks import shuffled
 from degas_zmq.data.shards.sums import Means
+from degas_zmq.errors import InputError
 from tests.data.helpers import assembled, converted, dense, load, saved, slab_matrix
 
 BYTES = np.random.default_rng(0).integers(0, 256, (300, 21))
@@ -47,6 +50,67 @@ def test_arrays_come_back_from_their_slabs(monkeypatch, kind, one_slab):
     assert result.slabs[0].blocks[0].values.dtype == dtype
     for size, [buffer] in zip(found.sizes, converted(found)[1], strict=True):
         assert len(buffer) <= size
+
+
+LAYOUTS = {
+    "rows": np.ascontiguousarray,
+    "columns": np.asfortranarray,
+    "neither": lambda X: np.repeat(X, 2, axis=1)[::-1, ::2],
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("dtype", SOURCE_TYPES, ids=str)
+def test_every_type_and_layout_is_stored_exactly(monkeypatch, dtype, layout):
+    """The shapes end in part of a tile, of a band and of a thread's share."""
+    monkeypatch.setattr(threads, "THREAD_VALUES", 1_000)
+    for shape in (130, 4_200), (17_000, 3):
+        X = np.random.default_rng(0).integers(0, 128, shape).astype(dtype)
+        for last, stored in (127, "uint8"), (-1, "float32"), (2**24 + 1, "float64"):
+            if np.array(last).astype(dtype).item() != last:
+                continue
+            X[-1, -1] = last
+            given = LAYOUTS[layout](X)
+            result = assembled(catalog.open_arrays(given, np.zeros((1, len(X))), None, seed=0))
+            assert result.slabs[0].blocks[0].values.dtype == stored
+            assert_array_equal(result.features, given)
+
+
+@pytest.mark.parametrize(
+    ("value", "stored"),
+    [
+        *[(value, "uint8") for value in (-0.0, 255.0)],
+        *[(value, "float32") for value in (0.5, 256.0, 254.75, 2.0**-149, 2.0**100)],
+        *[(value, "float64") for value in (1 + 2.0**-52, 5e-324, 1e39, np.inf, np.nan)],
+    ],
+)
+def test_one_value_decides_the_type(value, stored):
+    for place in 0, 1_500, 2_002:
+        values = np.ones(2_003)
+        values[place] = value
+        assert narrowest(values, threads=2) == stored
+
+
+@pytest.mark.parametrize("wrap", [np.float32, np.asfortranarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_a_callers_matrix_must_be_finite(wrap, value):
+    X = BYTES.astype(float)
+    X[299, 20] = value
+    with pytest.raises(InputError, match="row 299, column 20"):
+        catalog.open_arrays(as_matrix(wrap(X)), np.zeros((1, 300)), None, seed=0)
+
+
+@pytest.mark.parametrize("dtype", ["i1", "u1", "i2", "u2", "i4", "i8"])
+@pytest.mark.parametrize("levels", [256, 257, 70_000])
+def test_codes_are_counted_and_recoded_as_by_numpy(dtype, levels):
+    rng = np.random.default_rng(0)
+    codes = rng.integers(0, min(levels, np.iinfo(dtype).max + 1), 2_000).astype(dtype)[::2]
+    places = rng.permutation(levels)
+    assert_array_equal(count_codes(codes, levels), np.bincount(codes, minlength=levels))
+    assert_array_equal(recoded(codes, places, levels), places[codes])
+    for wrong in np.int8(-1), np.int32(levels):
+        with pytest.raises(IndexError):
+            count_codes(np.array([0, wrong], wrong.dtype), levels)
 
 
 def test_the_shuffle_is_fixed_and_even():

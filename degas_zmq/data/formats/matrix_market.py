@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from degas_zmq.data import limits, text
-from degas_zmq.data.arrays import as_matrix
+from degas_zmq.data.arrays import finite_matrix
 from degas_zmq.data.dataset import Dataset, Schema
 from degas_zmq.data.names import quoted
 from degas_zmq.data.source import Source, decoding
@@ -26,7 +26,7 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source, schema: Schema | None) -> Dataset:
-    features = as_matrix(_matrix(source), source.name)
+    features = finite_matrix(_matrix(source), source.name)
     return Dataset(features, None, Schema(width=features.shape[1]))
 
 

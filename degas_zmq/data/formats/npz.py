@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from degas_zmq.data import limits
-from degas_zmq.data.arrays import as_matrix
+from degas_zmq.data.arrays import finite_matrix
 from degas_zmq.data.dataset import Dataset, Schema
 from degas_zmq.data.formats import npy
 from degas_zmq.data.matrices import from_array
@@ -160,4 +160,4 @@ def _sparse(archive: _Archive) -> Dataset:
         else:
             parts = ((archive["row"], archive["col"]),)
         matrix = getattr(scipy.sparse, f"{layout}_array")((values, *parts), shape=(rows, width))
-        return Dataset(as_matrix(matrix, name), None, Schema(width=width))
+        return Dataset(finite_matrix(matrix, name), None, Schema(width=width))

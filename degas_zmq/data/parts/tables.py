@@ -8,12 +8,12 @@ import numpy as np
 from degas_zmq.data import formats
 from degas_zmq.data.batch import Batch, Outline
 from degas_zmq.data.dataset import Schema
+from degas_zmq.data.narrowing import narrowest
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.parts import hive
 from degas_zmq.data.parts.hive import Partition
 from degas_zmq.data.parts.plan import PART_BYTES, Files, no_rows
 from degas_zmq.data.parts.recipe import Part, Reader, Recipe
-from degas_zmq.data.shards.blocks import narrowest
 from degas_zmq.data.side_files import SideFiles, side_options
 from degas_zmq.data.source import WHOLE, Empty, Source, Span
 from degas_zmq.data.tables import cells, encode, gaps

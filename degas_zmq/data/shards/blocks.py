@@ -1,27 +1,25 @@
 """Each kind of block on its way into a slab: the room it needs, how it is written, and its hash.
 
 Some arrays are left zero, for the settlement to write: the `features` of codes, and the values at
-the `gaps` of a dense block. The loops are in packing.c.
+the `gaps` of a dense block. The loops are in csrc/packing.c.
 """
 
-import threading
-from collections.abc import Callable
-from itertools import chain
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from degas_zmq.data.codes import code_type
 from degas_zmq.data.dataset import Csr, Matrix
+from degas_zmq.data.narrowing import SOURCE_TYPES, narrowest, stored_bytes
 from degas_zmq.data.shards.digest import RowHashes
 from degas_zmq.data.shards.layout import ALIGNMENT, Arrays, Shapes
-from degas_zmq.data.slabs import CODE_TYPES, DENSE_TYPES, Indices
+from degas_zmq.data.slabs import Order
+from degas_zmq.data.threads import in_parallel, shares
 from degas_zmq.data.words import Hashes
 from degas_zmq.native import function
 
-CHUNK_VALUES = 1 << 22  # converted at a time, and the least that is worth a thread
-_TESTED_VALUES = 1 << 16  # at a time, for their type: the copies stay in the cache
-_GLANCE_VALUES = 64  # rule out most types that are too narrow
+_COPIED_VALUES = 1 << 22  # of a matrix with no adjacent values, at a time
 _CACHE_SET_ROWS = 1024  # columns a multiple of this apart would evict each other from the cache
 _FREE_WIDTH = 1 << 16  # a count for each of so many columns costs less than sorting
 
@@ -31,27 +29,17 @@ class Packer(Protocol):
 
     def shapes(self) -> Shapes: ...
 
-    def write(self, out: Arrays, order: Indices) -> None:
+    def write(self, out: Arrays, order: Order) -> None:
         """Row `i` of `out` becomes the block's row `order[i]`."""
 
     def hash(self, out: Arrays, hashes: RowHashes) -> None: ...
 
 
-def shuffled(count: int, seed: int, stream: int) -> Indices:
+def shuffled(count: int, seed: int, stream: int) -> Order:
     """A permutation that no library version changes, so a checkpoint's blocks stay its own."""
-    order = np.empty(count, np.int64)
-    function("data", "shuffle", "iiiI:v")(seed % 2**63, stream, count, order)
+    order = np.empty(count, np.int32)
+    function("data", "shuffle", "iiiJ:v")(seed % 2**63, stream, count, order)
     return order
-
-
-def narrowest(values: NDArray[Any]) -> str:
-    """The first of DENSE_TYPES that holds a vector or a matrix exactly. Only float64 holds NaN."""
-    return next((name for name in DENSE_TYPES[:-1] if _holds(name, values)), DENSE_TYPES[-1])
-
-
-def stored_bytes(dtype: np.dtype[Any]) -> int:
-    """The most that a value of this type takes in a slab."""
-    return next((np.dtype(name).itemsize for name in DENSE_TYPES if np.can_cast(dtype, name)), 8)
 
 
 def most_bytes(matrix: Matrix, dtype: str | None = None) -> int:
@@ -63,44 +51,41 @@ def most_bytes(matrix: Matrix, dtype: str | None = None) -> int:
     return 12 * entries + 16 * min(width + 1, entries)
 
 
-def code_type(levels: int) -> str:
-    return next(name for name in CODE_TYPES if levels <= np.iinfo(name).max + 1)
-
-
 class MatrixPacker:
-    """A dense matrix, (rows, features). `origin` is the source's number for its first column."""
+    """A dense matrix, (rows, features). `origin` is the source's number for its first column.
 
-    def __init__(self, matrix: NDArray[Any], origin: int, threads: int) -> None:
+    `dtype` is the one to store it in, if that has been found already.
+    """
+
+    def __init__(self, matrix: NDArray[Any], origin: int, dtype: str | None, threads: int) -> None:
         self._matrix = matrix
         self._origin = origin
-        self._threads = min(threads, 1 + matrix.size // CHUNK_VALUES, matrix.shape[1])
+        self._dtype = dtype or narrowest(matrix, threads)
+        self._shares = shares(matrix.shape[1], threads)  # of the columns
         self.entries = matrix.size
 
     def shapes(self) -> Shapes:
         rows, width = self._matrix.shape
-        values = narrowest(self._matrix), (width, _stride(rows))
-        return {"columns": ("int64", (width,)), "values": values, "gaps": ("int64", (0,))}
+        return {
+            "columns": ("int64", (width,)),
+            "values": (self._dtype, (width, _stride(rows))),
+            "gaps": ("int64", (0,)),
+        }
 
-    def write(self, out: Arrays, order: Indices) -> None:
-        width = self._matrix.shape[1]
-        out["columns"][:] = np.arange(width)
+    def write(self, out: Arrays, order: Order) -> None:
+        def write_share(own: slice) -> None:
+            _write_matrix(out["values"][own], self._matrix[:, own], order)
 
-        def write_share(thread: int) -> None:
-            own = slice(width * thread // self._threads, width * (thread + 1) // self._threads)
-            _transpose(out["values"][own], self._matrix[:, own], order)
-
-        _in_parallel(write_share, self._threads)
+        out["columns"][:] = np.arange(self._matrix.shape[1])
+        in_parallel(write_share, self._shares, len(self._shares))
 
     def hash(self, out: Arrays, hashes: RowHashes) -> None:
-        width = self._matrix.shape[1]
-        shares = [RowHashes(len(self._matrix)) for _ in range(self._threads)]
+        def hash_share(own: slice) -> RowHashes:
+            found = RowHashes(len(self._matrix))
+            found.add_dense(out["values"][own], out["columns"][own] + self._origin)
+            return found
 
-        def hash_share(thread: int) -> None:
-            own = slice(width * thread // self._threads, width * (thread + 1) // self._threads)
-            shares[thread].add_dense(out["values"][own], out["columns"][own] + self._origin)
-
-        _in_parallel(hash_share, self._threads)
-        for share in shares:
+        for share in in_parallel(hash_share, self._shares, len(self._shares)):
             hashes.add(share)
 
 
@@ -123,7 +108,7 @@ class NumbersPacker:
             "gaps": ("int64", (sum(self._gapped.values()),)),  # places in the flattened values
         }
 
-    def write(self, out: Arrays, order: Indices) -> None:
+    def write(self, out: Arrays, order: Order) -> None:
         out["columns"][:] = list(self._columns)
         stride, noted = out["values"].shape[1], 0
         for place, (k, pieces) in enumerate(self._columns.items()):
@@ -163,7 +148,7 @@ class CodesPacker:
             "features": ("int64", (count,)),
         }
 
-    def write(self, out: Arrays, order: Indices) -> None:
+    def write(self, out: Arrays, order: Order) -> None:
         out["column"][0] = self._column
         out["levels"][:] = self._levels
         gather(self._pieces, order, out["codes"])
@@ -198,13 +183,13 @@ class SparsePacker:
             "values": ("float64", (self.entries,)),
         }
 
-    def write(self, out: Arrays, order: Indices) -> None:
+    def write(self, out: Arrays, order: Order) -> None:
         out["features"][:] = self.features
         np.cumsum(self._counts[self._used], out=out["starts"][1:])
         cursors = self._counts  # no longer needed as counts
         cursors[self._used] = out["starts"][:-1]
         rows = self._matrix.indptr, self._indices, self._matrix.values
-        function("data", "scatter_rows", "IJDIiIJD:v")(
+        function("data", "scatter_rows", "IJDJiIJD:v")(
             *rows, order, len(order), cursors, out["rows"], out["values"]
         )
 
@@ -212,7 +197,7 @@ class SparsePacker:
         hashes.add_sparse(out["starts"], out["rows"], out["values"], out["features"] + self._origin)
 
 
-def gather(pieces: list[NDArray[Any]], order: Indices, out: NDArray[Any]) -> None:
+def gather(pieces: list[NDArray[Any]], order: Order, out: NDArray[Any]) -> None:
     """Writes the rows `order` of the joined `pieces`, whose last axis is that of the rows.
 
     Along that axis, `out` is contiguous.
@@ -223,7 +208,7 @@ def gather(pieces: list[NDArray[Any]], order: Indices, out: NDArray[Any]) -> Non
         whole = np.concatenate(pieces, axis=-1, dtype=out.dtype, casting="unsafe")
     if whole.shape != out.shape or whole.shape[-1] != len(order):
         raise ValueError(f"cannot gather {len(order)} rows from {whole.shape} into {out.shape}")
-    take = function("data", "take", "piIip:v")
+    take = function("data", "take", "piJip:v")
     for source, target in zip(
         np.atleast_2d(np.require(whole, None, ["C", "A"])), np.atleast_2d(out), strict=True
     ):
@@ -235,49 +220,26 @@ def _stride(rows: int) -> int:
     return stride if stride % _CACHE_SET_ROWS else stride + ALIGNMENT
 
 
-def _holds(dtype: str, values: NDArray[Any]) -> bool:
-    if np.can_cast(values.dtype, dtype):
-        return True
-    values = values.T if values.flags.f_contiguous else values
-    row_values = max(values[:1].size, 1)
-    step = max(1, _TESTED_VALUES // row_values)
-    glance = values[: max(1, _GLANCE_VALUES // row_values)]
-    parts = chain([glance], (values[top : top + step] for top in range(0, len(values), step)))
-    with np.errstate(all="ignore"):
-        return all((part.astype(dtype) == part).all() for part in parts)
-
-
-def _transpose(out: NDArray[Any], matrix: NDArray[Any], order: Indices) -> None:
+def _write_matrix(out: NDArray[Any], matrix: NDArray[Any], order: Order) -> None:
+    """`out[j, i] = matrix[order[i], j]`, by the way that suits how `matrix` lies in memory."""
     rows, width = matrix.shape
-    transpose = function("data", "transpose", "piIiiipi:v")
-    size, step = out.itemsize, out.strides[0]
-    if matrix.dtype == out.dtype and matrix.strides[1] == size:
-        transpose(matrix, matrix.strides[0], order, rows, width, size, out, step)
-    elif abs(matrix.strides[0]) < abs(matrix.strides[1]):  # by columns already
-        for j in range(width):
-            out[j, :rows] = matrix[:, j].take(order)
-    else:
-        height = max(ALIGNMENT, CHUNK_VALUES // width // ALIGNMENT * ALIGNMENT)
+    if matrix.strides[1] == matrix.itemsize:
+        _transpose(out, matrix, order)
+    elif matrix.strides[0] != matrix.itemsize:
+        height = _stride(max(_COPIED_VALUES // width, 1))
         for top in range(0, rows, height):
-            part = matrix[order[top : top + height]].astype(out.dtype, order="C", copy=False)
-            every = np.arange(len(part))
-            transpose(part, part.strides[0], every, len(part), width, size, out[:, top:], step)
+            part = np.ascontiguousarray(matrix[order[top : top + height]])
+            _transpose(out[:, top:], part, np.arange(len(part), dtype=np.int32))
+    else:
+        source = matrix, SOURCE_TYPES.index(matrix.dtype), matrix.strides[1]
+        target = out.itemsize, out, out.strides[0]
+        scratch = np.empty(rows, out.dtype)
+        take_columns = function("data", "take_columns", "piiJiiipip:v")
+        take_columns(*source, order, rows, width, *target, scratch)
 
 
-def _in_parallel(job: Callable[[int], None], count: int) -> None:
-    errors: list[BaseException] = []
-
-    def guarded(number: int) -> None:
-        try:
-            job(number)
-        except BaseException as error:
-            errors.append(error)
-
-    threads = [threading.Thread(target=guarded, args=(t,)) for t in range(1, count)]
-    for thread in threads:
-        thread.start()
-    guarded(0)
-    for thread in threads:
-        thread.join()
-    if errors:
-        raise errors[0]
+def _transpose(out: NDArray[Any], matrix: NDArray[Any], order: Order) -> None:
+    """As `_write_matrix`, where the values of a row are adjacent."""
+    source = matrix, SOURCE_TYPES.index(matrix.dtype), matrix.strides[0]
+    target = out.itemsize, out, out.strides[0]
+    function("data", "transpose", "piiJiiipi:v")(*source, order, *matrix.shape, *target)

@@ -27,9 +27,13 @@ def check_levels(outline: Outline, vocabularies: dict[int, Vocabulary], *, compl
 
 
 def check_strays(outline: Outline, name: str, vocabulary: Vocabulary) -> None:
-    """Refuses a column that was taken for text, if half of its cells were meant as numbers."""
-    if name not in outline.strays:
-        return
+    """Refuses a column that was taken for text because of a few cells that are no numbers."""
+    if name in outline.strays and is_mostly_numbers(vocabulary):
+        raise InputError(outline.strays[name])
+
+
+def is_mostly_numbers(vocabulary: Vocabulary) -> bool:
+    """Whether half of the cells that are no gaps were meant as numbers."""
     from degas_zmq.data.tables import spelling
 
     is_numeric = re.compile(spelling.MEANT_AS_NUMBER).match
@@ -39,8 +43,7 @@ def check_strays(outline: Outline, name: str, vocabulary: Vocabulary) -> None:
             numbers += rows
         elif word != MISSING_LEVEL and word not in spelling.MISSING_NUMBER:
             others += rows
-    if numbers >= max(others, 1):
-        raise InputError(outline.strays[name])
+    return numbers >= max(others, 1)
 
 
 def check_identifiers(outline: Outline, name: str, levels: list[str], rows: int) -> None:
@@ -56,6 +59,9 @@ def look_alikes(levels: list[str]) -> list[str]:
     """Two levels that differ only as typing does, if there are any."""
     import unicodedata
 
+    together = "".join(levels)
+    if together.isascii() and together.isalnum() and together == together.lower():
+        return []  # identifiers, of which there may be millions
     seen: dict[str, str] = {}
     for level in levels:
         key = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split())

@@ -6,15 +6,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from degas_zmq.data.batch import Values
-from degas_zmq.data.shards.blocks import CodesPacker, NumbersPacker, Packer, code_type, narrowest
+from degas_zmq.data.codes import count_codes, recoded
+from degas_zmq.data.narrowing import narrowest
+from degas_zmq.data.shards.blocks import CodesPacker, NumbersPacker, Packer
 from degas_zmq.data.shards.report import Counted
 from degas_zmq.data.shards.sums import Means
 from degas_zmq.data.slabs import DENSE_TYPES
+from degas_zmq.data.threads import in_parallel
 from degas_zmq.data.words import Levels, Vocabulary
 
 
 class Columns:
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, threads: int) -> None:
+        self._threads = threads
         # Of the whole shard:
         self.vocabularies: dict[int, Vocabulary] = {}
         self.means = Means(count)
@@ -31,10 +35,18 @@ class Columns:
         self.means.add_rows(numbers, rows, weights)
         self._follow_counters(numbers)
         weighed = None if weights is None or weights.all() else weights > 0
-        for k, values in enumerate(columns):
-            is_text = isinstance(values, Levels)
-            piece = self._coded(k, values, weighed) if is_text else self._narrowed(k, numbers[k])
-            self._pieces[k].append(piece)
+        for k in range(len(columns)):
+            if k not in numbers:
+                self.vocabularies.setdefault(k, Vocabulary())
+
+        def hold(k: int) -> None:
+            values = columns[k]
+            if isinstance(values, Levels):
+                self._pieces[k].append(self._coded(k, values, weighed))
+            else:
+                self._pieces[k].append(self._narrowed(k, values))
+
+        in_parallel(hold, range(len(columns)), self._threads)
         self._rows += rows
         return sum(pieces[-1].nbytes for pieces in self._pieces)
 
@@ -66,15 +78,14 @@ class Columns:
         return values.astype(narrowest(values), copy=False)
 
     def _coded(
-        self, column: int, values: Values, weighed: NDArray[np.bool_] | None
+        self, column: int, values: Levels, weighed: NDArray[np.bool_] | None
     ) -> NDArray[Any]:
-        assert isinstance(values, Levels)
+        """Each row's place in the column's vocabulary, which learns of the rows `weighed`."""
         levels = values.filled()
-        vocabulary = self.vocabularies.setdefault(column, Vocabulary())
+        vocabulary = self.vocabularies[column]
         counted = levels.codes if weighed is None else levels.codes[weighed]
-        places = vocabulary.add(levels.names, np.bincount(counted, minlength=len(levels.names)))
-        codes: NDArray[Any] = places.astype(code_type(len(vocabulary))).take(levels.codes)
-        return codes
+        places = vocabulary.add(levels.names, count_codes(counted, len(levels.names)))
+        return recoded(levels.codes, places, len(vocabulary))
 
     def _follow_counters(self, numbers: dict[int, NDArray[Any]]) -> None:
         if self._rows == 0:

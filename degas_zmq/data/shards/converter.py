@@ -8,13 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from degas_zmq.data.batch import Batch, Outline, Tally
+from degas_zmq.data.codes import code_type
 from degas_zmq.data.dataset import Csr, Matrix, matrix_bytes
+from degas_zmq.data.narrowing import narrowest
 from degas_zmq.data.shards import blocks, checks, digest, layout
 from degas_zmq.data.shards.columns import Columns
 from degas_zmq.data.shards.labels import TEXT, Labels
 from degas_zmq.data.shards.layout import Allocate, Arrays, Shapes
 from degas_zmq.data.shards.report import Report
-from degas_zmq.data.slabs import Indices
+from degas_zmq.data.slabs import Order
+from degas_zmq.data.threads import in_parallel
 from degas_zmq.data.words import Levels
 
 # A slab's rows are held in memory until it is packed. It ends at SLAB_BYTES, unless wide rows
@@ -28,13 +31,18 @@ _SLAB_BITS = 32  # a slab's shuffle is numbered by its shard, and by so many bit
 
 
 class Converter:
-    def __init__(self, outline: Outline, seed: int, shard: int, threads: int = 1) -> None:
+    """`dtype` is the type to store a dense matrix in, if the caller has found it."""
+
+    def __init__(
+        self, outline: Outline, seed: int, shard: int, threads: int = 1, dtype: str | None = None
+    ) -> None:
         self._outline = outline
         self._seed = seed
         self._shard = shard
         self._threads = threads
+        self._dtype = dtype
         # Of the whole shard:
-        self._columns = Columns(len(outline.schema.columns or []))
+        self._columns = Columns(len(outline.schema.columns or []), threads)
         self._labels = Labels()
         self._tally = Tally()
         self._weighed_rows = 0
@@ -109,21 +117,22 @@ class Converter:
             blocks.gather(self._offsets, order, own["offsets"])
         if "labels" in own:
             own["labels"][:] = self._labels.vocabulary.index.hashes
-        for packer, out in zip(packers, groups, strict=True):
-            packer.write(out, order)
+        in_parallel(
+            lambda k: packers[k].write(groups[k], order), range(len(packers)), self._threads
+        )
         is_dense = all(isinstance(p, blocks.MatrixPacker | blocks.NumbersPacker) for p in packers)
         is_digested = self._outline.surveyed or self._outline.digested
         digests = _digests(own, packers, groups, order) if is_digested else [0] * 4
         entries = sum(packer.entries for packer in packers)
         self._slabs[self._number] = _Packed(self.rows, entries, is_dense, digests)
 
-    def slab_bytes(self, dtype: str | None = None) -> int:
+    def slab_bytes(self) -> int:
         """What `pack` would allocate; for a matrix, at most, as in `most_bytes`."""
         if self.rows == 0:
             return layout.size([])
         if not self._matrices:
             return layout.size([self._shapes(), *(p.shapes() for p in self._packers())])
-        features = sum(blocks.most_bytes(matrix, dtype) for matrix in self._matrices)
+        features = sum(blocks.most_bytes(matrix, self._dtype) for matrix in self._matrices)
         return layout.size([self._shapes()]) + features + _BLOCK_BYTES
 
     def report(self) -> bytes:
@@ -166,7 +175,7 @@ class Converter:
         base = self._outline.schema.index_base
         origin = 0 if base is None else base - 1  # LIBSVM's index 1 is an array's column 0
         if not isinstance(matrix, Csr):
-            return [blocks.MatrixPacker(matrix, origin, self._threads)]
+            return [blocks.MatrixPacker(matrix, origin, self._dtype, self._threads)]
         packer = blocks.SparsePacker(matrix, origin)
         self._span = (int(packer.features.min(initial=self._span[0])), self._span[1])
         return [packer] if packer.entries else []
@@ -185,7 +194,7 @@ class Converter:
             shapes["offsets"] = _common_type(self._offsets), (self.rows,)
         if TEXT in self._labels.types:
             count = len(self._labels.vocabulary)
-            shapes["targets"] = blocks.code_type(count), shape
+            shapes["targets"] = code_type(count), shape
             shapes["labels"] = "uint64", (count,)
             shapes["places"] = "int32", shape  # among all sorted labels, once they are known
         return shapes
@@ -199,7 +208,7 @@ class _Packed(msgspec.Struct):
 
 
 def _digests(
-    own: Arrays, packers: list[blocks.Packer], groups: list[Arrays], order: Indices
+    own: Arrays, packers: list[blocks.Packer], groups: list[Arrays], order: Order
 ) -> list[int]:
     features, targets = (digest.RowHashes(len(order)) for _ in range(2))
     for packer, out in zip(packers, groups, strict=True):
@@ -212,7 +221,7 @@ def _digests(
     return [features.digest(order), targets.digest(order), *optional]
 
 
-def _vector_digest(values: NDArray[Any] | None, order: Indices) -> int:
+def _vector_digest(values: NDArray[Any] | None, order: Order) -> int:
     if values is None:
         return 0
     hashes = digest.RowHashes(len(order))
@@ -222,9 +231,11 @@ def _vector_digest(values: NDArray[Any] | None, order: Indices) -> int:
 
 def _narrowed(values: NDArray[Any]) -> NDArray[Any]:
     """Targets or weights in the narrowest of DENSE_TYPES, unless they are too long for a float."""
-    if values.dtype.kind in "iu" and max(int(values.max()), -int(values.min())) >= 2**53:
+    dtype = narrowest(values)
+    may_be_long = values.dtype.kind in "iu" and dtype != "uint8"
+    if may_be_long and max(int(values.max()), -int(values.min())) >= 2**53:
         return values
-    return values.astype(blocks.narrowest(values), copy=False)
+    return values.astype(dtype, copy=False)
 
 
 def _common_type(pieces: list[NDArray[Any]]) -> str:

@@ -3,7 +3,7 @@
 A row's hash is a sum over its cells, to which a zero adds nothing, so dense and sparse rows agree.
 The rows' hashes are the coefficients of a polynomial, whose pieces can be joined once their lengths
 are known. So the digest does not depend on how the rows were split, or on who read them. It guards
-against mistakes, not against forgery. The loops are in summaries.c.
+against mistakes, not against forgery. The loops are in csrc/summaries.c.
 """
 
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from degas_zmq.data.slabs import Order
 from degas_zmq.data.words import Hashes
 from degas_zmq.native import function
 
@@ -61,7 +62,7 @@ class RowHashes:
             values = rounded
         self.add_dense(values, np.arange(len(values)))
 
-    def digest(self, order: NDArray[np.int64]) -> int:
+    def digest(self, order: Order) -> int:
         """Of the rows as the source has them: the slab's row `i` is its row `order[i]`."""
         unshuffled = np.empty_like(self._hashes)
         unshuffled[order] = self._hashes

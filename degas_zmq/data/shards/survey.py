@@ -150,15 +150,9 @@ class Survey:
                 if _counts_rows(k, reports, terms.firsts):
                     notes.append(f"{quoted(name)} only counts the rows; --drop would leave it out")
                 continue
-            vocabulary = self._vocabularies[k]
-            checks.check_strays(outline, name, vocabulary)
-            settled = (outline.schema.columns or [])[k].levels
-            levels = settled or sorted(vocabulary.words().tolist())
-            checks.check_identifiers(outline, name, levels, weighed_rows)
-            if twins := checks.look_alikes(levels):
-                notes.append(
-                    f"{quoted(name)} has {listing(twins)}, which count as different levels"
-                )
+            levels = (outline.schema.columns or [])[k].levels  # a caller's have been checked
+            if not levels:
+                levels = self._levels(name, self._vocabularies[k], weighed_rows, notes)
             columns.append(Column(name, levels))
             terms.levels[k] = Words.of(levels).hashes().tobytes()
         if encoded := [f"{c.name} ({len(c.levels):,})" for c in columns if c.levels is not None]:
@@ -166,6 +160,15 @@ class Survey:
         terms.starts = [0, *accumulate(column.width for column in columns)]
         terms.fills = [column.fill or 0.0 for column in columns]
         return columns
+
+    def _levels(self, name: str, vocabulary: Vocabulary, rows: int, notes: list[str]) -> list[str]:
+        """A column's sorted levels, among `rows` of some weight."""
+        checks.check_strays(self._outline, name, vocabulary)
+        levels = sorted(vocabulary.words().tolist())
+        checks.check_identifiers(self._outline, name, levels, rows)
+        if twins := checks.look_alikes(levels):
+            notes.append(f"{quoted(name)} has {listing(twins)}, which count as different levels")
+        return levels
 
     def _close(self, schema: Schema, reports: list[Report], terms: Terms, notes: list[str]) -> None:
         """Settles the width and the index base of LIBSVM text."""

@@ -15,6 +15,7 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from degas_zmq.data.batch import Values
+from degas_zmq.data.codes import count_codes, recoded
 from degas_zmq.data.names import quoted
 from degas_zmq.data.tables import arrow, spelling, synonyms
 from degas_zmq.data.tables.table import Cells, Table, tidy
@@ -54,7 +55,7 @@ def examine(table: Table, column: int, is_target: bool = False) -> Finding:
         is_void = bool(np.isnan(table.weighed(values)).all())
         if is_void:  # with no number in sight, NA may be a level
             found = levels(table, column)
-            used = found.names.take(np.flatnonzero(np.bincount(found.codes + 1)[1:]))
+            used = found.names.take(np.flatnonzero(np.bincount(found.codes[found.codes >= 0])))
             if not set(used.tolist()).isdisjoint(spelling.MISSING_TEXT):
                 return Finding(found, is_void)
         return Finding(_finite(table, column, values), is_void)
@@ -93,8 +94,8 @@ def numbers(
 
 def levels(table: Table, column: int, known: Collection[str] = ()) -> Levels:
     """The column as text. The words `known` are levels, even if they would mark a gap."""
-    encoded = _encoded(table, column)
-    names = arrow.to_words(_text(table, column, encoded.dictionary))
+    distinct, codes = _encoded(table, column)
+    names = arrow.to_words(_text(table, column, distinct))
     if names.text.max(initial=0) > 0x7F:  # ASCII has one spelling
         names = Words.of([tidy(name) for name in names.tolist()])
     nulls = {"", "nan"} if pa.types.is_floating(table.columns[column].type) else {""}
@@ -104,9 +105,9 @@ def levels(table: Table, column: int, known: Collection[str] = ()) -> Levels:
     if numeric := _numeric_marks(table.missing_words, table.decimal):
         numbers = (synonyms.number(name, table.decimal) for name in names.tolist())
         is_gap |= np.fromiter(map(numeric.__contains__, numbers), np.bool_, len(names))
-    codes = arrow.to_numpy(encoded.indices, np.int32, null=-1)
     if not is_gap.any():
         return Levels(names, codes)
+    codes = codes.astype(np.int32, copy=False)  # with room for -1
     gaps = np.append(is_gap, False)[codes]
     met = names.take(np.flatnonzero(np.bincount(codes[gaps])))
     return Levels(names, np.where(gaps, -1, codes), sorted(set(met.tolist()) - nulls))
@@ -135,15 +136,33 @@ def spelled_out(values: Values) -> NDArray[Any]:
     return strings
 
 
-def _encoded(table: Table, column: int) -> Any:
-    """The column as a dictionary array, so that only its distinct values need be spelled."""
+def _encoded(table: Table, column: int) -> tuple[Cells, NDArray[Any]]:
+    """The column's distinct values, which alone need be spelled; and each row's, or -1 for null."""
     cells = table.columns[column]
+    if pa.types.is_integer(cells.type) and (found := _small_integers(cells)) is not None:
+        return found
     if not pa.types.is_dictionary(cells.type):
         try:
-            cells = arrow.joined(cells).dictionary_encode()
+            cells = cells.dictionary_encode()
         except pa.ArrowException:
             cells = _text(table, column).dictionary_encode()
-    return arrow.joined(cells)
+    encoded = arrow.joined(cells)
+    is_short = encoded.null_count == 0 and encoded.indices.type in (pa.int8(), pa.int16())
+    dtype = np.dtype(str(encoded.indices.type)).type if is_short else np.int32
+    return encoded.dictionary, arrow.to_numpy(encoded.indices, dtype, null=-1)
+
+
+def _small_integers(cells: Cells) -> tuple[Cells, NDArray[Any]] | None:
+    """As `_encoded`, by counting in place of hashing. None if that needs more counts than rows."""
+    if cells.null_count or len(cells) == 0:
+        return None
+    values = arrow.to_numpy(cells, np.dtype(str(cells.type)).type)
+    highest = int(values.max())
+    if values.min() < 0 or highest >= len(values):
+        return None
+    occurs = count_codes(values, highest + 1) > 0
+    distinct = np.flatnonzero(occurs)
+    return arrow.from_numpy(distinct), recoded(values, np.cumsum(occurs) - 1, len(distinct))
 
 
 @cache

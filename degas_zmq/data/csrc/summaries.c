@@ -3,13 +3,7 @@
 #include <string.h>
 
 #include "mix.h"
-
-#define INLINE static inline __attribute__((always_inline))
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
-#define VECTORISED __attribute__((target_clones("avx2", "default")))
-#else
-#define VECTORISED
-#endif
+#include "vectorised.h"
 
 #define TILE 16384 /* rows whose hashes stay in the cache; fewer would read columns in short runs */
 #define LANES 16  /* independent sums, which hide the latency of an addition */
