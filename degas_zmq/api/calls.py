@@ -66,30 +66,32 @@ class Observer(Protocol):
 
     @property
     def wants_state(self) -> bool:
-        """Whether the next standing should have one. The last always has."""
+        """Whether the next status should have one. The last always has."""
 
     def restore(self, summary: "Summary", plan: "Plan") -> State | None:
         """The state that the fit resumes from."""
 
-    def see(self, standing: FitStatus) -> None: ...
+    def see(self, status: FitStatus) -> None: ...
 
 
 def run_blocking(pool: Pool, master: Master, observer: Observer | None = None) -> None:
-    """Serve to the end, on a thread of its own: the caller's may be running a loop already."""
+    """Serve until the run ends. The `observer` sees its end, whatever that is."""
     if observer is None:
-        return _serve(pool, master, lambda now: None)
+        _serve(pool, master, lambda now: None)
+        return
     try:
-        return _serve(
-            pool, master, lambda now: observer.see(FitStatus.of(master, observer.wants_state))
-        )
+        _serve(pool, master, lambda now: observer.see(FitStatus.of(master, observer.wants_state)))
     finally:
         master.finish("interrupted", time.monotonic())  # if Ctrl-C came before any other end
         observer.see(FitStatus.of(master, with_state=True))
 
 
 def _serve(pool: Pool, master: Master, observe: Watch) -> None:
+    """An event loop gets a thread of its own: the caller's may be running one already."""
     if isinstance(pool, InlinePool):
-        return pool.run(master, observe)
+        pool.run(master, observe)
+        return
+    ended = threading.Event()
     interrupted = threading.Event()
     errors: list[BaseException] = []
 
@@ -106,7 +108,6 @@ def _serve(pool: Pool, master: Master, observe: Watch) -> None:
         finally:
             ended.set()
 
-    ended = threading.Event()
     thread = threading.Thread(target=serve, name="degas-master")
     thread.start()
     try:
@@ -116,7 +117,6 @@ def _serve(pool: Pool, master: Master, observe: Watch) -> None:
         thread.join()
     if errors:
         raise errors[0]
-    return None
 
 
 def conclude(master: Master | Ending) -> None:

@@ -73,7 +73,9 @@ class Forwarder:
         self.converting[shard] = self.executor.submit(self._stage, shard)
 
     def _stage(self, shard: int) -> Packed:
-        staging = self.staging = self.staging or self.new_staging()
+        if self.staging is None:
+            self.staging = self.new_staging()
+        staging = self.staging
         staging.put(shard, lambda allocate: self.convert(shard, partial(self._allocate, allocate)))
         stored = staging.open(shard)
         assert stored is not None

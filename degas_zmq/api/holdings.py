@@ -1,4 +1,7 @@
-"""A worker's view of its node's shards: where they are kept, and how they get there."""
+"""A worker's view of its node's shards: where they are kept, and how they get there.
+
+The store is found when the worker joins a master, and kept for a later master of the same run.
+"""
 
 import msgspec
 import numpy as np
@@ -27,7 +30,7 @@ class DataSpec(msgspec.Struct, frozen=True):
 
     name: str  # of the shards; a resumed run's are called the same
     recipe: bytes  # for `data.catalog.convert`; empty if only the master can read
-    reading_bytes: int
+    reading_bytes: int  # the memory that converting a shard takes
     max_gigabytes: float | None
     master: StoreAddress
     stamps: list[Stamp]  # for workers on other machines
@@ -47,8 +50,8 @@ class NodeHoldings:
         self.lent = lent
         self.store: Store | None = None
         self.opened: dict[int, Shard] = {}
-        self.unpacker: Unpacker | None = None
-        self.drops_seen = 0
+        self.unpacker: Unpacker | None = None  # of the shard that is being received
+        self.drops_seen = 0  # the store's count, when `opened` was last checked
         self._dropped = 0
 
     @property
@@ -101,7 +104,8 @@ class NodeHoldings:
         from degas_zmq.data.catalog import convert
         from degas_zmq.data.parts.stamps import Changed
 
-        store, recipe = self._joined, self.spec.recipe
+        store = self._joined
+        recipe = self.spec.recipe
         try:
             store.put(shard, lambda allocate: convert(recipe, shard, allocate, disk_of(store)))
         except Changed as error:

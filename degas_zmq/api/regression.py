@@ -65,7 +65,10 @@ def await_shards(survey: Survey) -> Steps[None]:
 def plan_program(
     catalog: Catalog, plan: Plan, room: int, observer: "Observer | None" = None
 ) -> Program:
-    """`room` is the bytes that a process may spend on arithmetic."""
+    """The method that reads the shards, and then carries out `plan`.
+
+    `room` is the bytes that a process may spend on arithmetic.
+    """
     survey = catalog.survey()
 
     def program(run: Run) -> Steps[bool]:

@@ -1,4 +1,7 @@
-"""`fixed_point`, `solve` and their async twins."""
+"""`fixed_point`, `solve` and their async twins.
+
+Bad options fail before any process starts. However a call ends, its workers have ended too.
+"""
 
 import asyncio
 from collections.abc import Callable, Iterator
@@ -12,12 +15,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from degas_zmq.api.calls import Ending, conclude, run_blocking
+from degas_zmq.api.operators import checked_operator, pickled_operator
 from degas_zmq.api.pools.base import Pool
 from degas_zmq.api.pools.dask import current_async_client, current_client, wants_dask
 from degas_zmq.api.pools.local import local_pool
-from degas_zmq.api.work import checked_operator, operator_work, pickled_operator
+from degas_zmq.api.work import operator_work
 from degas_zmq.engine.master import Master
-from degas_zmq.engine.operator import Blocks, FunctionOperator, Operator, Vector
+from degas_zmq.engine.operator import DEFAULT_BLOCKS, Blocks, FunctionOperator, Operator, Vector
 from degas_zmq.engine.program import Progress, Run
 from degas_zmq.engine.rules import make_rule
 from degas_zmq.engine.settings import Settings, validate
@@ -26,7 +30,7 @@ from degas_zmq.resources import usable_cores
 from degas_zmq.transports.serving import side_thread
 
 Callback = Callable[[Progress], object]
-DEFAULT_BLOCKS = 20
+PARTING_SECONDS = 5.0  # after an error on rank 0, a rank that is still in a task is aborted
 
 
 @dataclass(frozen=True)
@@ -185,6 +189,7 @@ def _result(operator: Operator, master: Master | Ending) -> Result:
 
 
 def _solve_mpi(operator: Operator, settings: Settings, callback: Callback | None) -> Result:
+    """Every rank comes here. Rank 0's last word to the others is its result, or its error."""
     from degas_zmq.api.pools.mpi import MpiPool, serve_rank
     from degas_zmq.transports.mpi import World
 
@@ -202,7 +207,8 @@ def _solve_mpi(operator: Operator, settings: Settings, callback: Callback | None
         result = _result(operator, master)
     except BaseException as error:
         with world.aborting():
-            if world.part(msgspec.msgpack.encode(f"rank 0: {error}"), seconds=5.0) is None:
+            last_word = msgspec.msgpack.encode(f"rank 0: {error}")
+            if world.part(last_word, seconds=PARTING_SECONDS) is None:
                 raise
         raise
     shared = {f.name: getattr(result, f.name) for f in fields(result) if f.name != "solution"}

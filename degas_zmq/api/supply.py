@@ -1,4 +1,8 @@
-"""A catalog of shards as a master's work: its node's store, and what its workers are told."""
+"""A catalog of shards as a master's work: its node's store, and what its workers are told.
+
+A catalog with a *recipe* can be read by any process that sees its files. One without, such as a
+pipe or the caller's arrays, is converted here before the run, and only the master has it.
+"""
 
 import os
 from collections.abc import Iterator
@@ -90,7 +94,7 @@ def _memory_bytes(
     total = sum(catalog.sizes)
     allowed = budget.shard_bytes(reading)
     unconverted = 0 if catalog.recipe else total  # these rows are in memory already
-    holds_a_share = catalog.recipe and pool.is_open
+    holds_a_share = catalog.recipe and pool.is_open  # other nodes may take the rest
     if holds_a_share or total + unconverted <= allowed:
         return allowed
     folder = spill_folder()
@@ -100,6 +104,7 @@ def _memory_bytes(
 
 
 def _convert_all(catalog: Catalog, store: Store) -> dict[int, bytes]:
+    """Put every shard into `store`. Returns their reports."""
     if isinstance(store, NamelessStore):
         store.use_all_cores()
     convert = partial(catalog.convert, spill=disk_of(store))

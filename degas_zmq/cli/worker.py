@@ -114,8 +114,8 @@ def _serve(
 ) -> int:
     """Be one worker until the run ends. Returns the exit status."""
     from degas_zmq.api.holdings import NodeHoldings, NodeOptions
+    from degas_zmq.api.operators import import_operator
     from degas_zmq.api.pools.zmq import serve_master
-    from degas_zmq.api.work import import_operator
     from degas_zmq.transports.zeromq.dealer import Dealer
 
     source = None if operator is None else partial(import_operator, operator)

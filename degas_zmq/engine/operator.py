@@ -17,6 +17,7 @@ from degas_zmq.errors import InputError
 Vector = NDArray[np.float64]
 Blocks = int | Sequence[int] | Sequence[slice]
 FLOAT64 = np.dtype(np.float64)
+DEFAULT_BLOCKS = 20  # as in the paper's experiments
 
 
 def even_slices(size: int, count: int) -> tuple[slice, ...]:

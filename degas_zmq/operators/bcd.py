@@ -4,12 +4,10 @@ from collections.abc import Sequence
 
 from numpy.typing import ArrayLike
 
-from degas_zmq.engine.operator import Blocks, Operator, Vector
+from degas_zmq.engine.operator import DEFAULT_BLOCKS, Blocks, Operator, Vector
 from degas_zmq.operators import checks
 from degas_zmq.operators.prox import ProxLike, per_block
 from degas_zmq.operators.smooth import BlockSum, Smooth, as_smooth
-
-DEFAULT_BLOCKS = 20
 
 
 class BCD(Operator):

@@ -13,9 +13,10 @@ from functools import partial
 
 from msgspec import Struct, structs
 
+from degas_zmq.api.operators import OperatorSource, import_operator
 from degas_zmq.api.pools.base import Pool
 from degas_zmq.api.pools.inline import InlinePool
-from degas_zmq.api.work import OperatorSource, import_operator
+from degas_zmq.api.pools.local import start_pool
 from degas_zmq.engine.master import Master
 from degas_zmq.engine.program import Run
 from degas_zmq.errors import InputError, RunError
@@ -59,9 +60,10 @@ def make_pool(config: Config, *, master_only: bool) -> Pool:
         return InlinePool(operator)
     if operator is None:
         _import_asyncio_without_tls()
-    from degas_zmq.api.pools.zmq import ZmqPool
-
-    pool = ZmqPool(workers, operator, bind=run.bind, advertise=run.advertise, fork=True)
+    transport = config.settings.transport
+    pool = start_pool(
+        transport, workers, operator, bind=run.bind, advertise=run.advertise, fork=True
+    )
     pool.is_open |= master_only
     return pool
 

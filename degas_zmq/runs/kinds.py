@@ -10,8 +10,9 @@ from typing import Protocol
 import numpy as np
 from msgspec.structs import replace
 
+from degas_zmq.api.operators import import_operator
 from degas_zmq.api.pools.base import Pool
-from degas_zmq.api.work import fingerprint, import_operator, operator_work
+from degas_zmq.api.work import fingerprint, operator_work
 from degas_zmq.engine.master import Work
 from degas_zmq.engine.program import State
 from degas_zmq.runs.checkpoint import Identity

@@ -1,4 +1,7 @@
-"""A master and one worker in the calling thread, joined by plain calls."""
+"""A master and one worker in the calling thread, joined by plain calls.
+
+Nothing is encoded or copied: a task's arrays are the master's own, and its results the worker's.
+"""
 
 import time
 from collections import deque
@@ -13,7 +16,7 @@ NAME = b"inline"
 
 def run_inline(master: Master, worker: Worker, watch: Watch) -> None:
     """Drive both until the master has a status."""
-    inbox = deque(worker.idle())
+    inbox = deque(worker.idle())  # the master's
     watch_at = 0.0
     while master.status is None:
         now = time.monotonic()
@@ -23,7 +26,8 @@ def run_inline(master: Master, worker: Worker, watch: Watch) -> None:
             master.receive(NAME, *inbox.popleft(), now)
         else:
             master.tick(now)
-            inbox.extend([] if master.outbox else worker.idle())
+            if not master.outbox:
+                inbox.extend(worker.idle())
         if now >= watch_at:
             watch_at = now + WATCH_SECONDS
             watch(now)

@@ -22,7 +22,8 @@ from degas_zmq.resources import ranks_share_cores
 from degas_zmq.transports import wire
 from degas_zmq.transports.serving import LINGER_SECONDS
 
-PACKET, FAREWELL = 1, 2  # tags
+PACKET = 1  # the tag of the protocol's messages
+FAREWELL = 2  # that of the last message between rank 0 and each other rank
 EAGER_SECONDS = 0.001  # of probing without sleep; a longer wait hides the delay of a nap
 NAP_SHARE = 0.1  # of the wait so far, which bounds what naps add to it
 SHORTEST_NAP_SECONDS = 0.00002  # Linux adds 50 µs
@@ -30,6 +31,7 @@ NAP_SECONDS = 0.0002  # at most, while a run is lively; an idle rank then uses a
 DROWSY_SECONDS = 0.1  # without a message, after which naps are long
 LONG_NAP_SECONDS = 0.002
 START_SECONDS = 10.0  # the least that MPI is given to start
+FLUSH_SECONDS = 0.2  # lets the launcher forward a rank's output before it aborts the job
 OPEN_MPI_LIBRARY = "libmpi.so.40"  # of versions 3 to 5
 
 
@@ -80,7 +82,7 @@ class World:
         self.size: int = self.comm.Get_size()
         self.rank: int = self.comm.Get_rank()
         self.status = self.mpi.Status()
-        self.sending: list[tuple[Any, bytes]] = []
+        self.sending: list[tuple[Any, bytes]] = []  # each request keeps its buffer alive
         self.farewells: dict[int, bytearray] = {}  # by rank
 
     def _meet(self, seconds: float) -> Any:
@@ -113,6 +115,7 @@ class World:
             time.sleep(LONG_NAP_SECONDS)
 
     def post(self, rank: int, buffer: bytes, tag: int = PACKET) -> None:
+        """Start a send, without waiting for it."""
         request = self.comm.Isend(buffer, rank, tag)
         if not request.Test():
             self.sending.append((request, buffer))
@@ -163,7 +166,7 @@ class World:
     def abort(self, status: int) -> None:
         sys.stdout.flush()
         sys.stderr.flush()
-        time.sleep(0.2)  # lets the launcher forward that output
+        time.sleep(FLUSH_SECONDS)
         self.mpi.COMM_WORLD.Abort(status)
 
     @contextmanager
@@ -183,7 +186,7 @@ class MpiMasterChannel:
         self.world = world
         self.can_change_threads = world.has_threads
         self.handle: asyncio.Handle | None = None
-        self.active_at = 0.0
+        self.active_at = 0.0  # when it last sent a message
         self.last_words: dict[int, wire.Bytes] = {}  # by rank: its last short message
 
     def start(self, wake: Callable[[], None], refuse: Callable[[], None]) -> None:
@@ -236,7 +239,7 @@ class MpiWorkerChannel:
     def send(self, data: bytes) -> None:
         self.world.post(0, data)
 
-    def pulse(self, data: bytes) -> None:
+    def send_beat(self, data: bytes) -> None:
         if self.world.has_threads:
             self.send(data)
 

@@ -98,8 +98,8 @@ class _Server:
         self.loop = asyncio.get_running_loop()
         self.ended: asyncio.Future[None] = self.loop.create_future()
         self.timer: asyncio.Handle | None = None
-        self.timer_at = math.inf
-        self.watch_at = 0.0
+        self.timer_at = math.inf  # when that fires
+        self.watch_at = 0.0  # when `watch` is next due
         self.lent = False  # whether the method's thread may serve; only the loop changes it
         self.borrowing = threading.Lock()  # held by the method's thread while it serves
         self.step_began_at = math.inf  # infinity between steps
@@ -135,6 +135,7 @@ class _Server:
             self.ended.set_result(None)
 
     def _take_turn(self) -> None:
+        """Serve what waits and what is due, then pass a step to the method's thread."""
         master = self.master
         more = self._drain(monotonic() + TURN_SECONDS)
         now = monotonic()
@@ -157,6 +158,7 @@ class _Server:
             self.executor.submit(self._run_steps, step)
 
     def _set_timer(self, due: float) -> None:
+        """Have `_on_timer` called by `due`. An earlier timer stands."""
         if due < self.timer_at:
             if self.timer is not None:
                 self.timer.cancel()
@@ -180,6 +182,7 @@ class _Server:
     # On the method's thread
 
     def _run_steps(self, step: Step | None) -> None:
+        """Take steps for as long as the loan lasts. The loop is woken afterwards."""
         outcome = None
         while step is not None:
             self.step_began_at = monotonic()

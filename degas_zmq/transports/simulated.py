@@ -15,6 +15,7 @@ from degas_zmq.transports import wire
 from degas_zmq.transports.simulated_nodes import SimulatedHoldings
 
 CHORE_SECONDS = 0.001  # for a chunk or a drop
+TASK_SECONDS = (0.0097, 0.0103)  # the least and the most, so that workers drift apart
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,9 @@ class Process:
 
 
 class Simulator:
-    """Schedule faults with `at`: set a process's `alive`, `cut_off_until` or `frozen_until`, or
+    """A master, its workers and the events between them.
+
+    Schedule faults with `at`: set a process's `alive`, `cut_off_until` or `frozen_until`, or
     call `set_master`. Messages go on arriving during the `think_seconds` of the method's steps.
     """
 
@@ -83,7 +86,7 @@ class Simulator:
 
     def compute(self, process: Process, task: Task, packet: Packet) -> tuple[list[Packet], float]:
         """A task's replies, and the virtual seconds that it takes. Override for other costs."""
-        return process.worker.receive(*packet), self.random.uniform(0.0097, 0.0103)
+        return process.worker.receive(*packet), self.random.uniform(*TASK_SECONDS)
 
     def chore_seconds(self, process: Process, task: Task) -> float:
         """The virtual time of loading, receiving or dropping shards. Override for other costs."""
@@ -100,6 +103,7 @@ class Simulator:
             self._after_master()
 
     def _carry(self, process: Process, packet: Packet, deliver: Callable[[bytes], None]) -> None:
+        """Send a packet to or from `process`, over the network with all its faults."""
         network, random = self.network, self.random
         if self.now < process.cut_off_until or random.random() < network.loss:
             return
@@ -111,6 +115,7 @@ class Simulator:
             self.at(self.now + delay, partial(deliver, data))
 
     def _after_master(self) -> None:
+        """Do what a driver owes the master after each call."""
         master = self.master
         if master is None:
             return
@@ -177,12 +182,15 @@ class Simulator:
         if self.now < process.frozen_until:
             self.at(process.frozen_until, partial(self._finish, process, replies))
             return
-        process.busy, process.heard_at = False, self.now
+        process.busy = False
+        process.heard_at = self.now
         self._reply(process, replies)
         self._work(process)
 
     def _reply(self, process: Process, packets: list[Packet]) -> None:
-        for packet in packets if process.alive else []:
+        if not process.alive:
+            return
+        for packet in packets:
             self._carry(process, packet, partial(self.arrive, process.name))
 
     def _beat(self, process: Process) -> None:

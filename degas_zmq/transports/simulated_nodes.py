@@ -9,6 +9,7 @@ import numpy as np
 
 from degas_zmq.engine.holdings import Absent, Bytes, NoRoom, Place
 from degas_zmq.engine.messages import Arrays, Job
+from degas_zmq.engine.program import UNLIMITED
 
 Shard = tuple[list[Bytes], bytes]  # the buffers and the report
 LENGTH_BYTES = 8  # a packed shard opens with its length
@@ -49,7 +50,7 @@ class SimulatedNode:
 
     name: str
     source: SimulatedSupply
-    capacity: int = 2**62
+    capacity: int = UNLIMITED
     room: float = math.inf
     sees_source: bool = True
     bytes_per_second: float = math.inf  # of one worker that reads the source
@@ -66,13 +67,14 @@ class SimulatedNode:
 
     def put(self, shard: int, content: Shard) -> None:
         room = min(self.room, self.capacity)
-        if room < 2**62 and self.held_bytes + self.source.sizes[shard] > room:
+        if room < UNLIMITED and self.held_bytes + self.source.sizes[shard] > room:
             raise NoRoom(f"no room for shard {shard} on {self.name}")
         self.shards[shard] = content
         self.loads += 1
 
     def remove(self, shard: int) -> None:
-        self.drops += self.shards.pop(shard, None) is not None
+        if self.shards.pop(shard, None) is not None:
+            self.drops += 1
 
 
 class SimulatedHoldings:

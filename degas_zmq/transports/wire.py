@@ -21,9 +21,10 @@ from degas_zmq.errors import RunError
 
 VERSION = 2
 PREFIX = b"DZ" + bytes([VERSION, 0])
-MAX_HEADER_BYTES = 1 << 17
-MAX_PACKET_BYTES = (1 << 31) - (1 << 20)
-MAX_ARRAYS = 64
+MAX_HEADER_BYTES = 1 << 17  # holds a traceback, and bounds what a decoder builds
+MAX_PACKET_BYTES = (1 << 31) - (1 << 20)  # MPI counts bytes in a C int
+MAX_ARRAYS = 64  # each is an object, which the sender could otherwise get for six bytes
+ALIGNMENT = 8  # of every array, as its widest elements need
 
 _OPENING = struct.Struct("<4sI")
 _DTYPES = {code: np.dtype(f"<{code}") for code in ("f8", "f4", "i8", "i4", "u1")}
@@ -46,8 +47,10 @@ class WrongVersion(Malformed):
 
 
 def encode(message: Message, arrays: Arrays) -> bytes:
-    parts: list[Any] = [b""]
-    layouts, end = [], 8
+    """Arrays of a type that the wire lacks travel as int64 or float64."""
+    parts: list[Any] = [b""]  # the opening, once its content is known
+    layouts = []
+    end = _OPENING.size
     for array in arrays:
         if type(array) is not np.ndarray or (code := _CODES.get(array.dtype)) is None:
             array = np.asarray(array)
@@ -58,9 +61,9 @@ def encode(message: Message, arrays: Arrays) -> bytes:
             raise RunError(f"a message of {end:,} bytes is too large to send; split its arrays")
         layouts.append((code, array.shape))
         parts.append(array.ravel())
-        if end % 8:
-            parts.append(bytes(-end % 8))
-            end += -end % 8
+        if padding := -end % ALIGNMENT:
+            parts.append(bytes(padding))
+            end += padding
     if len(layouts) > MAX_ARRAYS:
         raise RunError(f"a task can carry {MAX_ARRAYS} arrays, not {len(layouts)}; join some")
     parts[0] = _OPENING.pack(PREFIX, end)
@@ -82,11 +85,13 @@ def decode(data: Bytes) -> Packet:
         if len(data) - end > MAX_HEADER_BYTES:
             raise ValueError("the header is too large")
         message, layouts = _decode(data[end:])
-        arrays, start = [], 8
+        arrays = []
+        start = _OPENING.size
         for code, shape in layouts:
             array: Any = np.ndarray(shape, _DTYPES[code], data, start)
             arrays.append(array)
-            start = (start + array.nbytes + 7) & -8
+            start += array.nbytes
+            start += -start % ALIGNMENT
         if start != end:
             raise ValueError("the arrays do not match the header")
     except (msgspec.MsgspecError, struct.error, ValueError, TypeError, RecursionError) as error:

@@ -30,7 +30,7 @@ def test_a_worker_beats_while_it_takes_up_the_job():
         def send(self, data):
             sent.append(type(wire.decode(data)[0]))
 
-        def pulse(self, data):
+        def send_beat(self, data):
             beats.put(wire.decode(data)[0])
 
         def receive(self, seconds):

@@ -5,8 +5,9 @@ import threading
 import numpy as np
 import pytest
 
+from degas_zmq.api.operators import pickled_operator
 from degas_zmq.api.pools.zmq import ZmqPool
-from degas_zmq.api.work import operator_work, pickled_operator
+from degas_zmq.api.work import operator_work
 from degas_zmq.engine.master import Work
 from degas_zmq.engine.messages import UPDATE, Define
 from degas_zmq.engine.program import Context, Run, Stage, Sweep, Updates

@@ -16,9 +16,11 @@ from degas_zmq.engine.program import Run
 from degas_zmq.engine.record import Record
 from degas_zmq.transports.zeromq.addresses import Connection
 
+SESSIONS = 2**62  # so many that no two masters draw the same
+
 
 class Pool(ABC):
-    transport: str
+    transport: str  # its name in a run's result
     size = 1  # the workers known from the start
     connection: Connection | None = None  # for workers that join by themselves
     node_processes = 1  # on the master's node, which share its memory
@@ -32,8 +34,9 @@ class Pool(ABC):
         self.close()
 
     def new_master(self, work: Work, run: Run, record: Record | None = None) -> Master:
+        """A master that waits for this pool's workers, and has a session of its own."""
         run.settings = replace(run.settings, min_workers=run.settings.min_workers or self.size)
-        session = SystemRandom().randrange(1, 2**62)
+        session = SystemRandom().randrange(1, SESSIONS)
         return Master(work, run, record or Record(), session, time.monotonic())
 
     @abstractmethod

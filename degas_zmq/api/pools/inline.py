@@ -1,9 +1,10 @@
-"""One worker, in the master's own process."""
+"""One worker, in the master's own process and thread. It uses the master's store as its own."""
 
 from degas_zmq.api.forwarding import Forwarder
 from degas_zmq.api.holdings import NodeHoldings
+from degas_zmq.api.operators import OperatorSource
 from degas_zmq.api.pools.base import Pool
-from degas_zmq.api.work import OperatorSource, make_worker
+from degas_zmq.api.work import make_worker
 from degas_zmq.engine.master import Master, Watch
 from degas_zmq.transports.inline import run_inline
 

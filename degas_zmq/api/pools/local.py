@@ -1,8 +1,10 @@
-"""The workers of a call from Python."""
+"""Choosing the pool for workers that this process starts."""
 
+from importlib import import_module
+
+from degas_zmq.api.operators import OperatorSource
 from degas_zmq.api.pools.base import Pool
 from degas_zmq.api.pools.inline import InlinePool
-from degas_zmq.api.work import OperatorSource
 from degas_zmq.engine.settings import Settings
 from degas_zmq.errors import InputError
 
@@ -13,6 +15,19 @@ def local_pool(settings: Settings, workers: int, operator: OperatorSource | None
         raise InputError(f"min_workers is {settings.min_workers}; give at most workers, {workers}")
     if not workers:
         return InlinePool(operator)
-    from degas_zmq.api.pools.zmq import ZmqPool
+    return start_pool(settings.transport, workers, operator)
 
-    return ZmqPool(workers, operator)
+
+def start_pool(
+    transport: str,
+    workers: int,
+    operator: OperatorSource | None,
+    *,
+    bind: str | None = None,
+    advertise: str | None = None,
+    fork: bool = False,
+) -> Pool:
+    """`workers` processes on `transport`. With `fork`, this process must have no other thread."""
+    module = import_module(f"{__package__}.{transport}")
+    pool: Pool = module.POOL(workers, operator, bind=bind, advertise=advertise, fork=fork)
+    return pool

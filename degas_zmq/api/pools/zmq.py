@@ -1,4 +1,7 @@
-"""Workers over ZeroMQ: local processes, and any that join."""
+"""Workers over ZeroMQ: local processes, and any that join.
+
+Local workers end with their pool, and also if its process is killed. Those that joined do not.
+"""
 
 import signal
 from functools import partial
@@ -8,8 +11,9 @@ from shutil import rmtree
 from msgspec.structs import replace
 
 from degas_zmq.api.holdings import NodeHoldings, NodeOptions
+from degas_zmq.api.operators import OperatorSource
 from degas_zmq.api.pools.base import Pool
-from degas_zmq.api.work import OperatorSource, make_worker
+from degas_zmq.api.work import make_worker
 from degas_zmq.engine.master import Master, Watch, Work
 from degas_zmq.engine.program import Run
 from degas_zmq.engine.record import Record
@@ -47,7 +51,7 @@ class ZmqPool(Pool):
         # limit on open files unless that is too low.
         others_may_join = fork or bind is not None
         self.slots = count_slots(None if others_may_join else workers)
-        self.too_many = workers > self.slots
+        self.too_many = workers > self.slots  # until the user has been warned
         workers = min(workers, self.slots)
         self.size = max(workers, 1)
         self.node_processes = 1 + (workers or usable_cores())  # with none, others may start here
@@ -75,7 +79,7 @@ class ZmqPool(Pool):
             self.too_many = True
             run.settings = replace(run.settings, min_workers=self.slots)
         if work.job.kind == "regression":
-            preload("glm")  # a crowd on TCP holds every descriptor until it has been turned away
+            preload("glm")  # too many callers on TCP hold every descriptor until turned away
         return super().new_master(work, run, record)
 
     def run(self, master: Master, watch: Watch) -> None:
@@ -113,6 +117,7 @@ class ZmqPool(Pool):
             )
 
     def _check_workers(self, master: Master, now: float) -> None:
+        """Tell the master of local workers that died, sooner than their silence would."""
         if self.supervisor is None or self.supervisor.gone:
             return
         for pid, status, restarted in self.supervisor.exits():
@@ -134,6 +139,9 @@ class ZmqPool(Pool):
             master.run.warn("the local workers' supervisor died, and was restarted with them")
         else:
             master.worker_failed("the local workers' supervisor died, and took them along", now)
+
+
+POOL = ZmqPool
 
 
 def serve_master(
@@ -165,6 +173,7 @@ def remove_abandoned(connection: Connection) -> None:
 def _local_worker(
     connection: Connection, operator: OperatorSource | None, node: NodeOptions, *, eager: bool
 ) -> int:
+    """The life of a local worker. Returns its exit status."""
     try:
         dealer = Dealer(connection, eager=eager)
         give_way()  # only now: the socket's own thread must not inherit it

@@ -11,7 +11,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from degas_zmq.engine.cadence import Cadence
-from degas_zmq.engine.operator import Blocked, Operator, Vector
+from degas_zmq.engine.operator import DEFAULT_BLOCKS, Blocked, Operator, Vector
 from degas_zmq.engine.program import Context, Run, Stage, Steps, Updates
 from degas_zmq.errors import InputError
 from degas_zmq.glm.matrix.shares import Share
@@ -26,7 +26,6 @@ from degas_zmq.glm.staged.columns import ColumnsOperator
 from degas_zmq.glm.staged.loop import Tell
 from degas_zmq.glm.tasks import Task, sweep
 from degas_zmq.glm.vectors import Indices
-from degas_zmq.operators.bcd import DEFAULT_BLOCKS
 from degas_zmq.operators.spectrum import Lanczos
 
 EPOCHS_PER_SWEEP = 4  # at the start; a sweep costs about one epoch, and `Cadence` thins them out

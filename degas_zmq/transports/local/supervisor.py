@@ -31,8 +31,12 @@ import msgspec
 from degas_zmq.resources import usable_cores
 from degas_zmq.transports.local.threads import set_threads, thread_variables
 
-RESTARTS = 5  # per worker
+RESTARTS = 5  # of each worker: enough for accidents, and soon over for a fault that recurs
 GAVE_UP = 70  # the exit status of a worker that has said why, and is not restarted
+PARENT_MILLISECONDS = 1_000  # between checks that the parent lives
+LONGEST_FOLDER = 70  # characters; an ipc:// path has at most 107
+_LENGTH_BYTES = 8  # an order opens with its length
+_READ_BYTES = 1 << 20
 _PR_SET_PDEATHSIG = 1
 _DISMISSAL = b"."  # a socket that closes without it means that the parent died
 
@@ -46,16 +50,21 @@ class Exit(NamedTuple):
 def private_folder() -> Path:
     """A folder for this user alone, with a path short enough for an ipc:// endpoint."""
     base = tempfile.gettempdir()
-    return Path(tempfile.mkdtemp(prefix="degas-zmq-", dir=base if len(base) < 70 else "/tmp"))
+    if len(base) >= LONGEST_FOLDER:
+        base = "/tmp"
+    return Path(tempfile.mkdtemp(prefix="degas-zmq-", dir=base))
 
 
 class Supervisor:
-    """With `fork`, the supervisor is a fork of this process, which must have no other thread.
+    """The parent's handle on the supervisor of `count` workers.
+
+    With `fork`, the supervisor is a fork of this process, which must have no other thread.
     Without, it is a new interpreter that imports `preload` while it waits for the order.
     """
 
     socket: socket.socket
-    unread: bytes
+    unread: bytes  # the start of a line about an exit
+    gone: bool  # whether the supervisor has died
 
     def __init__(self, count: int, *, fork: bool, preload: str) -> None:
         self.count = count
@@ -69,7 +78,7 @@ class Supervisor:
     def start(self, target: Callable[[], int]) -> None:
         """Run `target`, which returns an exit status, in each worker."""
         order = pickle.dumps(target)
-        self.order = len(order).to_bytes(8) + order
+        self.order = len(order).to_bytes(_LENGTH_BYTES) + order
         self._tell(self.order)
 
     def revive(self) -> bool:
@@ -162,8 +171,8 @@ def supervise(descriptor: int, count: int, folder: str, preload: str) -> NoRetur
             signal.signal(number, signal.SIG_IGN)
         parent = socket.socket(fileno=descriptor)
         import_module(preload)
-        size = int.from_bytes(_read(parent, 8))
-        _tend(parent, pickle.loads(_read(parent, size)), count, children)
+        size = int.from_bytes(_read(parent, _LENGTH_BYTES))
+        _keep_running(parent, pickle.loads(_read(parent, size)), count, children)
     except ConnectionError:
         pass
     except BaseException:
@@ -182,46 +191,53 @@ def supervise(descriptor: int, count: int, folder: str, preload: str) -> NoRetur
 def _read(parent: socket.socket, size: int) -> bytearray:
     received = bytearray()
     while len(received) < size:
-        if not (part := parent.recv(min(size - len(received), 1 << 20))):
+        if not (part := parent.recv(min(size - len(received), _READ_BYTES))):
             raise ConnectionResetError
         received += part
     return received
 
 
-def _tend(
+def _keep_running(
     parent: socket.socket, target: Callable[[], int], count: int, children: dict[int, int]
 ) -> None:
-    alarm, bell = socket.socketpair()
-    bell.setblocking(False)
+    """Start `count` workers and restart those that die, until the parent dismisses them or dies."""
+    signalled, signalling = socket.socketpair()
+    signalling.setblocking(False)
     signal.signal(signal.SIGCHLD, lambda *_: None)
-    signal.set_wakeup_fd(bell.detach(), warn_on_full_buffer=False)
+    signal.set_wakeup_fd(signalling.detach(), warn_on_full_buffer=False)
     waiting = select.poll()
-    for sock in (parent, alarm):
+    for sock in (parent, signalled):
         waiting.register(sock, select.POLLIN)
-    threads, starter = max(usable_cores() // count, 1), os.getppid()
+    threads = max(usable_cores() // count, 1)
+    starter = os.getppid()
     for _ in range(count):
         children[_fork_worker(parent, target, threads)] = 0
     # The check of the parent's id covers a fork of it that holds the socket open.
     while os.getppid() == starter:
-        ready = dict(waiting.poll(1000))
+        ready = dict(waiting.poll(PARENT_MILLISECONDS))
         if parent.fileno() in ready:
             with suppress(ConnectionError):
                 if parent.recv(1) == _DISMISSAL:
                     return
             break
         if ready:
-            alarm.recv(4096)
-        while children and (ended := os.waitpid(-1, os.WNOHANG))[0]:
-            restarts, status = children.pop(ended[0]), os.waitstatus_to_exitcode(ended[1])
+            signalled.recv(4096)
+        while children:
+            pid, wait_status = os.waitpid(-1, os.WNOHANG)
+            if not pid:
+                break
+            restarts = children.pop(pid)
+            status = os.waitstatus_to_exitcode(wait_status)
             again = status not in (0, GAVE_UP) and restarts < RESTARTS
             if again:
                 children[_fork_worker(parent, target, threads)] = restarts + 1
-            parent.sendall(msgspec.json.encode(Exit(ended[0], status, again)) + b"\n")
+            parent.sendall(msgspec.json.encode(Exit(pid, status, again)) + b"\n")
     with suppress(OSError):
         os.write(2, b"degas-zmq: ending the local workers: the process that started them is gone\n")
 
 
 def _fork_worker(parent: socket.socket, target: Callable[[], int], threads: int) -> int:
+    """Returns the worker's pid. The worker dies with the supervisor."""
     supervisor = os.getpid()
     if pid := os.fork():
         return pid

@@ -59,16 +59,19 @@ class Store(ABC):
         """The bytes that it can hold, those that it does hold included."""
 
     @abstractmethod
-    def held(self) -> list[int]: ...
+    def held(self) -> list[int]:
+        """The shards that are whole, in ascending order."""
 
     @abstractmethod
-    def open(self, shard: int) -> Shard | None: ...
+    def open(self, shard: int) -> Shard | None:
+        """None if it is not held."""
 
     @abstractmethod
     def draft(self, shard: int) -> Draft: ...
 
     @abstractmethod
-    def drop(self, shard: int) -> None: ...
+    def drop(self, shard: int) -> None:
+        """Remove a shard for every process, if it is held."""
 
     @abstractmethod
     def close(self) -> None:

@@ -33,7 +33,8 @@ class StoreAddress(msgspec.Struct, frozen=True):
             return cls(store.node, folder=os.fsencode(store.folder))
         return cls(store.node)
 
-    def follow(self, memory_bytes: int) -> Store | None:
+    def open(self, memory_bytes: int) -> Store | None:
+        """The master's store, or None if it is out of this process's reach."""
         if self.address is not None:
             return nameless.attach(self.address, memory_bytes)
         return named.visit(Path(os.fsdecode(self.folder)), self.node) if self.folder else None
@@ -61,7 +62,7 @@ def new_store(name: str, scratch: str | None, memory_bytes: int) -> Store:
 
 def find_store(name: str, scratch: str | None, memory_bytes: int, master: StoreAddress) -> Store:
     """The store of a worker."""
-    if scratch is None and (store := master.follow(memory_bytes)) is not None:
+    if scratch is None and (store := master.open(memory_bytes)) is not None:
         return store
     if scratch is None and nameless.is_available():
         with suppress(OSError):  # with no temporary folder to meet in, each worker is a node

@@ -56,7 +56,7 @@ class Journal:
         self.current: dict[int, int] = {}  # the copy of each shard that is held
         self.loose: set[int] = set()  # the other copies: unfinished, dropped or second
         self.ends = [0, 0]  # by tier. Offsets are never used again: the files are sparse
-        self.used = [0, 0]
+        self.used = [0, 0]  # bytes, by tier
         self.drops = 0
 
     def append(
@@ -66,6 +66,7 @@ class Journal:
         self.refresh()
 
     def refresh(self) -> None:
+        """Replay the entries that are new to this process."""
         while entries := os.pread(self.descriptor, _READ_BYTES, self.position):
             self.position += len(entries)
             for entry in _ENTRY.iter_unpack(entries):

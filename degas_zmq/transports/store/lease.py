@@ -20,7 +20,7 @@ from degas_zmq.transports.store.disks import is_local
 
 LOCK = "lock"
 TRIES = 100  # to enter a folder that others are removing
-PAUSE_SECONDS = 0.01
+PAUSE_SECONDS = 0.01  # between tries
 _FOLDER = re.compile(r"degas-zmq-shards-([0-9a-f]{8})-[0-9a-f]{16}")
 _FILE = re.compile(r"node|drops|\d+\.(shard|member)|[0-9a-f]{16}\.draft")
 
@@ -133,6 +133,7 @@ def _open_lock(folder: Path) -> int:
 
 
 def _is_named(descriptor: int, path: Path) -> bool:
+    """Whether the open file is still the one at `path`: a remover may have come in between."""
     try:
         return os.path.samestat(os.fstat(descriptor), path.stat())
     except FileNotFoundError:

@@ -98,9 +98,10 @@ class NamelessStore(Store):
         self.address = address
         self.node = address.node
         self.journal = Journal(address.descriptors[0])
-        self.tiers = address.descriptors[1:]
+        self.tiers = address.descriptors[1:]  # by MEMORY and DISK
         self.threads = 1  # that prepare new memory; the master has all cores to itself at first
-        self.windows: list[Bytes] = [np.empty(0, np.uint8), np.empty(0, np.uint8)]  # by tier
+        # A mapping of each tier, of which all buffers are views.
+        self.windows: list[Bytes] = [np.empty(0, np.uint8), np.empty(0, np.uint8)]
         self.pins: Counter[int] = Counter()  # by shard: this process's views and drafts
         self.released: list[int] = []  # a finaliser may run anywhere, so it only notes the shard
 
@@ -146,13 +147,16 @@ class NamelessStore(Store):
 
     def close(self) -> None:
         descriptors = [self.journal.descriptor, *self.tiers] if self.tiers else []
-        self.journal.descriptor, self.tiers, self.windows = -1, [], []
+        self.journal.descriptor = -1
+        self.tiers = []
+        self.windows = []
         for descriptor in descriptors:
             os.close(descriptor)
         if self.lease is not None:
             self.lease.leave()
 
     def pin(self, shard: int) -> None:
+        """Keep every process from freeing any copy of `shard`, until as many calls of `unpin`."""
         if not self.pins[shard]:
             self._lock(fcntl.F_RDLCK, shard)
         self.pins[shard] += 1
@@ -174,6 +178,7 @@ class NamelessStore(Store):
             self.free(copy)
 
     def free(self, copy: int) -> None:
+        """Give back the space of a copy that nobody uses."""
         if copy not in self.journal.loose:
             return
         fallocate = ctypes.CDLL(None).fallocate
@@ -246,6 +251,7 @@ class _Draft(Draft):
             self.store.free(self.copy)
 
     def _in_memory(self, extent: Extent) -> Bytes:
+        """Map new shared memory, and have several threads clear its huge pages."""
         descriptor = self.store.tiers[MEMORY]
         # This lengthens the file. Unlike ftruncate, it never shortens it behind a sibling.
         os.posix_fallocate(descriptor, extent.offset + extent.size - 1, 1)

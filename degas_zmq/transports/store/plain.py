@@ -34,7 +34,8 @@ class PlainStore(Store):
         return _Draft(self, shard)
 
     def drop(self, shard: int) -> None:
-        self._drops += self.shards.pop(shard, None) is not None
+        if self.shards.pop(shard, None) is not None:
+            self._drops += 1
 
     def close(self) -> None:
         self.shards.clear()
@@ -48,7 +49,8 @@ class _Draft(Draft):
 
     def allocate(self, size: int) -> Bytes:
         room = np.zeros(size + ALIGNMENT, np.uint8)
-        self.buffers.append(room[-room.ctypes.data % ALIGNMENT :][:size])
+        start = -room.ctypes.data % ALIGNMENT
+        self.buffers.append(room[start : start + size])
         return self.buffers[-1]
 
     def commit(self, report: bytes) -> None:

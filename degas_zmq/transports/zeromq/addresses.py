@@ -15,10 +15,12 @@ from msgspec import Struct
 from degas_zmq.errors import InputError
 from degas_zmq.transports.shared_files import refresh
 
-FORMAT = 1
+FORMAT = 1  # of connect.json
+MAX_PORT = 65535
 WILDCARDS = ("*", "0.0.0.0", "[::]")
 _HOST_PORT = re.compile(r"(?:tcp://)?(\[[0-9a-fA-F:]+\]|[\w.-]+|\*)(?::([0-9]{1,5}))?")
-_SIOCGIFADDR = 0x8915
+_SIOCGIFADDR = 0x8915  # Linux's request for the IPv4 address of an interface
+_ADDRESS_IN_REPLY = slice(20, 24)
 _IPV6_TABLE = Path("/proc/net/if_inet6")
 _LINK_SCOPE = 0x20  # such an address needs the name of the caller's interface, which is unknown
 _DUPLICATE = 0x08  # the flag of an address that another machine has too
@@ -41,7 +43,7 @@ class Connection(Struct, frozen=True, kw_only=True):
     endpoint: str
     alternatives: list[str] = []  # the master's other interfaces, tried in turn
     keys: Keys | None = None
-    ended: bool = False
+    ended: bool = False  # whether the run is over, so that no worker need wait
 
 
 def read_connection(path: Path) -> Connection | None:
@@ -67,22 +69,22 @@ def read_connection(path: Path) -> Connection | None:
 def parse_bind(address: str) -> str:
     """A ZeroMQ endpoint from `[tcp://]HOST[:PORT]` or `ipc://PATH`. No port means a free one."""
     if address.startswith("ipc://"):
-        return f"ipc://{Path(address[6:]).absolute()}"
+        return f"ipc://{Path(address.removeprefix('ipc://')).absolute()}"
     match = _HOST_PORT.fullmatch(address.removesuffix(":*"))
-    if match is None or int(match[2] or 0) > 65535:
+    if match is None or int(match[2] or 0) > MAX_PORT:
         raise InputError(f"cannot bind to {address!r}; give HOST, HOST:PORT or ipc://PATH")
-    host, port = match[1], int(match[2] or 0) or "*"
-    return f"tcp://{_bindable(host)}:{port}"
+    port = int(match[2] or 0) or "*"
+    return f"tcp://{_bindable(match[1])}:{port}"
 
 
 def advertised(bound: str, advertise: str | None) -> list[str]:
     """The endpoints at which workers may reach a socket that is bound to `bound`, best first."""
     if not bound.startswith("tcp://"):
         return [bound]
-    host, port = bound[6:].rsplit(":", 1)
+    host, port = bound.removeprefix("tcp://").rsplit(":", 1)
     if advertise is not None:
         match = _HOST_PORT.fullmatch(advertise)
-        if match is None or match[1] in WILDCARDS or not 0 < int(match[2] or port) < 65536:
+        if match is None or match[1] in WILDCARDS or not 0 < int(match[2] or port) <= MAX_PORT:
             raise InputError(
                 f"cannot advertise {advertise!r}; give the HOST or HOST:PORT at which workers "
                 "reach this machine, with an IPv6 address in brackets"
@@ -116,7 +118,7 @@ def _own_addresses(*, ipv6: bool) -> list[str]:
     """The address of each interface: first the one that the host name stands for, loopback last."""
     found = _ipv4_addresses()
     named = None
-    if len(found) > 2:
+    if len(found) > 2:  # with one beside loopback there is no choice, and a look-up can be slow
         with suppress(OSError):
             named = socket.gethostbyname(socket.gethostname())
     if ipv6:
@@ -137,7 +139,7 @@ def _ipv4_addresses(interface: str | None = None) -> list[str]:
             for name in [interface] if interface else _interfaces():
                 with suppress(OSError):
                     reply = fcntl.ioctl(probe, _SIOCGIFADDR, struct.pack("256s", name.encode()))
-                    found.append(socket.inet_ntoa(reply[20:24]))
+                    found.append(socket.inet_ntoa(reply[_ADDRESS_IN_REPLY]))
     return found
 
 

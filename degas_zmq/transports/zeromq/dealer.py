@@ -1,4 +1,8 @@
-"""A worker's DEALER socket, which follows its master through `connect.json`."""
+"""A worker's DEALER socket: a `WorkerChannel` that follows its master through `connect.json`.
+
+Whenever the master is silent, the file is read again. So a worker finds a master that started after
+it, or resumed elsewhere. It keeps one name throughout.
+"""
 
 import math
 import os
@@ -14,8 +18,9 @@ from degas_zmq.errors import InputError, RunError
 from degas_zmq.transports import wire
 from degas_zmq.transports.zeromq.addresses import Connection, read_connection
 from degas_zmq.transports.zeromq.router import (
+    BEAT_SUFFIX,
+    CLOSING_MILLISECONDS,
     NOBLOCK,
-    PULSE_SUFFIX,
     QUEUE_MESSAGES,
     receive_frame,
     send_frame,
@@ -25,9 +30,13 @@ from degas_zmq.transports.zeromq.slots import take_slot
 LOOK_SECONDS = 0.05  # between looks for a file that is not there yet
 TRY_SECONDS = 3.0  # on one address, before the next; longer with each round
 STALE_SECONDS = 5.0  # a file that said "ended" from the start may be about to be replaced
-EAGER_SECONDS = 0.005  # longer than most steps of a method
-PULSE_GAP_SECONDS = 2.0  # twice the longest beat; any more was not spent waiting for the master
-_EVENTS, _READABLE = int(zmq.EVENTS), int(zmq.POLLIN)
+EAGER_SECONDS = 0.005  # of polling after a message: longer than most steps of a method
+BEAT_GAP_SECONDS = 2.0  # twice the longest beat; any more was not spent waiting for the master
+# After a network fault, the kernel alone would retry a dead connection for many minutes.
+RETRANSMIT_MILLISECONDS = 20_000
+CONNECT_MILLISECONDS = 5_000
+_EVENTS = int(zmq.EVENTS)
+_READABLE = int(zmq.POLLIN)
 
 Abandon = Callable[[Exception | None], None]
 
@@ -51,38 +60,40 @@ class Dealer:
         eager: bool = False,
     ) -> None:
         self.eager = eager
-        self.expecting = False
+        self.expecting = False  # whether to poll before the next wait
         self.abandon = abandon
-        self.pulsed_at = 0.0
-        self.unanswered = 0.0  # seconds of pulses
+        self.beat_at = 0.0  # of the last beat in this task, or 0
+        self.unanswered = 0.0  # seconds of beats
         self.source = source
         self.wait_seconds = wait_seconds
         self.name = os.urandom(8).hex().encode()
         self.context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self.connection: Connection | None = None
         self.endpoint = ""
-        self.slot: int | None = None
+        self.slot: int | None = None  # the descriptor that holds one
         self.socket: zmq.Socket[bytes] | None = None
-        self.pulse_socket: zmq.Socket[bytes] | None = None
-        self.timeout = 0.0
-        self.attempts = 0
-        self.tried: dict[str, None] = {}
+        self.beat_socket: zmq.Socket[bytes] | None = None
+        self.timeout = 0.0  # as the socket has it
+        self.attempts = 0  # to connect to this master
+        self.tried: dict[str, None] = {}  # endpoints
         self.move_on_at = math.inf  # until the master has answered at this address
         self.silent(0.0)
 
     def send(self, data: bytes) -> None:
         _offer(self.socket, data)
 
-    def pulse(self, data: bytes) -> None:
-        if self.pulse_socket is None:
-            self.pulse_socket = self._open(self.name + PULSE_SUFFIX)
-        _offer(self.pulse_socket, data)
-        before, self.pulsed_at = self.pulsed_at, time.monotonic()
-        self.unanswered += min(self.pulsed_at - before, PULSE_GAP_SECONDS) if before else 0.0
+    def send_beat(self, data: bytes) -> None:
+        if self.beat_socket is None:
+            self.beat_socket = self._open(self.name + BEAT_SUFFIX)
+        _offer(self.beat_socket, data)
+        now = time.monotonic()
+        if self.beat_at:
+            self.unanswered += min(now - self.beat_at, BEAT_GAP_SECONDS)
+        self.beat_at = now
         with suppress(zmq.Again):
             while True:
-                receive_frame(self.pulse_socket, NOBLOCK)
-                self.unanswered, self.move_on_at = 0.0, math.inf
+                receive_frame(self.beat_socket, NOBLOCK)
+                self._heard_master()
         if self.abandon is not None and self.unanswered:
             try:
                 if self.silent(self.unanswered):
@@ -95,7 +106,8 @@ class Dealer:
             self._await_file(seconds)
             return None
         if seconds != self.timeout:
-            self.timeout, self.socket.rcvtimeo = seconds, math.ceil(seconds * 1000)
+            self.timeout = seconds
+            self.socket.rcvtimeo = math.ceil(seconds * 1000)
         if self.expecting:
             _stay_awake(self.socket)
         try:
@@ -104,7 +116,8 @@ class Dealer:
             self.expecting = False
             return None
         self.expecting = self.eager
-        self.move_on_at, self.pulsed_at, self.unanswered = math.inf, 0.0, 0.0
+        self.beat_at = 0.0
+        self._heard_master()
         return data
 
     def silent(self, seconds: float) -> bool:
@@ -114,15 +127,20 @@ class Dealer:
         if seconds >= self.wait_seconds:
             raise self._gave_up()
         if latest is not None and latest != self.connection:
-            self.connection, self.attempts = latest, 0
+            self.connection = latest
+            self.attempts = 0
             self._connect(latest)
         elif latest is not None and latest.alternatives and time.monotonic() >= self.move_on_at:
             self._connect(latest)
         return False
 
     def close(self) -> None:
-        self.context.destroy(linger=200)
+        self.context.destroy(linger=CLOSING_MILLISECONDS)
         self._leave_slot()
+
+    def _heard_master(self) -> None:
+        self.unanswered = 0.0
+        self.move_on_at = math.inf
 
     def _leave_slot(self) -> None:
         if self.slot is not None:
@@ -146,7 +164,8 @@ class Dealer:
             return self.connection  # a shared file system fails now and then; the socket need not
 
     def _connect(self, connection: Connection) -> None:
-        for sock in (self.socket, self.pulse_socket):
+        """Try the master's next address."""
+        for sock in (self.socket, self.beat_socket):
             if sock is not None:
                 sock.close(linger=0)
         endpoints = [connection.endpoint, *connection.alternatives]
@@ -158,18 +177,21 @@ class Dealer:
         if self.endpoint.startswith("ipc://"):
             self.slot = take_slot(Path(self.endpoint.removeprefix("ipc://")))
         self.move_on_at = time.monotonic() + TRY_SECONDS * (rounds + 1)
-        self.socket, self.pulse_socket, self.timeout = self._open(self.name), None, 0.0
+        self.socket = self._open(self.name)
+        self.beat_socket = None
+        self.timeout = 0.0
 
     def _open(self, name: bytes) -> zmq.Socket[bytes]:
         assert self.connection is not None
         sock = self.context.socket(zmq.DEALER)
         sock.routing_id = name
-        sock.linger = 200  # now, not at closing: a refused connection keeps the value that it saw
+        # Now, not at closing: a refused connection keeps the value that it saw.
+        sock.linger = CLOSING_MILLISECONDS
         sock.sndhwm = sock.rcvhwm = QUEUE_MESSAGES
         sock.maxmsgsize = wire.MAX_PACKET_BYTES
         sock.ipv6 = "[" in self.endpoint
-        # After a network fault, the kernel alone would retry a dead connection for many minutes.
-        sock.tcp_maxrt, sock.connect_timeout = 20_000, 5_000
+        sock.tcp_maxrt = RETRANSMIT_MILLISECONDS
+        sock.connect_timeout = CONNECT_MILLISECONDS
         keys = self.connection.keys
         try:
             if keys is not None:

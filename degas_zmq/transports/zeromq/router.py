@@ -1,4 +1,8 @@
-"""The master's ROUTER socket. On TCP it is encrypted, and admits only holders of the run's key."""
+"""The master's ROUTER socket: a `MasterChannel`.
+
+On TCP it is encrypted, and admits only holders of the run's key. An ipc:// endpoint has no key, and
+is the user's alone. A worker's name is its routing id.
+"""
 
 import asyncio
 import socket
@@ -17,12 +21,15 @@ from degas_zmq.transports.zeromq.addresses import Connection, Keys, advertised
 from degas_zmq.transports.zeromq.slots import TURNED_AWAY, offer_slots, withdraw_slots
 
 QUEUE_MESSAGES = 64  # per worker and direction; a worker has one task at a time
-PULSE_SUFFIX = b"+"  # marks the second socket, on which a busy worker sends its beats
-HANDSHAKE_SECONDS = 10
+BEAT_SUFFIX = b"+"  # marks the second socket, on which a busy worker sends its beats
+HANDSHAKE_SECONDS = 10  # after which a silent caller gives its descriptor back
+BACKLOG = 1024  # of connections not yet accepted; a job's workers all start at once
+CLOSING_MILLISECONDS = 200  # for the last messages to leave; by default libzmq waits for ever
 ZAP_DOMAIN = b"degas-zmq"  # without one, libzmq is free to skip the check of keys
 
 # Plain integers and the backend's own methods: pyzmq's enums and wrappers cost more than a send.
-NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
+NOBLOCK = int(zmq.NOBLOCK)
+_MORE = int(zmq.NOBLOCK | zmq.SNDMORE)
 send_frame: Any = zmq.backend.Socket.send
 receive_frame: Any = zmq.backend.Socket.recv
 
@@ -36,18 +43,19 @@ class Router:
         self, endpoint: str, advertise: str | None = None, slots: int | None = None
     ) -> None:
         self.slots = slots
-        self.admitted: set[bytes] = set()
+        self.admitted: set[bytes] = set()  # the workers that have a slot
         self.turned_away = False  # whether any worker was
         self.path: Path | None = None  # of an ipc:// endpoint, once bound
         self.context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self.socket = sock = self.context.socket(zmq.ROUTER)
-        sock.router_mandatory = sock.router_handover = 1
+        sock.router_mandatory = 1  # a send to a worker that is gone fails, and so tells
+        sock.router_handover = 1  # a worker that reconnects is heard again
         sock.sndhwm = sock.rcvhwm = QUEUE_MESSAGES
         sock.maxmsgsize = wire.MAX_PACKET_BYTES
-        sock.backlog = 1024
+        sock.backlog = BACKLOG
         sock.rcvtimeo = round(LINGER_SECONDS * 1000)
         sock.ipv6 = "[" in endpoint
-        self.gate: zmq.Socket[bytes] | None = None
+        self.gate: zmq.Socket[bytes] | None = None  # where libzmq asks whether to admit a key
         self.failures: zmq.Socket[bytes] | None = None  # an event for each failed handshake
         self.loop: asyncio.AbstractEventLoop | None = None
         self.keys = self._secure() if endpoint.startswith("tcp://") else None
@@ -106,11 +114,12 @@ class Router:
             return None
         frame = receive_frame(sock, NOBLOCK, False)
         data = frame.bytes  # a copy, which is aligned
-        while frame.more:  # a packet is one frame, so this is none
-            data, frame = b"", receive_frame(sock, NOBLOCK, False)
-        if name.endswith(PULSE_SUFFIX):
+        while frame.more:  # a packet is one frame, so this is not one
+            data = b""
+            frame = receive_frame(sock, NOBLOCK, False)
+        if name.endswith(BEAT_SUFFIX):
             self.send(name, b"")  # tells a busy worker that its master lives
-            name = name.removesuffix(PULSE_SUFFIX)
+            name = name.removesuffix(BEAT_SUFFIX)
         return name, data
 
     def send(self, name: bytes, data: bytes) -> bool:
@@ -126,14 +135,14 @@ class Router:
         if self.failures is not None:  # an event with no reader would block libzmq's thread
             self.socket.monitor(None, 0)  # type: ignore[arg-type, unused-ignore]
             self.failures = None
-        self.context.destroy(linger=200)
+        self.context.destroy(linger=CLOSING_MILLISECONDS)
         if self.path is not None:
             withdraw_slots(self.path)
             self.path = None
 
     def _bind(self, endpoint: str) -> None:
         """ZeroMQ would silently replace whatever is at an ipc:// path. That path has no key."""
-        path = Path(endpoint[6:]) if endpoint.startswith("ipc://") else None
+        path = Path(endpoint.removeprefix("ipc://")) if endpoint.startswith("ipc://") else None
         if path is not None and path.exists() and (not path.is_socket() or is_listening(path)):
             raise OSError(0, "Address already in use")
         self.socket.bind(endpoint)
@@ -143,6 +152,7 @@ class Router:
             offer_slots(path, self.slots)
 
     def _secure(self) -> Keys:
+        """Turn on CURVE with new keys, and return those that workers need."""
         server_public, server_secret = zmq.curve_keypair()
         self.socket.curve_secretkey = server_secret
         self.socket.curve_server = True
@@ -172,12 +182,12 @@ class Router:
         expected = z85.decode(self.keys.client_public.encode())
         while self.gate.poll(0):
             version, request, domain, *_, mechanism, key = self.gate.recv_multipart()
-            admitted = (domain, mechanism) == (ZAP_DOMAIN, b"CURVE") and compare_digest(
-                key, expected
-            )
-            self.gate.send_multipart([version, request, b"200" if admitted else b"400", *[b""] * 3])
+            is_ours = domain == ZAP_DOMAIN and mechanism == b"CURVE"
+            status = b"200" if is_ours and compare_digest(key, expected) else b"400"
+            self.gate.send_multipart([version, request, status, b"", b"", b""])
 
     def _count(self, refuse: Callable[[], None], but: int = 0) -> None:
+        """Call `refuse` for each failed handshake, `but` those with this event."""
         assert self.failures is not None
         while self.failures.poll(0):
             (event,) = struct.unpack_from("=H", self.failures.recv_multipart()[0])

@@ -17,8 +17,8 @@ from degas_zmq.transports.shared_files import try_lock
 WORKER_DESCRIPTORS = 2  # its socket, and the one on which it beats during a long task
 # libzmq, the event loop, the lock and the data take up to 18. The rest are for saving and imports.
 MASTER_DESCRIPTORS = 28
-LOBBY = 2  # workers beyond the slots that may connect, so that the master learns of the crowd
-PLENTY = 1024  # no one machine runs more workers, so as many slots need no file
+SPARE_SLOTS = 2  # more workers than it serves may connect, so that the master learns of them
+AMPLE_SLOTS = 1024  # no one machine runs more workers, so as many slots need no file
 TURNED_AWAY = (
     "the master has no file descriptor for another worker; raise its hard limit (ulimit -Hn)"
 )
@@ -34,9 +34,9 @@ def count_slots(workers: int | None) -> int:
 def offer_slots(socket: Path, slots: int | None) -> None:
     """Make the file of an ipc:// endpoint, if it needs one."""
     withdraw_slots(socket)
-    if slots is not None and slots < PLENTY:
+    if slots is not None and slots < AMPLE_SLOTS:
         with _file(socket).open("xb") as file:
-            file.truncate(slots + LOBBY)
+            file.truncate(slots + SPARE_SLOTS)
 
 
 def withdraw_slots(socket: Path) -> None:
