@@ -25,7 +25,7 @@ import numpy as np
 from degas_zmq.data.catalog import open_source
 from degas_zmq.data.dataset import Schema
 from degas_zmq.data.options import ReadOptions
-from degas_zmq.data.stream import Stream
+from degas_zmq.data.prediction.stream import Stream
 
 WIDTH = 50
 REPEATS = 3

@@ -23,7 +23,7 @@ from degas_zmq.glm.plan import Plan
 
 if TYPE_CHECKING:
     from degas_zmq.api.calls import Ending, Observer
-    from degas_zmq.api.pools.dask.regression import Spread
+    from degas_zmq.api.pools.dask.regression import ClusterShards
 
 
 class Source(Protocol):
@@ -31,7 +31,7 @@ class Source(Protocol):
 
     def catalog(self, seed: int, digested: bool) -> Catalog: ...
 
-    def spread(self, client: Any, seed: int, digested: bool) -> "Spread": ...
+    def spread(self, client: Any, seed: int, digested: bool) -> "ClusterShards": ...
 
 
 class Table(Struct, frozen=True):
@@ -49,7 +49,7 @@ class Table(Struct, frozen=True):
             *arrays, seed, columns=self.columns, digested=digested, offsets=self.offsets
         )
 
-    def spread(self, client: Any, seed: int, digested: bool) -> "Spread":
+    def spread(self, client: Any, seed: int, digested: bool) -> "ClusterShards":
         from degas_zmq.api.pools.dask.regression import scatter
 
         return scatter(client, self.catalog(seed, digested))

@@ -153,13 +153,13 @@ def _on_dask(
 ) -> tuple[Callable[[], Ending], Callable[[], None]]:
     """A call that carries out the run, and one by which another thread cancels it."""
     from degas_zmq.api.pools.dask.client import ClusterRun
-    from degas_zmq.api.pools.dask.orders import Order
+    from degas_zmq.api.pools.dask.messages import RunSpec
 
     settings = _settings(operator, options | {"workers": None})
     if settings.transport == "mpi":
         raise InputError("workers='dask' and transport='mpi' both say where to run; give one")
     source = pickled_operator(operator)
-    order = Order(
+    order = RunSpec(
         work=lambda: operator_work(source()),
         settings=settings,
         operator=source,

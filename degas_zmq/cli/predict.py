@@ -71,7 +71,7 @@ def command(
         remedy = f"give one RUN, and {MANY_PARTS}" if has_data else f"give --data {extra[0]}"
         raise InputError(f"unexpected argument {extra[0]}; {remedy}")
     reading = validate(ReadOptions, given(read_flags))
-    from degas_zmq.data.stream import Stream
+    from degas_zmq.data.prediction.stream import Stream
     from degas_zmq.runs.files import to_json
     from degas_zmq.runs.regression.prediction import Predictions, linear_values
     from degas_zmq.runs.regression.prediction_files import writing

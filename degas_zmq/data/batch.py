@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from degas_zmq.data.dataset import Matrix, Schema, row_range
 from degas_zmq.data.names import counted, quoted
 from degas_zmq.data.options import ReadOptions
-from degas_zmq.data.words import Levels, Words
+from degas_zmq.data.values.words import Levels, Words
 from degas_zmq.errors import InputError
 
 Values = NDArray[Any] | Levels  # a column; a missing number is NaN

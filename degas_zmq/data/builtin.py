@@ -1,8 +1,8 @@
 """The small data sets that come with scikit-learn, as `builtin:NAME`."""
 
-from degas_zmq.data.arrays import as_matrix
 from degas_zmq.data.dataset import Dataset, Schema
 from degas_zmq.data.options import ReadOptions
+from degas_zmq.data.values.arrays import as_matrix
 from degas_zmq.errors import InputError
 
 PREFIX = "builtin:"

@@ -11,17 +11,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from degas_zmq.data import limits
-from degas_zmq.data.arrays import check_finite
 from degas_zmq.data.batch import Batch, Outline, Values
 from degas_zmq.data.dataset import Column, Matrix, Schema, stored_values
-from degas_zmq.data.narrowing import narrowest
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.shards import blocks
+from degas_zmq.data.shards.buffers import Allocate
 from degas_zmq.data.shards.converter import FEWEST_ROWS, Converter
-from degas_zmq.data.shards.layout import Allocate
 from degas_zmq.data.shards.settlement import Settlement
 from degas_zmq.data.shards.survey import Summary, Survey
 from degas_zmq.data.threads import threads_for
+from degas_zmq.data.values.arrays import check_finite
+from degas_zmq.data.values.narrowing import narrowest
 from degas_zmq.errors import InputError
 
 if TYPE_CHECKING:

@@ -24,9 +24,9 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted, v
 
 from degas_zmq.api.pools.dask import wants_dask
 from degas_zmq.api.regression import Source, Table, fit_plan
-from degas_zmq.data import frames
-from degas_zmq.data.arrays import as_matrix
 from degas_zmq.data.dataset import Column, Csr
+from degas_zmq.data.memory import frames
+from degas_zmq.data.values.arrays import as_matrix
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.settings import Settings
 from degas_zmq.estimators.by_feature import FeatureNames, bounds, feature_groups, penalty_factors

@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse
 from msgspec import Struct
 
-from degas_zmq.data import frames
 from degas_zmq.data.batch import Values
 from degas_zmq.data.dataset import Column
+from degas_zmq.data.memory import frames
 from degas_zmq.data.names import listing, quoted
-from degas_zmq.data.words import Levels
+from degas_zmq.data.values.words import Levels
 from degas_zmq.engine.operator import Vector
 from degas_zmq.estimators.checks import warn
 

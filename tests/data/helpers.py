@@ -14,8 +14,8 @@ from numpy.testing import assert_array_equal
 from degas_zmq.data import catalog
 from degas_zmq.data.dataset import Csr
 from degas_zmq.data.options import ReadOptions
+from degas_zmq.data.prediction.stream import Stream
 from degas_zmq.data.slabs import Codes, Dense
-from degas_zmq.data.stream import Stream
 from degas_zmq.errors import InputError
 
 OF_THE_LAYOUT = ("shard_rows", "shard_entries", "single_file", "settlement")

@@ -4,7 +4,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
-from degas_zmq.data.arrays import as_matrix, finite_matrix
+from degas_zmq.data.values.arrays import as_matrix, finite_matrix
 from degas_zmq.errors import InputError
 from tests.data.helpers import dense
 

@@ -18,8 +18,8 @@ from sklearn.datasets import load_diabetes
 
 from degas_zmq.data import formats, limits
 from degas_zmq.data.dataset import Csr, Schema
+from degas_zmq.data.files.source import Source
 from degas_zmq.data.options import ReadOptions
-from degas_zmq.data.source import Source
 from tests.data.helpers import (
     cifar,
     dense,

@@ -12,9 +12,9 @@ import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 from sklearn.datasets import load_svmlight_file
 
+from degas_zmq.data.files.source import Source
 from degas_zmq.data.formats import libsvm
 from degas_zmq.data.options import ReadOptions
-from degas_zmq.data.source import Source
 from degas_zmq.errors import InputError
 from tests.data.helpers import cifar, dense, idx, images, load, python2_batch, saved, tar
 

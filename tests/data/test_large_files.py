@@ -11,12 +11,14 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from degas_zmq.data import matrices, source, text
+from degas_zmq.data import matrices
+from degas_zmq.data.files import source, text
 from degas_zmq.data.formats import libsvm
 from degas_zmq.data.parts import matrices as matrix_parts
 from degas_zmq.data.parts import plan, tables
 from degas_zmq.data.shards import converter
-from degas_zmq.data.tables import delimited, row_groups
+from degas_zmq.data.tables import row_groups
+from degas_zmq.data.tables.text import delimited
 from degas_zmq.errors import RunError
 from tests.data.helpers import assert_same_data, dense, folder_of, load, refusal, saved
 
@@ -174,7 +176,8 @@ def test_reading_and_predicting_load_no_pandas(tmp_path, frame):
     (tmp_path / "key=a").mkdir()
     folder_of(tmp_path / "key=a", [saved(frame.to_parquet)])
     script = (
-        "import sys, numpy; from degas_zmq.data import catalog, stream\n"
+        "import sys, numpy; from degas_zmq.data import catalog\n"
+        "from degas_zmq.data.prediction import stream\n"
         "options = catalog.ReadOptions(data=sys.argv[1], missing='fill')\n"
         "found = catalog.open_source(options, 0); survey = found.survey()\n"
         "survey.add(0, found.convert(0, lambda size: numpy.zeros(size, 'u1')))\n"

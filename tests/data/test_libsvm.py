@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
-from degas_zmq.data import text
-from degas_zmq.data.source import WHOLE
+from degas_zmq.data.files import text
+from degas_zmq.data.files.source import WHOLE
 from tests.data.helpers import dense, load, noted, refusal, saved
 
 TEXT = "# a comment\n+1 qid:3 1:2.5 \t 3:-1e-2 # 4:5\n\n-1\n2.5 2:0 3:.5 \n"

@@ -9,12 +9,12 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 
 from degas_zmq.data import catalog, threads
-from degas_zmq.data.arrays import as_matrix
-from degas_zmq.data.codes import count_codes, recoded
-from degas_zmq.data.narrowing import SOURCE_TYPES, narrowest
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.shards.blocks import shuffled
 from degas_zmq.data.shards.sums import Means
+from degas_zmq.data.values.arrays import as_matrix
+from degas_zmq.data.values.codes import count_codes, recoded
+from degas_zmq.data.values.narrowing import SOURCE_TYPES, narrowest
 from degas_zmq.errors import InputError
 from tests.data.helpers import assembled, converted, dense, load, saved, slab_matrix
 

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from degas_zmq.api.regression import Table, fit_plan
-from degas_zmq.data.arrays import as_matrix
+from degas_zmq.data.values.arrays import as_matrix
 from degas_zmq.engine.settings import Settings
 from degas_zmq.glm.plan import Plan
 

@@ -54,7 +54,7 @@ def fit(monkeypatch):
 
         monkeypatch.setattr(base, "fit_plan", recorded)
         monkeypatch.setattr(base, "Settings", partial(base.Settings, replicas=1))
-        monkeypatch.setattr(regression, "Order", partial(regression.Order, has_callback=True))
+        monkeypatch.setattr(regression, "RunSpec", partial(regression.RunSpec, has_callback=True))
         hooked = partial(regression.ClusterRun, callback=callback)
         monkeypatch.setattr(regression, "ClusterRun", hooked)
         model = dz.LassoCV(alphas=ALPHAS, cv=3, tol=1e-10, workers="dask").fit(features, y)

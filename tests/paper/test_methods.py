@@ -14,8 +14,8 @@ from degas_zmq.api.calls import conclude, run_blocking
 from degas_zmq.api.pools.local import local_pool
 from degas_zmq.api.regression import Table, fit_plan, plan_program
 from degas_zmq.api.supply import supplied
-from degas_zmq.data.arrays import as_matrix
 from degas_zmq.data.catalog import Settlement
+from degas_zmq.data.values.arrays import as_matrix
 from degas_zmq.engine.program import Run
 from degas_zmq.engine.settings import Settings
 from degas_zmq.glm.fits import Fits

@@ -23,7 +23,7 @@ from importlib import import_module
 from types import ModuleType
 
 from degas_zmq.data.dataset import Schema
-from degas_zmq.data.source import Source
+from degas_zmq.data.files.source import Source
 from degas_zmq.errors import InputError
 
 # Asked in this order: those with a signature, then those known by their looks.

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from degas_zmq.data.dataset import Dataset, Schema
+from degas_zmq.data.files.source import Source
+from degas_zmq.data.files.text import is_text
 from degas_zmq.data.matrices import PIXEL_SCALE
-from degas_zmq.data.source import Source
-from degas_zmq.data.text import is_text
 from degas_zmq.errors import InputError
 
 PIXELS = 3 * 32 * 32

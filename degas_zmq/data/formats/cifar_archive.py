@@ -14,15 +14,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from degas_zmq.data.dataset import Dataset, Schema
+from degas_zmq.data.files.source import Source, decoding
 from degas_zmq.data.formats import cifar
-from degas_zmq.data.source import Source, decoding
 from degas_zmq.errors import InputError
 
 _BATCHES = {"train": r"(data_batch_\d+|train)(\.bin)?", "test": r"(test_batch|test)(\.bin)?"}
 _LABEL_KEYS = {"labels": "label", "coarse_labels": "coarse", "fine_labels": "fine"}
 _PICKLED_DICT = rb"\x80[\x02-\x05](\x95.{8})?\}"
 
-Batch = tuple[NDArray[np.uint8], cifar.Labels]
+Images = tuple[NDArray[np.uint8], cifar.Labels]
 
 
 def recognises(source: Source) -> bool:
@@ -50,7 +50,7 @@ def read(source: Source, schema: Schema | None) -> Dataset:
     return dataset
 
 
-def _batches(source: Source, split: str) -> Iterator[Batch]:
+def _batches(source: Source, split: str) -> Iterator[Images]:
     import tarfile
 
     with decoding(source.name), source.seekable() as file, tarfile.open(None, "r:", file) as tar:
@@ -63,7 +63,7 @@ def _batches(source: Source, split: str) -> Iterator[Batch]:
             yield parse(content, f"{source.name}[{stem!r}]")
 
 
-def _unpickled(content: NDArray[np.uint8], name: str) -> Batch:
+def _unpickled(content: NDArray[np.uint8], name: str) -> Images:
     refusal = InputError(
         f"{name} is a pickle but no CIFAR batch, and pickles are never loaded; "
         "save the data as .npz, Parquet or CSV"

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from degas_zmq.data.dataset import Dataset, Schema
+from degas_zmq.data.files.source import Source, decoding
 from degas_zmq.data.formats.npy import shaped
 from degas_zmq.data.matrices import PIXEL_SCALE, from_array
-from degas_zmq.data.source import Source, decoding
 from degas_zmq.errors import InputError
 
 _TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}

@@ -8,11 +8,12 @@ from threading import Thread
 import numpy as np
 
 from degas_zmq import native
-from degas_zmq.data import limits, text
+from degas_zmq.data import limits
 from degas_zmq.data.dataset import Csr, Dataset, Schema
+from degas_zmq.data.files import text
+from degas_zmq.data.files.source import WHOLE, Source, Span
 from degas_zmq.data.matrices import BATCH_BYTES, base_note, no_pairs
 from degas_zmq.data.names import quoted
-from degas_zmq.data.source import WHOLE, Source, Span
 from degas_zmq.errors import InputError
 
 _ENTRY_BYTES = 12

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from degas_zmq.data import limits, text
-from degas_zmq.data.arrays import finite_matrix
+from degas_zmq.data import limits
 from degas_zmq.data.dataset import Dataset, Schema
+from degas_zmq.data.files import text
+from degas_zmq.data.files.source import Source, decoding
 from degas_zmq.data.names import quoted
-from degas_zmq.data.source import Source, decoding
+from degas_zmq.data.values.arrays import finite_matrix
 from degas_zmq.errors import InputError
 from degas_zmq.resources import usable_cores
 

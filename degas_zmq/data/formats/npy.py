@@ -12,9 +12,9 @@ from numpy.lib import format as npy_format
 from numpy.typing import NDArray
 
 from degas_zmq.data.dataset import Dataset, Schema
+from degas_zmq.data.files.source import HEAD_BYTES, WHOLE, Source, Span, decoding
 from degas_zmq.data.matrices import batch_rows, from_array
-from degas_zmq.data.narrowing import stored_bytes
-from degas_zmq.data.source import HEAD_BYTES, WHOLE, Source, Span, decoding
+from degas_zmq.data.values.narrowing import stored_bytes
 from degas_zmq.errors import InputError
 
 

@@ -10,14 +10,14 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from degas_zmq.data import limits
-from degas_zmq.data.arrays import finite_matrix
 from degas_zmq.data.dataset import Dataset, Schema
+from degas_zmq.data.files.source import Source, decoding
 from degas_zmq.data.formats import npy
 from degas_zmq.data.matrices import from_array
 from degas_zmq.data.names import listing
-from degas_zmq.data.offsets import as_numbers
-from degas_zmq.data.source import Source, decoding
-from degas_zmq.data.vectors import as_targets, as_vector, as_weights
+from degas_zmq.data.values.arrays import finite_matrix
+from degas_zmq.data.values.offsets import as_numbers
+from degas_zmq.data.values.vectors import as_targets, as_vector, as_weights
 from degas_zmq.errors import InputError
 
 _FEATURES = ("x", "data", "features", "images", "arr_0")

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import NDArray
 
 from degas_zmq.data.dataset import Schema
-from degas_zmq.data.source import Empty, Source
+from degas_zmq.data.files.source import Empty, Source
 
 if TYPE_CHECKING:
-    from degas_zmq.data.tables.files import Dialect, TableFile
+    from degas_zmq.data.tables.table_file import Dialect, TableFile
 
 
 def recognises(source: Source) -> bool:

@@ -12,7 +12,7 @@ import pyarrow as pa
 from degas_zmq.data.names import listing
 from degas_zmq.data.tables import arrow
 from degas_zmq.data.tables.table import Cells, Table, tidy
-from degas_zmq.data.words import Words
+from degas_zmq.data.values.words import Words
 from degas_zmq.errors import InputError
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"

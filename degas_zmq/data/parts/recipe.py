@@ -9,10 +9,10 @@ from msgspec import Struct, structs
 
 from degas_zmq.data import formats, matrices
 from degas_zmq.data.batch import Batch, Outline
+from degas_zmq.data.files.side_files import SideFiles
+from degas_zmq.data.files.source import Source, Span
 from degas_zmq.data.matrices import Selection
 from degas_zmq.data.parts.stamps import Stamp
-from degas_zmq.data.side_files import SideFiles
-from degas_zmq.data.source import Source, Span
 from degas_zmq.data.tables.form import Form
 from degas_zmq.errors import InputError
 

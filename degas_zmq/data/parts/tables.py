@@ -8,22 +8,22 @@ import numpy as np
 from degas_zmq.data import formats
 from degas_zmq.data.batch import Batch, Outline
 from degas_zmq.data.dataset import Schema
-from degas_zmq.data.narrowing import narrowest
+from degas_zmq.data.files.side_files import SideFiles, side_options
+from degas_zmq.data.files.source import WHOLE, Empty, Source, Span
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.parts import hive
 from degas_zmq.data.parts.hive import Partition
 from degas_zmq.data.parts.plan import PART_BYTES, Files, no_rows
 from degas_zmq.data.parts.recipe import Part, Reader, Recipe
-from degas_zmq.data.side_files import SideFiles, side_options
-from degas_zmq.data.source import WHOLE, Empty, Source, Span
 from degas_zmq.data.tables import cells, encode, gaps
-from degas_zmq.data.tables.files import Dialect, TableFile
 from degas_zmq.data.tables.form import Form
-from degas_zmq.data.tables.guess import Guess
+from degas_zmq.data.tables.guess import FormGuess
 from degas_zmq.data.tables.roles import Roles
 from degas_zmq.data.tables.table import Table
-from degas_zmq.data.vectors import no_weight
-from degas_zmq.data.words import Levels
+from degas_zmq.data.tables.table_file import Dialect, TableFile
+from degas_zmq.data.values.narrowing import narrowest
+from degas_zmq.data.values.vectors import no_weight
+from degas_zmq.data.values.words import Levels
 from degas_zmq.errors import InputError
 
 _TELLING_BYTES = 4_096  # a shorter file may have too few rows to show its layout
@@ -33,7 +33,7 @@ _ROW_BYTES = 12  # beside the features: a row's place, its target and its weight
 _FEW_LEVELS = 100  # in a sample; all rows will then hardly have too many for one byte
 
 
-class Opened:
+class PartFile:
     """A part's file, with the columns that its folders add."""
 
     def __init__(self, file: TableFile, partition: Partition) -> None:
@@ -67,7 +67,7 @@ def table_batches(
     assert form is not None
     file = formats.named(recipe.file_format).open_table(source, None, form.dialect, alone=False)
     try:
-        opened = Opened(file, recipe.partitions[part.file] if recipe.partitions else {})
+        opened = PartFile(file, recipe.partitions[part.file] if recipe.partitions else {})
     except Empty:
         return
     role = form.roles_in(opened.header, options)
@@ -120,7 +120,7 @@ class _Planner:
         first = self._first_with_rows()
         header = first.header
         header.notes = list(dict.fromkeys([*self._model.header.notes, *header.notes]))
-        guess = Guess(header, self._dialect, options)
+        guess = FormGuess(header, self._dialect, options)
         role = guess.form.roles_in(header, options)
         sides = side_options(options, role.weights, role.offsets)
         if files.is_single and (table := first.file.whole(role.used)) is not None:
@@ -146,7 +146,7 @@ class _Planner:
         return files.reader(recipe, parts, self._sides)
 
     def _whole(
-        self, table: Table, guess: Guess, role: Roles, in_files: list[str]
+        self, table: Table, guess: FormGuess, role: Roles, in_files: list[str]
     ) -> tuple[Outline, Batch]:
         options = self._options
         table.whole = True
@@ -170,16 +170,16 @@ class _Planner:
         opened: TableFile = self._files.module.open_table(source, None, self._dialect, alone=False)
         return opened
 
-    def _opened(self, file: int) -> Opened | None:
+    def _opened(self, file: int) -> PartFile | None:
         """None for a file without rows."""
         try:
-            return Opened(
+            return PartFile(
                 self._table_file(file), self._partitions[file] if self._partitions else {}
             )
         except Empty:
             return None
 
-    def _first_with_rows(self) -> Opened:
+    def _first_with_rows(self) -> PartFile:
         files = self._files
         for file in [0] if files.is_single else (file for file, _ in files.sources()):
             if (opened := self._open(file)) and opened.file.has_rows():
@@ -201,7 +201,7 @@ class _Planner:
         opened = self._open(part.file)
         return opened.file.count(part.span) if opened else 0
 
-    def _look_at_samples(self, guess: Guess, parts: list[Part]) -> None:
+    def _look_at_samples(self, guess: FormGuess, parts: list[Part]) -> None:
         columns = len(guess.form.features)
         count = min(len(parts), _MOST_SAMPLES, max(_SAMPLED_COLUMNS // columns, 2))
         for k in range(count):
@@ -214,7 +214,7 @@ class _Planner:
                 encode.prepare(table, role, self._options, self._sides, part.first)
                 guess.look(table, looked_at)
 
-    def _look_further(self, guess: Guess, parts: list[Part]) -> None:
+    def _look_further(self, guess: FormGuess, parts: list[Part]) -> None:
         """Reads on, to the end if need be, until every column has shown a value."""
         for part in parts:
             if not guess.undecided():

@@ -9,14 +9,14 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from degas_zmq.data.codes import code_type
 from degas_zmq.data.dataset import Csr, Matrix
-from degas_zmq.data.narrowing import SOURCE_TYPES, narrowest, stored_bytes
+from degas_zmq.data.shards.buffers import ALIGNMENT, Arrays, Shapes
 from degas_zmq.data.shards.digest import RowHashes
-from degas_zmq.data.shards.layout import ALIGNMENT, Arrays, Shapes
 from degas_zmq.data.slabs import Order
 from degas_zmq.data.threads import in_parallel, shares
-from degas_zmq.data.words import Hashes
+from degas_zmq.data.values.codes import code_type
+from degas_zmq.data.values.narrowing import SOURCE_TYPES, narrowest, stored_bytes
+from degas_zmq.data.values.words import Hashes
 from degas_zmq.native import function
 
 _COPIED_VALUES = 1 << 22  # of a matrix with no adjacent values, at a time

@@ -6,7 +6,7 @@ import numpy as np
 
 from degas_zmq.data.batch import Outline
 from degas_zmq.data.names import quoted
-from degas_zmq.data.words import MISSING_LEVEL, Vocabulary
+from degas_zmq.data.values.words import MISSING_LEVEL, Vocabulary
 from degas_zmq.errors import InputError
 
 FEW_ROWS = 20  # among fewer, values that are all different need not be identifiers

@@ -6,14 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from degas_zmq.data.batch import Values
-from degas_zmq.data.codes import count_codes, recoded
-from degas_zmq.data.narrowing import narrowest
 from degas_zmq.data.shards.blocks import CodesPacker, NumbersPacker, Packer
 from degas_zmq.data.shards.report import Counted
 from degas_zmq.data.shards.sums import Means
 from degas_zmq.data.slabs import DENSE_TYPES
 from degas_zmq.data.threads import in_parallel
-from degas_zmq.data.words import Levels, Vocabulary
+from degas_zmq.data.values.codes import count_codes, recoded
+from degas_zmq.data.values.narrowing import narrowest
+from degas_zmq.data.values.words import Levels, Vocabulary
 
 
 class Columns:

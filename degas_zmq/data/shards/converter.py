@@ -8,17 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from degas_zmq.data.batch import Batch, Outline, Tally
-from degas_zmq.data.codes import code_type
 from degas_zmq.data.dataset import Csr, Matrix, matrix_bytes
-from degas_zmq.data.narrowing import narrowest
-from degas_zmq.data.shards import blocks, checks, digest, layout
+from degas_zmq.data.shards import blocks, buffers, checks, digest
+from degas_zmq.data.shards.buffers import Allocate, Arrays, Shapes
 from degas_zmq.data.shards.columns import Columns
 from degas_zmq.data.shards.labels import TEXT, Labels
-from degas_zmq.data.shards.layout import Allocate, Arrays, Shapes
 from degas_zmq.data.shards.report import Report
 from degas_zmq.data.slabs import Order
 from degas_zmq.data.threads import in_parallel
-from degas_zmq.data.words import Levels
+from degas_zmq.data.values.codes import code_type
+from degas_zmq.data.values.narrowing import narrowest
+from degas_zmq.data.values.words import Levels
 
 # A slab's rows are held in memory until it is packed. It ends at SLAB_BYTES, unless wide rows
 # would leave it too short for the numerical loops.
@@ -107,7 +107,7 @@ class Converter:
         if self.rows == 0:
             return
         packers = self._packers()
-        own, *groups = layout.create([self._shapes(), *(p.shapes() for p in packers)], allocate)
+        own, *groups = buffers.create([self._shapes(), *(p.shapes() for p in packers)], allocate)
         order = blocks.shuffled(self.rows, self._seed, (self._shard << _SLAB_BITS) + self._number)
         own["order"][:] = order
         blocks.gather(self._targets, order, own["targets"])
@@ -129,11 +129,11 @@ class Converter:
     def slab_bytes(self) -> int:
         """What `pack` would allocate; for a matrix, at most, as in `most_bytes`."""
         if self.rows == 0:
-            return layout.size([])
+            return buffers.size([])
         if not self._matrices:
-            return layout.size([self._shapes(), *(p.shapes() for p in self._packers())])
+            return buffers.size([self._shapes(), *(p.shapes() for p in self._packers())])
         features = sum(blocks.most_bytes(matrix, self._dtype) for matrix in self._matrices)
-        return layout.size([self._shapes()]) + features + _BLOCK_BYTES
+        return buffers.size([self._shapes()]) + features + _BLOCK_BYTES
 
     def report(self) -> bytes:
         slabs = self._slabs.values()

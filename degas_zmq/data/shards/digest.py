@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from degas_zmq.data.slabs import Order
-from degas_zmq.data.words import Hashes
+from degas_zmq.data.values.words import Hashes
 from degas_zmq.native import function
 
 _PRIME = 2**61 - 1

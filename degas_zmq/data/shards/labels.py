@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from degas_zmq.data.batch import Values
 from degas_zmq.data.shards.report import Counted, LabelReport
 from degas_zmq.data.shards.sums import added
-from degas_zmq.data.words import Levels, Vocabulary, Words
+from degas_zmq.data.values.words import Levels, Vocabulary, Words
 
 MOST_NUMBERS = 1_001  # one more than a model may have classes; more are taken for a continuum
 _GLANCE_ROWS = 4_096  # enough to tell a continuum without sorting it all

@@ -5,7 +5,7 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from degas_zmq.data.batch import Tally
-from degas_zmq.data.words import Vocabulary, Words
+from degas_zmq.data.values.words import Vocabulary, Words
 
 
 class Counted(Struct, array_like=True):

@@ -13,15 +13,14 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from degas_zmq.data.shards import layout
-from degas_zmq.data.shards.layout import Arrays, Bytes
+from degas_zmq.data.shards.buffers import Arrays, Bytes, views
 from degas_zmq.data.slabs import Block, Codes, Dense, Slab, Sparse
-from degas_zmq.data.words import HashIndex, Words
+from degas_zmq.data.values.words import HashIndex, Words
 
 _LABELS = -1  # in place of a column's number
 
 
-class Terms(Struct):
+class Decisions(Struct):
     """A settlement as it is sent."""
 
     firsts: list[int]  # each shard's first row, and the number of rows
@@ -36,23 +35,23 @@ class Terms(Struct):
 
 class Settlement:
     def __init__(self, settlement: bytes) -> None:
-        self._terms = msgspec.msgpack.decode(settlement, type=Terms)
-        self._starts = np.array(self._terms.starts, np.int64)
-        self._fills = np.array(self._terms.fills)
+        self._decisions = msgspec.msgpack.decode(settlement, type=Decisions)
+        self._starts = np.array(self._decisions.starts, np.int64)
+        self._fills = np.array(self._decisions.fills)
         self._indexes: dict[int, HashIndex] = {}
-        # Marks the slabs that have been completed by these very terms. It is never 0.
+        # Marks the slabs that have been completed by these very decisions. It is never 0.
         whole = Words(np.array([0, len(settlement)]), np.frombuffer(settlement, np.uint8))
         self._stamp = whole.hashes()[0] | np.uint64(1)
 
     def slabs(self, shard: int, buffers: list[Bytes]) -> list[Slab]:
-        slabs, first = [], self._terms.firsts[shard]
+        slabs, first = [], self._decisions.firsts[shard]
         for buffer in buffers:
-            own, *groups = layout.views(buffer)
+            own, *groups = views(buffer)
             if own["settled"][0] != self._stamp:
                 self._complete(own, groups)
             blocks = [self._block(group) for group in groups]
             targets = own.get("places", own["targets"])
-            if self._terms.long_labels:
+            if self._decisions.long_labels:
                 targets = self._told_apart(targets)
             rows = len(own["order"])
             weights, offsets = own.get("weights"), own.get("offsets")
@@ -77,17 +76,17 @@ class Settlement:
 
     def _told_apart(self, targets: NDArray[Any]) -> NDArray[np.float64]:
         """A copy with the stand-ins. A row of no weight may have a label that is not listed."""
-        known = self._terms.long_labels
+        known = self._decisions.long_labels
         labels = np.array(known, np.int64 if known[0] < 0 else np.uint64)
         with np.errstate(invalid="ignore"):
             places = np.searchsorted(labels, targets.astype(labels.dtype))
-        return np.array(self._terms.stand_ins).take(places, mode="clip")
+        return np.array(self._decisions.stand_ins).take(places, mode="clip")
 
     def _block(self, group: Arrays) -> Block:
         if "codes" in group:
             return Codes(group["features"], group["codes"])
         if "starts" in group:
-            shift = self._terms.shift
+            shift = self._decisions.shift
             features = group["features"] + shift if shift else group["features"]
             return Sparse(features, group["starts"], group["rows"], group["values"])
         columns = group["columns"]
@@ -95,7 +94,7 @@ class Settlement:
 
     def _index(self, column: int) -> HashIndex:
         if column not in self._indexes:
-            hashes = self._terms.labels if column == _LABELS else self._terms.levels[column]
+            hashes = self._decisions.labels if column == _LABELS else self._decisions.levels[column]
             index = HashIndex()
             index.add(np.frombuffer(hashes, np.uint64))
             self._indexes[column] = index

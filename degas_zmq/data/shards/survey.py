@@ -16,10 +16,10 @@ from degas_zmq.data.names import listing, quoted
 from degas_zmq.data.shards import checks, digest
 from degas_zmq.data.shards.labels import TEXT, Labels
 from degas_zmq.data.shards.report import LabelReport, Report
-from degas_zmq.data.shards.settlement import Terms
+from degas_zmq.data.shards.settlement import Decisions
 from degas_zmq.data.shards.sums import Means
-from degas_zmq.data.vectors import no_weight
-from degas_zmq.data.words import Vocabulary, Words
+from degas_zmq.data.values.vectors import no_weight
+from degas_zmq.data.values.words import Vocabulary, Words
 from degas_zmq.errors import InputError
 
 
@@ -85,20 +85,20 @@ class Survey:
             tally.add(report.tally)
         self._check_rows(reports, tally)
         notes = outline.notes + [note for note in tally.described() if note not in outline.notes]
-        terms = Terms(firsts=[0, *accumulate(report.rows for report in reports)])
+        decisions = Decisions(firsts=[0, *accumulate(report.rows for report in reports)])
         schema = structs.replace(outline.schema, missing_words=outline.options.missing_words)
         names = outline.feature_names
         if schema.columns is not None:
             schema.decimal = next(iter(tally.decimals), schema.decimal)
-            schema.columns = self._columns(reports, terms, notes)
+            schema.columns = self._columns(reports, decisions, notes)
             schema.width = sum(column.width for column in schema.columns)
             names = [name for column in schema.columns for name in column.feature_names()]
         elif outline.open_ended:
-            self._close(schema, reports, terms, notes)
+            self._close(schema, reports, decisions, notes)
         if outline.surveyed:
             limits.check_width(schema.width, outline.name, outline.options)
-        labels, label_rows, label_weights = self._sorted_labels(schema, terms)
-        stored_labels = None if labels is None else _stored(labels, terms)
+        labels, label_rows, label_weights = self._sorted_labels(schema, decisions)
+        stored_labels = None if labels is None else _stored(labels, decisions)
         weights = [report.weight for report in reports if report.weight is not None]
         if not math.isfinite(sum(weights)):
             raise InputError("the weights are too large to add up; divide them all by one number")
@@ -108,14 +108,14 @@ class Survey:
             scale=schema.scale,
             feature_names=names,
             notes=notes,
-            rows=terms.firsts[-1],
+            rows=decisions.firsts[-1],
             width=schema.width,
             entries=sum(report.entries for report in reports),
             dense=all(report.dense for report in reports),
             shard_rows=[report.rows for report in reports],
             shard_entries=[report.entries for report in reports],
             weighted=bool(weights),
-            weight=sum(weights) if weights else float(terms.firsts[-1]),
+            weight=sum(weights) if weights else float(decisions.firsts[-1]),
             labels=labels,
             stored_labels=stored_labels,
             label_rows=label_rows,
@@ -125,7 +125,7 @@ class Survey:
             features_digest=self._digest(reports, 0, schema.width),
             targets_digest=self._digest(reports, 1, 1),
             weights_digest=self._digest(reports, 2, len(weights[:1])),
-            settlement=msgspec.msgpack.encode(terms),
+            settlement=msgspec.msgpack.encode(decisions),
             offsets_digest=self._digest(reports, 3, 1) if has_offsets else None,
         )
 
@@ -139,7 +139,9 @@ class Survey:
             raise no_weight(name)
         raise InputError(f"{name} has no rows of data; give at least one sample")
 
-    def _columns(self, reports: list[Report], terms: Terms, notes: list[str]) -> list[Column]:
+    def _columns(
+        self, reports: list[Report], decisions: Decisions, notes: list[str]
+    ) -> list[Column]:
         """The table's columns, with their levels and means."""
         outline, columns = self._outline, []
         weighed_rows = sum(report.weighed_rows for report in reports)
@@ -147,18 +149,18 @@ class Survey:
             name = (outline.schema.columns or [])[k].name
             if k not in self._vocabularies:
                 columns.append(Column(name, fill=mean or 0.0))
-                if _counts_rows(k, reports, terms.firsts):
+                if _counts_rows(k, reports, decisions.firsts):
                     notes.append(f"{quoted(name)} only counts the rows; --drop would leave it out")
                 continue
             levels = (outline.schema.columns or [])[k].levels  # a caller's have been checked
             if not levels:
                 levels = self._levels(name, self._vocabularies[k], weighed_rows, notes)
             columns.append(Column(name, levels))
-            terms.levels[k] = Words.of(levels).hashes().tobytes()
+            decisions.levels[k] = Words.of(levels).hashes().tobytes()
         if encoded := [f"{c.name} ({len(c.levels):,})" for c in columns if c.levels is not None]:
             notes.append(f"one-hot encoded {listing(encoded)}; --drop leaves columns out")
-        terms.starts = [0, *accumulate(column.width for column in columns)]
-        terms.fills = [column.fill or 0.0 for column in columns]
+        decisions.starts = [0, *accumulate(column.width for column in columns)]
+        decisions.fills = [column.fill or 0.0 for column in columns]
         return columns
 
     def _levels(self, name: str, vocabulary: Vocabulary, rows: int, notes: list[str]) -> list[str]:
@@ -170,19 +172,21 @@ class Survey:
             notes.append(f"{quoted(name)} has {listing(twins)}, which count as different levels")
         return levels
 
-    def _close(self, schema: Schema, reports: list[Report], terms: Terms, notes: list[str]) -> None:
+    def _close(
+        self, schema: Schema, reports: list[Report], decisions: Decisions, notes: list[str]
+    ) -> None:
         """Settles the width and the index base of LIBSVM text."""
         from degas_zmq.data.matrices import base_note, no_pairs
 
-        terms.shift = -min(report.span[0] for report in reports)
-        schema.width = max(report.span[1] for report in reports) + terms.shift
-        schema.index_base = base = (schema.index_base or 0) - terms.shift
+        decisions.shift = -min(report.span[0] for report in reports)
+        schema.width = max(report.span[1] for report in reports) + decisions.shift
+        schema.index_base = base = (schema.index_base or 0) - decisions.shift
         if not any(report.entries for report in reports):
             raise no_pairs(self._outline.name)
         if self._outline.options.index_base is None:
             notes.append(base_note(base))
 
-    def _sorted_labels(self, schema: Schema, terms: Terms) -> tuple[Any, Any, Any]:
+    def _sorted_labels(self, schema: Schema, decisions: Decisions) -> tuple[Any, Any, Any]:
         """The labels, their rows and their weights; or None for each."""
         found = self._labels
         if found.continuous or not self._outline.surveyed:
@@ -200,7 +204,7 @@ class Survey:
                     "are numbers; save them all in one way"
                 )
             checks.check_strays(self._outline, schema.target or "", found.vocabulary)
-            terms.labels = found.vocabulary.index.hashes[order].tobytes()
+            decisions.labels = found.vocabulary.index.hashes[order].tobytes()
             weighed = set(labels[rows > 0].tolist())
             schema.label_words = [word for word in MISSING_TEXT if word and word in weighed]
             return labels, rows, weights
@@ -215,7 +219,7 @@ class Survey:
         return f"{sum(report.rows for report in reports)}x{width}-{value:016x}"
 
 
-def _stored(labels: NDArray[Any], terms: Terms) -> NDArray[np.float64]:
+def _stored(labels: NDArray[Any], decisions: Decisions) -> NDArray[np.float64]:
     """Text as its place. Long integers that round to one float take the floats that follow it."""
     if labels.dtype.kind == "U":
         return np.arange(len(labels), dtype=np.float64)
@@ -223,8 +227,8 @@ def _stored(labels: NDArray[Any], terms: Terms) -> NDArray[np.float64]:
     if (np.diff(stored) == 0).any():
         for k in range(1, len(stored)):
             stored[k] = max(stored[k], np.nextafter(stored[k - 1], np.inf))
-        terms.long_labels = labels.tolist()
-        terms.stand_ins = stored.tolist()
+        decisions.long_labels = labels.tolist()
+        decisions.stand_ins = stored.tolist()
     return stored
 
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from degas_zmq.data.tables.table import Cells
-from degas_zmq.data.words import Words
+from degas_zmq.data.values.words import Words
 
 
 def joined(cells: Cells) -> Any:

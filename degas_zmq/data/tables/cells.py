@@ -15,11 +15,11 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from degas_zmq.data.batch import Values
-from degas_zmq.data.codes import count_codes, recoded
 from degas_zmq.data.names import quoted
 from degas_zmq.data.tables import arrow, spelling, synonyms
 from degas_zmq.data.tables.table import Cells, Table, tidy
-from degas_zmq.data.words import HashIndex, Levels, Words
+from degas_zmq.data.values.codes import count_codes, recoded
+from degas_zmq.data.values.words import HashIndex, Levels, Words
 from degas_zmq.errors import InputError
 
 

@@ -4,16 +4,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from degas_zmq.data.batch import Batch, Tally, Values, as_values
-from degas_zmq.data.narrowing import narrowest
-from degas_zmq.data.offsets import combined
+from degas_zmq.data.files.side_files import SideFiles
 from degas_zmq.data.options import ReadOptions
-from degas_zmq.data.side_files import SideFiles
 from degas_zmq.data.tables import cells, gaps
 from degas_zmq.data.tables.form import Form
 from degas_zmq.data.tables.guess import is_numeric
 from degas_zmq.data.tables.roles import Roles
 from degas_zmq.data.tables.table import Table
-from degas_zmq.data.words import Levels
+from degas_zmq.data.values.narrowing import narrowest
+from degas_zmq.data.values.offsets import combined
+from degas_zmq.data.values.words import Levels
 from degas_zmq.errors import InputError
 
 Weights = NDArray[np.float64] | None

@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from degas_zmq.data.names import listing
 from degas_zmq.data.options import ReadOptions
-from degas_zmq.data.tables.files import Dialect
+from degas_zmq.data.tables.table_file import Dialect
 from degas_zmq.errors import InputError
 
 if TYPE_CHECKING:  # every recipe has a place for a form, also those of formats that start quickly

@@ -11,7 +11,7 @@ from degas_zmq.data.names import counted, quoted
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.tables import cells, spelling
 from degas_zmq.data.tables.table import Table, tidy
-from degas_zmq.data.words import Levels
+from degas_zmq.data.values.words import Levels
 from degas_zmq.errors import InputError
 
 

@@ -9,17 +9,17 @@ import pyarrow as pa
 from degas_zmq.data.batch import Outline, Values
 from degas_zmq.data.dataset import Column, Schema
 from degas_zmq.data.names import quoted
-from degas_zmq.data.offsets import origins
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.tables import cells, gaps, roles
-from degas_zmq.data.tables.files import Dialect
 from degas_zmq.data.tables.form import Form
 from degas_zmq.data.tables.table import Table
-from degas_zmq.data.words import Levels
+from degas_zmq.data.tables.table_file import Dialect
+from degas_zmq.data.values.offsets import origins
+from degas_zmq.data.values.words import Levels
 from degas_zmq.errors import InputError
 
 
-class Guess:
+class FormGuess:
     def __init__(self, header: Table, dialect: Dialect | None, options: ReadOptions) -> None:
         self._header = header
         self._options = options

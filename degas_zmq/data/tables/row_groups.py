@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from degas_zmq.data import limits
-from degas_zmq.data.source import WHOLE, Source, Span, decoding
+from degas_zmq.data.files.source import WHOLE, Source, Span, decoding
 from degas_zmq.data.tables.table import Cells, Table
 from degas_zmq.errors import RunError
 

@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 
 from degas_zmq.data import names
 from degas_zmq.data.batch import Values
+from degas_zmq.data.files.source import Source
 from degas_zmq.data.names import listing
 from degas_zmq.data.options import ReadOptions
-from degas_zmq.data.source import Source
 from degas_zmq.data.tables import cells, gaps, roles
 from degas_zmq.data.tables.table import Table
 from degas_zmq.errors import InputError

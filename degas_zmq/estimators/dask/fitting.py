@@ -11,7 +11,7 @@ from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 from degas_zmq.estimators.dask import client_of, folds, is_collection, scores
 from degas_zmq.estimators.dask.cutting import header
-from degas_zmq.estimators.dask.partitioned import Partitioned, reading_of
+from degas_zmq.estimators.dask.partitioned import Partitioned, reader_of
 
 
 def can_partition(model: Any) -> bool:
@@ -20,7 +20,7 @@ def can_partition(model: Any) -> bool:
     if not wants_dask(model.workers):
         return folds.is_exact(cv, is_classifier(model)) and scores.is_summed(scoring)
     folds.check_splitter(cv, is_classifier(model))
-    scores.Measure.of(scoring)
+    scores.SummedScorer.of(scoring)
     return True
 
 
@@ -38,7 +38,7 @@ def partitioned(
         raise InputError(f"y has {y.ndim} dimensions; give one target for each sample")
     if not top.shape[1]:
         raise InputError("X has no features; check the data")
-    reading = reading_of(
+    reader = reader_of(
         X,
         model.categorical,
         model._seed(),
@@ -49,10 +49,10 @@ def partitioned(
         from degas_zmq.estimators.watching import ProgressLine
 
         ProgressLine(type(model).__name__).show("reading the partitions", last=True)
-    source = Partitioned(client, X, y, weights, reading, offset)
+    source = Partitioned(client, X, y, weights, reader, offset)
     targets = validate_data(model, y=source.targets, **checks)
     validate_data(model, top, targets, skip_check_array=True)
     columns = source.summary.schema.columns
-    if columns and (reading.named or any(dtype.kind in "OSU" for dtype in top.dtypes)):
+    if columns and (reader.named or any(dtype.kind in "OSU" for dtype in top.dtypes)):
         model._remember(columns)
     return source, targets, source.weights

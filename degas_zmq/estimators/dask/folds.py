@@ -54,7 +54,7 @@ def folds_of(splitter: Any, X: "Partitioned") -> list[Fold]:
         else:
             bounds = np.cumsum([0, *_dealt(rows, count)])[:, np.newaxis]
         folds = [RangeFold(starts=starts, stops=stops) for starts, stops in pairwise(bounds)]
-    classes = len(X.targets) if X.reading.has_classes else 1
+    classes = len(X.targets) if X.reader.has_classes else 1
     X.held_out = np.sum(X.map(partial(_held_out, folds, classes)), axis=0)
     if not X.held_out.any(axis=1).all():
         raise InputError("cv has a split with no weight on a side; give other splits")
@@ -80,11 +80,11 @@ def _stratified_bounds(X: "Partitioned", count: int) -> Indices:
     """
     rows = np.zeros((len(X.shards), len(X.targets)), np.int64)  # by shard and class
     order: dict[int, None] = {}
-    for shard, census in X.censuses.items():
-        assert census.rows is not None and census.firsts is not None
-        codes = np.searchsorted(X.targets, census.values)
-        rows[shard, codes] = census.rows
-        order |= dict.fromkeys(codes[np.argsort(census.firsts)].tolist())
+    for shard, target_summary in X.target_summaries.items():
+        assert target_summary.rows is not None and target_summary.firsts is not None
+        codes = np.searchsorted(X.targets, target_summary.values)
+        rows[shard, codes] = target_summary.rows
+        order |= dict.fromkeys(codes[np.argsort(target_summary.firsts)].tolist())
     totals, ends = rows.sum(axis=0), rows.cumsum(axis=0)
     if count > totals.max():
         raise InputError(f"cv has {count} folds, more than any class has samples; give fewer")

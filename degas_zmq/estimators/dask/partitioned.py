@@ -13,15 +13,21 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from degas_zmq.api.pools.dask.regression import Listed, Spread, gathered
-from degas_zmq.data import frames
+from degas_zmq.api.pools.dask.regression import ClusterShards, KnownShards, gathered
 from degas_zmq.data.catalog import ONE_SLAB_BYTES, Catalog, Summary, Survey, callers_outline
 from degas_zmq.data.dataset import Column
-from degas_zmq.data.partitions import Census, Converted, Digest, Reading, label_word
-from degas_zmq.data.shards.layout import Allocate
-from degas_zmq.data.shards.settlement import Settlement, Terms
+from degas_zmq.data.memory import frames
+from degas_zmq.data.memory.partitions import (
+    Converted,
+    PartitionReader,
+    ShardInfo,
+    TargetSummary,
+    label_word,
+)
+from degas_zmq.data.shards.buffers import Allocate
+from degas_zmq.data.shards.settlement import Decisions, Settlement
 from degas_zmq.data.slabs import Slab
-from degas_zmq.data.words import Words
+from degas_zmq.data.values.words import Words
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.estimators.dask.cutting import Cuts, changing_lengths, header
@@ -33,17 +39,19 @@ class Partitioned:
     """Stands for `X` once it has been read. With no `client`, the shards are in this process."""
 
     def __init__(
-        self, client: Any, X: Any, y: Any, weights: Any, reading: Reading, offset: Any = None
+        self, client: Any, X: Any, y: Any, weights: Any, reader: PartitionReader, offset: Any = None
     ) -> None:
         self.client = client
-        self.reading = reading
+        self.reader = reader
         self.shards: list[Any] = []  # futures, or else `Converted`
-        self.digests: list[Digest] = []
+        self.infos: list[ShardInfo] = []
         self.held_out = np.zeros((0, 0))  # (folds, classes): the weight that each fold tests on
         with self.released_on_error():
             self._read(X, {"y": y, "sample_weight": weights, "offset": offset})
-            self.censuses = {k: d.census for k, d in enumerate(self.digests) if d.census}
-            self.targets, self.weights = self._stand_ins(list(self.censuses.values()))
+            self.target_summaries = {
+                k: d.target_summary for k, d in enumerate(self.infos) if d.target_summary
+            }
+            self.targets, self.weights = self._stand_ins(list(self.target_summaries.values()))
             self.summary = self._survey()
         self.shape = self.summary.rows, self.summary.width
 
@@ -71,7 +79,11 @@ class Partitioned:
 
     def map(self, function: Callable[[list[Slab]], Any] | dict[int, Any]) -> list[Any]:
         """`function` of each shard's slabs, where it lies. A dict has them by shard."""
-        each = function if isinstance(function, dict) else dict.fromkeys(self.censuses, function)
+        each = (
+            function
+            if isinstance(function, dict)
+            else dict.fromkeys(self.target_summaries, function)
+        )
         settled = partial(_on_slabs, self.summary.settlement)
         arguments = list(each.values()), list(each), [self.shards[shard] for shard in each]
         if self.client is None:
@@ -84,13 +96,13 @@ class Partitioned:
     def catalog(self, seed: int, digested: bool) -> Catalog:
         return _Copied(self)
 
-    def spread(self, client: Any, seed: int, digested: bool) -> Spread:
+    def spread(self, client: Any, seed: int, digested: bool) -> ClusterShards:
         def fail(shard: int) -> None:
             gathered(client, [self.shards[shard]])
 
-        sizes = [digest.size for digest in self.digests]
-        listed = Listed(sizes, dict(enumerate(digest.fingerprint for digest in self.digests)))
-        return Spread(client, self.shards, listed, self.summary, fail)
+        sizes = [info.size for info in self.infos]
+        known = KnownShards(sizes, dict(enumerate(info.fingerprint for info in self.infos)))
+        return ClusterShards(client, self.shards, known, self.summary, fail)
 
     def _read(self, X: Any, others: dict[str, Any]) -> None:
         """Again, if the partitions prove to be unpaired, or a column to be text in only some."""
@@ -99,9 +111,9 @@ class Partitioned:
             cuts = Cuts(X, others, measured=True)
             if not self._convert(cuts):
                 raise changing_lengths()
-        kinds = {digest.text for digest in self.digests if digest.census}
+        kinds = {info.text for info in self.infos if info.target_summary}
         if len(kinds) > 1:
-            self.reading = replace(self.reading, text=frozenset().union(*kinds))
+            self.reader = replace(self.reader, text=frozenset().union(*kinds))
             if not self._convert(cuts):
                 raise changing_lengths()
 
@@ -109,13 +121,13 @@ class Partitioned:
         """False if the partitions of a cut differ in length."""
         self._release()
         if self.client is None:
-            self.shards = list(_kept(cuts.one_by_one(Reading.convert, self.reading)))
-            digests = list(map(_digest, self.shards))
+            self.shards = list(_kept(cuts.one_by_one(PartitionReader.convert, self.reader)))
+            infos = list(map(_info, self.shards))
         else:
-            self.shards = cuts.as_futures(self.client, Reading.convert, self.reading)
-            digests = gathered(self.client, self.client.map(_digest, self.shards))
-        self.digests = [digest for digest in digests if digest is not None]
-        return len(self.digests) == len(digests)
+            self.shards = cuts.as_futures(self.client, PartitionReader.convert, self.reader)
+            infos = gathered(self.client, self.client.map(_info, self.shards))
+        self.infos = [info for info in infos if info is not None]
+        return len(self.infos) == len(infos)
 
     def _release(self) -> None:
         while self.shards:
@@ -123,14 +135,14 @@ class Partitioned:
             if self.client is not None:
                 shard.release()
 
-    def _stand_ins(self, censuses: list[Census]) -> tuple[Any, Vector]:
-        if not censuses:
+    def _stand_ins(self, target_summaries: list[TargetSummary]) -> tuple[Any, Vector]:
+        if not target_summaries:
             raise InputError("X has no samples; check the data")
-        values = np.concatenate([census.values for census in censuses])
-        weights = np.concatenate([census.weights for census in censuses])
+        values = np.concatenate([target_summary.values for target_summary in target_summaries])
+        weights = np.concatenate([target_summary.weights for target_summary in target_summaries])
         if not weights.any():
             raise InputError("sample_weight is zero for every sample; give some a non-zero weight")
-        if not self.reading.has_classes:
+        if not self.reader.has_classes:
             return values, weights
         try:
             classes, codes = np.unique(values, return_inverse=True)
@@ -139,24 +151,26 @@ class Partitioned:
         return classes, np.bincount(codes, weights).astype(np.float64)
 
     def _survey(self) -> Summary:
-        survey = Survey(self.reading.outline, len(self.digests))
-        for shard, digest in enumerate(self.digests):
-            survey.add(shard, digest.report)
-        self.digests = [replace(digest, report=b"") for digest in self.digests]
+        survey = Survey(self.reader.outline, len(self.infos))
+        for shard, info in enumerate(self.infos):
+            survey.add(shard, info.report)
+        self.infos = [replace(info, report=b"") for info in self.infos]
         summary = survey.finish()
         for k, column in enumerate(summary.schema.columns or []):
-            if column.levels is not None and k not in self.reading.named:
+            if column.levels is not None and k not in self.reader.named:
                 frames.check_level_count(column.name, len(column.levels), summary.rows)
-        if not self.reading.has_classes:
+        if not self.reader.has_classes:
             return summary
-        terms = msgspec.msgpack.decode(summary.settlement, type=Terms)
-        terms.labels = Words.of([label_word(label) for label in self.targets]).hashes().tobytes()
-        return replace(summary, settlement=msgspec.msgpack.encode(terms))
+        decisions = msgspec.msgpack.decode(summary.settlement, type=Decisions)
+        decisions.labels = (
+            Words.of([label_word(label) for label in self.targets]).hashes().tobytes()
+        )
+        return replace(summary, settlement=msgspec.msgpack.encode(decisions))
 
 
-def reading_of(
+def reader_of(
     X: Any, categorical: Any, seed: int, *, has_classes: bool, digested: bool
-) -> Reading:
+) -> PartitionReader:
     top = header(X)
     named = frames.named_columns(top, categorical)
     outline = callers_outline(top.shape[1], None)
@@ -165,14 +179,16 @@ def reading_of(
         outline = callers_outline(len(names), [Column(name) for name in names])
         outline.strays = frames.stray_errors(top, names, named)
     outline.digested = digested
-    return Reading(outline=outline, seed=seed, has_classes=has_classes, named=frozenset(named))
+    return PartitionReader(
+        outline=outline, seed=seed, has_classes=has_classes, named=frozenset(named)
+    )
 
 
 class _Copied(Catalog):
     """Shards of this process, for the store that its local workers share."""
 
     def __init__(self, source: Partitioned) -> None:
-        super().__init__(source.reading.outline, [digest.size for digest in source.digests], [])
+        super().__init__(source.reader.outline, [info.size for info in source.infos], [])
         self._source = source
 
     def convert(self, shard: int, allocate: Allocate, spill: str | None = None) -> bytes:
@@ -210,8 +226,8 @@ def _kept(shards: Iterator[Converted | None]) -> Iterator[Converted | None]:
         yield shard
 
 
-def _digest(converted: Converted | None) -> Digest | None:
-    return None if converted is None else converted.digest()
+def _info(converted: Converted | None) -> ShardInfo | None:
+    return None if converted is None else converted.info()
 
 
 def _on_slabs(

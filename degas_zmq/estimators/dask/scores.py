@@ -8,7 +8,7 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from degas_zmq.data.partitions import checked_weights
+from degas_zmq.data.memory.partitions import checked_weights
 from degas_zmq.data.slabs import Codes, Dense, Indices, Slab
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
@@ -35,7 +35,7 @@ MEANS = {"log_loss", "brier_score_loss"}
 CLIP = float(np.finfo(np.float64).eps)  # as log_loss clips probabilities
 
 
-class Measure(Struct, frozen=True):
+class SummedScorer(Struct, frozen=True):
     """A classifier's scorer, as sums over rows and what follows from them."""
 
     metric: str
@@ -43,7 +43,7 @@ class Measure(Struct, frozen=True):
     options: dict[str, Any]
 
     @classmethod
-    def of(cls, scoring: Any) -> "Measure":
+    def of(cls, scoring: Any) -> "SummedScorer":
         from sklearn.metrics import get_scorer
 
         scorer = get_scorer("accuracy" if scoring is None else scoring)
@@ -88,14 +88,14 @@ class Measure(Struct, frozen=True):
 
 def is_summed(scoring: Any) -> bool:
     try:
-        Measure.of(scoring)
+        SummedScorer.of(scoring)
     except InputError:
         return False
     return True
 
 
 def classifier_score(model: Any, X: Any, y: Any, weights: Any, scoring: Any = None) -> float:
-    measure = Measure.of(scoring)
+    measure = SummedScorer.of(scoring)
     found = on_partitions(model, X, y, weights, partial(_class_sums, measure))
     labels, sums = zip(*found, strict=True)
     whole = np.concatenate(sums) if measure.metric in OF_CONFUSION else np.sum(sums, axis=0)
@@ -116,7 +116,7 @@ def held_out_scores(
     X: "Partitioned", folds: list[Fold], paths: Vector, scoring: Any, log_probabilities: Any
 ) -> list[list[float]]:
     """By fold and penalty. `paths` is (folds, penalties, models, features + 1)."""
-    measure, classes = Measure.of(scoring), X.targets
+    measure, classes = SummedScorer.of(scoring), X.targets
     task = partial(_held_out_sums, measure, folds, paths, log_probabilities, len(classes))
     sums = np.sum(X.map(task), axis=0)
     return [[measure.score(each, classes, classes) for each in path] for path in sums]
@@ -146,7 +146,7 @@ def _weighed(
 
 
 def _class_sums(
-    measure: Measure, model: Any, X: Any, y: Any, weights: Vector
+    measure: SummedScorer, model: Any, X: Any, y: Any, weights: Vector
 ) -> tuple[Any, Vector]:
     labels, codes = np.unique(y.reshape(-1), return_inverse=True)
     if measure.metric in MEANS:
@@ -168,7 +168,7 @@ def _moments(model: Any, X: Any, y: Any, weights: Vector) -> Vector:
 
 
 def _held_out_sums(
-    measure: Measure,
+    measure: SummedScorer,
     folds: list[Fold],
     paths: Vector,
     log_probabilities: Callable[[Vector], Vector],

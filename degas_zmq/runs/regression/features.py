@@ -10,11 +10,11 @@ import numpy as np
 from msgspec.structs import replace
 
 from degas_zmq.data import formats, names
-from degas_zmq.data.arrays import real
 from degas_zmq.data.catalog import Summary
+from degas_zmq.data.files.source import Source
 from degas_zmq.data.options import ReadOptions
-from degas_zmq.data.source import Source
 from degas_zmq.data.tables import synonyms
+from degas_zmq.data.values.arrays import real
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 from degas_zmq.glm.coordinates import Restraints

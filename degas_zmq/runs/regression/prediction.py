@@ -9,7 +9,7 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from degas_zmq.data.samples import Samples
+from degas_zmq.data.prediction.samples import Samples
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 from degas_zmq.runs.regression.labels import spelled

@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from degas_zmq.data.names import quoted
-from degas_zmq.data.samples import Samples
-from degas_zmq.data.words import Words
+from degas_zmq.data.prediction.samples import Samples
+from degas_zmq.data.values.words import Words
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.runs.files import as_cell

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from degas_zmq.data.names import counted, listing
-from degas_zmq.data.remarks import Strangers
-from degas_zmq.data.samples import Samples
+from degas_zmq.data.prediction.remarks import UnknownWords
+from degas_zmq.data.prediction.samples import Samples
 from degas_zmq.data.tables import synonyms
 from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.objective.losses.base import Loss
@@ -113,7 +113,7 @@ class _ClassSums:
     def __init__(self, model: SavedModel) -> None:
         self._model = model
         self._known = [spelled(label) for label in model.classes.tolist()]
-        self._strangers = Strangers()
+        self._strangers = UnknownWords()
         self._weight = 0.0
         self._totals = np.zeros(2)  # the weight predicted rightly, and the weighted log loss
         # Whether --positive names a text label can depend on the other labels. So each has its

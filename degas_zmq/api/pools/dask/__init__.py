@@ -5,7 +5,7 @@ scheduler.py  the master, on a thread of the scheduler's process
 worker.py     one long task on each Dask worker, which hosts our workers
 holdings.py   a Dask worker's shards, fetched from wherever Dask has them
 regression.py a plan carried out on shards that are Dask's futures
-orders.py     what these send each other, pickled, over Dask's connections
+messages.py   what these send each other, pickled, over Dask's connections
 
 The run's own tasks go over ZeroMQ, encrypted, and never through Dask's scheduling.
 """

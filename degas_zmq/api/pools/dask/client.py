@@ -12,7 +12,7 @@ import cloudpickle
 
 from degas_zmq.api.calls import Ending, Observer
 from degas_zmq.api.pools.dask import scheduler, worker
-from degas_zmq.api.pools.dask.orders import News, Order, on_loop
+from degas_zmq.api.pools.dask.messages import PollReply, RunSpec, on_loop
 from degas_zmq.engine.program import Progress
 from degas_zmq.errors import RunError
 
@@ -42,10 +42,10 @@ class ClusterRun:
         self.hosts: dict[str, Any] = {}  # by Dask worker, the future of our task there
         self.failures: dict[str, str] = {}  # by Dask worker
 
-    def carry_out(self, order: Order) -> Ending:
+    def carry_out(self, spec: RunSpec) -> Ending:
         """Nothing of the run is left on the cluster afterwards, however it ends."""
         try:
-            self._open(order)
+            self._open(spec)
             ending = self._follow()
         finally:
             self._close()
@@ -53,11 +53,11 @@ class ClusterRun:
             ending.run.warn(f"the Dask worker {address} took no part: {cause}")
         return ending
 
-    def _open(self, order: Order) -> None:
+    def _open(self, spec: RunSpec) -> None:
         import dask.config
 
         port = int(dask.config.get("degas-zmq.port", 0))
-        arguments = self.name, cloudpickle.dumps(order), self.client.id, port
+        arguments = self.name, cloudpickle.dumps(spec), self.client.id, port
         try:
             self._call(partial(self.client.run_on_scheduler, scheduler.open_run, *arguments))
         except ImportError as error:
@@ -73,7 +73,7 @@ class ClusterRun:
             news = self._ask("news", answer=answer, state=wants_state)
             if news.ending is not None:
                 return news.ending
-            self._staff(news.workers)
+            self._submit_hosts(news.workers)
             self.check()
             if self.observer is not None and news.standing is not None:
                 self.observer.see(news.standing)
@@ -82,7 +82,7 @@ class ClusterRun:
                 answer = bool(self.callback(news.progress))
         return Ending.failed(RunError("the run was cancelled"))
 
-    def _staff(self, addresses: list[str]) -> None:
+    def _submit_hosts(self, addresses: list[str]) -> None:
         """Keep one task on each Dask worker."""
         for address in self.hosts.keys() - set(addresses):
             self.hosts.pop(address).release()
@@ -130,13 +130,13 @@ class ClusterRun:
         if self.observer is not None and news.standing is not None:
             self.observer.see(news.standing)
 
-    def _ask(self, ask: str, **details: Any) -> News:
+    def _ask(self, ask: str, **details: Any) -> PollReply:
         pickled = self._call(
             lambda: self.client.scheduler.degas_zmq(name=self.name, ask=ask, **details)
         )
         if not pickled:
             raise _lost_scheduler()
-        news: News = pickle.loads(pickled)
+        news: PollReply = pickle.loads(pickled)
         return news
 
     def _call(self, call: Callable[[], Any]) -> Any:

@@ -13,9 +13,9 @@ from msgspec import Struct
 from degas_zmq.api.calls import Ending, Observer
 from degas_zmq.api.pools.dask.client import ANSWER_SECONDS, ClusterRun
 from degas_zmq.api.pools.dask.holdings import work_bytes
-from degas_zmq.api.pools.dask.orders import Order, on_loop
+from degas_zmq.api.pools.dask.messages import RunSpec, on_loop
 from degas_zmq.data.catalog import Catalog, Summary
-from degas_zmq.data.partitions import Converted
+from degas_zmq.data.memory.partitions import Converted
 from degas_zmq.engine.holdings import Bytes
 from degas_zmq.engine.master import Work
 from degas_zmq.engine.messages import Job
@@ -29,7 +29,7 @@ from degas_zmq.glm.plan import Plan
 FAILED = ("error", "cancelled")  # of a future; a "lost" one is being made again
 
 
-class Listed(Struct, frozen=True):
+class KnownShards(Struct, frozen=True):
     """The engine's `Supply`: what the master knows of shards that it never reads."""
 
     sizes: list[int]
@@ -43,28 +43,28 @@ class Listed(Struct, frozen=True):
         """Nothing is forwarded."""
 
 
-class Spread(Struct, frozen=True):
-    """Surveyed shards on a cluster. `mend` replaces the future of one that is lost, or raises."""
+class ClusterShards(Struct, frozen=True):
+    """Surveyed shards on a cluster. `recover` replaces the future of a lost one, or raises."""
 
     client: Any
     futures: list[Any]
-    listed: Listed
+    known: KnownShards
     summary: Summary
-    mend: Callable[[int], None]
+    recover: Callable[[int], None]
 
     def fit(self, plan: Plan, settings: Settings, observer: Observer | None) -> Ending:
         def check() -> None:
             for shard, future in enumerate(self.futures):
                 if future.status in FAILED:
-                    self.mend(shard)
+                    self.recover(shard)
 
-        order = Order(
-            work=partial(_work, self.listed, self.summary, plan, self._room()),
+        spec = RunSpec(
+            work=partial(_work, self.known, self.summary, plan, self._room()),
             settings=settings,
             restored=None if observer is None else observer.restore(self.summary, plan),
             shard_keys=[future.key for future in self.futures],
         )
-        return ClusterRun(self.client, observer=observer, check=check).carry_out(order)
+        return ClusterRun(self.client, observer=observer, check=check).carry_out(spec)
 
     def _room(self) -> int:
         """What a task may spend, whichever of the present workers gets it."""
@@ -74,17 +74,17 @@ class Spread(Struct, frozen=True):
         return min(rooms, default=work_bytes(1, 1))
 
 
-def scatter(client: Any, catalog: Catalog) -> Spread:
+def scatter(client: Any, catalog: Catalog) -> ClusterShards:
     """Rows in the caller's memory, converted here and sent a shard at a time; again if lost."""
     name = f"degas-zmq-shard-{os.urandom(16).hex()}"
     survey = catalog.survey()
-    listed = Listed([], {})
+    known = KnownShards([], {})
 
     def send(shard: int, converted: Converted) -> Any:
         key = f"{name}-{shard}"
         return client.scatter({key: converted}, timeout=Settings().wait_seconds)[key]
 
-    def mend(shard: int) -> None:
+    def recover(shard: int) -> None:
         futures[shard].release()
         futures[shard] = send(shard, Converted.of(partial(catalog.convert, shard)))
 
@@ -92,10 +92,10 @@ def scatter(client: Any, catalog: Catalog) -> Spread:
     for shard in range(len(catalog.sizes)):
         converted = Converted.of(partial(catalog.convert, shard))
         survey.add(shard, converted.report)
-        listed.sizes.append(converted.size)
-        listed.reports[shard] = converted.fingerprint
+        known.sizes.append(converted.size)
+        known.reports[shard] = converted.fingerprint
         futures.append(send(shard, converted))
-    return Spread(client, futures, listed, survey.finish(), mend)
+    return ClusterShards(client, futures, known, survey.finish(), recover)
 
 
 def gathered(client: Any, futures: list[Any]) -> list[Any]:
@@ -123,11 +123,11 @@ def losses_explained() -> Iterator[None]:
         ) from None
 
 
-def _work(listed: Listed, summary: Summary, plan: Plan, room: int) -> Work:
+def _work(known: KnownShards, summary: Summary, plan: Plan, room: int) -> Work:
     def program(run: Run) -> Steps[bool]:
         while (yield Reports()):  # until the shards are loaded
             pass
         data = Data.of(summary, run, room, direct=plan.direct)
         return (yield from Fitting(data, plan, run).fit_all())
 
-    return Work(Job("regression", {}), program, (), listed)
+    return Work(Job("regression", {}), program, (), known)

@@ -17,7 +17,7 @@ from msgspec.structs import replace
 
 from degas_zmq.api.calls import Ending, FitStatus
 from degas_zmq.api.pools.base import Pool
-from degas_zmq.api.pools.dask.orders import Duty, News, Order
+from degas_zmq.api.pools.dask.messages import PollReply, RunSpec, WorkerSpec
 from degas_zmq.engine.master import Master, Watch
 from degas_zmq.engine.program import Progress, Run
 from degas_zmq.errors import InputError, RunError
@@ -30,12 +30,12 @@ POLL_SECONDS = 0.25  # the longest that a poll waits for news
 LOOK_SECONDS = 0.002  # between its looks
 GATHER_SECONDS = 2.0  # that the first worker waits for the others, which Dask may be keeping busy
 
-_runs: dict[str, "_Hosted"] = {}
+_runs: dict[str, "_SchedulerPool"] = {}
 
 
-def open_run(name: str, order: bytes, client: str, port: int, dask_scheduler: Any) -> None:
+def open_run(name: str, spec: bytes, client: str, port: int, dask_scheduler: Any) -> None:
     """Start a master, which lives no longer than Dask's `client`. Port 0 is a free one."""
-    _runs[name] = _Hosted(name, order, client, port, dask_scheduler)
+    _runs[name] = _SchedulerPool(name, spec, client, port, dask_scheduler)
     dask_scheduler.handlers[HANDLER] = _handle
     _runs[name].thread.start()
 
@@ -45,10 +45,10 @@ async def _handle(name: str, ask: str, answer: bool | None = None, state: bool =
     hosted = _runs.get(name)
     if hosted is None:
         return b""
-    if ask == "duty":
-        while not hosted.duty and hosted.thread.is_alive():
+    if ask == "worker_spec":
+        while not hosted.worker_spec and hosted.thread.is_alive():
             await asyncio.sleep(LOOK_SECONDS)
-        return hosted.duty if hosted.thread.is_alive() else b""
+        return hosted.worker_spec if hosted.thread.is_alive() else b""
     if ask == "close":
         hosted.stop()
         while hosted.thread.is_alive():
@@ -59,20 +59,20 @@ async def _handle(name: str, ask: str, answer: bool | None = None, state: bool =
     return hosted.news(state)
 
 
-class _Hosted(Pool):
+class _SchedulerPool(Pool):
     transport = "zmq"
     is_open = True
     router: Router
 
-    def __init__(self, name: str, order: bytes, client: str, port: int, scheduler: Any) -> None:
+    def __init__(self, name: str, spec: bytes, client: str, port: int, scheduler: Any) -> None:
         self.name = name
         self.client = client
         self.port = port
         self.scheduler = scheduler
         self.loop = asyncio.get_running_loop()
         self.size = max(sum(worker.nthreads for worker in scheduler.workers.values()), 1)
-        self.thread = threading.Thread(None, self._live, "degas-master", [order], daemon=True)
-        self.duty = b""
+        self.thread = threading.Thread(None, self._run_master, "degas-master", [spec], daemon=True)
+        self.worker_spec = b""
         self.master: Master | None = None
         self.error: BaseException | None = None  # from before there was a master
         self.stopped = False
@@ -98,7 +98,7 @@ class _Hosted(Pool):
         self.told_workers = list(self.scheduler.workers)
         ending = None if self.thread.is_alive() else self._ending()
         standing = None if self.master is None else FitStatus.of(self.master, with_state)
-        news = News(
+        news = PollReply(
             workers=self.told_workers, standing=standing, progress=self.progress, ending=ending
         )
         return bytes(cloudpickle.dumps(news))
@@ -124,19 +124,19 @@ class _Hosted(Pool):
     async def serve(self, master: Master, watch: Watch) -> None:
         await serve(master, self.router, watch)
 
-    def _live(self, pickled: bytes) -> None:
+    def _run_master(self, pickled: bytes) -> None:
         try:
-            order: Order = pickle.loads(pickled)
-            callback = self._ask_caller if order.has_callback else None
-            self.may_start_short = order.settings.min_workers is None
-            self.master = self.new_master(
-                order.work(), Run(order.settings, order.restored, callback)
-            )
+            spec: RunSpec = pickle.loads(pickled)
+            callback = self._ask_caller if spec.has_callback else None
+            self.may_start_short = spec.settings.min_workers is None
+            self.master = self.new_master(spec.work(), Run(spec.settings, spec.restored, callback))
             self.router = self._listen()
             with closing(self.router):
-                seconds = order.settings.wait_seconds
-                duty = Duty(self.router.connection, seconds, order.operator, order.shard_keys)
-                self.duty = pickle.dumps(duty)
+                seconds = spec.settings.wait_seconds
+                worker_spec = WorkerSpec(
+                    self.router.connection, seconds, spec.operator, spec.shard_keys
+                )
+                self.worker_spec = pickle.dumps(worker_spec)
                 self.run(self.master, self._watch)
         except BaseException as error:
             self.error = error

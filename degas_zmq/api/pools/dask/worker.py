@@ -20,7 +20,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from degas_zmq.api.pools.dask.holdings import DaskHoldings
-from degas_zmq.api.pools.dask.orders import Duty, on_loop
+from degas_zmq.api.pools.dask.messages import WorkerSpec, on_loop
 from degas_zmq.api.work import Builder
 from degas_zmq.engine.worker import Worker
 from degas_zmq.errors import InputError, RunError
@@ -54,13 +54,13 @@ def host(name: str) -> str | None:
 
     try:
         distributed.secede()
-        duty = _ask_duty(dask_worker, name)
-        if duty is None:
+        spec = _ask_spec(dask_worker, name)
+        if spec is None:
             return None
-        duty = replace(duty, connection=_reachable(duty.connection, dask_worker))
-        if duty.operator is not None:
-            return _in_processes(duty, dask_worker, is_wanted)
-        return _on_threads(duty, dask_worker, is_wanted, dismissed)
+        spec = replace(spec, connection=_reachable(spec.connection, dask_worker))
+        if spec.operator is not None:
+            return _in_processes(spec, dask_worker, is_wanted)
+        return _on_threads(spec, dask_worker, is_wanted, dismissed)
     except RunError as error:
         return str(error)
     finally:
@@ -78,15 +78,15 @@ async def dismiss(name: str, seconds: float) -> None:
         await asyncio.sleep(0.002)
 
 
-def _ask_duty(dask_worker: Any, name: str) -> Duty | None:
+def _ask_spec(dask_worker: Any, name: str) -> WorkerSpec | None:
     """None if the run has ended."""
     try:
-        ask = partial(dask_worker.scheduler.degas_zmq, name=name, ask="duty")
+        ask = partial(dask_worker.scheduler.degas_zmq, name=name, ask="worker_spec")
         pickled = on_loop(dask_worker.loop, ask)
     except Exception:  # the scheduler has dropped its handler with the last run, or is gone
         return None
-    duty: Duty | None = pickle.loads(pickled) if pickled else None
-    return duty
+    spec: WorkerSpec | None = pickle.loads(pickled) if pickled else None
+    return spec
 
 
 def _reachable(connection: Connection, dask_worker: Any) -> Connection:
@@ -109,12 +109,12 @@ def _reachable(connection: Connection, dask_worker: Any) -> Connection:
     )
 
 
-class _Line(Dealer):
+class _DismissibleDealer(Dealer):
     """A thread cannot be killed, so it looks up from its socket now and then."""
 
-    def __init__(self, duty: Duty, dismissed: threading.Event) -> None:
+    def __init__(self, spec: WorkerSpec, dismissed: threading.Event) -> None:
         self.dismissed = dismissed
-        super().__init__(duty.connection, duty.wait_seconds)
+        super().__init__(spec.connection, spec.wait_seconds)
 
     def receive(self, seconds: float) -> wire.Bytes | None:
         for _ in range(math.ceil(seconds / LOOK_SECONDS)):
@@ -134,14 +134,14 @@ class _Line(Dealer):
 
 
 def _on_threads(
-    duty: Duty, dask_worker: Any, is_wanted: Callable[[], bool], dismissed: threading.Event
+    spec: WorkerSpec, dask_worker: Any, is_wanted: Callable[[], bool], dismissed: threading.Event
 ) -> str | None:
-    holdings = DaskHoldings(dask_worker, duty.shard_keys, dismissed)
+    holdings = DaskHoldings(dask_worker, spec.shard_keys, dismissed)
     errors: list[str] = []
 
     def serve() -> None:
         try:
-            with closing(_Line(duty, dismissed)) as line:
+            with closing(_DismissibleDealer(spec, dismissed)) as line:
                 run_worker(Worker(Builder(), holdings, dask_worker.address, os.getpid()), line)
         except Exception as error:
             errors.append(str(error))
@@ -159,12 +159,12 @@ def _on_threads(
     return errors[0] if errors else None
 
 
-def _in_processes(duty: Duty, dask_worker: Any, is_wanted: Callable[[], bool]) -> str | None:
+def _in_processes(spec: WorkerSpec, dask_worker: Any, is_wanted: Callable[[], bool]) -> str | None:
     count = dask_worker.state.nthreads
     statuses: list[int] = []
     with closing(Supervisor(count, fork=False, preload=__name__)) as supervisor:
         supervisor.start(
-            partial(_serve_operator, duty, dask_worker.address, supervisor.folder / "cause")
+            partial(_serve_operator, spec, dask_worker.address, supervisor.folder / "cause")
         )
         while len(statuses) < count and is_wanted():
             statuses += [exit.status for exit in supervisor.exits() if not exit.restarted]
@@ -177,13 +177,13 @@ def _in_processes(duty: Duty, dask_worker: Any, is_wanted: Callable[[], bool]) -
     return f"the operator's process died with status {statuses[0]}, after {RESTARTS} restarts"
 
 
-def _serve_operator(duty: Duty, address: str, cause: Any) -> int:
+def _serve_operator(spec: WorkerSpec, address: str, cause: Any) -> int:
     """In a process of our own. Why it gave up is written to the file `cause`."""
     set_threads(1)
     keep_freed_memory()
     try:
-        with closing(Dealer(duty.connection, duty.wait_seconds)) as dealer:
-            run_worker(Worker(Builder(duty.operator), None, address, os.getpid()), dealer)
+        with closing(Dealer(spec.connection, spec.wait_seconds)) as dealer:
+            run_worker(Worker(Builder(spec.operator), None, address, os.getpid()), dealer)
     except (InputError, RunError) as error:
         cause.write_text(str(error))
         return GAVE_UP

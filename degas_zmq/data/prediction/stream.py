@@ -5,20 +5,21 @@ from typing import TYPE_CHECKING
 
 from msgspec import structs
 
-from degas_zmq.data import builtin, limits, matrices, offsets
+from degas_zmq.data import builtin, limits, matrices
 from degas_zmq.data.dataset import Dataset, Schema
+from degas_zmq.data.files.side_files import SideFiles, side_options
+from degas_zmq.data.files.source import WHOLE, Empty
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.parts import listing
 from degas_zmq.data.parts.plan import Files, no_rows
-from degas_zmq.data.remarks import Remarks
-from degas_zmq.data.samples import Samples
-from degas_zmq.data.side_files import SideFiles, side_options
-from degas_zmq.data.source import WHOLE, Empty
-from degas_zmq.data.vectors import no_weight
+from degas_zmq.data.prediction.remarks import Remarks
+from degas_zmq.data.prediction.samples import Samples
+from degas_zmq.data.values import offsets
+from degas_zmq.data.values.vectors import no_weight
 from degas_zmq.errors import InputError
 
 if TYPE_CHECKING:
-    from degas_zmq.data.parts.tables import Opened
+    from degas_zmq.data.parts.tables import PartFile
 
 
 class Stream:
@@ -122,7 +123,7 @@ class Stream:
         )
 
     def _tables(self, files: Files) -> Iterator[Samples]:
-        from degas_zmq.data.tables.matching import Matcher, carried_columns
+        from degas_zmq.data.prediction.matching import Matcher, carried_columns
 
         options = self._options
         matcher = Matcher(self._schema, options, self.remarks)
@@ -141,10 +142,10 @@ class Stream:
                 self._first += table.rows
             self.remarks.note(*opened.header.notes)
 
-    def _opened(self, files: Files) -> Iterator["Opened"]:
+    def _opened(self, files: Files) -> Iterator["PartFile"]:
         """The files that have rows."""
         from degas_zmq.data.parts import hive
-        from degas_zmq.data.parts.tables import Opened, guess_dialect
+        from degas_zmq.data.parts.tables import PartFile, guess_dialect
 
         guessed, model = guess_dialect(files, self._schema)
         self.remarks.note(*model.header.notes)
@@ -159,7 +160,7 @@ class Stream:
                     source, self._schema, model.dialect, alone=False
                 )
             try:
-                opened = Opened(table_file, partition)
+                opened = PartFile(table_file, partition)
             except Empty:
                 continue
             if table_file.has_rows():

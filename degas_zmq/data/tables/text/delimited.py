@@ -9,18 +9,19 @@ import numpy as np
 import pyarrow as pa
 from msgspec import structs
 
-from degas_zmq.data import limits, text
+from degas_zmq.data import limits
 from degas_zmq.data.dataset import Schema
+from degas_zmq.data.files import text
+from degas_zmq.data.files.source import CHUNK_BYTES, WHOLE, Empty, Source, Span
 from degas_zmq.data.names import counted, listing, quoted
 from degas_zmq.data.options import ReadOptions
-from degas_zmq.data.source import CHUNK_BYTES, WHOLE, Empty, Source, Span
-from degas_zmq.data.tables import fields, text_vectors
-from degas_zmq.data.tables import layout as layouts
 from degas_zmq.data.tables.cells import blank, matching
-from degas_zmq.data.tables.code_pages import Decoder
-from degas_zmq.data.tables.fields import Rows
-from degas_zmq.data.tables.files import Dialect, Layout
 from degas_zmq.data.tables.table import Cells, Table, tidy
+from degas_zmq.data.tables.table_file import Dialect, Layout
+from degas_zmq.data.tables.text import fields, text_vectors
+from degas_zmq.data.tables.text import layout as layouts
+from degas_zmq.data.tables.text.code_pages import Decoder
+from degas_zmq.data.tables.text.fields import Rows
 from degas_zmq.errors import InputError
 from degas_zmq.native import function
 

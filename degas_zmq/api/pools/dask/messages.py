@@ -16,7 +16,7 @@ from degas_zmq.transports.zeromq.addresses import Connection
 T = TypeVar("T")
 
 
-class Order(Struct, frozen=True, kw_only=True):
+class RunSpec(Struct, frozen=True, kw_only=True):
     """A run, as the caller describes it. It has an operator or shards."""
 
     work: Callable[[], Work]  # called on the scheduler
@@ -27,7 +27,7 @@ class Order(Struct, frozen=True, kw_only=True):
     has_callback: bool = False
 
 
-class Duty(Struct, frozen=True):
+class WorkerSpec(Struct, frozen=True):
     """What a Dask worker needs to serve a run."""
 
     connection: Connection
@@ -36,7 +36,7 @@ class Duty(Struct, frozen=True):
     shard_keys: list[Any]
 
 
-class News(Struct, frozen=True, kw_only=True):
+class PollReply(Struct, frozen=True, kw_only=True):
     """The scheduler's answer to the caller's poll."""
 
     workers: list[str]  # the addresses of the Dask workers

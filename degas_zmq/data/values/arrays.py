@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from degas_zmq.data.dataset import Csr, Matrix
 from degas_zmq.data.limits import LARGEST_WIDTH
-from degas_zmq.data.narrowing import all_finite
+from degas_zmq.data.values.narrowing import all_finite
 from degas_zmq.errors import InputError
 
 _BLOCK_VALUES = 1 << 18

@@ -9,11 +9,11 @@ from msgspec import structs
 from numpy.typing import NDArray
 
 from degas_zmq.data import formats
-from degas_zmq.data.offsets import Fault, Given, as_numbers, at_row
+from degas_zmq.data.files.source import Source
 from degas_zmq.data.options import ReadOptions
-from degas_zmq.data.source import Source
 from degas_zmq.data.tables.spelling import MISSING_TEXT
-from degas_zmq.data.vectors import as_targets, as_vector, as_weights, no_weight
+from degas_zmq.data.values.offsets import Fault, Given, as_numbers, at_row
+from degas_zmq.data.values.vectors import as_targets, as_vector, as_weights, no_weight
 from degas_zmq.errors import InputError
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from degas_zmq.data.arrays import first_not_finite, real, spell
 from degas_zmq.data.names import counted
+from degas_zmq.data.values.arrays import first_not_finite, real, spell
 from degas_zmq.errors import InputError
 
 

@@ -13,10 +13,10 @@ from msgspec import Struct
 
 from degas_zmq.data.names import counted, quoted
 from degas_zmq.data.tables import arrow, spelling
-from degas_zmq.data.tables import layout as layouts
 from degas_zmq.data.tables.cells import blank, matching
-from degas_zmq.data.tables.files import Layout
 from degas_zmq.data.tables.table import Cells, Table
+from degas_zmq.data.tables.table_file import Layout
+from degas_zmq.data.tables.text import layout as layouts
 from degas_zmq.errors import InputError
 
 _GLANCE_CELLS = 20_000  # usually enough to tell the decimal mark

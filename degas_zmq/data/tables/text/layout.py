@@ -10,12 +10,12 @@ from itertools import islice, pairwise
 from msgspec import Struct
 
 from degas_zmq.data.dataset import Schema
+from degas_zmq.data.files.source import Empty
 from degas_zmq.data.names import quoted
 from degas_zmq.data.options import ReadOptions
-from degas_zmq.data.source import Empty
-from degas_zmq.data.tables.files import Layout
 from degas_zmq.data.tables.spelling import is_number, is_word
 from degas_zmq.data.tables.table import tidy
+from degas_zmq.data.tables.table_file import Layout
 from degas_zmq.errors import InputError
 
 SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}  # rare first

@@ -8,15 +8,15 @@ from numpy.typing import NDArray
 from degas_zmq.data import names
 from degas_zmq.data.batch import Values
 from degas_zmq.data.dataset import Column, Schema
+from degas_zmq.data.files.side_files import SideFiles
 from degas_zmq.data.options import ReadOptions
-from degas_zmq.data.remarks import Remarks, Strangers
-from degas_zmq.data.samples import Samples
-from degas_zmq.data.side_files import SideFiles
+from degas_zmq.data.prediction.remarks import Remarks, UnknownWords
+from degas_zmq.data.prediction.samples import Samples
 from degas_zmq.data.tables import cells, encode, gaps, roles, synonyms
 from degas_zmq.data.tables.roles import Roles
 from degas_zmq.data.tables.table import Table
 from degas_zmq.data.tables.vector import inferred_target
-from degas_zmq.data.words import HashIndex, Levels, Words
+from degas_zmq.data.values.words import HashIndex, Levels, Words
 from degas_zmq.errors import InputError
 
 
@@ -102,7 +102,7 @@ class Matcher:
         """Numbers with their gaps filled, or each row's place in the levels, with -1 for none."""
         column = self._columns[place] if self._columns else Column("")
         if isinstance(values, Levels):
-            strangers = self._remarks.levels.setdefault(column.name, Strangers())
+            strangers = self._remarks.levels.setdefault(column.name, UnknownWords())
             return self._trained[place].places(values.filled(), decimal, strangers)
         absent = np.isnan(values)
         return np.where(absent, np.float64(column.fill or 0), values) if absent.any() else values
@@ -139,7 +139,7 @@ class _TrainedLevels:
         found = self._exact.find(Words.of(listed := list(words)).hashes())
         return [word for word, place in zip(listed, found, strict=True) if place >= 0]
 
-    def places(self, values: Levels, decimal: str, strangers: Strangers) -> NDArray[np.int32]:
+    def places(self, values: Levels, decimal: str, strangers: UnknownWords) -> NDArray[np.int32]:
         places = self._exact.find(values.names.hashes())
         rows = np.bincount(values.codes, minlength=len(places))
         others = np.flatnonzero((places < 0) & (rows > 0))

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Protocol
 
 from msgspec import Struct
 
-from degas_zmq.data.source import Span
+from degas_zmq.data.files.source import Span
 
 if TYPE_CHECKING:
     from degas_zmq.data.tables.table import Table

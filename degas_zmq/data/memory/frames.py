@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from degas_zmq.data.arrays import first_not_finite, real, spell
 from degas_zmq.data.batch import Values
-from degas_zmq.data.codes import count_codes
 from degas_zmq.data.dataset import Column
 from degas_zmq.data.names import listing, quoted
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.shards.checks import FEW_ROWS, is_mostly_numbers
 from degas_zmq.data.threads import in_parallel, threads_for
-from degas_zmq.data.words import Levels, Vocabulary
+from degas_zmq.data.values.arrays import first_not_finite, real, spell
+from degas_zmq.data.values.codes import count_codes
+from degas_zmq.data.values.words import Levels, Vocabulary
 from degas_zmq.errors import InputError
 
 MOST_LEVELS = ReadOptions().max_levels  # of a column that the user did not name

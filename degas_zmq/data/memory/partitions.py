@@ -9,18 +9,18 @@ import xxhash
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from degas_zmq.data import frames
-from degas_zmq.data.arrays import finite_matrix, first_not_finite, real, spell
 from degas_zmq.data.batch import Batch, Outline, Values
 from degas_zmq.data.dataset import Matrix, matrix_bytes
+from degas_zmq.data.memory import frames
+from degas_zmq.data.shards.buffers import ALIGNMENT, Allocate, Bytes
 from degas_zmq.data.shards.converter import MOST_ROWS, SLAB_BYTES, Converter
-from degas_zmq.data.shards.layout import ALIGNMENT, Allocate, Bytes
-from degas_zmq.data.words import Levels, Words
+from degas_zmq.data.values.arrays import finite_matrix, first_not_finite, real, spell
+from degas_zmq.data.values.words import Levels, Words
 from degas_zmq.errors import InputError
 from degas_zmq.pages import map_for_writing
 
 
-class Census(Struct, frozen=True):
+class TargetSummary(Struct, frozen=True):
     """A partition's targets in a few values, which the caller plans with.
 
     They are its distinct labels. Or they are two numbers that have, under `weights`, the mean and
@@ -33,13 +33,13 @@ class Census(Struct, frozen=True):
     firsts: NDArray[np.int64] | None = None  # the row where each label first is
 
 
-class Digest(Struct, frozen=True):
+class ShardInfo(Struct, frozen=True):
     """All that the caller is told of a converted partition."""
 
     report: bytes
     fingerprint: bytes
     size: int
-    census: Census | None  # None without rows
+    target_summary: TargetSummary | None  # None without rows
     text: frozenset[int]  # the columns that became levels
 
 
@@ -49,7 +49,7 @@ class Converted:
     def __init__(self, buffers: list[Bytes], report: bytes) -> None:
         self.buffers = buffers
         self.report = report
-        self.census: Census | None = None
+        self.target_summary: TargetSummary | None = None
         self.text: frozenset[int] = frozenset()
         self.size = sum(buffer.size for buffer in buffers)
         self.fingerprint = xxhash.xxh3_64_digest(report)
@@ -67,8 +67,8 @@ class Converted:
     def __sizeof__(self) -> int:
         return self.size + sys.getsizeof(self.report)
 
-    def digest(self) -> Digest:
-        return Digest(self.report, self.fingerprint, self.size, self.census, self.text)
+    def info(self) -> ShardInfo:
+        return ShardInfo(self.report, self.fingerprint, self.size, self.target_summary, self.text)
 
     def copy_to(self, allocate: Allocate) -> bytes:
         for buffer in self.buffers:
@@ -93,7 +93,7 @@ class Converted:
         return Converted(buffers, self.report)
 
 
-class Reading(Struct, frozen=True, kw_only=True):
+class PartitionReader(Struct, frozen=True, kw_only=True):
     """How to convert any partition."""
 
     outline: Outline
@@ -110,11 +110,11 @@ class Reading(Struct, frozen=True, kw_only=True):
         features = self._features(X, f"{where} X")
         weights = checked_weights(weights, f"{where} sample_weight")
         read = _labels if self.has_classes else _numbers
-        targets, census = read(y, weights, f"{where} y")
+        targets, target_summary = read(y, weights, f"{where} y")
         offsets = checked_offsets(offset, X.shape[0], f"{where} offset")
         batches = _batches(Batch(features, targets, weights, offsets=offsets))
         converted = Converted.of(lambda allocate: converter.convert(batches, allocate))
-        converted.census = census
+        converted.target_summary = target_summary
         if isinstance(features, list):
             converted.text = frozenset(k for k, v in enumerate(features) if isinstance(v, Levels))
         return converted
@@ -172,7 +172,9 @@ def _finite(values: Any, where: str) -> NDArray[np.float64]:
     return numbers
 
 
-def _numbers(y: Any, weights: NDArray[np.float64] | None, where: str) -> tuple[Values, Census]:
+def _numbers(
+    y: Any, weights: NDArray[np.float64] | None, where: str
+) -> tuple[Values, TargetSummary]:
     values = _finite(y, where)
     columns = values.reshape(len(values), -1)
     total = float(len(values) if weights is None else weights.sum())
@@ -188,10 +190,12 @@ def _numbers(y: Any, weights: NDArray[np.float64] | None, where: str) -> tuple[V
         upper_share = float(below[0] / (below[0] + above[0]))
     pair = np.array([np.maximum(mean - below, lowest if len(mean) == 1 else -np.inf), mean + above])
     pair_weights = total * np.array([1 - upper_share, upper_share])
-    return columns.T, Census(pair.reshape(2, *values.shape[1:]), pair_weights)
+    return columns.T, TargetSummary(pair.reshape(2, *values.shape[1:]), pair_weights)
 
 
-def _labels(y: Any, weights: NDArray[np.float64] | None, where: str) -> tuple[Values, Census]:
+def _labels(
+    y: Any, weights: NDArray[np.float64] | None, where: str
+) -> tuple[Values, TargetSummary]:
     labels = np.asarray(y).reshape(-1)
     if labels.dtype.kind == "f" and (_finite(labels, where) != np.rint(labels)).any():
         raise InputError(f"Unknown label type: continuous. {where} has fractions; give classes")
@@ -203,8 +207,10 @@ def _labels(y: Any, weights: NDArray[np.float64] | None, where: str) -> tuple[Va
         raise InputError(
             f"{where} has missing labels, or labels of several types; mend it"
         ) from None
-    census = Census(distinct, np.bincount(codes, weights).astype(np.float64), rows, firsts)
-    return Levels(Words.of([label_word(label) for label in distinct]), codes), census
+    target_summary = TargetSummary(
+        distinct, np.bincount(codes, weights).astype(np.float64), rows, firsts
+    )
+    return Levels(Words.of([label_word(label) for label in distinct]), codes), target_summary
 
 
 def _batches(batch: Batch) -> Iterator[Batch]:

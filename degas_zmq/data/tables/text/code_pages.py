@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable
 from itertools import islice
 
-from degas_zmq.data import text
-from degas_zmq.data.source import Source
+from degas_zmq.data.files import text
+from degas_zmq.data.files.source import Source
 from degas_zmq.errors import InputError
 
 WESTERN = "cp1252"

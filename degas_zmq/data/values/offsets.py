@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from degas_zmq.data.arrays import real
 from degas_zmq.data.options import ReadOptions
-from degas_zmq.data.vectors import as_targets
+from degas_zmq.data.values.arrays import real
+from degas_zmq.data.values.vectors import as_targets
 from degas_zmq.errors import InputError
 
 Vector = NDArray[np.float64]

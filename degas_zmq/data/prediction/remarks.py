@@ -10,7 +10,7 @@ _MOST_KEPT = 100_000  # distinct words of one column; past it a note's count is 
 _SHOWN_PAIRS = 3
 
 
-class Strangers:
+class UnknownWords:
     """Levels or labels that training did not have as they are written here."""
 
     def __init__(self) -> None:
@@ -37,7 +37,7 @@ class Strangers:
 class Remarks:
     def __init__(self) -> None:
         self.tally = Tally()
-        self.levels: dict[str, Strangers] = {}  # by column
+        self.levels: dict[str, UnknownWords] = {}  # by column
         self.lacking_targets = 0  # rows
         self._notes: dict[str, None] = {}
         self._widths: tuple[int, int] | None = None  # of sparse data, and of the model

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise
 
 from degas_zmq.data import limits
-from degas_zmq.data.source import CHUNK_BYTES, WHOLE, Source, Span
+from degas_zmq.data.files.source import CHUNK_BYTES, WHOLE, Source, Span
 from degas_zmq.errors import InputError
 
 _FEWEST_BYTES = 1 << 22  # of a span: less is not worth opening the file for

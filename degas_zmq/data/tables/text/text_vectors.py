@@ -6,12 +6,13 @@ from itertools import islice
 from msgspec import structs
 
 from degas_zmq.data.dataset import Schema
+from degas_zmq.data.files.source import Source
 from degas_zmq.data.options import ReadOptions
-from degas_zmq.data.source import Source
-from degas_zmq.data.tables import fields, spelling
-from degas_zmq.data.tables import layout as layouts
+from degas_zmq.data.tables import spelling
 from degas_zmq.data.tables.cells import blank
 from degas_zmq.data.tables.table import Cells
+from degas_zmq.data.tables.text import fields
+from degas_zmq.data.tables.text import layout as layouts
 
 
 def is_the_only_feature(content: bytes, schema: Schema) -> bool:

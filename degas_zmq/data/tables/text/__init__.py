@@ -1,0 +1,1 @@
+"""Tables in text: from bytes in any code page to columns of strings. `delimited.py` leads."""
