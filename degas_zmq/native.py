@@ -1,4 +1,7 @@
-"""Calls into the compiled loops: plain C libraries, run without the interpreter lock."""
+"""Calls into the compiled loops: plain C libraries, run without the interpreter lock.
+
+C sees bare addresses, so every call checks each array's type and layout first.
+"""
 
 import ctypes
 from collections.abc import Callable
@@ -59,7 +62,8 @@ def function(package: str, name: str, signature: str) -> Callable[..., Any]:
         arguments = list(values)
         for at, types in arrays:
             array = values[at]
-            plain = array.flags.c_contiguous and array.flags.aligned
+            flags = array.flags
+            plain = flags.c_contiguous and flags.aligned
             if types is not None and not (plain and array.dtype in types):
                 raise TypeError(
                     f"argument {at + 1} of {name} is an array of {array.dtype} with strides "

@@ -2,7 +2,7 @@
 
 With small pages, getting, mapping and freeing the data costs each process more than reading it.
 Python's `mmap` cannot choose an address, and keeps a descriptor open for each mapping, so these go
-through the C library.
+through the C library. A mapping lasts for exactly as long as any view of it.
 """
 
 import ctypes
@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 Bytes = NDArray[np.uint8]
 
-HUGE = 2 << 20
+HUGE = 2 << 20  # the bytes of a huge page
 READ_WRITE = mmap.PROT_READ | mmap.PROT_WRITE
 _MAP_FIXED = 0x10
 _MADV_HUGEPAGE = 14
@@ -103,6 +103,7 @@ def page_out(mapped: Bytes) -> None:
 
 
 def round_up(size: int, step: int) -> int:
+    """To a multiple of `step`."""
     return -(-size // step) * step
 
 

@@ -1,4 +1,13 @@
-"""The paper's operators, and the parts to build problems from. Give one to `degas_zmq.solve`."""
+"""The paper's operators, and the parts to build problems from. Give one to `degas_zmq.solve`.
+
+    bcd, admm, extended   the operators of the paper's section 3
+    prox, sets            functions known by their proximal maps, and sets by their projections
+    smooth, terms         functions known by their gradients
+    newton, spectrum      the numerics behind those: proximal maps and Lipschitz constants
+
+Vectors are float64 of shape (n,). Input is checked when a part is built, and no part changes its
+arguments or keeps anything of an iterate, so any worker gives the same answer.
+"""
 
 from degas_zmq.operators.admm import ConsensusADMM
 from degas_zmq.operators.bcd import BCD

@@ -12,6 +12,8 @@ from degas_zmq.operators.prox import Prox, ProxLike, as_prox
 from degas_zmq.operators.sets import Consensus
 from degas_zmq.operators.smooth import Smooth
 
+RELAXATION_LIMIT = 2.0  # the Douglas–Rachford operator is averaged for λ below this
+
 
 class ConsensusADMM(Operator):
     """Minimise Σ F_i(z) + r(z). Block i of x is the copy of z that belongs to F_i:
@@ -39,8 +41,8 @@ class ConsensusADMM(Operator):
         super().__init__(np.tile(z0, len(terms)), len(terms))
         self.step = default_step(self.terms) if step is None else checks.positive("step", step)
         self.relaxation = checks.positive("relaxation", relaxation)
-        checks.warn_unless_below("relaxation", self.relaxation, 2.0)
-        self.max_relaxation = 2.0 / self.relaxation
+        checks.warn_unless_below("relaxation", self.relaxation, RELAXATION_LIMIT)
+        self.max_relaxation = RELAXATION_LIMIT / self.relaxation
 
     def summarize(self, x: Vector) -> Vector:
         return Consensus(len(self.blocks)).mean(x)
@@ -53,9 +55,11 @@ class ConsensusADMM(Operator):
 
     def apply(self, i: int, mean: Vector, x_i: Vector) -> Vector:
         z = self.agree(mean)
-        return x_i + self.relaxation * (self.terms[i].prox_near(2 * z - x_i, self.step, z) - z)
+        proximal = self.terms[i].prox_near(2 * z - x_i, self.step, z)
+        return x_i + self.relaxation * (proximal - z)
 
     def agree(self, mean: Vector) -> Vector:
+        """z = prox_{γ r/m}(mean x). Both have the length of one copy."""
         return self.r.prox(mean, self.step / len(self.blocks))
 
     def solution(self, x: Vector) -> Vector:

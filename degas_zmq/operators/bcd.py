@@ -37,6 +37,7 @@ class BCD(Operator):
         return self.descend(i, x[block], self.f.partial(x, block))
 
     def descend(self, i: int, x_i: Vector, gradient_i: Vector) -> Vector:
+        """prox_{γ r_i}(x_i − γ·∇_i f), for vectors of the block's length."""
         return self.r[i].prox(x_i - self.step * gradient_i, self.step)
 
 
@@ -50,5 +51,5 @@ def choose_blocks(blocks: Blocks | None, f: Smooth, r: object) -> Blocks:
 
 
 def forward_backward_limit(step: float, lipschitz: float) -> float:
-    """The relaxation below which a gradient step between proximal maps stays averaged."""
+    """2 − γL/2: the relaxation below which a gradient step between proximal maps is averaged."""
     return max(2.0 - step * lipschitz / 2.0, 0.0)

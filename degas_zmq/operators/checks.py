@@ -81,6 +81,7 @@ def common_size(what: str, sizes: Iterable[int | None]) -> int | None:
 
 
 def length(array: Vector) -> int | None:
+    """None for a number, which suits any length."""
     return array.size if array.ndim else None
 
 
@@ -116,7 +117,9 @@ def _caller_level() -> int:
     """The `stacklevel` that points at the first line outside this package."""
     import inspect
 
-    frame, level = inspect.currentframe(), 0
+    frame = inspect.currentframe()
+    level = 0
     while frame and Path(frame.f_code.co_filename).parent == Path(__file__).parent:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     return level

@@ -6,12 +6,14 @@ from numpy.typing import ArrayLike
 
 from degas_zmq.engine.operator import Blocks, Operator, Vector, even_slices
 from degas_zmq.operators import checks
+from degas_zmq.operators.admm import RELAXATION_LIMIT
 from degas_zmq.operators.bcd import choose_blocks, forward_backward_limit
 from degas_zmq.operators.prox import ProxLike, per_block
 from degas_zmq.operators.sets import Consensus, SetLike, as_set
 from degas_zmq.operators.smooth import BlockSum, Smooth, as_smooth
 
-PAPER_RELAXATION = 4 / 3
+PAPER_RELAXATION = 4 / 3  # the paper's choice, with γ = 1/L
+RELAXATION_MARGIN = 0.9  # the default is at most this share of the proven limit, which is open
 
 
 class ExtendedADMM(Operator):
@@ -35,7 +37,8 @@ class ExtendedADMM(Operator):
         relaxation: float | None = None,
         x0: ArrayLike | None = None,
     ) -> None:
-        self.f, self.constraint = as_smooth(f), as_set(constraint)
+        self.f = as_smooth(f)
+        self.constraint = as_set(constraint)
         start = checks.start(x0, [self.f.size, self.constraint.size])
         super().__init__(start, choose_blocks(blocks, self.f, r))
         self.r = per_block(r, self.blocks)
@@ -43,7 +46,7 @@ class ExtendedADMM(Operator):
         self.step = checks.gradient_step(step, self.f.lipschitz)
         limit = self.relaxation_limit()
         if relaxation is None:
-            self.relaxation = min(PAPER_RELAXATION, 0.9 * max(limit, 1.0))
+            self.relaxation = min(PAPER_RELAXATION, RELAXATION_MARGIN * max(limit, 1.0))
         else:
             self.relaxation = checks.positive("relaxation", relaxation)
             checks.warn_unless_below("relaxation", self.relaxation, limit)
@@ -53,9 +56,11 @@ class ExtendedADMM(Operator):
         return forward_backward_limit(self.step, self.f.lipschitz)
 
     def gradient_point(self, z: Vector, reflected: Vector) -> Vector:
+        """Where ∇f is taken, given z and the reflected point 2z − x."""
         return z
 
     def backward(self, i: int, reflected: Vector, gradient: Vector) -> Vector:
+        """prox_{γ r_i}(reflected − γ·gradient), for vectors of the block's length."""
         return self.r[i].prox(reflected - self.step * gradient, self.step)
 
     def apply(self, i: int, *inputs: Vector) -> Vector:
@@ -63,7 +68,8 @@ class ExtendedADMM(Operator):
             z_i, x_i = inputs
             gradient = self._copies[i].gradient(self.gradient_point(z_i, 2 * z_i - x_i))
         else:
-            (x,), block = inputs, self.blocks[i]
+            (x,) = inputs
+            block = self.blocks[i]
             z = self.constraint.project(x)
             z_i, x_i = z[block], x[block]
             gradient = self.f.partial(self.gradient_point(z, 2 * z - x), block)
@@ -104,7 +110,7 @@ class PrintedExtendedADMM(ExtendedADMM):
     """
 
     def relaxation_limit(self) -> float:
-        return 2.0
+        return RELAXATION_LIMIT
 
     def gradient_point(self, z: Vector, reflected: Vector) -> Vector:
         return reflected

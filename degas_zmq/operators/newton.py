@@ -1,4 +1,7 @@
-"""The proximal map of a twice differentiable function, by Newton and conjugate gradients."""
+"""The proximal map of a twice differentiable function, by Newton and conjugate gradients.
+
+It needs only products with the Hessian. Every step shortens the gradient of the proximal problem.
+"""
 
 from collections.abc import Callable
 
@@ -8,8 +11,13 @@ from degas_zmq.engine.operator import Vector
 
 Product = Callable[[Vector], Vector]
 Model = Callable[[Vector], tuple[Vector, Product]]  # u ↦ ∇f(u), and multiplication by ∇²f(u)
-EXACT = 1e-13
-MAX_STEPS = 100
+EXACT = 1e-13  # the best relative accuracy that is worth asking of doubles
+ROUNDING = EXACT / 100  # an error of this share of ‖u‖ is a few units in the last place
+MAX_STEPS = 100  # a guard; Newton's method needs far fewer
+STEP_LENGTHS = 0.5 ** np.arange(30)  # tried in turn; a shorter one would gain only rounding
+LEAST_GAIN = 0.1  # a step must bring this share of the gain that the linear model promises
+TIGHTEST_SOLVE = 1e-8  # two steps at this accuracy reach rounding, so a tighter one is wasted
+SWEEPS = 10  # conjugate gradients need n products in exact arithmetic, and may take this many times
 
 
 def newton_prox(
@@ -25,34 +33,41 @@ def newton_prox(
         gradient, hessian = model(u)
         return step * gradient + (u - v), lambda p: step * hessian(p) + p
 
-    u, (slope, hessian) = guess, local(guess)
+    u = guess
+    slope, hessian = local(u)
     for _ in range(MAX_STEPS):
         error = np.linalg.norm(slope)
-        if error <= max(accuracy * np.linalg.norm(u - guess), EXACT / 100 * np.linalg.norm(u)):
+        if error <= max(accuracy * np.linalg.norm(u - guess), ROUNDING * np.linalg.norm(u)):
             break
-        direction = _conjugate_gradients(hessian, -slope, u - guess, max(accuracy / 2, 1e-8))
-        for length in 0.5 ** np.arange(30):
+        inner_accuracy = max(accuracy / 2, TIGHTEST_SOLVE)
+        direction = _conjugate_gradients(hessian, -slope, u - guess, inner_accuracy)
+        for length in STEP_LENGTHS:
             trial = u + length * direction
             trial_slope, trial_hessian = local(trial)
-            if np.linalg.norm(trial_slope) <= (1 - length / 10) * error:
+            if np.linalg.norm(trial_slope) <= (1 - LEAST_GAIN * length) * error:
                 break
         else:
             break  # rounding leaves nothing to gain
-        u, slope, hessian = trial, trial_slope, trial_hessian
+        u = trial
+        slope, hessian = trial_slope, trial_hessian
     return u
 
 
 def _conjugate_gradients(multiply: Product, b: Vector, moved: Vector, accuracy: float) -> Vector:
     """Solve Hx = b until the residual is small beside both b and the whole move, `moved` + x."""
-    x, residual, direction = np.zeros_like(b), b, b
-    square = initial = float(b @ b)
-    for _ in range(10 * b.size):
+    x = np.zeros_like(b)
+    residual = direction = b
+    square = float(b @ b)  # of the residual
+    halved = square / 4
+    for _ in range(SWEEPS * b.size):
         product = multiply(direction)
         length = square / (direction @ product)
         x = x + length * direction
         residual = residual - length * product
-        square, previous = float(residual @ residual), square
-        if not square > min(initial / 4, accuracy**2 * float(np.sum((moved + x) ** 2))):
+        previous = square
+        square = float(residual @ residual)
+        accurate = accuracy**2 * float(np.sum((moved + x) ** 2))
+        if not square > min(halved, accurate):  # also if it is NaN
             break
         direction = residual + (square / previous) * direction
     return x

@@ -52,10 +52,12 @@ class ElasticNet(Prox):
     """Σ l1_j·|x_j| + Σ l2_j·x_j²/2. Each weight is one number, or one per coordinate."""
 
     def __init__(self, l1: ArrayLike, l2: ArrayLike) -> None:
-        self.l1, self.l2 = checks.weights("l1", l1), checks.weights("l2", l2)
+        self.l1 = checks.weights("l1", l1)
+        self.l2 = checks.weights("l2", l2)
         self.size = checks.common_size("l1 and l2", map(checks.length, (self.l1, self.l2)))
 
     def prox(self, v: Vector, step: float) -> Vector:
+        """sign(v)·max(|v| − step·l1, 0)/(1 + step·l2)."""
         threshold = step * self.l1
         return (v - np.clip(v, -threshold, threshold)) / (1.0 + step * self.l2)
 
@@ -90,10 +92,12 @@ class GroupL2(Prox):
             self.size = self.groups.size
 
     def prox(self, v: Vector, step: float) -> Vector:
+        """v_g·max(1 − step·weight/‖v_g‖, 0), for each group g."""
         groups = np.zeros(v.size, dtype=np.intp) if self.groups is None else self.groups
         norms = np.sqrt(np.bincount(groups, weights=v * v))
         kept = np.maximum(norms - step * self.weight, 0.0)
-        return v * np.divide(kept, norms, out=np.zeros_like(norms), where=norms > 0)[groups]
+        factors = np.divide(kept, norms, out=np.zeros_like(norms), where=norms > 0)
+        return v * factors[groups]
 
     def restrict(self, block: slice) -> Prox:
         if self.groups is None:

@@ -13,6 +13,7 @@ from degas_zmq.operators import checks
 from degas_zmq.operators.prox import Prox, part, same_shape
 
 FEASIBLE = 1e-9  # the relative violation that rounding may explain
+PIVOTS_PER_ROW = 30  # allowed to non-negative least squares: ten times SciPy's default
 
 
 class ConvexSet(Prox):
@@ -87,9 +88,11 @@ class Simplex(ConvexSet):
         self.total = checks.positive("total", total)
 
     def project(self, x: Vector) -> Vector:
+        """max(x − θ, 0), where θ is the largest (sum of the k largest x_j − total)/k."""
         # The projection ignores a common shift; without one, large entries would swallow `total`.
         shifted = x - x.max()
-        levels = (np.cumsum(np.sort(shifted)[::-1]) - self.total) / np.arange(1, x.size + 1)
+        descending = np.sort(shifted)[::-1]
+        levels = (np.cumsum(descending) - self.total) / np.arange(1, x.size + 1)
         return np.asarray(np.maximum(shifted - levels.max(), 0.0))
 
 
@@ -117,7 +120,7 @@ class Affine(ConvexSet):
         rows, levels = _unit_rows(A, b)
         left, singular, right = np.linalg.svd(rows, full_matrices=False)
         kept = singular > singular[0] * max(rows.shape) * np.finfo(float).eps
-        self.basis = right[kept]
+        self.basis = right[kept]  # (rank, n), orthonormal rows: the set is basis·z = offset
         self.offset = (left[:, kept].T @ levels) / singular[kept]
         self.size = rows.shape[1]
         nearest = self.basis.T @ self.offset
@@ -148,8 +151,10 @@ class Polyhedron(ConvexSet):
         system = np.vstack([-self.rows.T, excess / excess.max()])
         target = np.zeros(x.size + 1)
         target[-1] = 1.0
-        binding = nnls(system, target, maxiter=30 * excess.size)[0] > 0
-        return np.asarray(x - np.linalg.lstsq(self.rows[binding], excess[binding])[0])
+        multipliers, _ = nnls(system, target, maxiter=PIVOTS_PER_ROW * excess.size)
+        binding = multipliers > 0
+        move, *_ = np.linalg.lstsq(self.rows[binding], excess[binding])
+        return np.asarray(x - move)
 
 
 def _unit_rows(A: checks.Matrix, b: ArrayLike) -> tuple[Vector, Vector]:

@@ -14,7 +14,9 @@ from degas_zmq.errors import InputError
 from degas_zmq.operators import checks
 from degas_zmq.operators.prox import Prox, same_shape
 
-EPS = float(np.finfo(float).eps)
+ROUNDING = 4 * float(np.finfo(float).eps)  # of a gradient, relative to its terms
+# Nesterov's squared error falls by e in √condition steps. After this many it is below rounding.
+E_FOLDINGS = 80
 
 
 class Smooth(Prox):
@@ -46,10 +48,11 @@ class Smooth(Prox):
         condition = 1.0 + step * self.lipschitz
         momentum = (math.sqrt(condition) - 1) / (math.sqrt(condition) + 1)
         u = ahead = guess
-        for _ in range(math.ceil(80 * math.sqrt(condition))):  # its rate is then past rounding
+        for _ in range(math.ceil(E_FOLDINGS * math.sqrt(condition))):
             slope = step * self.gradient(ahead) + (ahead - v)
-            u, previous = ahead - slope / condition, u
-            if np.linalg.norm(slope) <= 4 * EPS * (condition * np.linalg.norm(u)):
+            previous = u
+            u = ahead - slope / condition
+            if np.linalg.norm(slope) <= ROUNDING * (condition * np.linalg.norm(u)):
                 break
             ahead = u + momentum * (u - previous)
         return u

@@ -15,8 +15,12 @@ from degas_zmq.engine.operator import Vector
 
 FAILURE = 1e-10  # the chance, over the start, that the bound is too low
 SLACK = 0.01  # stop once the bound is within this share of the eigenvalue
-ROUNDING = 1e-12
+ROUNDING = 1e-12  # added to every bound, as a share, for the error of a computed eigenvalue
 EXACT_SIZE = 500  # up to this order a full eigendecomposition is as quick
+# The margin of a bound is found by halving an interval of its logarithm.
+LOG_RANGE = 100.0  # a margin e⁻¹⁰⁰ times a sufficient one is as good as none
+HALVINGS = 30  # which leave it accurate to 1e-7
+LARGEST_LOG = 700.0  # exp overflows just above this
 
 
 class Lanczos:
@@ -28,14 +32,14 @@ class Lanczos:
         self.bound = math.inf
         self.done = False
         self._basis: list[Vector] = []
-        self._diagonal: list[float] = []
-        self._beside: list[float] = []
+        self._diagonal: list[float] = []  # of M in that basis, where it is tridiagonal
+        self._beside: list[float] = []  # the entries beside that diagonal
 
     def advance(self, product: Vector) -> None:
         self._basis.append(self.vector)
         self._diagonal.append(float(self.vector @ product))
         rest = np.array(product)
-        for known in [*self._basis[-2:], *self._basis]:
+        for known in [*self._basis[-2:], *self._basis]:  # a second pass undoes the rounding
             rest -= (known @ rest) * known
         ritz = np.linalg.eigvalsh(np.diag(self._diagonal) + np.diag(self._beside, -1))
         self._beside.append(_norm(rest))
@@ -50,13 +54,16 @@ class Lanczos:
         """How far above its largest root p_k(t) = Π(t − ritz)/Π beside reaches 1/g, by halving."""
         level = np.log(self._beside).sum() + math.log(math.sqrt(self.vector.size) / FAILURE)
         high = level / ritz.size  # the logarithm of a margin that is enough
-        low = high - 100.0
-        for _ in range(30):
+        low = high - LOG_RANGE
+        for _ in range(HALVINGS):
             middle = (low + high) / 2
             with np.errstate(divide="ignore"):
                 enough = np.logaddexp(np.log(ritz[-1] - ritz), middle).sum() >= level
-            low, high = (low, middle) if enough else (middle, high)
-        return math.exp(min(high, 700.0))
+            if enough:
+                high = middle
+            else:
+                low = middle
+        return math.exp(min(high, LARGEST_LOG))
 
 
 def _norm(vector: Vector) -> float:

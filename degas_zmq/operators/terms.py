@@ -1,4 +1,7 @@
-"""Smooth terms that are given by a matrix, dense or SciPy-sparse."""
+"""Smooth terms that are given by a matrix, dense or SciPy-sparse.
+
+A has shape (rows, n), with rows a_j. The targets b and the predictions u = Ax have shape (rows,).
+"""
 
 from abc import abstractmethod
 from functools import cached_property
@@ -14,6 +17,7 @@ from degas_zmq.operators.smooth import Smooth
 from degas_zmq.operators.spectrum import EXACT_SIZE, ROUNDING, eigenvalue_bound
 
 FACTOR_ENTRIES = 4_000_000  # a matrix up to this size is factorised for its proximal map
+NEGATIVE = 1e-10  # an eigenvalue further below zero, relative to the largest, is not rounding
 
 
 class SampleLoss(Smooth):
@@ -58,6 +62,7 @@ class SampleLoss(Smooth):
         return newton_prox(self._model, v, step, guess)
 
     def _model(self, x: Vector) -> tuple[Vector, Product]:
+        """∇f(x) = scale·Aᵀ·loss′(Ax) + l2·x, and multiplication by ∇²f(x)."""
         u = self.A @ x
         second = self.scale * self.second(u)
         gradient = self.scale * (self.A.T @ self.first(u)) + self.l2 * x
@@ -76,16 +81,19 @@ class LeastSquares(SampleLoss):
         return np.ones_like(u)
 
     def prox_near(self, v: Vector, step: float, guess: Vector) -> Vector:
+        """Solve ((1 + step·l2)·I + step·scale·AᵀA)·u = v + step·scale·Aᵀb, by the SVD of A."""
         if self.A.shape[0] * self.A.shape[1] > FACTOR_ENTRIES:
             return super().prox_near(v, step, guess)
         singular, basis, target = self._factors
         ridge = 1.0 + step * self.l2
-        weight, along = step * self.scale * singular, basis @ v / ridge
+        weight = step * self.scale * singular
+        along = basis @ v / ridge
         change = weight * (target - singular * along) / (ridge + weight * singular)
         return np.asarray(v / ridge + basis.T @ change)
 
     @cached_property
     def _factors(self) -> tuple[Vector, Vector, Vector]:
+        """s, Vᵀ and Uᵀb for A = U·diag(s)·Vᵀ, of shapes (k,), (k, n) and (k,)."""
         left, singular, right = np.linalg.svd(checks.dense(self.A), full_matrices=False)
         return singular, right, left.T @ self.b
 
@@ -124,7 +132,7 @@ class Quadratic(Smooth):
         # Beyond the size at which the spectrum is cheap, only the diagonal is checked.
         self._spectrum = np.linalg.eigvalsh(checks.dense(self.Q)) if size <= EXACT_SIZE else None
         values = self.Q.diagonal() if self._spectrum is None else self._spectrum
-        if values.min() < -1e-10 * np.abs(values).max():
+        if values.min() < -NEGATIVE * np.abs(values).max():
             raise InputError("Q has a negative eigenvalue; give a positive semidefinite matrix")
 
     def gradient(self, x: Vector) -> Vector:

@@ -13,7 +13,8 @@ from degas_zmq.errors import InputError
 
 Integers = NDArray[np.int64]
 FORMAT = 1  # of a run's delays.csv
-MAX_DELAY = 10_000_000
+COLUMNS = ("delay", "count", "format")
+MAX_DELAY = 10_000_000  # a distribution has a number for each delay, so this bounds its memory
 
 # The weight of each delay i = 0, …, τ̄. The first three are the paper's.
 SHAPES: dict[str, Callable[[Vector], Vector]] = {
@@ -60,6 +61,7 @@ class Growing(Struct, frozen=True):
             raise InputError("growing delays need 0 < ETA < 1, 0 < BETA ≤ 1 and GAMMA ≥ 1")
 
     def schedule(self, updates: int) -> Integers:
+        """τ(0), …, τ(updates − 1). No delay reaches back before the start."""
         k = np.arange(updates)
         return np.minimum(self.eta * k**self.beta + self.gamma, k).astype(np.int64)
 
@@ -74,6 +76,7 @@ Delays = Distribution | Growing
 
 
 def named(shape: str, max_delay: int) -> Distribution:
+    """The distribution of one of SHAPES on the delays 0, …, `max_delay`."""
     if not 0 <= max_delay <= MAX_DELAY:
         raise InputError(f"the delay bound is {max_delay}; give one from 0 to {MAX_DELAY}")
     weights = SHAPES[shape](np.arange(max_delay + 1.0))
@@ -85,8 +88,8 @@ def measured(run: Path) -> Distribution:
     path = run / "delays.csv" if run.is_dir() else run
     try:
         with path.open(newline="", encoding="utf-8") as file:
-            rows = [[int(r[c]) for c in ("delay", "count", "format")] for r in csv.DictReader(file)]
-        delays, counts, formats = np.array(rows, dtype=np.int64).reshape(-1, 3).T
+            rows = [[int(row[name]) for name in COLUMNS] for row in csv.DictReader(file)]
+        delays, counts, formats = np.array(rows, dtype=np.int64).reshape(-1, len(COLUMNS)).T
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; give the folder of a finished run") from None
     except (KeyError, TypeError, ValueError, OverflowError, csv.Error):

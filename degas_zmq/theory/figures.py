@@ -15,14 +15,12 @@ from degas_zmq.theory.delays import Delays, Distribution, Growing, named
 from degas_zmq.theory.rates import Contraction
 from degas_zmq.theory.simulation import mean_squared_distance
 
+# The setting of the paper's Figures 1 and 4.
 PAPER = Contraction(modulus=0.8, blocks=20)
 MAX_DELAY = 20
 UPDATES = 100
-COLOURS = {
-    "small": "#0072B2",
-    "uniform": "#009E73",
-    "large": "#D55E00",
-}  # safe for colour blindness
+COLOURS = {"small": "#0072B2", "uniform": "#009E73", "large": "#D55E00"}  # colour-blind safe
+LARGEST_SHOWN = 1e200  # of a diverging run; the ticks of a logarithmic axis overflow beyond it
 DISTANCE = "mean squared distance, relative"
 
 
@@ -38,6 +36,8 @@ class Adaptivity(Struct, frozen=True):
 
 
 def adaptivity(runs: int, seed: int) -> list[Adaptivity]:
+    """The curves of Figure 1, each the mean of so many `runs`."""
+
     def mean(algorithm: str, delays: Distribution) -> Vector:
         rule = make_rule(algorithm, PAPER.blocks, max_delay=MAX_DELAY)
         return mean_squared_distance(
@@ -81,8 +81,10 @@ def adaptivity_figure(results: list[Adaptivity]) -> Figure:
 def tightness_figure(updates: int = 500) -> Figure:
     """Figure 4: the sequence with τ(k) = min(k, τ̄) between the two lemmas' bounds."""
     figure = Figure(figsize=(6, 3.8), layout="constrained")
-    axes, k = figure.subplots(), np.arange(updates + 1)
-    earlier, ours = PAPER.earlier_rate(MAX_DELAY), PAPER.bounded_rate(MAX_DELAY)
+    axes = figure.subplots()
+    k = np.arange(updates + 1)
+    earlier = PAPER.earlier_rate(MAX_DELAY)
+    ours = PAPER.bounded_rate(MAX_DELAY)
     axes.semilogy(earlier**k, "k:", label=r"$\rho_2^k$, Feyzmahdavian and Johansson")
     axes.semilogy(ours**k, "--", color=COLOURS["large"], label=r"$\rho_1^k$, the paper's lemma")
     sequence = PAPER.expectation(named("constant", MAX_DELAY), updates)
@@ -96,8 +98,11 @@ def simulation_figure(
 ) -> Figure:
     """One simulation beside DEGAS's bounds; `operator` is None if no bound applies."""
     figure = Figure(figsize=(6.5, 4.2), layout="constrained")
-    axes, k = figure.subplots(), np.arange(means.size)
-    axes.semilogy(np.where(means < 1e200, means, np.nan), color=COLOURS["small"], label=label)
+    axes = figure.subplots()
+    k = np.arange(means.size)
+    axes.semilogy(
+        np.where(means < LARGEST_SHOWN, means, np.nan), color=COLOURS["small"], label=label
+    )
     if operator:
         if isinstance(delays, Growing):
             axes.plot(

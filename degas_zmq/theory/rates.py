@@ -27,7 +27,7 @@ class Contraction(Struct, frozen=True):
 
     @property
     def centralized_rate(self) -> float:
-        """ρ_c: coordinate updates with no delay."""
+        """ρ_c = 1 − (1 − c²)/m: coordinate updates with no delay."""
         return math.exp(-self._decay)
 
     @property
@@ -37,28 +37,31 @@ class Contraction(Struct, frozen=True):
         return -2 * math.log(c) if m == 1 else -math.log1p(-(1 - c) * (1 + c) / m)
 
     def bounded_rate(self, max_delay: int) -> float:
-        """ρ_a of Theorem 1."""
+        """ρ_a = ρ_c^(1/(1 + τ̄/m)), of Theorem 1."""
         return math.exp(-self._decay / (1 + max_delay / self.blocks))
 
     def earlier_rate(self, max_delay: int) -> float:
-        """What the lemma of Feyzmahdavian and Johansson gives in place of ρ_a: Figure 4's ρ₂."""
+        """ρ_c^(1/(1 + τ̄)), by the lemma of Feyzmahdavian and Johansson: Figure 4's ρ₂."""
         return math.exp(-self._decay / (1 + max_delay))
 
     def arock_rate(self, max_delay: int) -> float:
-        """The best known rate of ARock (Remark 2)."""
+        """1 − (1 − c²)/(m·(1 + 6·(τ̄/m + √(τ̄/m)))): the best known rate of ARock (Remark 2)."""
         ratio = max_delay / self.blocks
         return 1 - (1 - self.modulus**2) / (self.blocks * (1 + 6 * (ratio + math.sqrt(ratio))))
 
     def distribution_rate(self, delays: Distribution) -> float:
         """ρ_P of Theorem 2: where the chord of φ from ρ_c to ρ_a crosses zero."""
-        rho_c, rho_a = self.centralized_rate, self.bounded_rate(delays.max_delay)
-        below, above = self._phi(rho_c, delays), self._phi(rho_a, delays)
+        rho_c = self.centralized_rate
+        rho_a = self.bounded_rate(delays.max_delay)
+        below = self._phi(rho_c, delays)
+        above = self._phi(rho_a, delays)
         if below == 0:  # no delays
             return rho_c
         alpha = 1 / (1 - max(above, 0.0) / below) if math.isfinite(below) else 1.0
         return alpha * rho_a + (1 - alpha) * rho_c
 
     def _phi(self, rho: float, delays: Distribution) -> float:
+        """φ(ρ) = ρ − ρ_c − (c²/m)·Σ_i P_i·(ρ^−i − 1). Any ρ with φ(ρ) ≥ 0 is a rate."""
         (seen,) = delays.probabilities.nonzero()
         with np.errstate(over="ignore", divide="ignore"):
             growth = float(delays.probabilities[seen] @ (rho ** -seen.astype(float) - 1))

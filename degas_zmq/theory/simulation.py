@@ -29,6 +29,7 @@ def mean_squared_distance(
     """
     rng = np.random.default_rng(seed)
     width = min(workers, blocks)
+    # How many past iterates a run must keep.
     depth = width if isinstance(rule, Synchronous) else min(delays.largest(updates), updates) + 1
     batch = max(1, BATCH_ENTRIES // (depth * blocks + updates))
     total = np.zeros(updates + 1)
@@ -37,10 +38,8 @@ def mean_squared_distance(
         if isinstance(rule, Synchronous):
             chosen, lags = _rounds(rng, blocks, width, updates, count)
         else:
-            chosen, lags = (
-                rng.integers(blocks, size=(updates, count)),
-                delays.draw(rng, updates, count),
-            )
+            chosen = rng.integers(blocks, size=(updates, count))
+            lags = delays.draw(rng, updates, count)
         total += _squared_norms(factor, rule, chosen, lags, np.ones((depth, count, blocks)))
     return total / (runs * blocks)
 
@@ -59,7 +58,8 @@ def _squared_norms(
     factor: float, rule: Rule, chosen: Integers, lags: Integers, history: Vector
 ) -> Vector:
     """Σ over runs of ‖x(k)‖². `history` is a ring of past iterates, (depth, runs, blocks)."""
-    depth, run = len(history), np.arange(history.shape[1])
+    depth = len(history)
+    run = np.arange(history.shape[1])
     x = history[0].copy()
     norms = [np.vdot(x, x)]
     with np.errstate(over="ignore", invalid="ignore"):  # a rule may diverge; that is a result
@@ -84,9 +84,12 @@ def replay(
     history = deque([(x, summary)], maxlen=int(max(delays, default=0)) + 1)
     for k, delay in enumerate(delays):
         i = int(rng.integers(len(operator.blocks)))
-        block, (stale, stale_summary) = operator.blocks[i], history[-1 - min(int(delay), k)]
+        block = operator.blocks[i]
+        stale, stale_summary = history[-1 - min(int(delay), k)]
         computed = np.asarray(operator.apply(i, *operator.read(stale, stale_summary, i)))
-        previous, x, summary = x, x.copy(), summary.copy()
+        previous = x
+        x = x.copy()
+        summary = summary.copy()
         x[block] = rule.update(previous[block], stale[block], computed)
         if summary.size:
             operator.update_summary(summary, i, x[block] - previous[block])
