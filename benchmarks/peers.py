@@ -35,7 +35,8 @@ from benchmarks.tolerances import TOLERANCES, loosest
 
 PROGRAM = "LIBLINEAR's program"
 OURS, INLINE, COMMAND = "degas-zmq", "degas-zmq, no workers", "degas-zmq solve"
-SHORTEST_LIMIT = 1.0  # seconds; a first fit may have imports to make
+SHORTEST_LIMIT = 2.0  # seconds; a first fit may have imports to make
+BRIEF = 1.0  # seconds; a shorter fit is repeated in the survey, to be timed warm
 HEADINGS = "problem", "our fit", "no workers", "fastest peer", "its fit", "share"
 HEADINGS += "our process", "fastest peer", "its process", "share"
 
@@ -96,7 +97,7 @@ class Row:
                 runner.start()
             limit = self._limit(runner.startup)
             tol = loosest(excess_at, start)
-            if tol and runs[tol].fit and runs[tol].fit < SHORTEST_LIMIT:
+            if tol and runs[tol].fit and runs[tol].fit < BRIEF:
                 warm = [runner.run(tol, self.given.timeout).fit for _ in range(3)]
                 runs[tol] = replace(runs[tol], fit=statistics.median(warm))
         except Ended as error:

@@ -31,8 +31,8 @@ class Timing:
 def timed(command, timeout=600.0, *, memory=False, env=None):
     """Sampling memory slows a process, so a run serves for the one figure or the other."""
     start, peak, ended = time.perf_counter(), 0, threading.Event()
-    streams = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
-    process = subprocess.Popen([*map(str, command)], start_new_session=True, env=env, **streams)
+    streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
+    process = subprocess.Popen([*map(str, command)], process_group=0, env=env, **streams)
 
     def watch():
         nonlocal peak
@@ -54,7 +54,7 @@ def timed(command, timeout=600.0, *, memory=False, env=None):
     finally:
         ended.set()
         watcher.join()
-        if process.poll() is None:  # Ctrl-C does not reach its session
+        if process.poll() is None:  # Ctrl-C does not reach its group
             os.killpg(process.pid, signal.SIGKILL)
     if seconds > timeout:
         return Timing(seconds, peak, f"timed out at {timeout:.0f} s")
