@@ -13,6 +13,7 @@ import shutil
 import statistics
 import sys
 import tempfile
+import time
 from contextlib import ExitStack, closing, redirect_stdout
 from dataclasses import replace
 from pathlib import Path
@@ -37,6 +38,7 @@ PROGRAM = "LIBLINEAR's program"
 OURS, INLINE, COMMAND = "degas-zmq", "degas-zmq, no workers", "degas-zmq solve"
 SHORTEST_LIMIT = 2.0  # seconds; a first fit may have imports to make
 BRIEF = 1.0  # seconds; a shorter fit is repeated in the survey, to be timed warm
+SETTLING = 0.2  # seconds, for the last solver's and the judge's idle threads to stop spinning
 HEADINGS = "problem", "our fit", "no workers", "fastest peer", "its fit", "share"
 HEADINGS += "our process", "fastest peer", "its process", "share"
 
@@ -150,6 +152,7 @@ class Row:
                 (solver, measure), runner, tol = key, entries[key][0], tolerances[key]
                 if measure == "whole":
                     runner.close()
+                time.sleep(SETTLING)
                 run = runner.run(tol, 10 * self.given.timeout)
                 if not self._excess(solver, tol, run) <= ACCURACY:
                     seconds[key], tolerances[key] = [], max(t for t in TOLERANCES if t < tol)

@@ -19,7 +19,8 @@ import numpy as np
 from benchmarks.problems import CLICKS, GENOTYPES, NEWS
 
 MANY = 1_000_000  # iterations: the tolerance decides
-CORES = len(os.sched_getaffinity(0))
+AFFINITY = os.sched_getaffinity(0)
+CORES = len(AFFINITY)
 FORKED_ROWS = 10_000  # with fewer, a process for each fold costs more than it saves
 
 
@@ -70,6 +71,9 @@ def with_folds(p, data, X, path):
         _fold, masks = partial(fold, tol), p.training_rows(len(data.y))
         if len(data.y) < FORKED_ROWS:
             return [*map(_fold, masks)]
+        os.sched_setaffinity(
+            0, AFFINITY
+        )  # adelie pins this thread to one core, which forks inherit
         with threadpool_limits(1), get_context("fork").Pool(CORES) as pool:
             return pool.map(_run_fold, masks, 1)
 
@@ -187,8 +191,11 @@ def glmnet(p, updates="naive", steps=0):
 def glum(p):
     import tabmat
     from glum import GeneralizedLinearRegressor
+    from threadpoolctl import threadpool_limits
 
     data = p.read()
+    if data.is_table:  # its work is then OpenMP's, and idle BLAS threads spin on the same cores
+        threadpool_limits(1, "blas")
     X = tabmat.from_df(data.X, cat_threshold=4) if data.is_table else data.matrix(order="F")
 
     def path(X, y, offset, tol, threads):
