@@ -171,7 +171,6 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
         with ExitStack() as stack:
             source: Source
             if is_partitioned(X):
-                stack.enter_context(X.released_on_error())
                 source = X
                 values = X.summary.entries
                 plan = replace(plan, class_weights=X.class_weights(weights))
@@ -289,7 +288,7 @@ class ConstrainedModel(LinearModel):
 
 
 def is_partitioned(X: Any) -> TypeGuard[Partitioned]:
-    return hasattr(X, "released_on_error")
+    return hasattr(X, "target_summaries")
 
 
 def _table(X: Any, targets: Any, weights: Vector, offsets: Vector | None) -> Table:

@@ -27,7 +27,7 @@ from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 from degas_zmq.estimators.base import ConstrainedModel, is_partitioned
 from degas_zmq.estimators.checks import count, number, numbers
-from degas_zmq.estimators.dask import by_partition, client_of, is_collection
+from degas_zmq.estimators.dask import by_partition, client_of, is_collection, releases_partitions
 from degas_zmq.estimators.docstrings import documented, with_arguments
 from degas_zmq.estimators.splits import make_folds, split
 from degas_zmq.glm.fits import Fits
@@ -204,6 +204,7 @@ class LogisticRegression(_Classifier):
     l1_ratio: float = 0.0
     warm_start: bool = False
 
+    @releases_partitions
     @with_arguments
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the model.
@@ -273,6 +274,7 @@ class LogisticRegressionCV(_Classifier):
     cv: Any = None
     scoring: Any = None
 
+    @releases_partitions
     @with_arguments
     def fit(
         self,

@@ -18,7 +18,7 @@ from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 from degas_zmq.estimators.base import ConstrainedModel, is_partitioned
 from degas_zmq.estimators.checks import number, per_sample, sample_weights
-from degas_zmq.estimators.dask import by_partition, is_collection
+from degas_zmq.estimators.dask import by_partition, is_collection, releases_partitions
 from degas_zmq.estimators.docstrings import documented, with_arguments
 from degas_zmq.estimators.penalties import AlphaGrid, OneAlpha
 from degas_zmq.estimators.splits import make_folds, split
@@ -192,6 +192,7 @@ class GLM(OneAlpha, _Family):
     l1_ratio: float = 1.0
     warm_start: bool = False
 
+    @releases_partitions
     @with_arguments
     def fit(
         self,
@@ -232,6 +233,7 @@ class GLMCV(AlphaGrid, _Family):
 
     l1_ratio: float | ArrayLike = 1.0
 
+    @releases_partitions
     @with_arguments
     def fit(
         self,

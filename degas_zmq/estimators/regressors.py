@@ -18,7 +18,7 @@ from sklearn.model_selection import check_cv
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 from degas_zmq.estimators.base import LinearModel
-from degas_zmq.estimators.dask import by_partition, is_collection
+from degas_zmq.estimators.dask import by_partition, is_collection, releases_partitions
 from degas_zmq.estimators.docstrings import documented, with_arguments
 from degas_zmq.estimators.penalties import AlphaGrid, OneAlpha
 from degas_zmq.estimators.splits import make_folds, split
@@ -91,6 +91,7 @@ class _OnePenalty(MultiOutputMixin, OneAlpha, _Regressor):  # type: ignore[misc]
     alpha: float = field(default=1.0, kw_only=False)
     warm_start: bool = False
 
+    @releases_partitions
     @with_arguments
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the model.
@@ -134,6 +135,7 @@ class _ChosenPenalty(AlphaGrid, _Regressor):
         The held-out mean squared errors. An axis of length 1 is left out.
     """
 
+    @releases_partitions
     @with_arguments
     def fit(
         self,

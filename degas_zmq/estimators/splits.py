@@ -23,8 +23,7 @@ def split(splitter: Any, X: Any, y: Any, groups: ArrayLike | None) -> Splits:
     if is_partitioned(X):
         from degas_zmq.estimators.dask.folds import folds_of
 
-        with X.released_on_error():
-            return folds_of(splitter, X)
+        return folds_of(splitter, X)
     X = X.frame if isinstance(X, CodedFrame) else X
     return list(splitter.split(X, y) if groups is None else splitter.split(X, y, groups))
 

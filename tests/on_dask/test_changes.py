@@ -3,6 +3,7 @@
 import os
 import signal
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -16,6 +17,7 @@ import degas_zmq as dz
 from degas_zmq.api.pools.dask import regression
 from degas_zmq.estimators import base
 from tests.on_dask.helpers import arrays, cluster_of, cut
+from tests.support import wait_for
 
 X, y, _ = arrays()
 ALPHAS = np.geomspace(1, 0.01, 8)
@@ -112,6 +114,28 @@ def test_workers_that_join_are_used_and_retired_ones_are_not_missed(cluster, fit
     workers = fit(cut(X, (25,) * 12), event).workers.values()
     assert len({worker.node for worker in workers if worker.tasks}) == 4
     assert [worker.health for worker in workers].count("lost") == 2
+
+
+def test_a_worker_that_retires_while_it_fetches_a_shard_costs_no_run(cluster, fit, tmp_path):
+    def stall():
+        from degas_zmq.api.pools.dask.holdings import DaskHoldings
+
+        async def never(self, key):
+            (tmp_path / "fetching").touch()
+
+        DaskHoldings._fetch_once = never
+
+    def retire():
+        wait_for((tmp_path / "fetching").exists)
+        cluster.retire_workers([address])
+        cluster.cluster.scale(1)  # or it would go on counting that one
+
+    address = next(iter(cluster.nthreads()))
+    cluster.run(stall, workers=[address])
+    with ThreadPoolExecutor(1) as pool:
+        retiring = pool.submit(retire)
+        fit(cut(X), lambda *_: None)
+        retiring.result()
 
 
 def test_shards_beyond_a_workers_share_of_memory_are_mapped(cluster, fit):

@@ -323,6 +323,22 @@ def test_twenty_fits_leave_the_workers_level(cluster):
     assert (used[1] - used[0] <= [2, 6, 50e6]).all(), used
 
 
+def test_a_traceback_keeps_no_shard_on_the_cluster(cluster):
+    X, y, _ = arrays()
+    holed = np.where(np.arange(300)[:, None] == 75, np.nan, X)
+    kept = []
+    for model, data in [
+        (dz.Lasso(), (cut(holed), y)),  # in a task
+        (dz.LogisticRegression(), (cut(X), 0 * y)),  # in planning
+        (dz.LassoCV(cv=301), (cut(X), y)),  # in splitting
+        (dz.Lasso(max_iter=0), (cut(X), y)),  # just before the run
+    ]:
+        with pytest.raises(dz.InputError) as caught:
+            model.set_params(workers="dask").fit(*data)
+        kept.append(caught)
+    wait_for(lambda: cluster.run_on_scheduler(is_clear))
+
+
 def test_nothing_stays_after_the_client_is_killed(cluster, tmp_path):
     before = cluster.run(footprint)
     program = (
@@ -344,8 +360,10 @@ def test_the_masters_port_can_be_chosen(cluster):
     X, y, _ = arrays()
     with socket.create_server(("127.0.0.1", 0)) as taken:
         chosen = {"degas-zmq.port": taken.getsockname()[1]}
-        with dask.config.set(chosen), pytest.raises(dz.RunError, match="already in use"):
+        with dask.config.set(chosen), pytest.raises(dz.RunError) as caught:
             dz.Lasso(workers="dask").fit(X, y)
+    wait_for(lambda: cluster.run_on_scheduler(is_clear))
+    caught.match("already in use")
     with dask.config.set(chosen):
         twins(dz.Lasso(0.1), "dask", (X, y), (X, y))
 

@@ -10,6 +10,8 @@ scores.py       the scores that are made of sums
 import copy
 import sys
 from collections.abc import Callable
+from contextlib import ExitStack
+from contextvars import ContextVar
 from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
@@ -20,6 +22,7 @@ from degas_zmq.api.pools.dask import current_client, wants_dask
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 NO_ROWS = object()  # as `X`: a prediction that has only its type and its columns
+at_end_of_fit: ContextVar[ExitStack] = ContextVar("at_end_of_fit")
 
 
 def is_collection(X: Any) -> bool:
@@ -29,6 +32,21 @@ def is_collection(X: Any) -> bool:
 def client_of(model: Any) -> Any:
     """Where `model` reads a collection: on this client's cluster, or with None on this machine."""
     return current_client() if wants_dask(model.workers) else None
+
+
+def releases_partitions(fit: Method) -> Method:
+    """Lets `fit` take a collection, whose shards leave the cluster however `fit` ends.
+
+    Left to the garbage collector, they would stay for as long as a notebook keeps a traceback.
+    """
+
+    @wraps(fit)
+    def scoped(*arguments: Any, **named: Any) -> Any:
+        with ExitStack() as stack:
+            stack.callback(at_end_of_fit.reset, at_end_of_fit.set(stack))
+            return fit(*arguments, **named)
+
+    return cast(Method, scoped)
 
 
 def by_partition(method: Method) -> Method:

@@ -5,7 +5,6 @@ values with the same totals: each class once, or numbers with the same mean and 
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -30,6 +29,7 @@ from degas_zmq.data.slabs import Slab
 from degas_zmq.data.values.words import Words
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError, RunError
+from degas_zmq.estimators.dask import at_end_of_fit
 from degas_zmq.estimators.dask.cutting import Cuts, changing_lengths, header
 from degas_zmq.glm.plan import ClassWeights
 from degas_zmq.transports.store.disks import spill_folder
@@ -46,23 +46,16 @@ class Partitioned:
         self.shards: list[Any] = []  # futures, or else `Converted`
         self.infos: list[ShardInfo] = []
         self.held_out = np.zeros((0, 0))  # (folds, classes): the weight that each fold tests on
-        with self.released_on_error():
-            self._read(X, {"y": y, "sample_weight": weights, "offset": offset})
-            self.target_summaries = {
-                k: d.target_summary for k, d in enumerate(self.infos) if d.target_summary
-            }
-            self.targets, self.weights = self._stand_ins(list(self.target_summaries.values()))
-            self.summary = self._survey()
+        at_end_of_fit.get().callback(self._release)
+        self._read(X, {"y": y, "sample_weight": weights, "offset": offset})
+        self.target_summaries = {
+            shard: info.target_summary
+            for shard, info in enumerate(self.infos)
+            if info.target_summary
+        }
+        self.targets, self.weights = self._stand_ins(list(self.target_summaries.values()))
+        self.summary = self._survey()
         self.shape = self.summary.rows, self.summary.width
-
-    @contextmanager
-    def released_on_error(self) -> Iterator[None]:
-        """A traceback would keep the shards on the cluster, for as long as a notebook keeps it."""
-        try:
-            yield
-        except BaseException:
-            self._release()
-            raise
 
     def class_weights(self, weights: Vector) -> ClassWeights | None:
         """The factors by which an estimator has changed the stand-ins' weights to `weights`."""
@@ -88,8 +81,7 @@ class Partitioned:
         arguments = list(each.values()), list(each), [self.shards[shard] for shard in each]
         if self.client is None:
             return list(map(settled, *arguments))
-        with self.released_on_error():
-            return gathered(self.client, self.client.map(settled, *arguments, pure=False))
+        return gathered(self.client, self.client.map(settled, *arguments, pure=False))
 
     # As a `Source`
 
@@ -98,6 +90,7 @@ class Partitioned:
 
     def spread(self, client: Any, seed: int, digested: bool) -> ClusterShards:
         def fail(shard: int) -> None:
+            """Dask has given up on it, and its future raises why."""
             gathered(client, [self.shards[shard]])
 
         sizes = [info.size for info in self.infos]

@@ -1,4 +1,8 @@
-"""The caller's side of a run on a Dask cluster."""
+"""The caller's side of a run on a Dask cluster.
+
+It polls the scheduler, and between polls keeps one task on each Dask worker and calls the user's
+callback. Every wait is bounded, so a dead scheduler is an error and never a hang.
+"""
 
 import os
 import pickle

@@ -29,11 +29,14 @@ _lock = threading.Lock()
 _nodes: list["DaskHoldings"] = []  # those of all runs in this process
 
 
+def is_leaving(dask_worker: Any) -> bool:
+    return dask_worker.status.name not in ("running", "paused")
+
+
 def work_bytes(memory_limit: int | None, threads: int) -> int:
     """What each thread of a Dask worker may spend on arithmetic."""
-    return max(
-        int(WORK_SHARE * (memory_limit or usable_memory_bytes()) / threads), LEAST_WORK_BYTES
-    )
+    limit = memory_limit or usable_memory_bytes()
+    return max(int(WORK_SHARE * limit / threads), LEAST_WORK_BYTES)
 
 
 class DaskHoldings:
@@ -71,11 +74,19 @@ class DaskHoldings:
 
     def load(self, shard: int) -> None:
         fetch = partial(self._fetch, self.keys[shard])
-        fetched: Converted = on_loop(self.dask_worker.loop, fetch)
+        try:
+            fetched: Converted | None = on_loop(self.dask_worker.loop, fetch)
+        except Exception:
+            if not is_leaving(self.dask_worker):  # if it is, it has closed its connections
+                raise
+            fetched = None
+        if fetched is None:
+            raise Absent(shard)  # any other error would end the run, which others can carry on
         with _lock:
             siblings = (node for node in _nodes if node.dask_worker is self.dask_worker)
             used = sum(sum(node.resident.values()) for node in siblings)
-            if fits := used + fetched.size <= self.memory_bytes:
+            fits = used + fetched.size <= self.memory_bytes
+            if fits:
                 self.resident[shard] = fetched.size
         folder = self.dask_worker.local_directory
         try:
@@ -92,7 +103,8 @@ class DaskHoldings:
     def drop(self, shard: int) -> None:
         with _lock:
             self.resident.pop(shard, None)
-            self.dropped += self.shards.pop(shard, None) is not None
+            if self.shards.pop(shard, None) is not None:
+                self.dropped += 1
 
     def trim(self) -> None:
         """Leave mapped shards to the page cache: Dask counts their pages against its limit."""
@@ -107,7 +119,7 @@ class DaskHoldings:
         self.shards.clear()
 
     async def _fetch(self, key: Any) -> Any:
-        """It waits for a lost shard. If that stays lost, the caller ends the run."""
+        """None once dismissed. It waits for a lost shard: if that stays so, the caller gives up."""
         fetching = asyncio.ensure_future(self._fetch_once(key))
         try:
             while not self.dismissed.is_set():
@@ -119,7 +131,7 @@ class DaskHoldings:
                     fetching = asyncio.ensure_future(self._fetch_once(key))
         finally:
             fetching.cancel()
-        raise RunError("the run has ended")
+        return None
 
     async def _fetch_once(self, key: Any) -> Any:
         from distributed.worker import get_data_from_worker

@@ -1,4 +1,8 @@
-"""A regression plan carried out on a Dask cluster, whose futures hold the shards."""
+"""A regression plan carried out on a Dask cluster, whose futures hold the shards.
+
+The caller has surveyed the shards, so the master knows only their sizes and fingerprints. No shard
+passes through it.
+"""
 
 import os
 import sys
@@ -51,6 +55,7 @@ class ClusterShards(Struct, frozen=True):
     known: KnownShards
     summary: Summary
     recover: Callable[[int], None]
+    for_one_fit: bool = False  # whether `fit` releases the futures; if not, their owner does
 
     def fit(self, plan: Plan, settings: Settings, observer: Observer | None) -> Ending:
         def check() -> None:
@@ -58,13 +63,17 @@ class ClusterShards(Struct, frozen=True):
                 if future.status in FAILED:
                     self.recover(shard)
 
-        spec = RunSpec(
-            work=partial(_work, self.known, self.summary, plan, self._room()),
-            settings=settings,
-            restored=None if observer is None else observer.restore(self.summary, plan),
-            shard_keys=[future.key for future in self.futures],
-        )
-        return ClusterRun(self.client, observer=observer, check=check).carry_out(spec)
+        try:
+            spec = RunSpec(
+                work=partial(_work, self.known, self.summary, plan, self._room()),
+                settings=settings,
+                restored=None if observer is None else observer.restore(self.summary, plan),
+                shard_keys=[future.key for future in self.futures],
+            )
+            return ClusterRun(self.client, observer=observer, check=check).carry_out(spec)
+        finally:
+            for future in self.futures if self.for_one_fit else []:
+                future.release()
 
     def _room(self) -> int:
         """What a task may spend, whichever of the present workers gets it."""
@@ -88,25 +97,38 @@ def scatter(client: Any, catalog: Catalog) -> ClusterShards:
         futures[shard].release()
         futures[shard] = send(shard, Converted.of(partial(catalog.convert, shard)))
 
-    futures = []
-    for shard in range(len(catalog.sizes)):
-        converted = Converted.of(partial(catalog.convert, shard))
-        survey.add(shard, converted.report)
-        known.sizes.append(converted.size)
-        known.reports[shard] = converted.fingerprint
-        futures.append(send(shard, converted))
-    return ClusterShards(client, futures, known, survey.finish(), recover)
+    futures: list[Any] = []
+    with _released_on_error(futures):
+        for shard in range(len(catalog.sizes)):
+            converted = Converted.of(partial(catalog.convert, shard))
+            survey.add(shard, converted.report)
+            known.sizes.append(converted.size)
+            known.reports[shard] = converted.fingerprint
+            futures.append(send(shard, converted))
+        return ClusterShards(client, futures, known, survey.finish(), recover, for_one_fit=True)
 
 
 def gathered(client: Any, futures: list[Any]) -> list[Any]:
     """The futures' results. A task's own error is raised as it is."""
-    with losses_explained():
+    with _released_on_error(futures), losses_explained():
         results: list[Any] = client.gather(futures)
     return results
 
 
 @contextmanager
+def _released_on_error(futures: list[Any]) -> Iterator[None]:
+    """Or the error's traceback would keep their data on the cluster."""
+    try:
+        yield
+    except BaseException:
+        for future in futures:
+            future.release()
+        raise
+
+
+@contextmanager
 def losses_explained() -> Iterator[None]:
+    """Turns Dask's errors for a lost partition into ones that say what to do."""
     killed = getattr(sys.modules.get("distributed"), "KilledWorker", ())
     try:
         yield
@@ -124,6 +146,8 @@ def losses_explained() -> Iterator[None]:
 
 
 def _work(known: KnownShards, summary: Summary, plan: Plan, room: int) -> Work:
+    """Made on the scheduler. `room` is the bytes that a task may spend on arithmetic."""
+
     def program(run: Run) -> Steps[bool]:
         while (yield Reports()):  # until the shards are loaded
             pass

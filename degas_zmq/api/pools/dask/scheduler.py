@@ -26,8 +26,8 @@ from degas_zmq.transports.zeromq.addresses import parse_bind
 from degas_zmq.transports.zeromq.router import Router
 
 HANDLER = "degas_zmq"
-POLL_SECONDS = 0.25  # the longest that a poll waits for news
-LOOK_SECONDS = 0.002  # between its looks
+POLL_SECONDS = 0.25  # the longest that a poll waits for news, and so the age of a progress line
+LOOK_SECONDS = 0.002  # between its looks; each adds to the time of a small fit
 GATHER_SECONDS = 2.0  # that the first worker waits for the others, which Dask may be keeping busy
 
 _runs: dict[str, "_SchedulerPool"] = {}

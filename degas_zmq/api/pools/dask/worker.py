@@ -19,7 +19,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from degas_zmq.api.pools.dask.holdings import DaskHoldings
+from degas_zmq.api.pools.dask.holdings import DaskHoldings, is_leaving
 from degas_zmq.api.pools.dask.messages import WorkerSpec, on_loop
 from degas_zmq.api.work import Builder
 from degas_zmq.engine.worker import Worker
@@ -33,6 +33,7 @@ from degas_zmq.transports.zeromq.addresses import Connection
 from degas_zmq.transports.zeromq.dealer import Dealer
 
 LOOK_SECONDS = 0.02  # between looks at whether the run is still wanted
+LEAVE_SECONDS = 0.002  # between looks at whether the tasks have left; each fit waits for that
 REACH_SECONDS = 3.0  # for each of the master's addresses; a lost first packet is sent again in 1
 
 _serving: dict[str, threading.Event] = {}  # by task, until it returns; set to dismiss it
@@ -44,13 +45,14 @@ def host(name: str) -> str | None:
 
     dask_worker: Any = distributed.get_worker()
     key = dask_worker.get_current_task()
-    _serving[key] = dismissed = threading.Event()
+    dismissed = threading.Event()
+    _serving[key] = dismissed
 
     def is_wanted() -> bool:
+        """It also paces the loop that calls it."""
         task = dask_worker.state.tasks.get(key)
         is_cancelled = task is None or task.state == "cancelled"
-        is_leaving = dask_worker.status.name not in ("running", "paused")
-        return not (dismissed.wait(LOOK_SECONDS) or is_cancelled or is_leaving)
+        return not (dismissed.wait(LOOK_SECONDS) or is_cancelled or is_leaving(dask_worker))
 
     try:
         distributed.secede()
@@ -75,7 +77,7 @@ async def dismiss(name: str, seconds: float) -> None:
             event.set()
         if time.monotonic() >= end:
             return
-        await asyncio.sleep(0.002)
+        await asyncio.sleep(LEAVE_SECONDS)
 
 
 def _ask_spec(dask_worker: Any, name: str) -> WorkerSpec | None:
