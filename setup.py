@@ -8,7 +8,14 @@ from pathlib import Path
 
 from setuptools import Extension, setup
 
-FLAGS = ["-O3", "-std=gnu11", "-fopenmp-simd", "-fno-math-errno", "-ffp-contract=fast"]
+FLAGS = [
+    "-O3",
+    "-std=gnu11",
+    "-fopenmp-simd",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+    "-ffp-contract=fast",
+]
 
 
 def library(package: str) -> Extension:

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from degas_zmq.engine.operator import Vector
+from degas_zmq.native import function
 
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
@@ -12,6 +13,14 @@ Mask = NDArray[np.bool_]
 def inner(a: Vector, b: Vector) -> float:
     """A dot product that wakes no BLAS threads, which would spin on the workers' cores."""
     return float(np.einsum("i,i" if a.ndim == 1 else "ki,ki", a, b))
+
+
+def limited_exp(x: Vector, limit: float, rate: float = 1.0) -> Vector:
+    """`exp(rate·x)`, with the exponent held within `±limit`, which may be 700 at most."""
+    x = np.ascontiguousarray(x, np.float64)
+    out = np.empty(x.shape)
+    function("glm", "limited_exp", "DiddD:v")(x, x.size, rate, limit, out)
+    return out
 
 
 def systematic_sample(chances: Vector) -> Mask:

@@ -20,6 +20,10 @@ typedef struct { /* `Descent.handle`. The columns are either strips, or packed. 
     const int32_t *rows;
     const float *values;
     int64_t tile_count, samples;
+    /* For strips of bytes, a pass may work in float32, on r = √h e / level. */
+    float *r;        /* or NULL */
+    const float *h;  /* over level², the largest h; NULL if all are equal */
+    const double *level;
 } Columns;
 
 /* Finds the dense strips. Those that are elsewhere stay NULL. */
@@ -86,25 +90,64 @@ INLINE void sparse_add(const Columns *a, int64_t c, double step, double *restric
     for (int64_t at = a->starts[c], end = a->starts[c + 1]; at < end; at++) e[rows[at]] += step * v[at];
 }
 
+/* Adds `step` times column c to the predictions, and returns the product of column `next` with
+ * them. One loop does both, so r is read once for each coordinate. */
+INLINE double bytes_add_dot(const Columns *a, int64_t c, double step, int64_t next) {
+    const float scaled = (float)(step * a->table[c].unit * *a->level);
+    double product = 0;
+    for (int64_t t = 0; t < a->tile_count; t++) {
+        const uint8_t *x = a->strips[c * a->tile_count + t].values;
+        const uint8_t *y = a->strips[next * a->tile_count + t].values;
+        const int64_t at = a->tiles[t].offset, n = a->tiles[t].last - a->tiles[t].first;
+        const float *h = a->h ? a->h + at : NULL;
+        float *r = a->r + at, sum = 0;
+        const int64_t done = bytes_step(x, scaled, h, y, n, r, &sum);
+#pragma omp simd reduction(+ : sum)
+        for (int64_t i = done; i < n; i++) {
+            r[i] += scaled * (h ? h[i] : 1.0f) * x[i];
+            sum += r[i] * y[i];
+        }
+        product += sum;
+    }
+    return product * a->table[next].unit * *a->level;
+}
+
+/* The best value of a coordinate that is now w, where the smooth part has this slope. */
+INLINE double best_value(const Coordinate *k, double w, double slope) {
+    const double pull = k->curvature * w - slope;
+    const double shrunk = pull > k->l1 ? pull - k->l1 : pull < -k->l1 ? pull + k->l1 : 0;
+    const double loose = shrunk / (k->curvature + k->l2);
+    return loose < k->lower ? k->lower : loose > k->upper ? k->upper : loose;
+}
+
 /* Visits the coordinates `order`. `e` holds the uncentred √h Aδ, then the mean shift t, then the
  * multiplier; `coupling` is the weight of t² less the 1 that centring takes away.
  * Returns Σ curvature × step², which is at most twice the gain. */
 VECTORISED double descend_once(const Columns *a, const int64_t *order, int64_t count, double coupling,
                                double *w, double *e) {
-    double *shift = e + a->samples, multiplier = shift[1], t = *shift, gain = 0;
+    const double multiplier = e[a->samples + 1];
+    double t = e[a->samples], gain = 0;
+    double step = 0; /* in float32, that of the coordinate before, which r does not have yet */
+    for (int64_t i = 0; a->r && i < a->samples; i++) a->r[i] = (float)(e[i] * a->root[i] / *a->level);
     for (int64_t n = 0; n < count; n++) {
         const int64_t c = order[n];
         const Coordinate *k = a->table + c;
-        double product = a->strips ? dense_dot(a, c, e) : sparse_dot(a, c, e);
-        double pull = k->curvature * w[c] - (k->slope + product + k->mean * (coupling * t + multiplier));
-        double shrunk = pull > k->l1 ? pull - k->l1 : pull < -k->l1 ? pull + k->l1 : 0;
-        double loose = shrunk / (k->curvature + k->l2);
-        double next = loose < k->lower ? k->lower : loose > k->upper ? k->upper : loose, step = next - w[c];
+        const double product = a->r        ? bytes_add_dot(a, order[n ? n - 1 : 0], step, c)
+                               : a->strips ? dense_dot(a, c, e)
+                                           : sparse_dot(a, c, e);
+        const double next = best_value(k, w[c], k->slope + product + k->mean * (coupling * t + multiplier));
+        step = next - w[c];
         if (step == 0) continue;
-        if (a->strips) dense_add(a, c, step, e);
-        else sparse_add(a, c, step, e);
-        w[c] = next, t += step * k->mean, gain += (k->curvature + k->l2) * step * step;
+        if (!a->strips) sparse_add(a, c, step, e);
+        else if (!a->r) dense_add(a, c, step, e);
+        w[c] = next;
+        t += step * k->mean;
+        gain += (k->curvature + k->l2) * step * step;
     }
-    *shift = t;
+    if (a->r && count) {
+        bytes_add_dot(a, order[count - 1], step, order[count - 1]);
+        for (int64_t i = 0; i < a->samples; i++) e[i] = a->root[i] > 0 ? a->r[i] * *a->level / a->root[i] : 0;
+    }
+    e[a->samples] = t;
     return gain;
 }

@@ -19,11 +19,20 @@
 
 #define GROUP 4 /* dense columns per pass over a vector */
 
-/* From bytes.c. Each does as many of the n values as suit it, perhaps none, and returns how many:
- * out += Σ_g w[g] x[g];  sums[g] += x[g]·v;  sum += Σ h (x − centre)². */
+#define BUNDLE 3 /* vectors per pass over a group: their sums fill 12 of AVX2's 16 registers */
+
+/* From wide.c. Each does as many of the n values as suit it, perhaps none, and returns how many. */
+
+/* out += Σ_g w[g] x[g] */
 int64_t bytes_add(const void *const *x, const double *w, int64_t n, double *out);
-int64_t bytes_dot(const void *const *x, const double *v, int64_t n, double *sums);
+/* sum += Σ h (x − centre)² */
 int64_t bytes_squares(const void *x, double centre, const double *h, int64_t n, double *sum);
+/* r += step · h ∘ x, and then sum += next · r. A NULL h is all ones. */
+int64_t bytes_step(const uint8_t *x, float step, const float *h, const uint8_t *next, int64_t n,
+                   float *r, float *sum);
+/* sums[r][g] += x[g] · v[r], for up to BUNDLE vectors that lie `stride` apart */
+int64_t group_dots(int kind, const void *const *x, const double *v, int64_t stride, int vectors,
+                   int64_t n, double sums[][GROUP]);
 
 /* KINDS in matrix/chunks.py: dense values, compressed columns, and categorical codes. */
 enum { UINT8, FLOAT32, FLOAT64, SPARSE, CODES8, CODES16, CODES32 };
@@ -61,10 +70,11 @@ typedef struct { /* the rows [first, last) of a slab, which are a chunk's rows f
      : (kind) == CODES16 ? function(CODES16, __VA_ARGS__)    \
                          : function(CODES32, __VA_ARGS__))
 
+INLINE int64_t value_bytes(int kind) { return kind == UINT8 ? 1 : kind == FLOAT32 ? 4 : 8; }
+
 /* Dense column j, from the row `first` on. */
 INLINE const void *column(int kind, const Block *block, int64_t j, int64_t first) {
-    int64_t size = kind == UINT8 ? 1 : kind == FLOAT32 ? 4 : 8;
-    return (const char *)block->values + (j * block->stride + first) * size;
+    return (const char *)block->values + (j * block->stride + first) * value_bytes(kind);
 }
 
 INLINE double value(int kind, const void *values, int64_t i) {
@@ -77,6 +87,13 @@ INLINE int64_t code(int kind, const Block *block, int64_t i) {
     return kind == CODES8    ? ((const uint8_t *)block->values)[i]
            : kind == CODES16 ? ((const uint16_t *)block->values)[i]
                              : ((const int32_t *)block->values)[i];
+}
+
+/* Whether any of a block's columns or levels is chosen. */
+INLINE int has_chosen(const Block *block, const int32_t *places, int64_t count) {
+    for (int64_t j = 0; j < block->count; j++)
+        if (PLACE(block, j) != count) return 1;
+    return 0;
 }
 
 /* The position of sparse column j's first entry in a row at or after `row`. */
@@ -100,6 +117,7 @@ INLINE int64_t seek(const Tile *tile, const Block *block, int64_t j, int64_t row
         const int64_t shift = (tile)->offset - (tile)->first;                    \
         const int kind = (block)->kind;                                          \
         if (kind > SPARSE) {                                                     \
+            if (!has_chosen(block, places, count)) break;                        \
             for (int64_t row = (tile)->first; row < (tile)->last; row++) {       \
                 const int64_t i = row + shift;                                   \
                 if (!(wanted)) continue;                                         \

@@ -2,6 +2,8 @@
 
 #include "kernels.h"
 
+#define MOST_LANES 8 /* vectors that share a pass over sparse columns: a cache line for each row */
+
 INLINE void dense_matvec(int kind, const Tile *tile, const Block *block, const int32_t *places,
                          const double *w, double *restrict out) {
     const int64_t n = tile->last - tile->first;
@@ -36,9 +38,9 @@ INLINE void sparse_matvec(const Tile *tile, const Block *block, const int32_t *p
 }
 
 /* Where rows outnumber levels, a table by level saves two look-ups a row. NULL: go without. */
-INLINE double *level_table(const Tile *tile, const Block *block, int64_t vectors) {
+INLINE double *level_table(const Tile *tile, const Block *block, int64_t per_level) {
     if (block->count > tile->last - tile->first) return NULL;
-    return calloc(block->count * vectors, sizeof(double));
+    return malloc(block->count * per_level * sizeof(double));
 }
 
 INLINE void codes_matvec(int kind, const Tile *tile, const Block *block, const int32_t *places,
@@ -49,8 +51,13 @@ INLINE void codes_matvec(int kind, const Tile *tile, const Block *block, const i
         for (int64_t i = 0; i < n; i++) out[i] += w[PLACE(block, code(kind, block, first + i))];
         return;
     }
-    for (int64_t level = 0; level < block->count; level++) table[level] = w[PLACE(block, level)];
-    for (int64_t i = 0; i < n; i++) out[i] += table[code(kind, block, first + i)];
+    int has_weight = 0;
+    for (int64_t level = 0; level < block->count; level++) {
+        table[level] = w[PLACE(block, level)];
+        has_weight |= table[level] != 0;
+    }
+    if (has_weight)
+        for (int64_t i = 0; i < n; i++) out[i] += table[code(kind, block, first + i)];
     free(table);
 }
 
@@ -70,67 +77,129 @@ typedef struct { /* vectors to multiply by, and their products, each `stride` af
     double *out;
 } Vectors;
 
-INLINE void dense_rmatvec(int kind, const Tile *tile, const Block *block, const int32_t *places,
-                          int64_t count, Vectors v) {
-    const int64_t n = tile->last - tile->first;
-    for (int64_t j = 0; j < block->count;) {
-        const void *at[GROUP];
-        int64_t group[GROUP];
-        int held = 0;
-        for (; j < block->count && held < GROUP; j++)
-            if (PLACE(block, j) != count) {
-                at[held] = column(kind, block, j, tile->first);
-                group[held++] = PLACE(block, j);
-            }
-        if (!held) break;
-        for (int g = held; g < GROUP; g++) at[g] = at[0];
-        for (int64_t r = 0; r < v.count; r++) {
-            const double *x = v.values + r * v.stride;
-            double sums[GROUP] = {0}, s0 = 0, s1 = 0, s2 = 0, s3 = 0;
-            const int64_t done = kind == UINT8 ? bytes_dot(at, x, n, sums) : 0;
+#define CACHED_VALUES 32768 /* of all the vectors, for them to stay in the second-level cache */
+#define LEAST_RUN 1024      /* rows: a shorter piece of a column is not worth fetching */
+
+/* The products of `held` columns, from row `top` on, with all the vectors. */
+INLINE void group_rmatvec(int kind, const void *const *x, const int64_t *group, int held,
+                          int64_t top, int64_t n, Vectors v) {
+    for (int64_t first = 0; first < v.count; first += BUNDLE) {
+        const int vectors = v.count - first < BUNDLE ? v.count - first : BUNDLE;
+        const double *bundle = v.values + first * v.stride + top;
+        double sums[BUNDLE][GROUP] = {0};
+        const int64_t done = group_dots(kind, x, bundle, v.stride, vectors, n, sums);
+        for (int r = 0; r < vectors; r++) {
+            const double *own = bundle + r * v.stride;
+            double s0 = sums[r][0], s1 = sums[r][1], s2 = sums[r][2], s3 = sums[r][3];
 #pragma omp simd reduction(+ : s0, s1, s2, s3)
             for (int64_t i = done; i < n; i++) {
-                s0 += x[i] * value(kind, at[0], i), s1 += x[i] * value(kind, at[1], i);
-                s2 += x[i] * value(kind, at[2], i), s3 += x[i] * value(kind, at[3], i);
+                s0 += own[i] * value(kind, x[0], i);
+                s1 += own[i] * value(kind, x[1], i);
+                s2 += own[i] * value(kind, x[2], i);
+                s3 += own[i] * value(kind, x[3], i);
             }
-            sums[0] += s0, sums[1] += s1, sums[2] += s2, sums[3] += s3;
-            for (int g = 0; g < held; g++) v.out[r * v.out_stride + group[g]] += sums[g];
+            const double totals[GROUP] = {s0, s1, s2, s3};
+            for (int g = 0; g < held; g++) v.out[(first + r) * v.out_stride + group[g]] += totals[g];
         }
     }
 }
 
-INLINE void sparse_rmatvec(const Tile *tile, const Block *block, const int32_t *places,
-                           int64_t count, Vectors v) {
+INLINE void dense_rmatvec(int kind, const Tile *tile, const Block *block, const int32_t *places,
+                          int64_t count, Vectors v) {
+    const int64_t rows = tile->last - tile->first;
+    const int64_t run = CACHED_VALUES / v.count / LEAST_RUN * LEAST_RUN + LEAST_RUN;
+    for (int64_t top = 0; top < rows; top += run) {
+        for (int64_t j = 0; j < block->count;) {
+            const void *at[GROUP];
+            int64_t group[GROUP];
+            int held = 0;
+            for (; j < block->count && held < GROUP; j++)
+                if (PLACE(block, j) != count) {
+                    at[held] = column(kind, block, j, tile->first + top);
+                    group[held++] = PLACE(block, j);
+                }
+            if (!held) break;
+            for (int g = held; g < GROUP; g++) at[g] = at[0];
+            group_rmatvec(kind, at, group, held, top, rows - top < run ? rows - top : run, v);
+        }
+    }
+}
+
+/* For the `lanes` vectors from `first` on, whose values for one row lie side by side in `rows`. */
+INLINE void sparse_lanes(int lanes, const Tile *tile, const Block *block, const int32_t *places,
+                         int64_t count, const double *rows, int64_t first, Vectors v) {
     const double *values = block->values;
     for (int64_t j = 0; j < block->count; j++) {
         const int64_t c = PLACE(block, j);
         if (c == count) continue;
-        const int64_t begin = seek(tile, block, j, tile->first), end = seek(tile, block, j, tile->last);
-        for (int64_t r = 0; r < v.count; r++) {
-            const double *x = v.values + r * v.stride;
-            double sum = 0;
-            for (int64_t at = begin; at < end; at++) sum += values[at] * x[block->rows[at] - tile->first];
-            v.out[r * v.out_stride + c] += sum;
+        double sums[MOST_LANES] = {0};
+        FOR_STORED(tile, block, j, at) {
+            const double *row = rows + (block->rows[at] - tile->first) * lanes;
+#pragma omp simd
+            for (int lane = 0; lane < lanes; lane++) sums[lane] += values[at] * row[lane];
         }
+        for (int lane = 0; lane < lanes && first + lane < v.count; lane++)
+            v.out[(first + lane) * v.out_stride + c] += sums[lane];
     }
 }
 
-INLINE void codes_rmatvec(int kind, const Tile *tile, const Block *block, const int32_t *places,
-                          Vectors v) {
-    const int64_t first = tile->first, n = tile->last - first;
-    double *tables = level_table(tile, block, v.count);
-    for (int64_t r = 0; r < v.count; r++) {
-        const double *x = v.values + r * v.stride;
-        double *out = v.out + r * v.out_stride;
-        if (!tables) {
-            for (int64_t i = 0; i < n; i++) out[PLACE(block, code(kind, block, first + i))] += x[i];
-            continue;
-        }
-        double *table = tables + r * block->count;
-        for (int64_t i = 0; i < n; i++) table[code(kind, block, first + i)] += x[i];
-        for (int64_t level = 0; level < block->count; level++) out[PLACE(block, level)] += table[level];
+/* Several vectors are interleaved, so that an entry costs one look-up for them all. */
+INLINE void sparse_rmatvec(const Tile *tile, const Block *block, const int32_t *places,
+                           int64_t count, Vectors v) {
+    const int64_t n = tile->last - tile->first;
+    const int lanes = v.count > 2 ? MOST_LANES : 2;
+    double *rows = v.count > 1 ? calloc(n * lanes, sizeof *rows) : NULL;
+    if (!rows) {
+        for (int64_t r = 0; r < v.count; r++)
+            sparse_lanes(1, tile, block, places, count, v.values + r * v.stride, r, v);
+        return;
     }
-    free(tables);
+    for (int64_t first = 0; first < v.count; first += lanes) {
+        for (int lane = 0; lane < lanes && first + lane < v.count; lane++)
+            for (int64_t i = 0; i < n; i++) rows[i * lanes + lane] = v.values[(first + lane) * v.stride + i];
+        if (lanes == 2) sparse_lanes(2, tile, block, places, count, rows, first, v);
+        else sparse_lanes(MOST_LANES, tile, block, places, count, rows, first, v);
+    }
+    free(rows);
+}
+
+#define COPIES 4          /* of a table, in turns: an addition need not wait for the one before */
+#define FEW_LEVELS 1024   /* so many copies of a longer table would leave the cache */
+
+/* For the `lanes` vectors from `first` on. `table` has room for COPIES of each level and lane. */
+INLINE void codes_lanes(int kind, int lanes, const Tile *tile, const Block *block,
+                        const int32_t *places, double *restrict table, int64_t first, Vectors v) {
+    const int64_t n = tile->last - tile->first;
+    const int64_t copies = block->count <= FEW_LEVELS ? COPIES : 1;
+    const double *x = v.values + first * v.stride;
+    memset(table, 0, block->count * copies * lanes * sizeof *table);
+    for (int64_t i = 0; i < n; i++) {
+        double *cell = table + (code(kind, block, tile->first + i) * copies + (i & (copies - 1))) * lanes;
+        double sums[2];
+        for (int lane = 0; lane < lanes; lane++) sums[lane] = cell[lane] + x[lane * v.stride + i];
+        for (int lane = 0; lane < lanes; lane++) cell[lane] = sums[lane];
+    }
+    for (int64_t level = 0; level < block->count; level++)
+        for (int64_t at = 0; at < copies * lanes; at++)
+            v.out[(first + at % lanes) * v.out_stride + PLACE(block, level)] += table[level * copies * lanes + at];
+}
+
+INLINE void codes_rmatvec(int kind, const Tile *tile, const Block *block, const int32_t *places,
+                          int64_t count, Vectors v) {
+    const int64_t first = tile->first, n = tile->last - first;
+    double *table = level_table(tile, block, 2 * (block->count <= FEW_LEVELS ? COPIES : 1));
+    if (!table) {
+        for (int64_t r = 0; r < v.count; r++)
+            for (int64_t i = 0; i < n; i++)
+                v.out[r * v.out_stride + PLACE(block, code(kind, block, first + i))] += v.values[r * v.stride + i];
+        return;
+    }
+    if (has_chosen(block, places, count)) {
+        int64_t r = 0;
+        for (; r + 2 <= v.count; r += 2) codes_lanes(kind, 2, tile, block, places, table, r, v);
+        if (r < v.count) codes_lanes(kind, 1, tile, block, places, table, r, v);
+    }
+    free(table);
 }
 
 /* out[r] += Aᵀ v[r], for v of shape (vectors, rows) and out of shape (vectors, count + 1) */
@@ -139,7 +208,7 @@ VECTORISED void rmatvec(MATRIX, const double *v, int64_t vectors, int64_t rows, 
         const Vectors own = {vectors, rows, count + 1, v + tile->offset, out};
         if (block->kind < SPARSE) BY_KIND(block->kind, dense_rmatvec, tile, block, places, count, own);
         else if (block->kind == SPARSE) sparse_rmatvec(tile, block, places, count, own);
-        else BY_CODES(block->kind, codes_rmatvec, tile, block, places, own);
+        else BY_CODES(block->kind, codes_rmatvec, tile, block, places, count, own);
     }
 }
 
@@ -170,6 +239,34 @@ INLINE void tally_sparse(const Tile *tile, const Block *block, int64_t j, double
     out->squares += squares, out->weight += weight, out->entries += entries;
 }
 
+INLINE void tally_codes(int kind, const Tile *tile, const Block *block, const int32_t *places,
+                        int64_t count, const double *centre, const double *h, Tally *out) {
+    double *table = level_table(tile, block, 2);
+    if (!table) {
+        FOR_ENTRIES(tile, block, h[i] > 0,
+            out[c].squares += h[i] * (1 - centre[c]) * (1 - centre[c]);
+            out[c].weight += h[i];
+            out[c].entries += 1;
+        );
+        return;
+    }
+    memset(table, 0, 2 * block->count * sizeof *table);
+    for (int64_t row = tile->first; row < tile->last; row++) {
+        const double own = h[row - tile->first + tile->offset];
+        double *cell = table + 2 * code(kind, block, row);
+        cell[0] += own;
+        cell[1] += own > 0;
+    }
+    for (int64_t level = 0; level < block->count; level++) {
+        const int64_t c = PLACE(block, level);
+        if (c == count) continue;
+        out[c].squares += table[2 * level] * (1 - centre[c]) * (1 - centre[c]);
+        out[c].weight += table[2 * level];
+        out[c].entries += table[2 * level + 1];
+    }
+    free(table);
+}
+
 /* Adds Σ h (x − centre)², Σ h and the number of the entries x that are stored in each column. */
 VECTORISED void tally_squares(MATRIX, const double *centre, const double *h, Tally *out) {
     FOR_TILES(tile) {
@@ -180,11 +277,7 @@ VECTORISED void tally_squares(MATRIX, const double *centre, const double *h, Tal
         for (int64_t i = 0; i < n; i++) weight += own[i], entries += own[i] > 0;
         FOR_BLOCKS(tile, block) {
             if (block->kind > SPARSE) {
-                FOR_ENTRIES(tile, block, h[i] > 0,
-                    out[c].squares += h[i] * (x - centre[c]) * (x - centre[c]);
-                    out[c].weight += h[i];
-                    out[c].entries += 1;
-                );
+                BY_CODES(block->kind, tally_codes, tile, block, places, count, centre, h, out);
                 continue;
             }
             for (int64_t j = 0; j < block->count; j++) {

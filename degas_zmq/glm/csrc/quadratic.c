@@ -6,6 +6,8 @@
 
 #include "kernels.h"
 
+#define LEAST_PIVOT 1e-8 /* of what it was: an update that leaves less has lost half the digits */
+
 typedef struct {
     int64_t n, count, *active;
     const double *H, *lower, *upper;
@@ -25,6 +27,29 @@ VECTORISED void cholesky_solve(const double *R, int64_t n, int64_t count, double
     solve_lower(R, n, count, b);
     for (int64_t i = count - 1; i >= 0; i--)
         b[i] = (b[i] - dot(R + i * n + i + 1, b + i + 1, count - i - 1)) / R[i * n + i];
+}
+
+/* Makes R the factor of RᵀR + sign·xxᵀ, and overwrites x. Returns 0, with R spoilt, if that matrix
+ * is not clearly positive definite. */
+VECTORISED int64_t cholesky_update(double *R, int64_t n, int64_t count, double sign, double *x) {
+    for (int64_t i = 0; i < count; i++) {
+        double *restrict row = R + i * n;
+        const double square = row[i] * row[i] + sign * x[i] * x[i];
+        if (!(square > LEAST_PIVOT * row[i] * row[i])) return 0;
+        const double c = sqrt(square) / row[i], s = x[i] / row[i], shrink = 1 / c;
+        row[i] *= c;
+        for (int64_t j = i + 1; j < count; j++) {
+            row[j] = (row[j] + sign * s * x[j]) * shrink;
+            x[j] = c * x[j] - s * row[j];
+        }
+    }
+    return 1;
+}
+
+/* H += xxᵀ − yyᵀ */
+VECTORISED void exchange_outer(double *H, int64_t n, const double *x, const double *y) {
+    for (int64_t i = 0; i < n; i++)
+        for (int64_t j = 0; j < n; j++) H[i * n + j] += x[i] * x[j] - y[i] * y[j];
 }
 
 INLINE void admit(Factor *f, int64_t j, double sign, double *work) {

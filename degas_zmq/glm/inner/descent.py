@@ -134,4 +134,11 @@ class Descent:
             self._columns = design.compressed(chunk, self.root, np.float32)
             places = [0, *(array.ctypes.data for array in self._columns)]
         shared = [array.ctypes.data for array in (self.table, self.root, chunk.handle)]
-        self.handle = np.array([*shared, *places, len(chunk.tiles), chunk.rows], np.uint64)
+        singles = [0, 0, 0]
+        if strips[..., 0].all() and chunk.all_bytes:
+            level = np.array([self.root.max()])
+            h = ((self.root / level) ** 2).astype(np.float32)
+            self._singles = np.empty(chunk.rows, np.float32), h, level
+            singles = [array.ctypes.data for array in self._singles]
+            singles[1] *= bool(h.min() < 1)
+        self.handle = np.array([*shared, *places, len(chunk.tiles), chunk.rows, *singles], np.uint64)

@@ -3,13 +3,12 @@
 Everything is written in the odds, where nothing large cancels. `p = r / (1 + r)`.
 """
 
-import math
-
 import numpy as np
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.objective.losses.base import SAFE_SHARE, TINY, Loss, Sums, mean_and_spread
-from degas_zmq.glm.vectors import Indices, Mask, inner
+from degas_zmq.glm.vectors import Indices, Mask, inner, limited_exp
+from degas_zmq.native import function
 
 MAX_EXPONENT = 700.0  # beyond it the odds overflow, and the loss is linear
 LONG_ODDS = 3_000.0  # beyond them a sample's slack is bounded by its loss, not by its odds
@@ -32,7 +31,7 @@ class Logistic(Loss):
         return value
 
     def derivatives(self, u: Vector, y: Vector) -> tuple[Vector, Vector]:
-        odds_on = np.exp(np.minimum(y * u, MAX_EXPONENT))
+        odds_on = limited_exp(y * u, MAX_EXPONENT)
         wrong = 1.0 / (1.0 + odds_on)
         return -y * wrong, wrong * (odds_on * wrong)
 
@@ -40,22 +39,10 @@ class Logistic(Loss):
         """The tallies: each class's part of the mean of the short odds, the loss of the samples
         with long odds, and the number of errors.
         """
-        against = -y
-        error = against * u
-        has_long_odds = error.max() > math.log(LONG_ODDS)
-        odds = np.exp(np.minimum(error, MAX_EXPONENT) if has_long_odds else error)
-        value = np.log1p(odds)
-        slope = against * odds / (1.0 + odds)
-        errors = np.count_nonzero((error >= 0) & (weights > 0))
-        long_loss = 0.0
-        if has_long_odds:
-            value += np.maximum(error - MAX_EXPONENT, 0.0)
-            long_loss = inner(weights, value * (odds > LONG_ODDS))
-            odds *= odds <= LONG_ODDS
-        odds *= weights
-        both, difference = float(odds.sum()), inner(odds, y)
-        by_class = (both + difference) / 2, (both - difference) / 2
-        return value, slope, np.array([*by_class, long_loss, errors])
+        value, slope, tallies = np.empty(len(u)), np.empty(len(u)), np.empty(self.tally_count)
+        measure = function("glm", "logistic_measure", "DDDidDDD:v")
+        measure(u, y, weights, len(u), LONG_ODDS, value, slope, tallies)
+        return value, slope, tallies
 
     def condense(self, y: Vector, weights: Vector) -> Vector:
         return np.hstack([mean_and_spread(y, own) for own in self.groups(y, y) * weights])
