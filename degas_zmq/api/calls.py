@@ -53,7 +53,7 @@ class FitStatus(Struct, frozen=True, kw_only=True):
             models=0 if latest is None else len(latest.state.get("ends", ())),
             gap=None if latest is None else latest.gap,
             has_ended=master.status is not None,
-            state=latest.state if latest is not None and with_state else None,
+            state=dict(latest.state) if latest is not None and with_state else None,
         )
 
 

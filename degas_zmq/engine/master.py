@@ -212,7 +212,7 @@ class Master:
             return {**self.run.latest.state, "iterate": schedule.stage.x.copy()}
         if not self.record.stages and "iterate" in (restored := self.run.restored or {}):
             return {**self.run.latest.state, "iterate": restored["iterate"]}  # not yet taken up
-        return self.run.latest.state
+        return dict(self.run.latest.state)
 
     def _review_workers(self, now: float) -> None:
         self._lose_silent_workers(now)

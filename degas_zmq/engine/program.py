@@ -5,7 +5,7 @@ calls `Run.report` after each certificate, and returns whether it converged. Its
 between commands, off the event loop, and only ever sees copies of the iterate.
 """
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from typing import Any, Protocol, TypeVar
 
 from msgspec import Struct, field
@@ -123,7 +123,7 @@ class Report(Struct, frozen=True):
     gap: float
     objective: float | None
     criterion: str
-    state: State
+    state: Mapping[str, NDArray[Any]]
 
 
 class Progress(Struct, frozen=True):

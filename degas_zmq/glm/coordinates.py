@@ -120,23 +120,22 @@ class Coordinates:
         sizes = np.abs(self.anchor)
         return self.penalty_scale * inner(self.restraints.factors * sizes, l1 + l2 * sizes / 2)
 
-    def to_user(self, w: Vector, support: Indices) -> tuple[Indices, Vector]:
+    def to_user(self, w: Vector) -> tuple[Indices, Vector]:
         """The non-zero coefficients in the data's own units, and the intercepts, with indices."""
         features, outputs = self.features, self.features.outputs
         first = len(w) - outputs
         whole = w if self.anchor is None else w + self.anchor
         if outputs > 1:
             whole = self._level(whole)
-        if whole is not w:
-            support = np.flatnonzero(whole)
-        support = support[support < first]
+        support = np.flatnonzero(whole[:first] != 0)
         stored = whole[support] * features.scaling.scale[support]
         shifts = np.bincount(support % outputs, stored * features.scaling.centre[support], outputs)
         intercepts = w[first:] - shifts
         if outputs > 1:
             intercepts -= intercepts.mean()
-        values = np.append(self._bounded(stored / features.unit, w, support), intercepts)
-        return np.append(support, np.arange(first, len(w)))[values != 0], values[values != 0]
+        values = np.concatenate([self._bounded(stored / features.unit, w, support), intercepts])
+        indices = np.concatenate([support, np.arange(first, len(w))])
+        return indices[values != 0], values[values != 0]
 
     def from_user(self, model: Vector) -> Vector:
         """The nearest point within the bounds."""

@@ -3,11 +3,15 @@
 Models are numbered by fold, then target, then penalty. Fold 0 is the whole data.
 """
 
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import pairwise
+from typing import Any, ClassVar
+
 import numpy as np
 from msgspec import Struct
+from numpy.typing import NDArray
 
 from degas_zmq.engine.operator import Vector
-from degas_zmq.engine.program import State
 from degas_zmq.glm.vectors import Indices
 
 COLUMNS = ("objective", "gap", "score", "stages")
@@ -32,6 +36,30 @@ class Model(Struct, frozen=True, eq=False):
         return model
 
 
+class Packed(Mapping[str, NDArray[Any]]):
+    """Models end to end. Every stage reports, but few reports are read, so it packs on demand."""
+
+    PACKERS: ClassVar[dict[str, Callable[[Sequence[Model]], NDArray[Any]]]] = {
+        "ends": lambda models: np.cumsum([len(model.indices) for model in models]),
+        "indices": lambda models: np.concatenate([model.indices for model in models]),
+        "values": lambda models: np.concatenate([model.values for model in models]),
+        "table": lambda models: np.array([[getattr(m, c) for c in COLUMNS] for m in models]),
+    }
+
+    def __init__(self, header: dict[str, NDArray[Any]], models: Sequence[Model]) -> None:
+        self.header = header
+        self.models = models
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        return self.header[name] if name in self.header else self.PACKERS[name](self.models)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter([*self.header, *self.PACKERS])
+
+    def __len__(self) -> int:
+        return len(self.header) + len(self.PACKERS)
+
+
 class Fits(Struct):
     shape: tuple[int, int, int]  # folds, targets, penalties
     width: int  # (features + 1) × outputs
@@ -41,7 +69,6 @@ class Fits(Struct):
     method: str = ""
     criterion: str = "gap"
     outputs: int = 1
-    _packed: tuple[list[Model], State] | None = None
 
     def table(self, column: str) -> Vector:
         """One of COLUMNS for every model, with NaN for those never started."""
@@ -58,41 +85,24 @@ class Fits(Struct):
                 row[:] = self.models[number].dense(self.width)
         return rows if self.outputs == 1 else rows.reshape(-1, self.outputs).T.copy()
 
-    def to_state(self) -> State:
-        return {
+    def to_state(self) -> Mapping[str, NDArray[Any]]:
+        header = {
             "shape": np.array([*self.shape, self.width]),
             "l1": self.l1,
             "l2": self.l2,
             "names": np.array([self.method, self.criterion]),
-            **({"outputs": np.array(self.outputs)} if self.outputs > 1 else {}),
-            **self._pack(),
         }
-
-    def _pack(self) -> State:
-        """Every stage reports, and changes only the last model, so earlier ones are reused."""
-        earlier, old = self._packed or ([], {})
-        kept = (
-            len(earlier) - 1 if earlier and self.models[: len(earlier) - 1] == earlier[:-1] else 0
-        )
-        models, end = self.models[kept:], old["ends"][kept - 1] if kept else 0
-        new = {
-            "ends": end + np.cumsum([len(model.indices) for model in models]),
-            "indices": np.concatenate([model.indices for model in models]),
-            "values": np.concatenate([model.values for model in models]),
-            "table": np.array([[getattr(model, name) for name in COLUMNS] for model in models]),
-        }
-        if kept:
-            lengths = {"ends": kept, "indices": end, "values": end, "table": kept}
-            new = {name: np.concatenate([old[name][:n], new[name]]) for name, n in lengths.items()}
-        self._packed = list(self.models), new
-        return new
+        if self.outputs > 1:
+            header["outputs"] = np.array(self.outputs)
+        return Packed(header, tuple(self.models))
 
     @classmethod
-    def from_state(cls, state: State) -> "Fits":
+    def from_state(cls, state: Mapping[str, NDArray[Any]]) -> "Fits":
         folds, targets, penalties, width = state["shape"].tolist()
-        indices, values = (np.split(state[n], state["ends"][:-1]) for n in ("indices", "values"))
-        rows = zip(indices, values, state["table"].tolist(), strict=True)
-        models = [Model(i, v, *row) for i, v, row in rows]
+        indices, values = state["indices"], state["values"]
+        spans = [slice(*ends) for ends in pairwise([0, *state["ends"].tolist()])]
+        rows = zip(spans, state["table"].tolist(), strict=True)
+        models = [Model(indices[span], values[span], *row) for span, row in rows]
         shape = (folds, targets, penalties)
         method, criterion = state["names"].tolist()
         outputs = int(state.get("outputs", 1))

@@ -1,6 +1,7 @@
 """The program that carries out a plan, with one set of workers and one copy of the data."""
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 from msgspec import Struct
@@ -20,8 +21,12 @@ from degas_zmq.glm.objective.features import Features, measure_features
 from degas_zmq.glm.objective.losses import loss_class, make_loss
 from degas_zmq.glm.objective.null import NullModel, null_models
 from degas_zmq.glm.objective.problem import Problem
+from degas_zmq.glm.paths.stretch import Ahead, Solved
 from degas_zmq.glm.plan import Fold, Plan
 from degas_zmq.glm.staged.auto import Auto
+
+if TYPE_CHECKING:
+    from degas_zmq.glm.paths.shortcuts import Shortcuts
 
 SAME_OBJECTIVE = 1e-9  # sums over the same rows, in another order, agree to this share
 
@@ -69,6 +74,7 @@ class Fitting:
         if run.restored is not None:
             self.fits = Fits.from_state(run.restored)
         self.known: tuple[Problem, Evaluation] | None = None  # the first target's null model
+        self._reported: tuple[float, float, int] | None = None
 
     def fit_all(self) -> Steps[bool]:
         _, targets, penalties = self.fits.shape
@@ -187,21 +193,40 @@ class Fitting:
         if self.plan.start is not None and problem.null.objective:
             start = self.plan.start.T.ravel() if self.loss.joint else self.plan.start[target]
             at = yield from self._evaluate(weighted, problem, start)
-        for number, (l1, l2) in enumerate(zip(fits.l1, fits.l2, strict=True), first):
+        shortcuts = self._shortcuts(weighted.coordinates)
+        step = 0
+        while step < len(fits.l1):
+            number, stages = first + step, 0
             if self._finished(number, 1):
                 at = None
+                step += 1
                 continue
-            problem = replace(problem, penalty=weighted.coordinates.penalty(l1, l2))
-            yield from self._check_optimum(problem)
-            if number < len(fits.models) or (at is None and number > first):
+            if number < len(fits.models) or (at is None and step):
                 earlier = fits.models[min(number, len(fits.models) - 1)]
                 at = yield from self._evaluate(weighted, problem, earlier.dense(fits.width))
             elif at is None:
                 at = yield from evaluate(problem, problem.null_model)
+            if shortcuts is not None and number == len(fits.models):
+                stretch = yield from shortcuts.take(problem, at, step)
+                for model in stretch.models:
+                    self._keep(weighted.coordinates, first + step, model)
+                    step += 1
+                at, stages = stretch.start, stretch.stages
+            problem = problem.under(weighted.coordinates.penalty(fits.l1[step], fits.l2[step]))
+            yield from self._check_optimum(problem)
             point = yield from judge(problem, at, self.tol)
-            at = yield from self._solve(weighted.coordinates, problem, point, number)
+            at = yield from self._solve(weighted.coordinates, problem, point, first + step, stages)
+            step += 1
             if self.run.stopping:
                 return
+
+    def _shortcuts(self, coordinates: Coordinates) -> "Shortcuts | None":
+        if not (self.plan.is_path and isinstance(self.method, Auto)):
+            return None
+        from degas_zmq.glm.paths.shortcuts import Shortcuts
+
+        path = Ahead(self.fits.l1, self.fits.l2, coordinates.penalty)
+        return Shortcuts(self.run, self.method, path)
 
     def _check_optimum(self, problem: Problem) -> Steps[None]:
         """Classes show that they are separable only as they are fitted."""
@@ -213,23 +238,26 @@ class Fitting:
     def _evaluate(self, weighted: Weighted, problem: Problem, model: Vector) -> Steps[Evaluation]:
         return evaluate(problem, weighted.coordinates.from_user(model))
 
-    def _solve(
-        self, coordinates: Coordinates, problem: Problem, start: Point, number: int
-    ) -> Steps[Point]:
-        told, stages = start, 0
+    def _keep(self, coordinates: Coordinates, number: int, model: Solved) -> None:
         step = number % len(self.fits.l1)
-        constant = coordinates.constant(self.fits.l1[step], self.fits.l2[step])
+        objective = model.objective + coordinates.constant(self.fits.l1[step], self.fits.l2[step])
+        indices, values = coordinates.to_user(model.w)
+        kept = Model(indices, values, objective, model.gap, model.score, model.stages)
+        self.fits.models[number : number + 1] = [kept]
+
+    def _solve(
+        self, coordinates: Coordinates, problem: Problem, start: Point, number: int, stages: int
+    ) -> Steps[Point]:
+        """Model `number`, from a `start` that took so many `stages`."""
+        told = start
 
         def keep(point: Point) -> None:
             nonlocal told
-            indices, values = coordinates.to_user(point.w, point.model.columns)
-            kept = Model(
-                indices, values, point.objective + constant, point.gap, point.score, stages
-            )
-            self.fits.models[number : number + 1] = [kept]
-            self.fits.criterion = point.criterion
             told = point
-            self._report(kept)
+            model = Solved(point.w, point.objective, point.gap, point.score, stages)
+            self._keep(coordinates, number, model)
+            self.fits.criterion = point.criterion
+            self._report(self.fits.models[number])
 
         def tell(point: Point) -> None:
             nonlocal stages
@@ -246,11 +274,10 @@ class Fitting:
         return best
 
     def _report(self, model: Model) -> None:
-        fits, latest = self.fits, self.run.latest
+        """Unless it would repeat the last report."""
+        fits = self.fits
         fits.method = self.method.name
-        if (
-            latest is None
-            or (latest.gap, latest.objective) != (model.gap, model.objective)
-            or (len(latest.state["ends"]) != len(fits.models))
-        ):
+        standing = model.gap, model.objective, len(fits.models)
+        if standing != self._reported:
+            self._reported = standing
             self.run.report(Report(model.gap, model.objective, fits.criterion, fits.to_state()))

@@ -40,7 +40,6 @@ USUAL_MODULES = (
     "matrix.samples",
     "objective.evaluation",
     "staged.hessian",
-    "staged.newton",
 )
 
 

@@ -91,17 +91,18 @@ INLINE void sparse_add(const Columns *a, int64_t c, double step, double *restric
 }
 
 /* Adds `step` times column c to the predictions, and returns the product of column `next` with
- * them. One loop does both, so r is read once for each coordinate. */
-INLINE double bytes_add_dot(const Columns *a, int64_t c, double step, int64_t next) {
+ * them. One loop does both, so r is read once for each coordinate. Column `later` is fetched. */
+INLINE double bytes_add_dot(const Columns *a, int64_t c, double step, int64_t next, int64_t later) {
     const float scaled = (float)(step * a->table[c].unit * *a->level);
     double product = 0;
     for (int64_t t = 0; t < a->tile_count; t++) {
         const uint8_t *x = a->strips[c * a->tile_count + t].values;
         const uint8_t *y = a->strips[next * a->tile_count + t].values;
+        const uint8_t *z = a->strips[later * a->tile_count + t].values;
         const int64_t at = a->tiles[t].offset, n = a->tiles[t].last - a->tiles[t].first;
         const float *h = a->h ? a->h + at : NULL;
         float *r = a->r + at, sum = 0;
-        const int64_t done = bytes_step(x, scaled, h, y, n, r, &sum);
+        const int64_t done = bytes_step(x, scaled, h, y, z, n, r, &sum);
 #pragma omp simd reduction(+ : sum)
         for (int64_t i = done; i < n; i++) {
             r[i] += scaled * (h ? h[i] : 1.0f) * x[i];
@@ -132,7 +133,7 @@ VECTORISED double descend_once(const Columns *a, const int64_t *order, int64_t c
     for (int64_t n = 0; n < count; n++) {
         const int64_t c = order[n];
         const Coordinate *k = a->table + c;
-        const double product = a->r        ? bytes_add_dot(a, order[n ? n - 1 : 0], step, c)
+        const double product = a->r        ? bytes_add_dot(a, order[n ? n - 1 : 0], step, c, order[n + 1 < count ? n + 1 : n])
                                : a->strips ? dense_dot(a, c, e)
                                            : sparse_dot(a, c, e);
         const double next = best_value(k, w[c], k->slope + product + k->mean * (coupling * t + multiplier));
@@ -145,7 +146,7 @@ VECTORISED double descend_once(const Columns *a, const int64_t *order, int64_t c
         gain += (k->curvature + k->l2) * step * step;
     }
     if (a->r && count) {
-        bytes_add_dot(a, order[count - 1], step, order[count - 1]);
+        bytes_add_dot(a, order[count - 1], step, order[count - 1], order[count - 1]);
         for (int64_t i = 0; i < a->samples; i++) e[i] = a->root[i] > 0 ? a->r[i] * *a->level / a->root[i] : 0;
     }
     e[a->samples] = t;

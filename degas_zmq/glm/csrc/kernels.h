@@ -27,9 +27,9 @@
 int64_t bytes_add(const void *const *x, const double *w, int64_t n, double *out);
 /* sum += Σ h (x − centre)² */
 int64_t bytes_squares(const void *x, double centre, const double *h, int64_t n, double *sum);
-/* r += step · h ∘ x, and then sum += next · r. A NULL h is all ones. */
-int64_t bytes_step(const uint8_t *x, float step, const float *h, const uint8_t *next, int64_t n,
-                   float *r, float *sum);
+/* r += step · h ∘ x, and then sum += next · r. A NULL h is all ones. `later` is only fetched. */
+int64_t bytes_step(const uint8_t *x, float step, const float *h, const uint8_t *next,
+                   const uint8_t *later, int64_t n, float *r, float *sum);
 /* sums[r][g] += x[g] · v[r], for up to BUNDLE vectors that lie `stride` apart */
 int64_t group_dots(int kind, const void *const *x, const double *v, int64_t stride, int vectors,
                    int64_t n, double sums[][GROUP]);

@@ -44,9 +44,9 @@ int64_t bytes_squares(const void *x, double centre, const double *h, int64_t n, 
     return BEST(squares, x, centre, h, n, sum);
 }
 
-int64_t bytes_step(const uint8_t *x, float step, const float *h, const uint8_t *next, int64_t n,
-                   float *r, float *sum) {
-    return BEST(step, x, step, h, next, n, r, sum);
+int64_t bytes_step(const uint8_t *x, float step, const float *h, const uint8_t *next,
+                   const uint8_t *later, int64_t n, float *r, float *sum) {
+    return BEST(step, x, step, h, next, later, n, r, sum);
 }
 
 int64_t group_dots(int kind, const void *const *x, const double *v, int64_t stride, int vectors,

@@ -59,11 +59,11 @@ TARGET static int64_t NAME(dots)(int kind, const void *const *x, const double *v
 }
 
 TARGET INLINE int64_t NAME(step_of)(int weighted, const uint8_t *x, float step, const float *h,
-                                    const uint8_t *next, int64_t n, float *r, float *sum) {
+                                    const uint8_t *next, const uint8_t *later, int64_t n, float *r, float *sum) {
     SINGLES s[4] = {0};
     int64_t i = 0;
     for (; i + 8 * LANES <= n; i += 8 * LANES) {
-        __builtin_prefetch(next + i + AHEAD);
+        __builtin_prefetch(later + i);
 #pragma GCC unroll 4
         for (int k = 0; k < 4; k++) {
             const int64_t at = i + 2 * LANES * k;
@@ -80,9 +80,9 @@ TARGET INLINE int64_t NAME(step_of)(int weighted, const uint8_t *x, float step, 
 }
 
 TARGET static int64_t NAME(step)(const uint8_t *x, float step, const float *h, const uint8_t *next,
-                                 int64_t n, float *r, float *sum) {
-    if (h) return NAME(step_of)(1, x, step, h, next, n, r, sum);
-    return NAME(step_of)(0, x, step, h, next, n, r, sum);
+                                 const uint8_t *later, int64_t n, float *r, float *sum) {
+    if (h) return NAME(step_of)(1, x, step, h, next, later, n, r, sum);
+    return NAME(step_of)(0, x, step, h, next, later, n, r, sum);
 }
 
 TARGET static int64_t NAME(squares)(const uint8_t *x, double centre, const double *h, int64_t n,

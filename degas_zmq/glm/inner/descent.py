@@ -20,6 +20,12 @@ from degas_zmq.native import function
 
 TINY = 1e-280  # stands in for a squared norm of 0
 MEMORY = 4  # passes between extrapolations
+# After so many extrapolations a pass goes there and back. That is dearer on an easy problem, but a
+# pass in one direction only chases an error along a run of nearly equal columns.
+ONE_WAY_CYCLES = 4
+SINGLE_RANGE = (
+    1e4  # of a byte's effect, to its column's norm: float32 then neither drowns nor overflows
+)
 MEAN_WEIGHT = 5.0  # the eigenvalue that the mean direction keeps, for columns of unit norm
 
 
@@ -31,8 +37,16 @@ class Descent:
     """
 
     def __init__(
-        self, design: Design, chunk: Chunk, h: Vector, penalty: Penalty, *, intercept: bool
+        self,
+        design: Design,
+        chunk: Chunk,
+        h: Vector,
+        penalty: Penalty,
+        *,
+        intercept: bool,
+        rough: bool = False,
     ) -> None:
+        """A `rough` descent may work in float32, and then gains four digits at most."""
         self.design = design
         self.chunk = chunk
         self.root = np.sqrt(h)
@@ -53,7 +67,7 @@ class Descent:
         self.table = np.column_stack(fields)  # `Coordinate` in descent.c; `minimise` sets two
         self.cut_short = False  # whether the last call ran out of passes
         self.epsilon = 0.0 if intercept else MEAN_WEIGHT / max(self.mean @ self.mean, MEAN_WEIGHT)
-        self._lay_out(design.rescaled(scale=unit))
+        self._lay_out(design.rescaled(scale=unit), rough)
         self._pass = function("glm", "descend_once", "HIidDD:d")
 
     def minimise(self, slope: Vector, start: Vector, passes: int, share: float) -> Vector:
@@ -75,12 +89,13 @@ class Descent:
         w, e = origin.copy(), np.zeros(len(self.root) + 2)
         everything = np.arange(len(w))
         first = self._descend(everything, w, e)
-        for _ in range(passes // (MEMORY + 1)):
+        for cycle in range(passes // (MEMORY + 1)):
             support = np.flatnonzero(w)
+            order = support if cycle < ONE_WAY_CYCLES else np.append(support, support[-2::-1])
             ws, es = np.empty((MEMORY + 1, len(support))), np.empty((MEMORY + 1, len(e)))
             ws[0], es[0] = w[support], e
             for k in range(1, MEMORY + 1):
-                self._descend(support, w, e)
+                self._descend(order, w, e)
                 ws[k], es[k] = w[support], e
             w, e = self._extrapolated(support, ws, es, w, origin)
             self.cut_short = self._descend(everything, w, e) > share * first
@@ -120,7 +135,7 @@ class Descent:
         moved = e[:-2] - self.root * (e[-2] / self.mass**0.5) if self.intercept else e[:-2]
         return float(self.table[:, 0] @ (w - origin) + moved @ moved / 2 + self.penalty.value(w))
 
-    def _lay_out(self, design: Design) -> None:
+    def _lay_out(self, design: Design, rough: bool) -> None:
         """Dense columns are read where they lie. Others are copied side by side, scaled and in
         float32: a pass then takes half the time.
         """
@@ -134,11 +149,17 @@ class Descent:
             self._columns = design.compressed(chunk, self.root, np.float32)
             places = [0, *(array.ctypes.data for array in self._columns)]
         shared = [array.ctypes.data for array in (self.table, self.root, chunk.handle)]
-        singles = [0, 0, 0]
-        if strips[..., 0].all() and chunk.all_bytes:
-            level = np.array([self.root.max()])
-            h = ((self.root / level) ** 2).astype(np.float32)
-            self._singles = np.empty(chunk.rows, np.float32), h, level
-            singles = [array.ctypes.data for array in self._singles]
-            singles[1] *= bool(h.min() < 1)
-        self.handle = np.array([*shared, *places, len(chunk.tiles), chunk.rows, *singles], np.uint64)
+        singles = self._single_precision(design) if rough and places[0] else [0, 0, 0]
+        sizes = len(chunk.tiles), chunk.rows
+        self.handle = np.array([*shared, *places, *sizes, *singles], np.uint64)
+
+    def _single_precision(self, design: Design) -> list[int]:
+        """The last fields of `Columns` in descent.c; zeros unless float32 suits the columns."""
+        level = self.root.max(keepdims=True)
+        is_tame = (level * design.scaling.scale).max() < SINGLE_RANGE
+        if not (self.chunk.all_bytes and is_tame) or design.scaling.centre.any():
+            return [0, 0, 0]
+        h = ((self.root / level) ** 2).astype(np.float32)
+        r = np.empty(len(h), np.float32)
+        self._singles = r, h, level
+        return [r.ctypes.data, h.ctypes.data if h.min() < 1 else 0, level.ctypes.data]

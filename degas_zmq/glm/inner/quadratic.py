@@ -49,6 +49,15 @@ class Quadratic:
         z, product = self.minimise(self._start[1] + pull, l1)
         return z, product - self._start[1]
 
+    def exchange(self, added: Vector, removed: Vector) -> bool:
+        """Add `added·addedᵀ − removed·removedᵀ` to H. After False, the solver is of no more use."""
+        exchange_outer(self.H, added, removed)
+        self._start = None
+        update = function("glm", "cholesky_update", "DiidD:i")
+        active, size = self.active[: self.count], len(self.z)
+        changes = (1.0, added[active]), (-1.0, removed[active])
+        return all(update(self.R, size, self.count, sign, x) for sign, x in changes)
+
     def minimise(self, s: Vector, l1: Vector) -> tuple[Vector, Vector]:
         """The minimiser z, and Hz."""
         size, product = len(self.z), np.empty(len(self.z))
@@ -76,6 +85,11 @@ def upper_factor(H: Vector) -> Vector:
         except np.linalg.LinAlgError:
             H = H + damping * np.diag(H.diagonal())
     return np.ascontiguousarray(np.linalg.cholesky(H, upper=True))
+
+
+def exchange_outer(H: Vector, added: Vector, removed: Vector) -> None:
+    """`H += added·addedᵀ − removed·removedᵀ`, with no matrix in between."""
+    function("glm", "exchange_outer", "DiDD:v")(H, len(H), added, removed)
 
 
 def factor_solve(R: Vector, b: Vector) -> Vector:

@@ -46,7 +46,9 @@ class ClassDesign(Design):
         return out
 
     def rmatvec(self, chunk: Chunk, v: Vector) -> Vector:
-        return np.asarray(self.base.rmatvec(chunk, v)[self.output, self.place] * self.scaling.scale)
+        """For `v` of shape (outputs, n) or (vectors, outputs, n)."""
+        products = self.base.rmatvec(chunk, v.reshape(-1, chunk.rows)).reshape(*v.shape[:-1], -1)
+        return np.asarray(products[..., self.output, self.place] * self.scaling.scale)
 
     def squares(self, chunk: Chunk, h: Vector) -> Vector:
         squares = np.array([self.base.squares(chunk, row) for row in h])

@@ -95,8 +95,13 @@ class Samples(Host):
         self._dropped = self.shards.holdings.dropped
         self.hessians: dict[tuple[int, Share], Vector] = {}  # kept by staged/hessian.py
 
+    def stored(self, columns: Indices) -> Indices:
+        """The numbers that these coordinates have among all of the data's."""
+        return columns
+
     def design(self, columns: Indices, scaling: Scaling | None = None) -> Design:
         scaling = scaling or self.setup.scaling[columns]
+        columns = self.stored(columns)
         if not self.loss.joint:
             return Design(self.shards.width, columns, scaling)
         from degas_zmq.glm.matrix.classes import ClassDesign

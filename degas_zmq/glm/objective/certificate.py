@@ -10,7 +10,7 @@ from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Steps
 from degas_zmq.glm.matrix.samples import Coefficients, Samples
 from degas_zmq.glm.matrix.shares import Share
-from degas_zmq.glm.objective.dual import penalty_gaps
+from degas_zmq.glm.objective.dual import dual_products, penalty_gaps
 from degas_zmq.glm.objective.evaluation import Evaluation, evaluate
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.tasks import Task
@@ -44,23 +44,6 @@ class Slack(Task):
             u = predict(batch)
             slacks += [host.loss.scaled_slack(u, batch.y, batch.weights, s) for s in self.scales]
         return (slacks,)
-
-
-class ScaledGradient(Task):
-    """The gradient from slopes that have the `scales` of `Loss.group_scales`."""
-
-    operation: ClassVar[str] = "scaled-gradient"
-    model: Coefficients
-    scales: Vector
-
-    def run(self, host: Samples, share: Share) -> Arrays:
-        predict, design = host.predictor(self.model), host.span(0, host.width)
-        product = np.zeros(design.count)
-        for batch in host.batches(share):
-            theta, _ = host.derivatives(predict(batch), batch)
-            theta *= host.loss.sample_scales(batch.y, theta, self.scales)
-            product += design.rmatvec(batch.chunk, theta)
-        return (product,)
 
 
 def certify(problem: Problem, w: Vector, tol: float) -> Steps[Point]:
@@ -128,8 +111,7 @@ class _Judging:
         if len(factors) == len(at.parts):
             product = np.einsum("g,gj", factors, at.parts)
         else:
-            scaled = ScaledGradient(model=at.model, scales=factors)
-            (product,) = yield from problem.total(scaled, problem.width)
+            (product,) = yield from dual_products(problem, at.w[None], [at.sums])
         product = product * problem.features.usable
         product[problem.first_intercept :] = 0.0
         gaps = penalty_gaps(problem.penalty, at.model, product, problem.free)

@@ -1,15 +1,62 @@
-"""The penalty's part of the duality gap.
+"""A dual point's product with the design, and from that the penalty's part of the duality gap.
 
 The gap is summed from Fenchel–Young terms, which are never negative, so that it does not drown in
 the rounding of two large objectives. docs/methods.md has the dual points.
 """
 
+from typing import ClassVar
+
 import numpy as np
 
+from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.operator import Vector
-from degas_zmq.glm.matrix.samples import Coefficients
+from degas_zmq.engine.program import Steps
+from degas_zmq.glm.matrix.samples import Coefficients, Samples
+from degas_zmq.glm.matrix.shares import Share
+from degas_zmq.glm.objective.losses.base import Sums
 from degas_zmq.glm.objective.penalty import Penalty
+from degas_zmq.glm.objective.problem import Problem
+from degas_zmq.glm.tasks import Sizes, Task, sweep
 from degas_zmq.glm.vectors import Indices, Mask, inner
+
+
+class DualProducts(Task):
+    """For each model, the product of a range of columns with its slopes, after their scaling."""
+
+    operation: ClassVar[str] = "dual-products"
+    models: list[Coefficients]
+    scales: list[Vector]  # of `Loss.group_scales`
+    first: int
+    last: int
+
+    def run(self, host: Samples, share: Share) -> Arrays:
+        design = host.span(self.first, self.last)
+        predictors = [host.predictor(model) for model in self.models]
+        products = np.zeros((len(self.models), design.count))
+        for batch in host.batches(share):
+            slopes = []
+            for predict, scales in zip(predictors, self.scales, strict=True):
+                theta, _ = host.derivatives(predict(batch), batch)
+                slopes.append(theta * host.loss.sample_scales(batch.y, theta, scales))
+            products += design.rmatvec(batch.chunk, np.array(slopes))
+        return (products,)
+
+
+def dual_products(problem: Problem, models: Vector, sums: list[Sums]) -> Steps[Vector]:
+    """One pass serves all `models`, of shape (models, width). The result has that shape too."""
+    if not len(models):
+        return models
+    sparse = [Coefficients.of(w) for w in models]
+    scales = [problem.loss.group_scales(own) for own in sums]
+    if not problem.is_split_by_columns:
+        task = DualProducts(models=sparse, scales=scales, first=0, last=problem.width)
+        (products,) = yield from problem.total(task, models.size)
+        return products
+    spans = problem.spans()
+    tasks = [DualProducts(models=sparse, scales=scales, first=s.start, last=s.stop) for s in spans]
+    sizes: list[Sizes] = [(models[:, span].size,) for span in spans]
+    results = yield from sweep(problem.samples, tasks, [problem.division.whole] * len(tasks), sizes)
+    return np.hstack([products for (products,) in results])
 
 
 def penalty_gaps(

@@ -6,14 +6,14 @@ import numpy as np
 from msgspec import Struct
 
 from degas_zmq.engine.messages import Arrays
-from degas_zmq.engine.operator import Vector, even_slices
+from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Steps
 from degas_zmq.glm.matrix.samples import Coefficients, Samples
 from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.objective.losses.base import Sums
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.tasks import Sizes, Task, sweep
-from degas_zmq.glm.vectors import inner
+from degas_zmq.glm.vectors import Indices, inner
 
 KEPT_VALUES = 1 << 22  # the pieces' own gradients are kept while they have no more in all
 
@@ -27,6 +27,18 @@ class Evaluation(Struct, frozen=True, kw_only=True):
     score: float  # the mean loss of a fold's held-out samples
     parts: Vector  # the loss's gradient, a row per group of samples
     by_share: dict[Share, Vector]  # `parts` of each piece, if they were kept
+
+    def on(self, coordinates: Indices) -> "Evaluation":
+        """The same in `Problem.on(coordinates)`, which must have all of the model's."""
+        w = self.w[coordinates]
+        return Evaluation(
+            w=w,
+            model=Coefficients.of(w),
+            sums=self.sums,
+            score=self.score,
+            parts=self.parts[:, coordinates],
+            by_share={},
+        )
 
 
 class Gradient(Task):
@@ -58,7 +70,7 @@ def evaluate(problem: Problem, w: Vector) -> Steps[Evaluation]:
     """Tall data is shared out by rows and wide data by columns, which keeps the results small."""
     model, division = Coefficients.of(w), problem.division
     by_share: dict[Share, Vector] = {}
-    if problem.width > division.rows and not division.is_spread:
+    if problem.is_split_by_columns:
         parts, sums = yield from _by_columns(problem, model)
     else:
         shares = division.for_gradient()
@@ -83,7 +95,7 @@ def evaluate(problem: Problem, w: Vector) -> Steps[Evaluation]:
 
 def _by_columns(problem: Problem, model: Coefficients) -> Steps[Arrays]:
     division = problem.division
-    spans = even_slices(problem.width, min(division.workers, problem.width))
+    spans = problem.spans()
     tasks = [Gradient(model=model, first=span.start, last=span.stop) for span in spans]
     groups = problem.loss.group_count if problem.features.intercept else 1
     sizes: list[Sizes] = [

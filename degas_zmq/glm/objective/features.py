@@ -74,14 +74,15 @@ class Features(Struct, frozen=True, kw_only=True):
     def for_outputs(self, outputs: int) -> "Features":
         if outputs == 1:
             return self
-        places = np.arange(len(self.norms)).repeat(outputs)
+        return replace(self[np.arange(len(self.norms)).repeat(outputs)], outputs=outputs)
+
+    def __getitem__(self, places: Indices) -> "Features":
         return replace(
             self,
             scaling=self.scaling[places],
             norms=self.norms[places],
             usable=self.usable[places],
             entries=self.entries[places],
-            outputs=outputs,
         )
 
     def tolerant_of_outliers(self) -> "Features":

@@ -7,10 +7,11 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from degas_zmq.engine.messages import Arrays
-from degas_zmq.engine.operator import Vector
+from degas_zmq.engine.operator import Vector, even_slices
 from degas_zmq.engine.program import Context, Steps
 from degas_zmq.glm.matrix.samples import Coefficients, SamplesSetup
 from degas_zmq.glm.matrix.shares import Division
+from degas_zmq.glm.matrix.subset import SubsetSetup
 from degas_zmq.glm.objective.features import Features
 from degas_zmq.glm.objective.losses.base import Loss
 from degas_zmq.glm.objective.null import NullModel
@@ -66,7 +67,7 @@ class Problem(Struct, frozen=True, dict=True):
     @property
     def width(self) -> int:
         """The features and the intercept, each with a coordinate for every output in turn."""
-        return self.division.extent.width * self.loss.outputs
+        return len(self.features.norms)
 
     @property
     def first_intercept(self) -> int:
@@ -76,6 +77,15 @@ class Problem(Struct, frozen=True, dict=True):
     def is_coupled(self) -> bool:
         """Whether coordinates are tied in a way that coordinate descent cannot follow."""
         return self.loss.outputs > 1 or self.penalty.groups is not None
+
+    @property
+    def is_split_by_columns(self) -> bool:
+        """Whether a product with all columns is. That keeps the results small on wide data."""
+        return self.width > self.division.rows and not self.division.is_spread
+
+    def spans(self) -> tuple[slice, ...]:
+        """A range of the coordinates for each worker."""
+        return even_slices(self.width, min(self.division.workers, self.width))
 
     @cached_property
     def null_model(self) -> Vector:
@@ -115,6 +125,18 @@ class Problem(Struct, frozen=True, dict=True):
     def total(self, task: Task, *sizes: int) -> Steps[Arrays]:
         """The sum of a task's results over all the samples."""
         return total(self.samples, task, self.division.for_sweep(), *sizes)
+
+    def under(self, penalty: Penalty) -> "Problem":
+        return replace(self, penalty=penalty)
+
+    def on(self, coordinates: Indices) -> "Problem":
+        """The narrower problem in which the other coordinates are zero; see matrix/subset.py."""
+        return replace(
+            self,
+            features=self.features[coordinates],
+            samples=SubsetSetup(coordinates=coordinates).context(self.samples),
+            penalty=self.penalty[coordinates],
+        )
 
     def only_free(self) -> "Problem":
         """The same with every penalised coordinate held at zero."""

@@ -20,6 +20,10 @@ DOUBT_FLOPS = 1e10
 DESCENT_FLOPS = 1_000  # for each entry: what a stage of coordinate descent is taken to cost
 SHARED_ENTRIES = 2_000_000  # per worker: with more, sparse rows are worth sharing out
 SAMPLED_ENTRIES = 100_000_000
+TALL = 10  # rows for each column; with fewer, a Hessian costs more than coordinate descent
+MOST_KEPT_WIDTH = (
+    1_500  # of a path's Hessian: beyond it, each step is long and the master takes it alone
+)
 POLISH_STEPS = 6
 POLISHED = 1e-10  # a step of this share of the largest coefficient's effect is the last
 
@@ -33,8 +37,16 @@ class Auto:
         self.newton = Newton(path=plan.is_path)
         self.name = plan.method.replace("auto", "rows")  # then the method of the last stage
 
+    @property
+    def may_skip_updates(self) -> bool:
+        """Whether nothing that the user gave is about block updates."""
+        plan = self.plan
+        has_usual_rule = self.run.settings.algorithm == "degas"
+        return plan.method == "auto" and plan.blocks is None and has_usual_rule
+
     def solve(self, problem: Problem, start: Point, tell: Tell) -> Steps[Point]:
-        self.rows.effort = self.newton.effort = 0
+        self.rows.effort = 0
+        self.newton.begin_model()
         self.columns = _columns_for(problem)(self.run, self.plan.blocks)  # each model starts bold
         run, most = self.run, self.plan.max_stages
         best = yield from solve_in_stages(problem, start, run, tell, self._choose, most)
@@ -44,25 +56,28 @@ class Auto:
             best = yield from self._polish(problem, best, DOUBT_FLOPS if doubtful else CHEAP_FLOPS)
         return best
 
-    def _choose(self, problem: Problem, columns: Indices) -> tuple[Stepper, Indices]:
+    def _choose(self, problem: Problem, at: Point, columns: Indices) -> tuple[Stepper, Indices]:
         stepper: Stepper = self.rows
         if self.plan.method == "columns":
             stepper = self.columns
         elif self.plan.method == "auto":
             stepper = self._best_for(problem, columns)
         if stepper is self.newton:
-            columns = self.newton.widen(problem, columns)
+            columns = self.newton.widen(problem, at, columns)
         self.name = stepper.name
         return stepper, columns
 
     def _best_for(self, problem: Problem, columns: Indices) -> Stepper:
         plan, size = self.plan, len(columns)
         entries = float(problem.features.entries[columns].sum())
-        plain = plan.blocks is None and self.run.settings.algorithm == "degas"
+        plain = self.may_skip_updates
         repeated = plan.is_path or bool(plan.folds)
         if size > min(MAX_HESSIAN_WIDTH, widest_hessian(problem)):
             return self.columns
         if plain and (plan.direct or repeated) and _newton_flops(problem, columns) <= CHEAP_FLOPS:
+            return self.newton
+        is_tall = problem.division.rows >= TALL * size
+        if plain and plan.is_path and is_tall and size <= MOST_KEPT_WIDTH:
             return self.newton
         # Coordinate descent gets the first try where a Hessian is dear, or where blocks of sparse
         # rows would be unlike each other. Each stage that it fails makes a Hessian look cheaper.
@@ -75,7 +90,9 @@ class Auto:
         ample = plan.direct and entries > SAMPLED_ENTRIES * patience
         if (few or unlike or ample) and problem.features.is_sparse(columns):
             return self.columns
-        return self.newton if plain and plan.is_path and problem.loss.quadratic else self.rows
+        is_cheap = size**2 * problem.division.rows <= CHEAP_FLOPS
+        is_wide = not (is_tall or is_cheap or problem.is_coupled or problem.penalty.smooth)
+        return self.columns if is_wide and not self.columns.setbacks else self.rows
 
     def _polish(self, problem: Problem, best: Point, flops: float) -> Steps[Point]:
         """Newton steps to the limit of float64, where one takes at most `flops`."""

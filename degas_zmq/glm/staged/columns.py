@@ -9,6 +9,7 @@ from degas_zmq.glm.objective.certificate import Point
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.staged.columns_stage import ColumnsSetup, Finish, Solve
 from degas_zmq.glm.staged.curvature import TINY, Gathered, InPlace, model_rows
+from degas_zmq.glm.staged.settling import wanted_reduction
 from degas_zmq.glm.tasks import sweep
 from degas_zmq.glm.vectors import Indices
 
@@ -17,8 +18,9 @@ PASSES = 12  # of coordinate descent per update
 LONE_PASSES = 200  # the same when one block holds everything
 ENTRIES_PER_BLOCK = 4_000_000  # with fewer, splitting costs more passes than it saves time
 ITERATE_BYTES = 32  # that the master holds for each row of each block
-ENOUGH = 1e-4  # an update ends when a pass gains this share of what its first gained
-ROUGH = 1e-2  # the same for a model that the next stage will replace
+SAFETY = 3.0  # a pass's gain falls faster than the error that it leaves
+SAMPLE_REDUCTION = 3.0  # of the error: what a model from a sample, or from afar, is good for
+MOST_REDUCTION = 3e4  # in one stage, which may work in float32
 RIDGE = 0.25  # the first guess at how much a sample's curvature falls short; see `_ridge`
 LEAST_RIDGE = 0.01
 MAX_EFFORT = 4
@@ -104,7 +106,6 @@ class Columns:
         is_sample = rows.scale > 1
         m = 1 if is_sample else self._block_count(problem, columns)
         penalty = problem.penalty[columns]
-        rough = penalty.smooth and not problem.loss.quadratic
         return ColumnsSetup(
             columns=columns,
             start=at.w[columns],
@@ -116,8 +117,21 @@ class Columns:
             blocks=m,
             sigma=min(max(self.caution * min(self.run.workers, m) / 2, 1.0), m),
             passes=(PASSES if m > 1 else LONE_PASSES) * 2**self.effort,
-            enough=(ROUGH if rough else ENOUGH) / 10**self.effort,
+            enough=self._enough(problem, at, columns, is_sample),
+            rough=not self.effort,
         )
+
+    def _enough(self, problem: Problem, at: Point, columns: Indices, is_sample: bool) -> float:
+        """A solve ends when a pass gains this share of what its first gained.
+
+        It is pointless to solve the model much better than it stands for the problem.
+        """
+        reduction = wanted_reduction(problem, at, columns, self.run.settings.tol)
+        if is_sample:
+            reduction = min(reduction, SAMPLE_REDUCTION)
+        elif not problem.loss.quadratic:
+            reduction = min(reduction, max(SAMPLE_REDUCTION, at.gap**-0.5))
+        return min(SAFETY * reduction, MOST_REDUCTION) ** -2 / 10.0**self.effort
 
     def _ridge(self, problem: Problem, at: Point, columns: Indices, scale: float) -> Vector:
         """A sample misjudges a column by about a row's entries over the column's, among its rows.
@@ -164,7 +178,7 @@ class Columns:
             return max(min(self.blocks, most), 1)
         affordable = int(problem.features.entries[columns].sum()) // ENTRIES_PER_BLOCK
         m = min(2 * workers, affordable, most)
-        return m if workers > 1 and m > 2 and not division.is_spread else 1
+        return 1
 
 
 def _curved_shares(problem: Problem, at: Point, columns: Indices) -> Steps[Vector]:

@@ -7,6 +7,7 @@ their share of the change in the predictions, so that the master keeps those cur
 data. The intercept is eliminated by centring the columns in the model's own weights.
 """
 
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -39,6 +40,7 @@ class ColumnsSetup(Setup):
     sigma: float
     passes: int
     enough: float  # a solve ends when a pass gains this share of what its first gained
+    rough: bool  # whether it may work in float32
 
     def build(self, parent: Any) -> "ColumnsStage":
         return ColumnsStage(self, parent)
@@ -107,7 +109,7 @@ class ColumnsStage(Host):
         own = slice(block, None, setup.blocks)
         if block not in self.solvers:
             penalty = self.penalty[own]
-            kind = Conjugate if penalty.smooth else Descent
+            kind = Conjugate if penalty.smooth else partial(Descent, rough=setup.rough)
             design = self.design if setup.blocks == 1 else self.design[own]
             h = setup.sigma * self.h
             self.solvers[block] = kind(design, self.chunk, h, penalty, intercept=self.intercept)

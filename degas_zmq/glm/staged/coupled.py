@@ -8,7 +8,6 @@ from degas_zmq.glm.matrix.shares import LEAST_WIDTH
 from degas_zmq.glm.objective.certificate import Point
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.staged.columns import (
-    ENOUGH,
     EPOCHS,
     ITERATE_BYTES,
     LONE_PASSES,
@@ -20,6 +19,7 @@ from degas_zmq.glm.staged.curvature import InPlace, model_rows
 from degas_zmq.glm.tasks import sweep
 from degas_zmq.glm.vectors import Indices
 
+ENOUGH = 1e-4  # a solve ends when a step's squared length is this share of its first's
 PASSES = 30  # for each update; a gradient step gains less than a pass of coordinate descent
 
 

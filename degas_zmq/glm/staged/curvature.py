@@ -152,9 +152,10 @@ def _sample(share: Share, part: float, turn: int) -> Share:
 
 def _features(samples: Samples, columns: Indices) -> Indices:
     """The stored columns behind some coordinates."""
+    columns, intercept = samples.stored(columns), samples.shards.width - 1
     if not samples.loss.joint:
-        return np.asarray(columns[columns != samples.width - 1])
-    return np.setdiff1d(columns // samples.loss.outputs, samples.shards.width - 1)
+        return np.asarray(columns[columns != intercept])
+    return np.setdiff1d(columns // samples.loss.outputs, intercept)
 
 
 def _curvatures(samples: Samples, model: Coefficients, batch: Batch, caution: float) -> Vector:

@@ -42,7 +42,7 @@ class Stepper(Protocol):
     def try_harder(self) -> None: ...
 
 
-Choose = Callable[[Problem, Indices], tuple[Stepper, Indices]]
+Choose = Callable[[Problem, Point, Indices], tuple[Stepper, Indices]]
 
 
 def solve_in_stages(
@@ -57,7 +57,7 @@ def solve_in_stages(
         if run.stopping or stages == max_stages:
             break
         updates, before = run.updates, best
-        stepper, columns = choose(problem, working_set(problem, best, growth))
+        stepper, columns = choose(problem, best, working_set(problem, best, growth))
         if problem.loss.erratic:
             problem = replace(problem, caution=min(max(caution, LEAST_CAUTION), 1.0))
         best, enough, whole = yield from take_stage(problem, best, run, stepper, columns)

@@ -1,75 +1,74 @@
-"""A stage without updates: one proximal Newton step with the exact Hessian.
+"""A stage without updates: one proximal Newton step, which the master takes itself.
 
-It suits a single process, and least squares along a path, where one Gram matrix serves every
-penalty.
+A single fit gets the exact Hessian in every stage. A path keeps its Hessian from model to model,
+and corrects it after each step by the BFGS formula. It gets a new one when the working set outgrows
+it, or when slow stages have cost as much as a new one would.
 """
 
-from typing import TYPE_CHECKING, Any, ClassVar
+import math
 
 import numpy as np
 
-from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Context, Steps
-from degas_zmq.glm.inner.quadratic import Quadratic, small_solver
-from degas_zmq.glm.matrix.shares import Share
+from degas_zmq.glm.inner.quadratic import Quadratic, exchange_outer, small_solver
 from degas_zmq.glm.objective.certificate import Point
-from degas_zmq.glm.objective.penalty import Penalty
+from degas_zmq.glm.objective.penalty import TINY, Penalty
 from degas_zmq.glm.objective.problem import Problem
-from degas_zmq.glm.staged.hessian import LEAST_DAMPING, exact_hessian, regularised, widest_hessian
-from degas_zmq.glm.tasks import NO_ROWS, Host, Setup, Task, sweep
-from degas_zmq.glm.vectors import Indices
+from degas_zmq.glm.staged.hessian import (
+    LEAST_DAMPING,
+    exact_hessian,
+    regularised,
+    sampled_hessian,
+    widest_hessian,
+)
+from degas_zmq.glm.staged.selection import violation
+from degas_zmq.glm.vectors import Indices, inner
 
-if TYPE_CHECKING:
-    from degas_zmq.glm.inner.grouped import GroupQuadratic
-
-DAMPING = 1e-10
+DAMPING = 1e-10  # of the diagonal, for copies of a column
 PATIENCE = 4  # failed stages before the damping is suspected
-WHOLE_GRAM_WIDTH = 1_500  # a path takes the Gram matrix of all columns up to this many
+SPARE_SHARE = 0.3  # of a path's working set: so many more columns come along for later models,
+LEAST_SPARE = 16  # and at least so many
+SLOW = 0.05  # a stage that leaves more of its error shows the Hessian's age
+COLUMNS_PER_STAGE = 100  # a Hessian costs about one more stage for each so many columns
+SOUND = 4.0  # a step whose curvature is off by more than this factor is no small correction
 
 
-class NewtonSetup(Setup):
-    kind: ClassVar[str] = "newton"
-    hessian: Vector
-    damping: float
+class Curvature:
+    """A Hessian on some columns, with the factor that the last step left."""
 
-    def build(self, parent: Any) -> "NewtonStage":
-        return NewtonStage(self)
+    def __init__(self, samples: Context, columns: Indices, hessian: Vector, damping: float) -> None:
+        self.samples = samples
+        self.columns = columns
+        self.hessian = hessian
+        self.damping = damping
+        self.known: tuple[Vector, Vector] | None = None  # where the last step began, and its slope
+        self._penalty: Penalty | None = None  # that the solver was made for
 
+    def step(self, start: Vector, gradient: Vector, penalty: Penalty) -> Vector:
+        """The minimiser of the quadratic model at `start`, with the penalty."""
+        made = self._penalty
+        is_alike = made is not None and (made.groups is None) == (penalty.groups is None)
+        if made is None or not (is_alike and np.array_equal(made.l2, penalty.l2)):
+            matrix = regularised(self.hessian, penalty.l2, self.damping)
+            self._solver = small_solver(matrix, penalty, start)
+            self._penalty = penalty
+        self.known = start, gradient
+        return self._solver.step(start, -gradient - penalty.l2 * start, penalty.l1)[0]
 
-class NewtonStage(Host):
-    """The factor is kept while the L2 term stays the same."""
-
-    def __init__(self, setup: NewtonSetup) -> None:
-        self.setup = setup
-        self.l2 = np.empty(0)
-        self.quadratic: Quadratic | GroupQuadratic | None = None
-        self.is_grouped = False
-
-    def for_penalty(self, penalty: Penalty, start: Vector) -> "Quadratic | GroupQuadratic":
-        same = np.array_equal(self.l2, penalty.l2) and self.is_grouped == (
-            penalty.groups is not None
-        )
-        if self.quadratic is None or not same:
-            H = regularised(self.setup.hessian, penalty.l2, self.setup.damping)
-            self.quadratic = small_solver(H, penalty, start)
-            self.is_grouped = penalty.groups is not None
-            self.l2 = penalty.l2
-        return self.quadratic
-
-
-class Step(Task):
-    """The minimiser of the quadratic model at `start`, with the penalty."""
-
-    operation: ClassVar[str] = "newton"
-    start: Vector
-    gradient: Vector
-    penalty: Penalty
-
-    def run(self, host: NewtonStage, share: Share) -> Arrays:
-        quadratic = host.for_penalty(self.penalty, self.start)
-        pull = -self.gradient - self.penalty.l2 * self.start
-        return quadratic.step(self.start, pull, self.penalty.l1)[:1]
+    def learn(self, w: Vector, gradient: Vector) -> bool:
+        """Make the Hessian agree with how the gradient has changed. False if it is far from it."""
+        assert self.known is not None
+        move, change = w - self.known[0], gradient - self.known[1]
+        expected = np.einsum("ij,j", self.hessian, move)
+        assumed, found = inner(move, expected), inner(move, change)
+        if not 0 < assumed / SOUND < found < assumed * SOUND:
+            return False
+        added, removed = change / math.sqrt(found), expected / math.sqrt(assumed)
+        exchange_outer(self.hessian, added, removed)
+        if not (isinstance(self._solver, Quadratic) and self._solver.exchange(added, removed)):
+            self._penalty = None
+        return True
 
 
 class Newton:
@@ -78,34 +77,68 @@ class Newton:
     def __init__(self, *, path: bool = False) -> None:
         self.path = path
         self.effort = 0
-        self.context: Context | None = None
-        self.columns: Indices = np.empty(0, np.int64)
+        self.kept: Curvature | None = None
+        self.slow_stages = 0  # with the kept Hessian
+        self.error = math.inf  # before the last stage of this model
+
+    def begin_model(self) -> None:
+        self.effort = 0
+        self.error = math.inf
 
     def try_harder(self) -> None:
-        """The step is exact but for its damping."""
         self.effort += 1
 
-    def widen(self, problem: Problem, columns: Indices) -> Indices:
-        """The working set to use in place of `columns`, if more come at no cost."""
-        usable = problem.features.usable
-        most = min(WHOLE_GRAM_WIDTH, problem.division.rows, widest_hessian(problem))
-        if self.path and problem.loss.quadratic and np.count_nonzero(usable) <= most:
-            return np.flatnonzero(usable)
-        return columns
+    def widen(self, problem: Problem, at: Point, columns: Indices) -> Indices:
+        """On a path: the kept Hessian's columns if they will do, or else `columns` and spares."""
+        if not self.path:
+            return columns
+        penalty = problem.penalty
+        pull = penalty.pull(at.gradient)
+        if self.kept is not None and self._is_useful(self.kept, problem, at):
+            needed = columns[((at.w != 0) | (pull > penalty.l1))[columns]]
+            if np.isin(needed, self.kept.columns, assume_unique=True).all():
+                return self.kept.columns
+        self.kept = None
+        spare = max(int(SPARE_SHARE * len(columns)), LEAST_SPARE)
+        if penalty.groups is not None or len(columns) + spare > widest_hessian(problem):
+            return columns
+        others = np.setdiff1d(np.flatnonzero(problem.features.usable), columns, assume_unique=True)
+        nearness = pull[others] / np.maximum(penalty.l1[others], TINY)
+        return np.union1d(columns, others[np.argsort(-nearness)[:spare]])
 
     def propose(self, problem: Problem, at: Point, columns: Indices) -> Steps[Vector]:
-        stuck = problem.unpenalised and self.effort >= PATIENCE
-        if self.context is None or stuck or not self._still_holds(self.context, problem, columns):
-            hessian = yield from exact_hessian(problem, at, columns)
-            setup = NewtonSetup(hessian=hessian, damping=LEAST_DAMPING if stuck else DAMPING)
-            self.context = setup.context(problem.samples)
-            self.columns = columns
-        task = Step(
-            start=at.w[columns], gradient=at.gradient[columns], penalty=problem.penalty[columns]
-        )
-        [(proposal,)] = yield from sweep(self.context, task, [NO_ROWS], (len(columns),))
-        return np.asarray(proposal)
+        start, gradient = at.w[columns], at.gradient[columns]
+        kept = self.kept
+        if kept is None or not self._serves(kept, problem, at, columns):
+            kept = self.kept = yield from self._measure(problem, at, columns)
+        return kept.step(start, gradient, problem.penalty[columns])
 
-    def _still_holds(self, context: Context, problem: Problem, columns: Indices) -> bool:
-        same = context.parent is problem.samples and np.array_equal(columns, self.columns)
-        return same and problem.loss.quadratic
+    def _is_useful(self, kept: Curvature, problem: Problem, at: Point) -> bool:
+        if kept.samples is not problem.samples:
+            return False
+        if problem.loss.quadratic:
+            return True
+        error = violation(problem, at, kept.columns)
+        self.slow_stages += error > SLOW * self.error
+        self.error = error
+        return self.slow_stages <= len(kept.columns) // COLUMNS_PER_STAGE
+
+    def _serves(self, kept: Curvature, problem: Problem, at: Point, columns: Indices) -> bool:
+        if kept.samples is not problem.samples or not np.array_equal(columns, kept.columns):
+            return False
+        if problem.loss.quadratic:
+            return not self._is_stuck(problem)
+        is_easy = self.path and not (self.effort or problem.unpenalised)
+        return is_easy and kept.learn(at.w[columns], at.gradient[columns])
+
+    def _is_stuck(self, problem: Problem) -> bool:
+        return problem.unpenalised and self.effort >= PATIENCE
+
+    def _measure(self, problem: Problem, at: Point, columns: Indices) -> Steps[Curvature]:
+        if self.path and not (problem.loss.quadratic or problem.unpenalised):
+            hessian = (yield from sampled_hessian(problem, at, columns, 1 + self.effort)).matrix
+        else:
+            hessian = yield from exact_hessian(problem, at, columns)
+        self.slow_stages = 0
+        damping = LEAST_DAMPING if self._is_stuck(problem) else DAMPING
+        return Curvature(problem.samples, columns, hessian, damping)

@@ -37,11 +37,9 @@ class Settling:
     ) -> None:
         self.usual = self.most = EPOCHS * 2**effort * blocks  # updates
         self.least = self.usual if effort else blocks
-        reduction = INTERIM
         if not _provisional(problem, at, columns):
-            reduction = _reduction_to_finish(problem, at, columns, max(tol, 1e-16))
             self.most *= LONGEST
-        self.goal = violation(problem, at, columns) / max(reduction, LEAST_REDUCTION)
+        self.goal = violation(problem, at, columns) / wanted_reduction(problem, at, columns, tol)
         # On random problems the error is seldom above the norm of the moves, times √blocks / 2.
         self.units = math.sqrt(blocks) / (2 * step) / problem.features.norms[columns]
         self.squares = np.full(blocks, math.inf)
@@ -60,10 +58,17 @@ class Settling:
             self.earlier = error
 
 
+def wanted_reduction(problem: Problem, at: Point, columns: Indices, tol: float) -> float:
+    """The factor by which a stage on `columns` should lower the error."""
+    if _provisional(problem, at, columns):
+        return INTERIM
+    return max(_reduction_to_finish(problem, at, columns, max(tol, 1e-16)), LEAST_REDUCTION)
+
+
 def _provisional(problem: Problem, at: Point, columns: Indices) -> bool:
     """Whether violators are left out, or are so many that their arrival will make others."""
     penalty, usable = problem.penalty, problem.features.usable
-    if len(columns) == np.count_nonzero(usable):
+    if len(columns) >= np.count_nonzero(usable):
         return False
     violators = usable & ~penalty.whole(at.w != 0) & (penalty.pull(at.gradient) > penalty.l1)
     return bool(violators.sum() > min(violators[columns].sum(), len(at.model.columns)))
