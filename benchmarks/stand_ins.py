@@ -220,7 +220,7 @@ def _scaled(operation, arrays, factor):
     if operation in SUMS:
         return tuple(factor * array for array in arrays)
     if operation == "totals":  # the weights, but not the values, of its stand-ins
-        return factor * arrays[0], arrays[1] * [[1.0], [factor]]
+        return factor * arrays[0], arrays[1] * [[1.0], [factor]], arrays[2]
     if operation in ("movement", "minimise"):
         return arrays
     raise SystemExit(f"the method asks for {operation}, which has no stand-in")

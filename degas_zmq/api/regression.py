@@ -89,8 +89,9 @@ def fit_plan(
     workers: int | str,
     muted: str | None = None,
     observer: "Observer | None" = None,
+    threads: int = 1,
 ) -> tuple[Fits, Record]:
-    """Carry out `plan` with `workers` local processes, with 0 in this one, or with "dask".
+    """Carry out `plan` with `workers` local processes, with 0 on `threads`, or with "dask".
 
     Warnings that contain `muted` are not passed on.
     """
@@ -106,7 +107,7 @@ def fit_plan(
         master = spread.fit(replace(plan, direct=True), settings, observer)
     else:
         plan = replace(plan, direct=plan.direct or not workers)
-        with local_pool(settings, workers) as pool:
+        with local_pool(settings, workers, threads=threads) as pool:
             catalog = source.catalog(settings.seed, digested)
             program = plan_program(catalog, plan, work_bytes(pool, None), observer)
             with supplied(catalog, pool, program) as work:

@@ -80,6 +80,7 @@ class Dispatch:
         self.redo: dict[int, PendingTask] = {}  # by their last id: those to hand out again
         self.held_back: dict[Node, None] = {}  # kept idle by the stage's width
         self.ids = count(1)  # of tasks, chores and contexts; 0 stands for none
+        self.expects_stragglers = True  # if not, no task is late and no worker slow
         self.max_updates = UNLIMITED if settings.max_updates is None else settings.max_updates
 
     def close(self, owner: Schedule | Pieces | None) -> None:
@@ -118,7 +119,7 @@ class Dispatch:
         If nodes differ in what they hold (`scattered`), it looks only at `roster.to_visit`.
         """
         to_visit, schedule = self.roster.to_visit, self.schedule
-        if self.pieces is not None:
+        if self.pieces is not None and self.expects_stragglers:
             self.pieces.find_late(now)
         if not scattered:
             to_visit.clear()
@@ -277,6 +278,8 @@ class Dispatch:
 
     def _overdue(self, width: int, now: float) -> bool:
         """Whether even the latest task is late. A narrow stage then widens: no worker holds it."""
+        if not self.expects_stragglers:
+            return False
         usual = max(self.roster.usual.get(UPDATE, 0.0), UNKNOWN_SECONDS)
         latest = next(reversed(self.pending.values()))
         return now >= late_at(latest.sent_at, usual, len(self.pending) - width + 1)

@@ -376,7 +376,8 @@ class Master:
     def _describe_workers(self, now: float) -> None:
         """It visits every worker and every unit."""
         run = self.run
-        run.workers = self.roster.rank(now)
+        may_lag = self.dispatch.expects_stragglers
+        run.workers = self.roster.rank(now) if may_lag else len(self.roster.peers)
         if self.shard_manager is not None and self.shard_manager.placement.live:
             run.units = self.shard_manager.placement.offered_units()
             run.fits_one_node = self.shard_manager.placement.fits_one_node

@@ -41,7 +41,9 @@ if TYPE_CHECKING:
     from degas_zmq.estimators.dask.partitioned import Partitioned
     from degas_zmq.estimators.watching import Watcher
 
-SMALL_VALUES = 20_000_000  # with fewer stored values, starting workers costs more than they save
+VALUES_PER_THREAD = 250_000  # stored values; with fewer, waking a thread costs more than it saves
+MOST_THREADS = 8  # more would mostly wait for the interpreter's lock
+LARGE_VALUES = 200_000_000  # with so many, starting processes costs less than further cores save
 SPARSE = ("csr", "csc", "coo")  # taken as they are; scikit-learn converts the others
 STALL_WARNING = "without progress"  # the solver's words; a ConvergenceWarning takes their place
 
@@ -74,8 +76,9 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
         encoded without being named.
     workers : int, "dask" or None
         The number of worker processes on this machine. 0 fits in the calling process, and "dask"
-        on the current Dask client's cluster. None is one for each core; but it is 0 below 20
-        million stored values, or within another pool's process, such as `GridSearchCV`'s.
+        on the current Dask client's cluster. None uses all cores that the data can keep busy:
+        by threads, or beyond 8 cores and 200 million stored values by processes. It uses one
+        within another pool's process, such as `GridSearchCV`'s.
     verbose : bool
         Whether to show the models done, the gap and the workers while fitting.
     checkpoint : str, path or None
@@ -177,11 +180,13 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
             else:
                 source = _table(X, targets, weights, offsets)
                 values = _stored_values(source)
-            workers = default_workers(values) if self.workers is None else self.workers
+            workers, threads = (
+                (self.workers, 1) if self.workers is not None else default_workers(values)
+            )
             if not wants_dask(workers):
                 workers = count(workers, "workers", 0)
             watcher = self._watcher(stack)
-            fits, _ = fit_plan(source, plan, settings, workers, STALL_WARNING, watcher)
+            fits, _ = fit_plan(source, plan, settings, workers, STALL_WARNING, watcher, threads)
         for text in [] if watcher is None else watcher.warnings:
             warn(text, RuntimeWarning)
         self._warn_unless_converged(fits, settings.tol)
@@ -305,7 +310,13 @@ def _stored_values(table: Table) -> int:
     return matrix.values.size if isinstance(matrix, Csr) else matrix.size
 
 
-def default_workers(values: int) -> int:
-    """0 for small data, or inside a pool such as `GridSearchCV`'s, which has the cores."""
+def default_workers(values: int) -> tuple[int, int]:
+    """The number of worker processes, and if that is 0, of threads.
+
+    Inside a pool such as `GridSearchCV`'s, the cores are taken.
+    """
     pooled = multiprocessing.current_process().name != "MainProcess"
-    return 0 if values < SMALL_VALUES or pooled or usable_cores() == 1 else usable_cores()
+    cores = 1 if pooled else usable_cores()
+    if cores > MOST_THREADS and values >= LARGE_VALUES:
+        return cores, 1
+    return 0, max(min(cores, MOST_THREADS, values // VALUES_PER_THREAD), 1)

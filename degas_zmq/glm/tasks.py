@@ -56,6 +56,7 @@ TASKS = {
     "held-out": "paths.gram:HeldOut",
     "gather": "staged.curvature:Gather",
     "solve": "staged.columns_stage:Solve",
+    "solve-whole": "staged.columns_stage:SolveWhole",
     "finish": "staged.columns_stage:Finish",
     "coupled-solve": "staged.coupled_stage:Solve",
     "curvature": "paper.terms:Curvature",

@@ -110,9 +110,13 @@ def test_workers_are_started_once_and_agree_with_the_calling_process(model, monk
     assert started == [0, 2]
 
 
-def test_large_data_gets_a_worker_for_each_core(monkeypatch):
-    monkeypatch.setattr(base, "usable_cores", lambda: 8)
-    assert base.default_workers(100_000 * 1_000) == 8
+@pytest.mark.parametrize(
+    ("cores", "values", "processes", "threads"),
+    [(8, 1e4, 0, 1), (8, 1e9, 0, 8), (64, 1e8, 0, 8), (64, 1e9, 64, 1), (1, 1e9, 0, 1)],
+)
+def test_large_data_gets_a_worker_for_each_core(monkeypatch, cores, values, processes, threads):
+    monkeypatch.setattr(base, "usable_cores", lambda: cores)
+    assert base.default_workers(int(values)) == (processes, threads)
 
 
 def test_running_out_of_iterations_warns_and_tells_the_true_gap():

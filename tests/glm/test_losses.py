@@ -31,7 +31,8 @@ def test_the_slack_is_the_fenchel_young_gap_at_every_scale(name, intercept, spre
     values, slopes, tallies = loss.measure(*at)
     assert values == approx(loss.value(u, y), rel=1e-14, abs=1e-300)
     assert slopes == approx(loss.derivatives(u, y)[0], rel=1e-14, abs=1e-300)
-    totals = loss.groups(y, slopes) @ (weights * slopes) if intercept else None
+    groups = np.array([y > 0, y < 0] if loss.group_count == 2 else [np.ones(len(y))])
+    totals = groups @ (weights * slopes) if intercept else None
     sums = Sums(weights @ values, tallies, totals)
     factors = loss.group_scales(sums)
     with localcontext(prec=60):

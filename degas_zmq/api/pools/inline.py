@@ -1,4 +1,4 @@
-"""One worker, in the master's own process and thread. It uses the master's store as its own."""
+"""Workers in the master's own process, which share its store. The first has the calling thread."""
 
 from degas_zmq.api.forwarding import Forwarder
 from degas_zmq.api.holdings import NodeHoldings
@@ -7,18 +7,28 @@ from degas_zmq.api.pools.base import Pool
 from degas_zmq.api.work import make_worker
 from degas_zmq.engine.master import Master, Watch
 from degas_zmq.transports.inline import run_inline
+from degas_zmq.transports.local.threads import one_blas_thread
 
 
 class InlinePool(Pool):
     transport = "inline"
 
-    def __init__(self, operator: OperatorSource | None = None) -> None:
+    def __init__(self, operator: OperatorSource | None = None, threads: int = 1) -> None:
         self.operator = operator
+        self.size = self.node_processes = threads
 
     def run(self, master: Master, watch: Watch) -> None:
         supply = master.work.supply
-        holdings = NodeHoldings(lent=supply.store) if isinstance(supply, Forwarder) else None
-        run_inline(master, make_worker(holdings, self.operator), watch)
+        workers = []
+        for _ in range(self.size):
+            holdings = NodeHoldings(lent=supply.store) if isinstance(supply, Forwarder) else None
+            workers.append(make_worker(holdings, self.operator))
+        if self.size == 1:
+            return run_inline(master, workers, watch)
+        from concurrent.futures import ThreadPoolExecutor
+
+        with one_blas_thread(), ThreadPoolExecutor(self.size - 1, "degas-worker") as threads:
+            return run_inline(master, workers, watch, threads)
 
     async def serve(self, master: Master, watch: Watch) -> None:
         import asyncio

@@ -9,12 +9,14 @@ from degas_zmq.engine.settings import Settings
 from degas_zmq.errors import InputError
 
 
-def local_pool(settings: Settings, workers: int, operator: OperatorSource | None = None) -> Pool:
-    """The pool of a call from Python: `workers` processes, or with 0 the calling one."""
+def local_pool(
+    settings: Settings, workers: int, operator: OperatorSource | None = None, threads: int = 1
+) -> Pool:
+    """The pool of a call from Python: `workers` processes, or with 0 `threads` of this one."""
     if (settings.min_workers or 0) > max(workers, 1):
         raise InputError(f"min_workers is {settings.min_workers}; give at most workers, {workers}")
     if not workers:
-        return InlinePool(operator)
+        return InlinePool(operator, threads)
     return start_pool(settings.transport, workers, operator)
 
 

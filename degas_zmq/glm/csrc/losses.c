@@ -1,7 +1,9 @@
-/* The exponential and the logistic loss, in loops that the compiler can vectorise.
+/* The exponential, and the losses that are made of it, in loops that the compiler can vectorise.
  *
  * Without AVX-512, NumPy calls the C library for each value, which then costs more than a pass over
  * a table's features. These functions are within two units of the last place. */
+
+#include <float.h>
 
 #include "kernels.h"
 
@@ -23,8 +25,9 @@ INLINE double from_bits(uint64_t bits) {
     return x;
 }
 
-/* For |x| ≤ MAX_EXPONENT: 2^k times the Taylor series at the rest, which is under ln 2 / 2. */
-INLINE double exponential(double x) {
+/* exp(x) − `less`, which is 0 or 1, for |x| ≤ MAX_EXPONENT. It is 2^k times the Taylor series at the
+ * rest of x, which is under ln 2 / 2. */
+INLINE double exp_less(double x, double less) {
     const double rounded = x * M_LOG2E + ROUNDER;
     const double k = rounded - ROUNDER;
     const double r = x - k * LN2_HIGH - k * LN2_LOW;
@@ -32,18 +35,19 @@ INLINE double exponential(double x) {
     const double low = (1. / 2 + r * (1. / 6)) + r2 * (1. / 24 + r * (1. / 120));
     const double middle = (1. / 720 + r * (1. / 5040)) + r2 * (1. / 40320 + r * (1. / 362880));
     const double high = (1. / 3628800 + r * (1. / 39916800)) + r2 * (1. / 479001600 + r * (1. / 6227020800));
-    const double series = 1 + (r + r2 * (low + r4 * (middle + r4 * high)));
-    return series * from_bits((bits_of(rounded) + 1023) << 52);
+    const double series = r + r2 * (low + r4 * (middle + r4 * high));
+    const double power = from_bits((bits_of(rounded) + 1023) << 52);
+    return power * series + (power - less);
 }
 
-/* log(1 + x) for x ≥ 0. The sum is 2^k·m with m near 1, and log m = 2 artanh((m − 1) / (m + 1)). */
-INLINE double log_of_one_plus(double x) {
-    const double sum = 1 + x;
-    const uint64_t exponent = (bits_of(sum) - ROOT_HALF_BITS) >> 52;
-    const double k = from_bits(bits_of(ROUNDER) + exponent) - ROUNDER;
-    const double m = from_bits(bits_of(sum) - (exponent << 52));
-    const double lost = (x - (sum - 1)) * from_bits((1023 - exponent) << 52); /* by the sum, in m */
-    const double s = ((m - 1) + lost) / (m + 1);
+/* log(x + lost), for a normal x > 0 and what its rounding has lost. x is 2^k·m with m near 1, and
+ * log m = 2 artanh((m − 1) / (m + 1)). */
+INLINE double logarithm(double x, double lost) {
+    const uint64_t biased = (bits_of(x) + (bits_of(1.0) - ROOT_HALF_BITS)) >> 52; /* k + 1023 */
+    const double k = from_bits(bits_of(ROUNDER) + biased) - (ROUNDER + 1023);
+    const double shrink = from_bits((2046 - biased) << 52);
+    const double m = x * shrink;
+    const double s = ((m - 1) + lost * shrink) / (m + 1);
     const double q = s * s, q2 = q * q, q4 = q2 * q2;
     const double low = (1. / 3 + q * (1. / 5)) + q2 * (1. / 7 + q * (1. / 9));
     const double middle = (1. / 11 + q * (1. / 13)) + q2 * (1. / 15 + q * (1. / 17));
@@ -59,7 +63,7 @@ INLINE double within(double x, double limit) {
 /* out = exp(rate · x), with the exponent held within ±limit, which is at most MAX_EXPONENT. */
 VECTORISED void limited_exp(const double *x, int64_t n, double rate, double limit, double *out) {
 #pragma omp simd
-    for (int64_t i = 0; i < n; i++) out[i] = exponential(within(rate * x[i], limit));
+    for (int64_t i = 0; i < n; i++) out[i] = exp_less(within(rate * x[i], limit), 0);
 }
 
 /* `Logistic.measure`, whose docstring has the four tallies. */
@@ -70,13 +74,14 @@ VECTORISED void logistic_measure(const double *u, const double *y, const double 
     for (int64_t i = 0; i < n; i++) {
         const double error = -y[i] * u[i];
         const double held = within(error, MAX_EXPONENT);
-        const double odds = exponential(held) * (error < -MAX_EXPONENT ? 0.0 : 1.0);
+        const double odds = exp_less(held, 0) * (error < -MAX_EXPONENT ? 0.0 : 1.0);
         const double beyond = error - held;
-        const double value = log_of_one_plus(odds) + (beyond > 0 ? beyond : 0);
+        const double sum = 1 + odds;
+        const double value = logarithm(sum, odds - (sum - 1)) + (beyond > 0 ? beyond : 0);
         const double is_long = odds > long_odds ? 1.0 : 0.0;
         const double half = weights[i] * (odds * (1 - is_long)) / 2;
         values[i] = value;
-        slopes[i] = -y[i] * odds / (1 + odds);
+        slopes[i] = -y[i] * odds / sum;
         positive += half * (1 + y[i]);
         negative += half * (1 - y[i]);
         long_loss += is_long * weights[i] * value;
@@ -86,4 +91,61 @@ VECTORISED void logistic_measure(const double *u, const double *y, const double 
     tallies[1] = negative;
     tallies[2] = long_loss;
     tallies[3] = errors;
+}
+
+#define RUN 512 /* samples at a time: their positive targets are packed, to be vectorised too */
+
+typedef struct { /* losses/log_link.py has the formulas */
+    double a, b, limit, lowest, highest, least_target;
+} LogLink;
+
+/* The integral of exp(rate·t) from 0 to x. */
+INLINE double growth(int is_curved, double rate, double x) {
+    return is_curved ? exp_less(within(rate * x, MAX_EXPONENT), 1) / rate : x;
+}
+
+/* `has_a` and `has_b` are constants, so that a Poisson or gamma loss computes one exponential. */
+INLINE double log_link_run(int has_a, int has_b, LogLink k, const double *u, const double *y,
+                           const double *weights, int n, double *values, double *slopes) {
+    double tally = 0;
+#pragma omp simd reduction(+ : tally)
+    for (int i = 0; i < n; i++) {
+        const double A = has_a ? exp_less(within(k.a * u[i], k.limit), 0) : 1;
+        const double B = y[i] * (has_b ? exp_less(within(-k.b * u[i], k.limit), 0) : 1);
+        slopes[i] = A - B;
+        values[i] = has_a ? A * (1 / k.a) : 0;
+        tally += weights[i] * ((A - B) * (A - B) / (k.a * A + k.b * B));
+    }
+    int places[RUN], count = 0;
+    double packed_u[RUN], packed_y[RUN];
+    for (int i = 0; i < n; i++) {
+        places[count] = i;
+        packed_u[count] = u[i];
+        packed_y[count] = y[i];
+        count += y[i] > k.least_target;
+    }
+#pragma omp simd
+    for (int i = 0; i < count; i++) {
+        const double log_y = logarithm(packed_y[i] > DBL_MIN ? packed_y[i] : DBL_MIN, 0);
+        const double below = packed_u[i] > k.highest ? k.highest : packed_u[i];
+        const double excess = (below < k.lowest ? k.lowest : below) - log_y;
+        const double size = !has_a ? 1 : has_b ? exp_less(within(k.a * log_y, MAX_EXPONENT), 0) : packed_y[i];
+        const double value = size * (growth(has_a, k.a, excess) - growth(has_b, -k.b, excess));
+        packed_u[i] = value > 0 ? value : 0;
+    }
+    for (int i = 0; i < count; i++) values[places[i]] = packed_u[i];
+    return tally;
+}
+
+/* `LogLink.measure`. Returns its tally. */
+VECTORISED double log_link_measure(const LogLink *k, const double *u, const double *y,
+                                   const double *weights, int64_t n, double *values, double *slopes) {
+    double tally = 0;
+    for (int64_t i = 0; i < n; i += RUN) {
+        const int run = n - i < RUN ? n - i : RUN;
+        if (k->b == 0) tally += log_link_run(1, 0, *k, u + i, y + i, weights + i, run, values + i, slopes + i);
+        else if (k->a == 0) tally += log_link_run(0, 1, *k, u + i, y + i, weights + i, run, values + i, slopes + i);
+        else tally += log_link_run(1, 1, *k, u + i, y + i, weights + i, run, values + i, slopes + i);
+    }
+    return tally;
 }

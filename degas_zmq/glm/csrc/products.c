@@ -164,24 +164,33 @@ INLINE void sparse_rmatvec(const Tile *tile, const Block *block, const int32_t *
 }
 
 #define COPIES 4          /* of a table, in turns: an addition need not wait for the one before */
-#define FEW_LEVELS 1024   /* so many copies of a longer table would leave the cache */
+#define FEW_LEVELS 256    /* so many copies of a longer table would leave the cache */
 
-/* For the `lanes` vectors from `first` on. `table` has room for COPIES of each level and lane. */
-INLINE void codes_lanes(int kind, int lanes, const Tile *tile, const Block *block,
+typedef double Pair __attribute__((vector_size(16), aligned(8), may_alias));
+
+/* For the `lanes` vectors from `first` on, 1 or 2. `table` has room for all copies and lanes. */
+INLINE void codes_lanes(int kind, int lanes, int copies, const Tile *tile, const Block *block,
                         const int32_t *places, double *restrict table, int64_t first, Vectors v) {
-    const int64_t n = tile->last - tile->first;
-    const int64_t copies = block->count <= FEW_LEVELS ? COPIES : 1;
-    const double *x = v.values + first * v.stride;
-    memset(table, 0, block->count * copies * lanes * sizeof *table);
+    const int64_t top = tile->first, n = tile->last - top;
+    const Block own = *block; /* which the stores then cannot change */
+    const double *x = v.values + first * v.stride, *y = x + v.stride;
+    memset(table, 0, own.count * copies * lanes * sizeof *table);
+#pragma GCC unroll 4
     for (int64_t i = 0; i < n; i++) {
-        double *cell = table + (code(kind, block, tile->first + i) * copies + (i & (copies - 1))) * lanes;
-        double sums[2];
-        for (int lane = 0; lane < lanes; lane++) sums[lane] = cell[lane] + x[lane * v.stride + i];
-        for (int lane = 0; lane < lanes; lane++) cell[lane] = sums[lane];
+        double *cell = table + (code(kind, &own, top + i) * copies + (i & (copies - 1))) * lanes;
+        if (lanes == 1) *cell += x[i];
+        else *(Pair *)cell += (Pair){x[i], y[i]};
     }
-    for (int64_t level = 0; level < block->count; level++)
-        for (int64_t at = 0; at < copies * lanes; at++)
+    for (int64_t level = 0; level < own.count; level++)
+        for (int at = 0; at < copies * lanes; at++)
             v.out[(first + at % lanes) * v.out_stride + PLACE(block, level)] += table[level * copies * lanes + at];
+}
+
+INLINE void codes_vectors(int kind, int copies, const Tile *tile, const Block *block,
+                          const int32_t *places, double *table, Vectors v) {
+    int64_t r = 0;
+    for (; r + 2 <= v.count; r += 2) codes_lanes(kind, 2, copies, tile, block, places, table, r, v);
+    if (r < v.count) codes_lanes(kind, 1, copies, tile, block, places, table, r, v);
 }
 
 INLINE void codes_rmatvec(int kind, const Tile *tile, const Block *block, const int32_t *places,
@@ -195,9 +204,8 @@ INLINE void codes_rmatvec(int kind, const Tile *tile, const Block *block, const 
         return;
     }
     if (has_chosen(block, places, count)) {
-        int64_t r = 0;
-        for (; r + 2 <= v.count; r += 2) codes_lanes(kind, 2, tile, block, places, table, r, v);
-        if (r < v.count) codes_lanes(kind, 1, tile, block, places, table, r, v);
+        if (block->count <= FEW_LEVELS) codes_vectors(kind, COPIES, tile, block, places, table, v);
+        else codes_vectors(kind, 1, tile, block, places, table, v);
     }
     free(table);
 }

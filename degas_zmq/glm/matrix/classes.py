@@ -14,6 +14,7 @@ from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.matrix.chunks import Chunk
 from degas_zmq.glm.matrix.design import Design, Scaling
 from degas_zmq.glm.matrix.gram import BYTE_ROWS, PANEL_VALUES
+from degas_zmq.glm.matrix.shares import GOLDEN
 from degas_zmq.glm.objective.losses.base import TINY, Loss
 from degas_zmq.glm.vectors import Indices
 
@@ -74,6 +75,7 @@ class ClassGram:
         self.members = [np.flatnonzero(design.output == k) for k in range(design.outputs)]
         self.across = np.zeros((design.count, design.count))
         self.within = [np.zeros((len(own), len(own))) for own in self.members]
+        self.pairs: dict[tuple[int, int], tuple[Design, Vector]] = {}  # the Gram of their columns
 
     def add(self, chunk: Chunk, h: Vector) -> None:
         design, mass = self.design, h.sum(axis=0)
@@ -90,8 +92,47 @@ class ClassGram:
             panel *= (h[:, picked] / np.sqrt(np.maximum(mass[picked], TINY)))[design.output]
             self.across -= panel @ panel.T
 
+    def add_pairs(self, chunk: Chunk, h: Vector, drawn: Vector) -> None:
+        """An estimate, from weights `drawn` of h's shape that are on average its diagonal.
+
+        A sample's matrix is the sum over pairs of outputs of `h_k h_l / Σh · (e_k − e_l)²`. Each
+        drawn output gets one partner, in proportion to h. A pair has few of the columns, so it
+        costs much less than a whole sample.
+        """
+        outputs = len(h)
+        own, rows = np.nonzero(drawn)
+        chances = h[:, rows]
+        chances[own, np.arange(len(own))] = 0.0
+        limits = np.cumsum(chances, axis=0)
+        lots = np.arange(1, len(own) + 1) * GOLDEN % 1 * limits[-1]
+        partner = np.minimum((limits <= lots).sum(axis=0), outputs - 1)
+        pairs = np.minimum(own, partner) * outputs + np.maximum(own, partner)
+        keys, places = np.unique(pairs * chunk.rows + rows, return_inverse=True)
+        roots = np.sqrt(np.bincount(places, drawn[own, rows] * (own != partner)) / 2)
+        pairs, rows = np.divmod(keys, chunk.rows)
+        distinct, firsts = np.unique(pairs, return_index=True)
+        for pair, first, last in zip(distinct, firsts, [*firsts[1:], len(rows)], strict=True):
+            self._add_pair(chunk, *divmod(pair, outputs), rows[first:last], roots[first:last])
+
+    def _add_pair(self, chunk: Chunk, one: int, other: int, rows: Indices, roots: Vector) -> None:
+        if one == other:  # all the rest had no chance
+            return
+        if (one, other) not in self.pairs:
+            both = np.append(self.members[one], self.members[other])
+            self.pairs[one, other] = self.design[both], np.zeros((len(both), len(both)))
+        design, total = self.pairs[one, other]
+        panel = np.empty((design.count, len(rows)))
+        design.gather(chunk, rows, roots, panel)
+        total += panel @ panel.T
+
     def total(self) -> Vector:
         """An output's own block is summed apart, since the difference would cancel."""
+        for (one, other), (_, total) in self.pairs.items():
+            count = len(self.members[one])
+            self.within[one] += total[:count, :count]
+            self.within[other] += total[count:, count:]
+            self.across[np.ix_(self.members[one], self.members[other])] -= total[:count, count:]
+            self.across[np.ix_(self.members[other], self.members[one])] -= total[count:, :count]
         for own, block in zip(self.members, self.within, strict=True):
             self.across[np.ix_(own, own)] = block
         return self.across

@@ -14,9 +14,9 @@ from degas_zmq.glm.matrix.shares import Division, Extent, Share
 from degas_zmq.glm.tasks import Host, Setup
 
 DENSE_CHUNK_ROWS = 1 << 14  # the vectors stay in the cache, and Python's share stays small
-SPARSE_CHUNK_ROWS = 1 << 17  # more, since a chunk also costs a step for each column or level
+SPARSE_CHUNK_ROWS = 1 << 15  # more, since a chunk also costs a step for each column or level
 MOST_CHUNK_ROWS = 1 << 20
-ENTRIES_PER_COLUMN = 8  # in a chunk, for those steps to be a small part of its cost
+ENTRIES_PER_COLUMN = 24  # in a chunk, for those steps to be a small part of its cost
 
 
 class ShardsSetup(Setup):

@@ -13,6 +13,7 @@ from degas_zmq.glm.vectors import Indices
 LEAST_WIDTH = 12  # this many workers always get tasks
 VALUES_PER_WORKER = 12_000_000  # a millisecond of a sweep; with less, messages cost more than it
 DEAR_VALUES = 10_000_000  # for each worker: beside their pass, a few more messages are little
+ROW_VALUES = 20  # a row's loss costs as much as so many values
 FEW_VALUES = 100_000  # one worker is done with these before a second has heard of them
 LEAST_BLOCKS = 4
 WHOLE_SHARDS = 16  # a share of this many whole shards is an even sample, and is read in long runs
@@ -107,7 +108,8 @@ class Division:
 
     def for_gradient(self) -> list[Share]:
         """Where a pass is dear, these are the blocks, which so get their first gradients."""
-        dear = self.is_spread or self.extent.entries > DEAR_VALUES * self.workers
+        values = self.extent.entries + ROW_VALUES * self.rows
+        dear = self.is_spread or values > DEAR_VALUES * self.workers
         return self.for_blocks() if dear else self.for_sweep()
 
     def _divide(self, unit: Needs, count: int) -> list[Share]:

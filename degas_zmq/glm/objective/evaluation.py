@@ -58,12 +58,20 @@ class Gradient(Task):
         for batch in host.batches(share):
             value, theta, tallies = loss.measure(predict(batch), batch.y, batch.weights)
             theta *= batch.weights
-            slopes = theta * loss.groups(batch.y, theta) if len(parts) > 1 else theta
+            slopes = _by_sign(theta) if len(parts) > 1 else theta
             parts += design.rmatvec(batch.chunk, slopes)
             sums[0] += inner(batch.weights, value)
             sums[1] += 0.0 if batch.test is None else inner(batch.test, value)
             sums[2:] += tallies
         return parts, sums
+
+
+def _by_sign(theta: Vector) -> Vector:
+    """The slopes of the two groups of `Loss.group_scales`, in shape (2, n)."""
+    groups = np.empty((2, len(theta)))
+    np.minimum(theta, 0.0, out=groups[0])
+    np.subtract(theta, groups[0], out=groups[1])
+    return groups
 
 
 def evaluate(problem: Problem, w: Vector) -> Steps[Evaluation]:

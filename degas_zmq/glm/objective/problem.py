@@ -34,6 +34,7 @@ class Problem(Struct, frozen=True, dict=True):
     penalty: Penalty
     shifted: bool = False  # whether the predictions have a part that no coefficient moves
     caution: float = 0.0  # for `Loss.metric`, in the stage at hand
+    upcoming: tuple[Penalty, ...] = ()  # on a path, those that will be solved next
 
     @classmethod
     def of(
@@ -126,8 +127,8 @@ class Problem(Struct, frozen=True, dict=True):
         """The sum of a task's results over all the samples."""
         return total(self.samples, task, self.division.for_sweep(), *sizes)
 
-    def under(self, penalty: Penalty) -> "Problem":
-        return replace(self, penalty=penalty)
+    def under(self, penalty: Penalty, *upcoming: Penalty) -> "Problem":
+        return replace(self, penalty=penalty, upcoming=upcoming)
 
     def on(self, coordinates: Indices) -> "Problem":
         """The narrower problem in which the other coordinates are zero; see matrix/subset.py."""

@@ -16,7 +16,7 @@ from degas_zmq.glm.objective.evaluation import Evaluation, evaluate
 from degas_zmq.glm.objective.penalty import Penalty
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.paths.stretch import Ahead, Solved, Stretch
-from degas_zmq.glm.vectors import Indices, Mask
+from degas_zmq.glm.vectors import Mask
 
 LEAST_FALL = 0.65  # of l1 over a stretch; further ahead, the guess has to take too many features
 MOST_MODELS = 13  # the pass checks all but the last, in bundles of 3
@@ -56,7 +56,8 @@ class Screening:
         coordinates = np.flatnonzero(chosen)
         penalties = [ahead.at(step) for step in range(count)]
         part = problem.on(coordinates)
-        points, stages = yield from self._solve(part, at.on(coordinates), penalties, coordinates)
+        narrow = [penalty[coordinates] for penalty in penalties]
+        points, stages = yield from self._solve(part, at.on(coordinates), narrow)
         models = np.zeros((len(points), problem.width))
         models[:, coordinates] = [point.w for point in points]
         sums = [point.sums for point in points]
@@ -87,13 +88,13 @@ class Screening:
         return np.asarray(chosen.reshape(-1, outputs).any(axis=1)).repeat(outputs)
 
     def _solve(
-        self, part: Problem, at: Evaluation, penalties: list[Penalty], coordinates: Indices
+        self, part: Problem, at: Evaluation, penalties: list[Penalty]
     ) -> Steps[tuple[list[Point], list[int]]]:
         """The models and their stages, up to the first that misses the tolerance."""
         tol = self.run.settings.tol
         points, stages = [], []
-        for penalty in penalties:
-            part = part.under(penalty[coordinates])
+        for step in range(len(penalties)):
+            part = part.under(*penalties[step:])
             told: list[Point] = []
             start = yield from judge(part, at, tol)
             at = point = yield from self.method.solve(part, start, told.append)

@@ -7,11 +7,13 @@ from degas_zmq.glm.objective.certificate import Point
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.plan import Plan
 from degas_zmq.glm.staged.columns import Columns
+from degas_zmq.glm.staged.curvature import affordable_rows
 from degas_zmq.glm.staged.hessian import widest_hessian
 from degas_zmq.glm.staged.loop import Stepper, Tell, solve_in_stages, take_stage
 from degas_zmq.glm.staged.newton import Newton
 from degas_zmq.glm.staged.rows import Rows, affords_own_metrics
 from degas_zmq.glm.staged.selection import working_set
+from degas_zmq.glm.staged.side_by_side import SideBySide
 from degas_zmq.glm.vectors import Indices
 
 MAX_HESSIAN_WIDTH = 4_000
@@ -33,7 +35,8 @@ class Auto:
         self.run = run
         self.plan = plan
         self.rows = Rows(run, plan.blocks)
-        self.columns = Columns(run, plan.blocks)
+        self.columns = Columns(run, plan.blocks, races=not plan.direct)
+        self.side_by_side = SideBySide(self.columns)
         self.newton = Newton(path=plan.is_path)
         self.name = plan.method.replace("auto", "rows")  # then the method of the last stage
 
@@ -47,7 +50,9 @@ class Auto:
     def solve(self, problem: Problem, start: Point, tell: Tell) -> Steps[Point]:
         self.rows.effort = 0
         self.newton.begin_model()
-        self.columns = _columns_for(problem)(self.run, self.plan.blocks)  # each model starts bold
+        # Each model starts bold.
+        self.columns = _columns_for(problem)(self.run, self.plan.blocks, races=self.columns.races)
+        self.side_by_side.stages = self.columns
         run, most = self.run, self.plan.max_stages
         best = yield from solve_in_stages(problem, start, run, tell, self._choose, most)
         # A small gradient says little of a coefficient whose column has an outlier.
@@ -62,6 +67,13 @@ class Auto:
             stepper = self.columns
         elif self.plan.method == "auto":
             stepper = self._best_for(problem, columns)
+        if (
+            stepper is self.columns
+            and self.may_skip_updates
+            and self.side_by_side.suits(problem, columns)
+        ):
+            stepper = self.side_by_side
+            columns = self.side_by_side.widen(problem, at, columns)
         if stepper is self.newton:
             columns = self.newton.widen(problem, at, columns)
         self.name = stepper.name
@@ -82,7 +94,8 @@ class Auto:
         # Coordinate descent gets the first try where a Hessian is dear, or where blocks of sparse
         # rows would be unlike each other. Each stage that it fails makes a Hessian look cheaper.
         patience = 4**self.columns.setbacks
-        if size**3 > max(CHEAP_FLOPS, DESCENT_FLOPS * patience * entries):
+        read = entries * min(affordable_rows(problem, columns) / problem.division.rows, 1.0)
+        if size**3 > max(CHEAP_FLOPS, DESCENT_FLOPS * patience * read):
             return self.columns
         few = entries * patience < SHARED_ENTRIES * self.run.workers
         unlike = problem.division.is_spread and not affords_own_metrics(problem, size)

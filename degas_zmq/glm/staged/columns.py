@@ -16,7 +16,6 @@ from degas_zmq.glm.vectors import Indices
 EPOCHS = 6
 PASSES = 12  # of coordinate descent per update
 LONE_PASSES = 200  # the same when one block holds everything
-ENTRIES_PER_BLOCK = 4_000_000  # with fewer, splitting costs more passes than it saves time
 ITERATE_BYTES = 32  # that the master holds for each row of each block
 SAFETY = 3.0  # a pass's gain falls faster than the error that it leaves
 SAMPLE_REDUCTION = 3.0  # of the error: what a model from a sample, or from afar, is good for
@@ -60,8 +59,10 @@ class Columns:
 
     name = "columns"
 
-    def __init__(self, run: Run, blocks: int | None) -> None:
+    def __init__(self, run: Run, blocks: int | None, *, races: bool) -> None:
+        """With `races`, stragglers are expected, and idle workers race for a lone block."""
         self.run = run
+        self.races = races
         self.blocks = blocks
         self.effort = 0
         self.setbacks = 0  # failed stages for which more passes would have been the cure
@@ -79,19 +80,11 @@ class Columns:
 
     def propose(self, problem: Problem, at: Point, columns: Indices) -> Steps[Vector]:
         self.stages += 1
-        places = np.flatnonzero(columns != problem.width - 1)
-        # Sorted by size and dealt in turn, so that blocks cost the same, as DEGAS assumes.
-        places = places[np.argsort(-problem.features.entries[columns[places]], kind="stable")]
-        stuck = self.effort == MAX_EFFORT  # a sample may miss the rows that matter most
-        rows = yield from model_rows(problem, at, columns[places], self.stages, thorough=stuck)
-        setup = self._setup(problem, at, columns[places], rows)
-        slow = stuck or self.stages > SLOW_STAGES
-        if slow and setup.ridge is not None and not problem.loss.quadratic:
-            shares = yield from _curved_shares(problem, at, columns[places])
-            setup.ridge *= shares
+        places = self.places(problem, columns)
+        setup = yield from self.prepare(problem, at, columns[places], self.stages)
         context = setup.context(problem.samples)
         w = (yield from self._descend(problem, setup, context)) if places.size else setup.start
-        [((step, gain),)] = yield from sweep(context, Finish(w=w), [rows.needs], (2,))
+        [((step, gain),)] = yield from sweep(context, Finish(w=w), [setup.rows.needs], (2,))
         if gain + setup.penalty.value(w) > setup.penalty.value(setup.start):
             self.caution *= 2
         proposal = at.w[columns]
@@ -99,6 +92,24 @@ class Columns:
         proposal[-1] += step
         self.sampled = None if setup.ridge is None else (columns, proposal)
         return proposal
+
+    @staticmethod
+    def places(problem: Problem, columns: Indices) -> Indices:
+        """Those of the features, the largest first: dealt in turn, they make blocks of one cost."""
+        places = np.flatnonzero(columns != problem.width - 1)
+        return places[np.argsort(-problem.features.entries[columns[places]], kind="stable")]
+
+    def prepare(
+        self, problem: Problem, at: Point, columns: Indices, turn: int, part: float = 1.0
+    ) -> Steps[ColumnsSetup]:
+        """The stage's model. Where it is from a sample, `turn` and `part` are `model_rows`'s."""
+        stuck = self.effort == MAX_EFFORT  # a sample may miss the rows that matter most
+        rows = yield from model_rows(problem, at, columns, turn, part=part, thorough=stuck)
+        setup = self._setup(problem, at, columns, rows)
+        slow = stuck or self.stages > SLOW_STAGES
+        if slow and setup.ridge is not None and not problem.loss.quadratic:
+            setup.ridge *= yield from _curved_shares(problem, at, columns)
+        return setup
 
     def _setup(
         self, problem: Problem, at: Point, columns: Indices, rows: InPlace | Gathered
@@ -142,6 +153,7 @@ class Columns:
             earlier, proposal = self.sampled
             taken = np.array_equal(at.w[earlier], proposal)
             self.ridge = max(self.ridge / 2, LEAST_RIDGE) if taken else 4 * self.ridge
+            self.sampled = None
         entries = problem.features.entries[columns]
         per_row = max(float(entries.sum()) / problem.division.rows, 1.0)
         error = np.minimum(
@@ -153,10 +165,7 @@ class Columns:
         m, needs = setup.blocks, setup.rows.needs
         starts = [np.append(setup.start[i::m], 0.0) for i in range(m)]
         operator = ColumnsOperator(starts, problem.division.rows if m > 1 else 0)
-        # Workers race for a lone block, unless that would take much memory or sending.
-        is_light = isinstance(setup.rows, InPlace) and setup.ridge is None
-        width = max(m, LEAST_WIDTH) if is_light else m
-        stage = Stage(context, operator, width=width, needs=[needs.needs] * m)
+        stage = Stage(context, operator, width=self._width(setup.rows, m), needs=[needs.needs] * m)
         x = yield Updates(stage, EPOCHS * m * 2**self.effort if m > 1 else 1)
         w = np.empty(len(setup.columns))
         for i in range(m):
@@ -171,14 +180,16 @@ class Columns:
                 w[i::m] = setup.penalty[i::m].sharpened(w[i::m], exact)
         return w
 
+    def _width(self, rows: InPlace | Gathered, blocks: int) -> int:
+        """The most tasks at once. Nobody races where that would take much memory or sending."""
+        is_light = isinstance(rows, InPlace) and rows.scale == 1
+        return max(blocks, LEAST_WIDTH) if self.races and is_light else blocks
+
     def _block_count(self, problem: Problem, columns: Indices) -> int:
-        division, workers = problem.division, self.run.workers
+        """One, unless the user asks: blocks need as many more passes as there are workers."""
+        division = problem.division
         most = min(len(columns), division.extent.work_bytes // (ITERATE_BYTES * division.rows))
-        if self.blocks is not None:
-            return max(min(self.blocks, most), 1)
-        affordable = int(problem.features.entries[columns].sum()) // ENTRIES_PER_BLOCK
-        m = min(2 * workers, affordable, most)
-        return 1
+        return max(min(self.blocks or 1, most), 1)
 
 
 def _curved_shares(problem: Problem, at: Point, columns: Indices) -> Steps[Vector]:

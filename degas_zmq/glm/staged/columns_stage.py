@@ -65,12 +65,19 @@ class Finish(Task):
     w: Vector
 
     def run(self, host: "ColumnsStage", share: Share) -> Arrays:
-        setup, h = host.setup, host.h
-        change = self.w - setup.start
-        moved = host.centred.matvec(host.chunk, change)
-        step = -(setup.intercept_slope + inner(h, moved)) / host.mass if host.intercept else 0.0
-        linear = inner(setup.gradient, change) + setup.intercept_slope * step
-        return (np.array([step, linear + inner(h, (moved + step) ** 2) / 2]),)
+        return (host.finish(self.w),)
+
+
+class SolveWhole(Task):
+    """All of a stage that has one block: its coefficients, `Finish`, and `cut_short`."""
+
+    operation: ClassVar[str] = "solve-whole"
+    setup: ColumnsSetup
+
+    def run(self, host: Samples, share: Share) -> Arrays:
+        stage = ColumnsStage(self.setup, host)
+        w = stage.solve(0, np.empty(0), self.setup.start)
+        return w, np.append(stage.finish(w), stage.solvers[0].cut_short)
 
 
 class ColumnsStage(Host):
@@ -102,6 +109,14 @@ class ColumnsStage(Host):
             moved = solver.design.matvec(self.chunk, change)
             moved -= self.intercept * inner(self.h, moved) / self.mass
         return (np.concatenate([w, [solver.cut_short], moved]),)
+
+    def finish(self, w: Vector) -> Vector:
+        setup, h = self.setup, self.h
+        change = w - setup.start
+        moved = self.centred.matvec(self.chunk, change)
+        step = -(setup.intercept_slope + inner(h, moved)) / self.mass if self.intercept else 0.0
+        linear = inner(setup.gradient, change) + setup.intercept_slope * step
+        return np.array([step, linear + inner(h, (moved + step) ** 2) / 2])
 
     def solve(self, block: int, moved: Vector, w: Vector) -> Vector:
         """From `w`, where all blocks together have `moved` the predictions."""

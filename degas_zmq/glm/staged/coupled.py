@@ -4,7 +4,6 @@ import numpy as np
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Stage, Steps, Updates
-from degas_zmq.glm.matrix.shares import LEAST_WIDTH
 from degas_zmq.glm.objective.certificate import Point
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.staged.columns import (
@@ -15,7 +14,7 @@ from degas_zmq.glm.staged.columns import (
     ColumnsOperator,
 )
 from degas_zmq.glm.staged.coupled_stage import CoupledSetup, Solve
-from degas_zmq.glm.staged.curvature import InPlace, model_rows
+from degas_zmq.glm.staged.curvature import model_rows
 from degas_zmq.glm.tasks import sweep
 from degas_zmq.glm.vectors import Indices
 
@@ -65,8 +64,7 @@ class Coupled(Columns):
         operator = ColumnsOperator(
             [np.append(setup.start[own], 0.0) for own in places], predictions
         )
-        is_light = isinstance(setup.rows, InPlace) and not setup.ridge.any()
-        width = max(m, LEAST_WIDTH) if is_light else m
+        width = self._width(setup.rows, m)
         stage = Stage(context, operator, width=width, needs=[needs.needs] * m)
         x = yield Updates(stage, EPOCHS * m * 2**self.effort if m > 1 else 1)
         self.cut_short = m > 1 or bool(x[-1])

@@ -34,8 +34,8 @@ ROW_BYTES = 200  # what a solve keeps for each row, twice over
 COPIED_BYTES = 16  # the same for each entry that is not dense
 GATHERED_BYTES = 48  # for each entry: it is received, joined, sent and copied
 MOST_GATHERED = 80_000_000  # entries; a gigabyte on the wire
-AMPLE_ENTRIES = 1 << 24  # more slow the descent more than they improve the model,
-AMPLE_PER_FEATURE = 200  # given this many rows for each feature
+AMPLE_ENTRIES = 1 << 22  # more slow the descent more than they improve the model,
+AMPLE_PER_FEATURE = 100  # given this many rows for each feature
 MOST_PIECES = 64  # of a sample
 
 
@@ -100,14 +100,20 @@ class Gather(Task):
 
 
 def model_rows(
-    problem: Problem, at: Evaluation, columns: Indices, turn: int, *, thorough: bool = False
+    problem: Problem,
+    at: Evaluation,
+    columns: Indices,
+    turn: int,
+    *,
+    part: float = 1.0,
+    thorough: bool = False,
 ) -> Steps[InPlace | Gathered]:
     """All the rows, or as many as are worth having; if `thorough`, as many as fit.
 
-    Each `turn` takes another sample.
+    Each `turn` takes another sample, or that `part` of one.
     """
     division = problem.division
-    wanted = _affordable_rows(problem, columns, thorough)
+    wanted = part * affordable_rows(problem, columns, thorough)
     if not division.is_spread:
         share = _sample(division.whole, wanted / division.rows, turn)
         return InPlace(at.model, share, division.rows / share.rows, problem.caution)
@@ -115,8 +121,8 @@ def model_rows(
     if wanted < division.rows:
         step = math.ceil(len(units) / MOST_PIECES)
         units = units[turn % step :: step]
-    part = wanted / sum(unit.rows for unit in units)
-    shares = [_sample(unit, part, turn) for unit in units]
+    read = wanted / sum(unit.rows for unit in units)
+    shares = [_sample(unit, read, turn) for unit in units]
     task = Gather(model=at.model, columns=columns, caution=problem.caution)
     results = yield from sweep(problem.samples, task, shares)
     starts, rows, values, h = zip(*results, strict=True)
@@ -130,7 +136,7 @@ def model_rows(
     )
 
 
-def _affordable_rows(problem: Problem, columns: Indices, thorough: bool) -> float:
+def affordable_rows(problem: Problem, columns: Indices, thorough: bool = False) -> float:
     division = problem.division
     extent = division.extent
     per_row = max(float(problem.features.entries[columns].sum()) / division.rows, 1.0)

@@ -15,6 +15,7 @@ from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Steps
 from degas_zmq.errors import InputError
+from degas_zmq.glm.matrix.gram import DenseGram, SparseGram
 from degas_zmq.glm.matrix.samples import Coefficients, Samples
 from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.objective.evaluation import Evaluation
@@ -64,11 +65,16 @@ class Hessian(Task):
             h = host.curvatures(predict, batch, self.caution)
             own = host.loss.diagonal(h)
             mass += own.sum() / host.loss.outputs
-            if self.drawn < 1:
-                diagonal += design.squares(batch.chunk, own)
-                wanted = max(math.ceil(self.drawn * len(batch.y)), LEAST_DRAWN)
-                h = _thinned(h, wanted) if h.ndim == 1 else _thinned_outputs(h, own, wanted)
-            gram.add(batch.chunk, h)
+            if self.drawn >= 1:
+                gram.add(batch.chunk, h)
+                continue
+            diagonal += design.squares(batch.chunk, own)
+            wanted = max(math.ceil(self.drawn * len(batch.y)), LEAST_DRAWN)
+            drawn = _thinned(own.ravel(), wanted).reshape(own.shape)
+            if isinstance(gram, DenseGram | SparseGram):
+                gram.add(batch.chunk, drawn)
+            else:
+                gram.add_pairs(batch.chunk, h, drawn)
         matrix = gram.total()
         diagonal = diagonal if self.drawn < 1 else matrix.diagonal()
         result = self.scale * matrix, self.scale * diagonal, np.array([self.scale * mass])
@@ -105,13 +111,16 @@ def sampled_hessian(
     size, rows = len(columns), problem.division.rows
     affordable = min(PASS_FLOPS * rows / size, MOST_PER_FEATURE * size)
     wanted = max(SAMPLES_PER_FEATURE * size, FREE_FLOPS / size**2, affordable)
+    per_sample = POOL_PER_SAMPLE
     if problem.features.is_sparse(columns) and not problem.loss.joint:
         entries = float(problem.features.entries[columns].sum())
-        wanted = max(wanted, max(2 * FREE_FLOPS, entries) / (entries / rows) ** 2)
+        affordable = max(2 * FREE_FLOPS, entries) / (entries / rows) ** 2
+        wanted = max(wanted, min(affordable, MOST_PER_FEATURE * size))
+        per_sample = 1  # a sparse row costs more to read than to multiply
     if stage:
         wanted = max(wanted, UNIT_PER_FEATURE * size * len(problem.division.shares(1)))
     wanted *= 4**effort
-    pool = max(POOL_ROWS, POOL_PER_SAMPLE * wanted) if effort < FULL_POOL_EFFORT else math.inf
+    pool = max(POOL_ROWS, per_sample * wanted) if effort < FULL_POOL_EFFORT else math.inf
     return _estimate(problem, at, columns, wanted, pool, rough=not effort, stage=stage)
 
 
@@ -178,12 +187,6 @@ def _pieces(problem: Problem, size: int, *, everywhere: bool, by_unit: bool) -> 
     if everywhere:
         return shares
     return shares[:: math.ceil(len(shares) * size**2 / UNIT_VALUES)]
-
-
-def _thinned_outputs(h: Vector, diagonal: Vector, wanted: int) -> Vector:
-    """The same for several outputs, by each sample's total curvature."""
-    sizes = diagonal.sum(axis=0)
-    return np.asarray(h * (_thinned(sizes, wanted) / np.where(sizes > 0, sizes, 1.0)))
 
 
 def _thinned(h: Vector, wanted: int) -> Vector:

@@ -2,11 +2,16 @@
 
 import os
 import sys
-from collections.abc import Mapping
-from contextlib import suppress
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from functools import cache
+from typing import Any
 
 VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _OURS = "DEGAS_DEFAULT_THREADS"  # tells the values that we set from the user's
+_limits: list[Any] = []  # the same one, for each call of `one_blas_thread` that is under way
+_sharing = threading.Lock()
 
 
 def thread_variables(threads: int, environment: Mapping[str, str] = os.environ) -> dict[str, str]:
@@ -26,6 +31,28 @@ def set_threads(threads: int) -> None:
         from threadpoolctl import threadpool_limits
 
         threadpool_limits(threads)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """While workers are threads, which have the cores. Calls may overlap: the last one restores."""
+    with _sharing:
+        _limits.append(_limits[0] if _limits else _libraries().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _sharing:
+            limit = _limits.pop()
+            if not _limits:
+                limit.restore_original_limits()
+
+
+@cache
+def _libraries() -> Any:
+    """Finding them takes longer than a small fit."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 def give_way() -> None:

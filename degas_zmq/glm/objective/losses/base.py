@@ -101,14 +101,11 @@ class Loss(ABC):
     def measure(self, u: Vector, y: Vector, weights: Vector) -> tuple[Vector, Vector, Vector]:
         """The value, the slope, and `tally_count` sums of the loss's own, for a certificate."""
 
-    def groups(self, y: Vector, theta: Vector) -> Vector:
-        """`group_count` rows of 0 and 1, that mark the samples whose slopes are scaled together."""
-        return np.array([theta > 0, theta <= 0], np.float64)
-
     def group_scales(self, sums: Sums) -> Vector:
         """Factors for the slopes that make them a dual point beside an intercept, or a single 1.
 
-        The group whose slopes sum to more is scaled down. If a loss has more factors than groups,
+        The negative slopes are one group and the positive ones another. The group whose slopes sum
+        to more is scaled down. If a loss has more factors than groups,
         applying them takes a sweep.
         """
         if sums.slopes is None:
@@ -118,7 +115,7 @@ class Loss(ABC):
 
     def sample_scales(self, y: Vector, theta: Vector, scales: Vector) -> Vector:
         """Each sample's factor, out of `group_scales`."""
-        return scales if len(scales) == 1 else np.einsum("g,gi", scales, self.groups(y, theta))
+        return scales if len(scales) == 1 else np.where(theta > 0, scales[1], scales[0])
 
     @abstractmethod
     def slack(self, u: Vector, y: Vector, weights: Vector, theta: Vector) -> float:

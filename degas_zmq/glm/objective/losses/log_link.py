@@ -11,7 +11,8 @@ import numpy as np
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 from degas_zmq.glm.objective.losses.base import SAFE_SHARE, TINY, Loss, Sums
-from degas_zmq.glm.vectors import Mask, inner, weighted_mean
+from degas_zmq.glm.vectors import Mask, inner, limited_exp, weighted_mean
+from degas_zmq.native import function
 
 MAX_EXPONENT = 200.0  # a trial point beyond it has a loss of 1e86 or more, and squares stay finite
 LEAST_TARGET = 1e-200  # a smaller one counts as 0, so that `mean / y` stays finite
@@ -37,15 +38,7 @@ class LogLink(Loss):
             return np.exp(u)
 
     def value(self, u: Vector, y: Vector) -> Vector:
-        """In `log(mean / y)`, where nothing large cancels."""
-        a, b = self._rates
-        u = u.clip(-MAX_EXPONENT / b if b else -LONGEST, MAX_EXPONENT / a if a else LONGEST)
-        value = np.exp(a * u) / a if a else np.zeros(len(u))
-        some = np.flatnonzero(y > (LEAST_TARGET if a else 0.0))
-        logs = np.log(y[some])
-        excess = u[some] - logs
-        value[some] = np.exp(a * logs) * (_growth(a, excess) - _growth(-b, excess))
-        return np.maximum(value, 0.0)
+        return self.measure(u, y, np.zeros(len(u)))[0]
 
     def derivatives(self, u: Vector, y: Vector) -> tuple[Vector, Vector]:
         a, b = self._rates
@@ -74,9 +67,19 @@ class LogLink(Loss):
         return float(np.log(mean))
 
     def measure(self, u: Vector, y: Vector, weights: Vector) -> tuple[Vector, Vector, Vector]:
-        """The tally is the mean of `θ² / h`."""
-        theta, h = self.derivatives(u, y)
-        return self.value(u, y), theta, np.array([inner(weights, theta**2 / h)])
+        """The tally is the mean of `θ² / h`.
+
+        The value is `A / a` where y is 0. Elsewhere it is `y^a · (G(a) − G(−b))`, where G(c) is the
+        integral of `exp(c·t)` from 0 to `log(mean / y)`; in that form nothing large cancels.
+        """
+        a, b = self._rates
+        lowest = -MAX_EXPONENT / b if b else -LONGEST
+        highest = MAX_EXPONENT / a if a else LONGEST
+        link = np.array([a, b, MAX_EXPONENT, lowest, highest, LEAST_TARGET if a else 0.0])
+        value, slope = np.empty(len(u)), np.empty(len(u))
+        given = (np.ascontiguousarray(vector, np.float64) for vector in (u, y, weights))
+        tally = function("glm", "log_link_measure", "DDDDiDD:d")(link, *given, len(u), value, slope)
+        return value, slope, np.array([tally])
 
     def slack(self, u: Vector, y: Vector, weights: Vector, theta: Vector) -> float:
         """Exact if one term is a line. Otherwise the conjugate has no closed form.
@@ -88,7 +91,7 @@ class LogLink(Loss):
         A, B = self._terms(u, y)
         change = theta - (A - B)
         step = change / (a * A + b * B)
-        slacks = np.zeros(len(u)) if a and b else change * (_limited(u) - u)
+        slacks = np.zeros(len(u)) if a and b else change * (u.clip(-MAX_EXPONENT, MAX_EXPONENT) - u)
         for rate, term in (a, A), (-b, B):
             if rate:
                 rise = rate * step * (term > 0)
@@ -117,14 +120,6 @@ class LogLink(Loss):
 
     def _terms(self, u: Vector, y: Vector) -> tuple[Vector, Vector]:
         a, b = self._rates
-        A = np.exp(_limited(a * u)) if a else np.ones(len(u))
-        return A, y * np.exp(_limited(-b * u)) if b else y
-
-
-def _limited(exponent: Vector) -> Vector:
-    return exponent.clip(-MAX_EXPONENT, MAX_EXPONENT)
-
-
-def _growth(rate: float, x: Vector) -> Vector:
-    """The integral of `exp(rate·t)` from 0 to x."""
-    return np.expm1(rate * x) / rate if rate else x
+        A = limited_exp(u, MAX_EXPONENT, a) if a else np.ones(len(u))
+        B = y * limited_exp(u, MAX_EXPONENT, -b) if b else y
+        return A, B

@@ -6,7 +6,7 @@ Everything is written in the odds, where nothing large cancels. `p = r / (1 + r)
 import numpy as np
 
 from degas_zmq.engine.operator import Vector
-from degas_zmq.glm.objective.losses.base import SAFE_SHARE, TINY, Loss, Sums, mean_and_spread
+from degas_zmq.glm.objective.losses.base import SAFE_SHARE, TINY, Loss, Sums
 from degas_zmq.glm.vectors import Indices, Mask, inner, limited_exp
 from degas_zmq.native import function
 
@@ -21,7 +21,6 @@ class Logistic(Loss):
     levels_off = True
     no_optimum = "the classes are separable"
     tally_count = 4
-    stand_in_count = 4
     stand_ins_suffice = True
     score_name = "log loss"
     score_factor = 1.0
@@ -45,17 +44,14 @@ class Logistic(Loss):
         return value, slope, tallies
 
     def condense(self, y: Vector, weights: Vector) -> Vector:
-        return np.hstack([mean_and_spread(y, own) for own in self.groups(y, y) * weights])
+        return np.array([[1.0, -1.0], _by_class(y, weights)])
 
     def absorb(self, y: Vector, weights: Vector, offsets: Vector) -> tuple[Vector, Vector]:
         return y, weights
 
     def best_constant(self, y: Vector, weights: Vector) -> float:
-        positive, negative = np.maximum(np.einsum("gi,i", self.groups(y, y), weights), TINY)
+        positive, negative = np.maximum(_by_class(y, weights), TINY)
         return float(np.log(positive / negative))
-
-    def groups(self, y: Vector, theta: Vector) -> Vector:
-        return np.array([y > 0, y < 0], np.float64)
 
     def slack(self, u: Vector, y: Vector, weights: Vector, theta: Vector) -> float:
         p = -y * theta
@@ -99,3 +95,8 @@ class Logistic(Loss):
 
     def is_unbounded(self, sums: Sums) -> bool:
         return bool(sums.tallies[3] == 0)
+
+
+def _by_class(y: Vector, weights: Vector) -> tuple[float, float]:
+    """The weight of the positive and of the negative samples."""
+    return inner(weights, np.maximum(y, 0.0)), -inner(weights, np.minimum(y, 0.0))

@@ -14,8 +14,8 @@ import numpy as np
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.objective.losses.base import SAFE_SHARE, TINY, Loss, Sums
-from degas_zmq.glm.objective.losses.logistic import Logistic
-from degas_zmq.glm.vectors import Indices, Mask, inner
+from degas_zmq.glm.objective.losses.logistic import MAX_EXPONENT, Logistic
+from degas_zmq.glm.vectors import Indices, Mask, inner, limited_exp
 
 ABSENT = 1e-40  # the null model's probability of a class that a fold lacks
 NEGLIGIBLE = 1e-20  # a probability that no sum can show
@@ -46,7 +46,9 @@ class Multinomial(Loss):
 
     def derivatives(self, u: Vector, y: Vector) -> tuple[Vector, Vector]:
         log_odds, rivals = _against_the_rest(u, y)
-        wrong, right = np.exp(-np.logaddexp(0.0, [log_odds, -log_odds]))
+        odds = limited_exp(log_odds, MAX_EXPONENT)
+        wrong = 1 / (1 + odds)
+        right = odds * wrong
         theta = rivals * wrong
         p = theta.copy()
         theta[_own(y)] = -wrong
@@ -131,7 +133,8 @@ def _against_the_rest(u: Vector, y: Vector) -> tuple[Vector, Vector]:
     rivals[_own(y)] = -np.inf
     top = rivals.max(axis=0)
     rivals -= top
-    np.exp(rivals, out=rivals)
+    rivals = limited_exp(rivals, MAX_EXPONENT)
+    rivals[_own(y)] = 0.0
     total = rivals.sum(axis=0)
     rivals /= total
     return -top - np.log(total), rivals

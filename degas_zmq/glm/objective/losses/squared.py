@@ -25,9 +25,6 @@ class Squared(Loss):
         residual = u - y
         return 0.5 * residual**2, residual, np.empty(0)
 
-    def groups(self, y: Vector, theta: Vector) -> Vector:
-        return np.ones((1, len(y)))
-
     def group_scales(self, sums: Sums) -> Vector:
         return np.ones(1)
 
