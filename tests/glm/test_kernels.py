@@ -6,10 +6,13 @@ from pytest import approx
 from scipy import sparse
 
 from degas_zmq.data.slabs import CODE_TYPES, DENSE_TYPES, Codes, Dense, Slab, Sparse
+from degas_zmq.glm.inner.descent import Descent
 from degas_zmq.glm.inner.quadratic import Quadratic
 from degas_zmq.glm.matrix.chunks import Chunk, Table, chunks_of, stretch
+from degas_zmq.glm.matrix.classes import ClassDesign, ClassGram
 from degas_zmq.glm.matrix.design import Design, Scaling
 from degas_zmq.glm.matrix.gram import new_gram
+from degas_zmq.glm.objective.losses import make_loss
 from degas_zmq.glm.objective.penalty import Box, Penalty
 
 KINDS = [*DENSE_TYPES, "sparse", "codes", "absent"]
@@ -63,7 +66,7 @@ def test_products_agree_with_numpy(kinds, seed):
     stored = np.vstack(parts)
     A = ((stored - scaling.centre) * scaling.scale)[:, columns]
     w = random.normal(size=len(columns)) * (random.random(len(columns)) < 0.7)
-    v = random.normal(size=(2, len(A)))
+    v = random.normal(size=(2 + 3 * seed // 2, len(A)))
     h = np.maximum(v[0], 0)
     close = {"rtol": 1e-9, "atol": 1e-7}
     np.testing.assert_allclose(design.matvec(chunk, w), A @ w, **close)
@@ -117,3 +120,49 @@ def test_the_small_solve_meets_its_optimality_conditions(seed):
         assert (lower <= z).all() and (z <= upper).all()
         assert (pull <= np.where(z < 0, -l1, l1) + 1e-8)[z < upper].all()
         assert (pull >= np.where(z > 0, l1, -l1) - 1e-8)[z > lower].all()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_exchange_of_outer_products_keeps_the_small_solve_exact(seed):
+    random = np.random.default_rng(seed)
+    B = random.normal(size=(60, 30))
+    penalty, s = Penalty(np.full(30, 4.0), np.zeros(30)), B.T @ random.normal(size=60)
+    quadratic = Quadratic(B[1:].T @ B[1:], penalty, np.zeros(30))
+    quadratic.minimise(s, penalty.l1)
+    assert quadratic.exchange(B[0], B[-1])
+    fresh = Quadratic(B[:-1].T @ B[:-1], penalty, np.zeros(30))
+    assert quadratic.minimise(s, penalty.l1)[0] == approx(fresh.minimise(s, penalty.l1)[0])
+    assert not quadratic.exchange(np.zeros(30), np.full(30, 100.0))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_descent_on_bytes_in_float32_finds_the_minimum_to_four_digits(seed):
+    random = np.random.default_rng(seed)
+    slabs = [draw_slab(random, rows, 20, ["uint8"]) for rows in (333, 70)]
+    chunk = Chunk([(table, 0, table.slab.rows) for table, _ in slabs])
+    X = np.vstack([X for _, X in slabs])[:, :-1]
+    h = random.random(len(X)) * (random.random(len(X)) < 0.8) if seed % 2 else np.ones(len(X))
+    centred = X - h @ X / h.sum()
+    H, slope = centred.T * h @ centred, random.normal(size=len(X)) @ centred
+    penalty = Penalty(np.full(20, np.abs(slope).max() / 5), np.zeros(20))
+    design = Design(21, np.arange(20), Scaling.identity(21)[:20])
+    descent = Descent(design, chunk, h, penalty, intercept=True, rough=True)
+    assert descent.handle[-1]  # it does work in float32
+    exact, _ = Quadratic(H, penalty, np.zeros(20)).minimise(-slope, penalty.l1)
+    found = descent.minimise(slope, np.zeros(20), 100, 1e-10)
+    assert found == approx(exact, abs=1e-4 * np.abs(exact).max())
+
+
+def test_a_hessian_from_pairs_of_classes_is_near_the_exact_one():
+    random = np.random.default_rng(0)
+    table, _ = draw_slab(random, 40_000, 3, ["float64"])
+    chunk, loss = Chunk([(table, 0, 40_000)]), make_loss("multinomial", {"classes": 4})
+    columns = np.sort(random.permutation(16)[:11])
+    design = ClassDesign(4, columns, Scaling.identity(4)[columns // 4], 4)
+    h = np.ascontiguousarray(random.dirichlet([3, 1, 1, 0.3], 40_000).T)
+    exact, drawn = ClassGram(design, loss), ClassGram(design, loss)
+    exact.add(chunk, h)
+    drawn.add_pairs(chunk, h, loss.diagonal(h))
+    H = exact.total()
+    sizes = np.sqrt(np.outer(H.diagonal(), H.diagonal()))
+    assert drawn.total() / sizes == approx(H / sizes, abs=0.05)

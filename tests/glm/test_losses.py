@@ -8,6 +8,7 @@ from pytest import approx
 
 from degas_zmq.glm.objective.losses import make_loss
 from degas_zmq.glm.objective.losses.base import Sums
+from degas_zmq.glm.vectors import limited_exp
 
 
 def fenchel_young(name, u, y, theta):
@@ -50,3 +51,26 @@ def test_the_slack_is_the_fenchel_young_gap_at_every_scale(name, intercept, spre
             found = bound if loss.quadratic else loss.scaled_slack(*at, s * factors)
             assert found == approx(exact, rel=1e-8, abs=1e-20)
             assert bound >= exact * (1 - 1e-8) - 1e-20
+
+
+def test_the_compiled_exponential_is_right_to_the_last_digits():
+    x = np.random.default_rng(0).normal(size=10_001) * np.geomspace(1e-9, 900, 10_001)
+    np.testing.assert_allclose(limited_exp(x, 700.0), np.exp(x.clip(-700, 700)), rtol=5e-16)
+
+
+@pytest.mark.parametrize(("name", "power"), [("poisson", 1), ("tweedie", 1.25), ("gamma", 2)])
+def test_half_the_deviance_keeps_its_digits_near_and_far(name, power):
+    random = np.random.default_rng(0)
+    y = np.exp(random.uniform(-20, 20, 700))
+    u = np.log(y) + random.choice([-1, 1], 700) * np.geomspace(1e-3, 50, 700)
+    y[::3] *= power == 2
+    values = make_loss(name, {"power": power}).value(u, y)
+    a, b = Decimal(2 - power), Decimal(power - 1)
+
+    def antiderivative(u, y):
+        return ((a * u).exp() / a if a else u) + y * ((-b * u).exp() / b if b else -u)
+
+    with localcontext(prec=60):
+        for value, at, target in zip(values, map(Decimal, u), map(Decimal, y), strict=True):
+            least = antiderivative(target.ln(), target) if target else 0
+            assert value == approx(float(antiderivative(at, target) - least), rel=1e-10, abs=0)

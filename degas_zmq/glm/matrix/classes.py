@@ -112,7 +112,8 @@ class ClassGram:
         pairs, rows = np.divmod(keys, chunk.rows)
         distinct, firsts = np.unique(pairs, return_index=True)
         for pair, first, last in zip(distinct, firsts, [*firsts[1:], len(rows)], strict=True):
-            self._add_pair(chunk, *divmod(pair, outputs), rows[first:last], roots[first:last])
+            one, other = divmod(int(pair), outputs)
+            self._add_pair(chunk, one, other, rows[first:last], roots[first:last])
 
     def _add_pair(self, chunk: Chunk, one: int, other: int, rows: Indices, roots: Vector) -> None:
         if one == other:  # all the rest had no chance

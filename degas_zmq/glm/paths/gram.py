@@ -105,7 +105,7 @@ def _rounding(norms: Vector, moves: Vector, last_error: Vector) -> Vector:
     """A bound on the error of each model's gradient, which grows with the size of its move."""
     sizes = np.abs(moves) @ norms
     measured = (np.abs(last_error) / norms).max() / max(sizes[-1], TINY)
-    return np.outer(sizes, norms) * min(max(MARGIN * measured, LEAST_ROUNDING), 1.0)
+    return np.outer(sizes * min(max(MARGIN * measured, LEAST_ROUNDING), 1.0), norms)
 
 
 def _gaps(
@@ -124,7 +124,8 @@ def _gaps(
     with np.errstate(over="ignore"):
         conjugates = (np.maximum(pulls - L1, 0.0) ** 2 / np.maximum(2 * L2, TINY)).sum(axis=1)
     unscaled = np.where(L2.all(axis=1), slopes + conjugates, np.inf)
-    return np.abs(penalties + np.minimum(scaled, unscaled) + shifts)
+    gaps: Vector = np.abs(penalties + np.minimum(scaled, unscaled) + shifts)
+    return gaps
 
 
 def _scores(problem: Problem, at: Evaluation, columns: Indices, moves: Vector) -> Steps[Vector]:
