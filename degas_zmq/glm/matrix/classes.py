@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.matrix.chunks import Chunk
 from degas_zmq.glm.matrix.design import Design, Scaling
-from degas_zmq.glm.matrix.gram import BYTE_ROWS, PANEL_VALUES
+from degas_zmq.glm.matrix.gram import LEAST_PANEL_ROWS, PANEL_VALUES
 from degas_zmq.glm.matrix.shares import GOLDEN
 from degas_zmq.glm.objective.losses.base import TINY, Loss
 from degas_zmq.glm.vectors import Indices
@@ -80,7 +80,7 @@ class ClassGram:
     def add(self, chunk: Chunk, h: Vector) -> None:
         design, mass = self.design, h.sum(axis=0)
         counting = np.flatnonzero(mass)
-        height = max(PANEL_VALUES // max(design.count, 1), BYTE_ROWS)
+        height = max(PANEL_VALUES // max(design.count, 1), LEAST_PANEL_ROWS)
         for top in range(0, len(counting), height):
             picked = counting[top : top + height]
             panel = np.empty((design.count, len(picked)))

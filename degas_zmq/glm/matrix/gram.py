@@ -12,18 +12,17 @@ from degas_zmq.glm.vectors import Indices
 from degas_zmq.native import function
 
 PANEL_VALUES = 1 << 20  # gathered at a time for BLAS
-BYTE_ROWS = 1 << 10  # 128² times this many is 2²⁴, where float32 stops counting exactly
+LEAST_PANEL_ROWS = 1 << 10  # with fewer, adding up the panels' products costs more than making them
+BYTE_TILE = 12  # byte_gram.c wants a multiple of so many columns
 SUBTRACTION_ERROR = 1e-13  # the share of a diagonal entry that centring afterwards may lose
 
 
 class Panel:
     """Sums `BᵀB` over the rows of B, which it collects until BLAS has enough to be quick."""
 
-    def __init__(self, design: Design, height: int, kind: type, *, ones: bool = False) -> None:
-        """With `ones`, B has a last column of them."""
+    def __init__(self, design: Design, height: int, kind: type) -> None:
         self.design = design
-        self.room: NDArray[Any] = np.empty((design.count + ones, height), kind)
-        self.room[design.count :] = 1
+        self.room: NDArray[Any] = np.empty((design.count, height), kind)
         self.filled = 0
         self.total: Vector | None = None
 
@@ -56,10 +55,10 @@ class DenseGram:
         """About `rows` rows will count."""
         self.design = design
         self.norms = norms
-        most = max(PANEL_VALUES // max(design.count, 1), BYTE_ROWS)
+        most = max(PANEL_VALUES // max(design.count, 1), LEAST_PANEL_ROWS)
         self.height = min(most, int(1.1 * rows) + 16)
         self.weighted: Panel | None = None
-        self.bytes: Panel | None = None  # the rows of bytes whose h is `level`
+        self.bytes: Vector | None = None  # the sums of byte_gram.c, of the rows whose h is `level`
         self.level = 0.0
 
     def add(self, chunk: Chunk, h: Vector) -> None:
@@ -68,19 +67,19 @@ class DenseGram:
         if not picked.size:
             return
         level = self.level or h[0]
-        if self.norms is None and chunk.all_bytes and (h == level).all():
+        if chunk.all_bytes and (h == level).all():
             self.level = level
-            self._byte_panel().add(chunk, picked, np.ones(len(picked)))
+            self._add_bytes(chunk, picked)
         else:
             self._weighted_panel().add(chunk, picked, np.sqrt(h))
 
     def total(self) -> Vector:
         if self.bytes is not None and self.weighted is None:
-            return self._of_bytes(self.bytes.flush())
+            return self._of_bytes(self.bytes)
         gram = self._weighted_panel().flush()
         if self.norms is not None:
             gram *= np.outer(self.norms, self.norms)
-        return gram if self.bytes is None else gram + self._of_bytes(self.bytes.flush())
+        return gram if self.bytes is None else gram + self._of_bytes(self.bytes)
 
     def _weighted_panel(self) -> Panel:
         if self.weighted is None:
@@ -90,18 +89,20 @@ class DenseGram:
             self.weighted = Panel(design, self.height, kind)
         return self.weighted
 
-    def _byte_panel(self) -> Panel:
-        """Exact at float32's speed: bytes less 128 sum without rounding."""
+    def _add_bytes(self, chunk: Chunk, picked: Indices) -> None:
+        size = (self.design.count // BYTE_TILE + 1) * BYTE_TILE
         if self.bytes is None:
-            ones = np.ones(self.design.count)
-            design = self.design.rescaled(centre=128 * ones, scale=ones)
-            self.bytes = Panel(design, min(self.height, BYTE_ROWS), np.float32, ones=True)
-        return self.bytes
+            self.bytes = np.zeros((size, size))
+        add = function("glm", "byte_gram", "HiJiIiiD:i")
+        if add(*self.design.on(chunk), picked, len(picked), size, self.bytes):
+            raise MemoryError
 
-    def _of_bytes(self, raw: Vector) -> Vector:
+    def _of_bytes(self, sums: Vector) -> Vector:
         """The whole part of the centre goes first, in integers, so that nothing cancels."""
-        scaling = self.design.scaling
-        offset = np.append(scaling.centre - 128, 0.0)
+        scaling, count = self.design.scaling, self.design.count
+        lower = np.tril(sums[: count + 1, : count + 1])
+        raw = lower + np.tril(lower, -1).T
+        offset = np.append(scaling.centre, 0.0)
         for shift in np.round(offset), offset - np.round(offset):
             moved = np.outer(shift, raw[-1] - raw[-1, -1] * shift / 2)
             raw -= moved + moved.T
