@@ -145,7 +145,10 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
             validate_data(self, X, y, skip_check_array=True)
             check_consistent_length(X, y)
         else:
-            X, y = validate_data(self, X, y, accept_sparse=SPARSE, **checks)
+            # Converting X shows whether it is finite, often without a pass of its own.
+            X, y = validate_data(
+                self, X, y, accept_sparse=SPARSE, ensure_all_finite=False, **checks
+            )
         weights = sample_weights(sample_weight, len(y))
         if is_coded:
             X = CodedFrame.for_fit(X, named, weights)

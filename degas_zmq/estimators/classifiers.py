@@ -131,6 +131,13 @@ class _Classifier(ClassifierMixin, ConstrainedModel):  # type: ignore[misc]
         return classifier_score(self, X, y, sample_weight)
 
     def _encode(self, y: Any) -> Codes:
+        if y.dtype.kind in "biuf":  # two classes are told apart without sorting the rows
+            ends = np.unique([y.min(), y.max()])
+            is_second = y != ends[0]
+            if not (is_second & (y != ends[-1])).any():
+                check_classification_targets(ends)
+                self.classes_ = ends
+                return np.asarray(is_second, np.int64)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
         return np.asarray(codes, np.int64)
