@@ -134,4 +134,5 @@ def _scores(problem: Problem, at: Evaluation, columns: Indices, moves: Vector) -
     task = HeldOut(model=at.model, columns=columns, sparse=problem.features.is_sparse(columns))
     hessian, gradient = yield from problem.total(task, len(columns) ** 2, len(columns))
     changes = (moves * (gradient + moves @ hessian / 2)).sum(axis=1)
-    return np.maximum(at.score + changes, 0.0)
+    scores: Vector = np.maximum(at.score + changes, 0.0)
+    return scores
