@@ -58,6 +58,7 @@ def test_a_lone_header_or_comment_is_no_fault(tmp_path, empty):
         (GOOD, "x,t,y\n1,a,0\noops,b,1\n", "line 3, column 'x': 'oops' is not a number"),
         (GOOD, "x,t,y\n1,a,no\n", "line 2, column 'y': 'no' is not a number"),
         (GOOD, "x;t;y\n1;a;0\n", "has the semicolon for its separator"),
+        (GOOD, "x;t;y\n1,5;a;0,5\n2,5;b;1,5\n", "has the semicolon for its separator"),
         (GOOD, "1,a,0\n2,b,1\n", "lacks 'x', 't', 'y'"),
         (GOOD, "1,x,0\n", "line 1: its only row, '1', 'x', '0', is not the header"),
         (GOOD, "Access denied\n", "its only row, 'Access denied'"),

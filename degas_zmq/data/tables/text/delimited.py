@@ -154,8 +154,10 @@ class TextFile:
             self._source.options, separator=first.separator, header="yes" if first.names else "no"
         )
         aside = f"{like.file} has {counted(first.width, 'column')}"
+        head = self._head(SAMPLE_BYTES)[0]
+        _check_top_line(head, name, like)
         try:
-            layout = layouts.find(self._head(SAMPLE_BYTES)[0], name, options, None, [])
+            layout = layouts.find(head, name, options, None, [])
         except layouts.OnlyHeader as empty:
             _check_lone_row(empty.row, name, like)
             raise
@@ -310,6 +312,19 @@ def _check_separator(header: str, name: str, like: Dialect) -> None:
                 f"{name} has the {word} for its separator, and {like.file} has another; save it as "
                 "the others, or choose the parts with a glob"
             )
+
+
+def _check_top_line(head: bytes, name: str, like: Dialect) -> None:
+    """The header under another separator would pass for a title, if decimal commas follow it."""
+    top = next(layouts.rows(head, layouts.NO_SEPARATOR), None)
+    if top is None or like.layout.names is None or like.layout.width == 1:
+        return
+    header = top.cells[0]
+    if like.layout.separator in header or like.layout.separator == " ":
+        return
+    for mark in layouts.SEPARATORS.values():
+        if {cell.strip(' "') for cell in header.split(mark)} == set(like.layout.names):
+            _check_separator(header, name, like)
 
 
 def _check_lone_row(row: layouts.Row, name: str, like: Dialect) -> None:
