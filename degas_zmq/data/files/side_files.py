@@ -57,7 +57,8 @@ class SideFiles:
                 f"--{option} {name} is neither a column of {options.data_name} nor a file; "
                 "check the name"
             )
-        return _vector(name, rows, structs.replace(options, target=None), self.notes)
+        reading = structs.replace(options, target=None)
+        return _vector(name, rows, reading, self.notes, holds_numbers=True)
 
     @property
     def in_memory(self) -> bool:
@@ -95,10 +96,13 @@ class SideFiles:
         return blame
 
 
-def _vector(name: str, rows: int, options: ReadOptions, notes: list[str]) -> NDArray[Any]:
+def _vector(
+    name: str, rows: int, options: ReadOptions, notes: list[str], holds_numbers: bool = False
+) -> NDArray[Any]:
     # The layout that the user gave is that of the data file.
     options = structs.replace(options, separator=None, header=None, skip_lines=None)
     source = Source(name, options)
+    source.holds_numbers = holds_numbers
     module = formats.find(source)
     if not hasattr(module, "read_vector"):
         raise InputError(f"{name} holds samples; give a file with one value for each sample")

@@ -69,6 +69,8 @@ class Source:
     """One input file. `head` is the start of its content, by which formats know their own."""
 
     roomy = False  # whether its reader may take `limits.ROOMY_BYTES` at a time
+    holds_numbers = False  # of a file that is read as a vector: whether text in it is a fault
+    allows_infinity = False  # among those numbers
 
     def __init__(self, name: str, options: ReadOptions, path: str | None = None) -> None:
         """`name` is for messages, and is also the `path` unless one is given."""

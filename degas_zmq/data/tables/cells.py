@@ -249,7 +249,7 @@ def _text(table: Table, column: int, cells: Cells = None) -> Cells:
 
 
 def _finite(table: Table, column: int, values: NDArray[Any]) -> NDArray[Any]:
-    if not (infinite := np.isinf(values)).any():
+    if table.allows_infinity or not (infinite := np.isinf(values)).any():
         return values
     if (faults := table.where_weighed(infinite)).any():
         message = "the value is infinite; remove the row or give a finite value"

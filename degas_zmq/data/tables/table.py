@@ -45,6 +45,7 @@ class Table:
     decimal: str = "point"
     shows_decimal: bool = False  # whether these rows had to settle that, and did
     missing_words: frozenset[str] = frozenset(MISSING_TEXT)
+    allows_infinity: bool = False
     has_weight: NDArray[np.bool_] | None = None  # (rows,); None if every row has some
 
     @classmethod

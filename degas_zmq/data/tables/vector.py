@@ -26,6 +26,7 @@ def candidates(table: Table, source: Source) -> list[int]:
 def only_column(table: Table, source: Source) -> NDArray[Any]:
     options = source.options
     table.whole = True
+    table.allows_infinity = source.allows_infinity
     table.missing_words = gaps.missing_words(table, options, None)
     columns = candidates(table, source)
     if len(columns) > 1 and source.name == options.labels:
@@ -36,7 +37,11 @@ def only_column(table: Table, source: Source) -> NDArray[Any]:
             f"{table.file} has the columns {listing(table.names)}; keep only the one that is meant"
         )
     [column] = columns
-    values = inferred_target(table, column, options)
+    values: Values
+    if source.holds_numbers:
+        values = cells.numbers(table, column)
+    else:
+        values = inferred_target(table, column, options)
     if (absent := cells.missing(values)).any():
         raise table.fault(column, int(absent.argmax()), "the value is missing; fill it in")
     return cells.spelled_out(cells.labels(table, column, values, np.arange(table.rows)))

@@ -5,9 +5,11 @@ Each becomes a vector in the order of coefficients.csv, that is, after text colu
 
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
+from numpy.typing import NDArray
 
 from degas_zmq.data import formats, names
 from degas_zmq.data.catalog import Summary
@@ -87,8 +89,7 @@ def feature_groups(given: str, summary: Summary) -> Indices:
     if not Path(given).expanduser().exists():
         raise InputError(f"--feature-groups {given} is not a file; check the path, or give columns")
     source = Source(given, ReadOptions(missing_words=[]))
-    reader = getattr(formats.find(source), "read_vector", None)
-    labels = np.ravel(reader(source, width) if reader else [])
+    labels = _read_vector(source, width)
     if len(labels) != width or (labels != labels).any():
         raise InputError(
             f"{given} has {names.counted(int((labels == labels).sum()), 'label')}; give one for "
@@ -111,22 +112,35 @@ def _by_name(numbers: dict[str, float], flag: str, usual: float, summary: Summar
     return values
 
 
+def _read_vector(source: Source, width: int) -> NDArray[Any]:
+    """It is empty if the file's format holds only samples."""
+    reader = getattr(formats.find(source), "read_vector", None)
+    return np.ravel(reader(source, width) if reader else [])
+
+
 def _read_factors(name: str, width: int) -> Vector:
     if not Path(name).expanduser().exists():
         raise InputError(f"{FACTORS_FLAG} {name} is not a file; check the path, or give NAME=X,...")
     source = Source(name, ReadOptions())
-    reader = getattr(formats.find(source), "read_vector", None)
+    source.holds_numbers = True
+    source.allows_infinity = True
     try:
-        factors = real(reader(source, width) if reader else [], name).astype(np.float64).ravel()
-    except InputError as refusal:  # tables may not hold `inf`, but a bare list of numbers may
+        factors = real(_read_vector(source, width), name).astype(np.float64)
+    except InputError as refusal:  # a bare list of numbers may have several on a line
         try:
             factors = np.array(bytes(source.content).split(), np.float64)
         except ValueError:
             raise refusal from None
-    if len(factors) != width or not (factors >= 0).all():
+    if len(factors) != width:
         raise InputError(
             f"{name} has {names.counted(len(factors), 'value')}; give a number of 0 or more for "
             f"each of the {width:,} features, in the order of coefficients.csv"
+        )
+    if not (is_valid := factors >= 0).all():
+        row = is_valid.argmin()
+        raise InputError(
+            f"{name}, row {row} (counting from 0): the factor is {factors[row]:g}; "
+            "give a number of 0 or more"
         )
     return factors
 
