@@ -2,6 +2,7 @@ import compileall
 import gc
 import os
 import subprocess
+from unittest import mock
 
 import pytest
 
@@ -61,3 +62,10 @@ def launch():
     for process in processes:
         process.kill()
         process.communicate(timeout=30)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def own_environment():
+    """A Dask cluster sets thread counts in this process, which later commands would inherit."""
+    with mock.patch.dict(os.environ):
+        yield

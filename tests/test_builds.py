@@ -40,7 +40,9 @@ print([b[1], total.value])
 def python_on(processor, *arguments, **options):
     require(shutil.which("qemu-x86_64"), "QEMU (qemu-user)")
     command = ["qemu-x86_64", "-cpu", processor, sys.executable, *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, **options)
+    # That variable would make NumPy's BLAS use instructions which the processor lacks.
+    environment = {k: v for k, v in os.environ.items() if k != "OPENBLAS_CORETYPE"}
+    done = subprocess.run(command, capture_output=True, text=True, env=environment, **options)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
 

@@ -45,28 +45,28 @@ def test_a_log_gets_plain_lines_and_only_if_asked(capsys):
 @pytest.fixture
 def solved(monkeypatch):
     """The numbers of the models that were worked on. Ctrl-C comes at the one that is put first."""
-    numbers, solve = [None], Fitting._solve
+    numbers, keep = [None], Fitting._keep
 
-    def counted(*given):
-        number = given[-1]
+    def counted(fitting, coordinates, number, model):
         if number == numbers[0]:
             raise KeyboardInterrupt
-        numbers.append(number)
-        return solve(*given)
+        if number >= len(fitting.fits.models):
+            numbers.append(number)
+        keep(fitting, coordinates, number, model)
 
-    monkeypatch.setattr(Fitting, "_solve", counted)
+    monkeypatch.setattr(Fitting, "_keep", counted)
     return numbers
 
 
 @pytest.mark.parametrize("workers", [0, 1])
 def test_the_same_call_resumes_after_ctrl_c(tmp_path, solved, workers):
     model = dz.LassoCV(alphas=ALPHAS, cv=2, tol=1e-10, checkpoint=tmp_path, workers=workers)
-    solved[0] = 5
+    solved[0] = 6
     with pytest.raises(KeyboardInterrupt):
         model.fit(X, y)
     solved[:] = [None]
     model.set_params(workers=0).fit(X, y)
-    assert solved[1:] == [5, 6, 7, 8]
+    assert solved[1:] == [6, 7, 8]
     oracle = linear_model.LassoCV(alphas=ALPHAS, cv=2, tol=1e-12).fit(X, y)
     np.testing.assert_allclose(model.mse_path_, oracle.mse_path_, rtol=1e-5)
 

@@ -59,8 +59,10 @@ def fit(monkeypatch):
         monkeypatch.setattr(regression, "RunSpec", partial(regression.RunSpec, has_callback=True))
         hooked = partial(regression.ClusterRun, callback=callback)
         monkeypatch.setattr(regression, "ClusterRun", hooked)
-        model = dz.LassoCV(alphas=ALPHAS, cv=3, tol=1e-10, workers="dask").fit(features, y)
-        oracle = linear_model.LassoCV(alphas=ALPHAS, cv=3, tol=1e-12).fit(X, y)
+        # Without a bound, one Gram matrix would give a whole path before anything can happen.
+        path = {"alphas": ALPHAS, "cv": 3, "positive": True}
+        model = dz.LassoCV(**path, tol=1e-10, workers="dask").fit(features, y)
+        oracle = linear_model.LassoCV(**path, tol=1e-12).fit(X, y)
         np.testing.assert_allclose(model.mse_path_, oracle.mse_path_, rtol=1e-5)
         np.testing.assert_allclose(model.coef_, oracle.coef_, atol=1e-6)
         return records[0][1]

@@ -187,8 +187,8 @@ def test_workers_far_from_the_master_meet_and_outlive_the_first(temporary):
 def test_directions_to_anything_else_are_not_followed(tmp_path):
     with (tmp_path / "own").open("wb") as file:
         address = nameless.Address("0" * 16, os.getpid(), [file.fileno()] * 2, 0, "")
-        assert StoreAddress("0" * 16, address=address).follow(0) is None
-    assert StoreAddress("0" * 16, folder=bytes(tmp_path)).follow(0) is None
+        assert StoreAddress("0" * 16, address=address).open(0) is None
+    assert StoreAddress("0" * 16, folder=bytes(tmp_path)).open(0) is None
 
 
 def test_scratch_is_made_kept_private_and_emptied_by_the_last_to_leave(tmp_path):

@@ -52,6 +52,8 @@ class HeldOut(Task):
 
 def suits_gram(problem: Problem) -> bool:
     """Whether the loss is a quadratic in few columns, under a plain elastic net."""
+    if not problem.null.objective:  # a constant target: only an exact model has a relative gap
+        return False
     penalty = problem.penalty
     is_plain = penalty.box is None and penalty.groups is None and not problem.has_free_features
     most = min(MOST_COLUMNS, problem.division.rows, widest_hessian(problem))
@@ -77,7 +79,7 @@ def along_gram(problem: Problem, at: Evaluation, ahead: Ahead, tol: float) -> St
     last = yield from evaluate(problem, models[-1])
     errors = _rounding(problem.features.norms[columns], moves, G[-1] - last.parts[0, columns])
     gaps = _gaps(W, G, errors, losses, L1, L2, intercept=problem.features.intercept)
-    gaps = (gaps + (errors * np.abs(moves)).sum(axis=1)) / max(problem.null.objective, TINY)
+    gaps = (gaps + (errors * np.abs(moves)).sum(axis=1)) / problem.null.objective
     goals = [problem.goal(objective, tol) for objective in objectives.tolist()]
     good = int(np.append(gaps[:-1] <= goals[:-1], False).argmin())
     if good < count - 1:
