@@ -1,4 +1,4 @@
-"""The models of a plan, as the flat arrays that reports and checkpoints hold.
+"""Holds the models of a plan, and converts them to the flat arrays of reports and checkpoints.
 
 Models are numbered by fold, then target, then penalty. Fold 0 is the whole data.
 """
@@ -18,9 +18,10 @@ COLUMNS = ("objective", "gap", "score", "stages")
 
 
 class Model(Struct, frozen=True, eq=False):
-    """`values` at `indices`, in the data's own units. The last index is the intercept's.
+    """A sparse model that has `values` at `indices`, in the data's own units.
 
-    With several outputs, each feature and the intercept have an index for each in turn.
+    The intercept comes after the features. With several outputs, each feature and the intercept
+    have an index for each in turn.
     """
 
     indices: Indices
@@ -37,7 +38,10 @@ class Model(Struct, frozen=True, eq=False):
 
 
 class Packed(Mapping[str, NDArray[Any]]):
-    """Models end to end. Every stage reports, but few reports are read, so it packs on demand."""
+    """Presents models as arrays laid end to end, in which model i stops at `ends[i]`.
+
+    Every stage reports, but few reports are read, so an array is built only on demand.
+    """
 
     PACKERS: ClassVar[dict[str, Callable[[Sequence[Model]], NDArray[Any]]]] = {
         "ends": lambda models: np.cumsum([len(model.indices) for model in models]),
@@ -61,6 +65,8 @@ class Packed(Mapping[str, NDArray[Any]]):
 
 
 class Fits(Struct):
+    """The models of a plan so far, in the order of their numbers."""
+
     shape: tuple[int, int, int]  # folds, targets, penalties
     width: int  # (features + 1) × outputs
     l1: Vector
@@ -71,7 +77,7 @@ class Fits(Struct):
     outputs: int = 1
 
     def table(self, column: str) -> Vector:
-        """One of COLUMNS for every model, with NaN for those never started."""
+        """Return one of COLUMNS in the plan's `shape`, with NaN for models never started."""
         table = np.full(self.shape, np.nan)
         table.flat[: len(self.models)] = [getattr(model, column) for model in self.models]
         return table
@@ -86,6 +92,7 @@ class Fits(Struct):
         return rows if self.outputs == 1 else rows.reshape(-1, self.outputs).T.copy()
 
     def to_state(self) -> Mapping[str, NDArray[Any]]:
+        """Return the arrays that `from_state` reads. Models added later do not change them."""
         header = {
             "shape": np.array([*self.shape, self.width]),
             "l1": self.l1,

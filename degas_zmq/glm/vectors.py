@@ -11,7 +11,10 @@ Mask = NDArray[np.bool_]
 
 
 def inner(a: Vector, b: Vector) -> float:
-    """A dot product that wakes no BLAS threads, which would spin on the workers' cores."""
+    """Return `Σ a·b`, for two arrays of shape (n,) or (outputs, n).
+
+    Unlike `np.dot` it wakes no BLAS threads, which would spin on the workers' cores.
+    """
     return float(np.einsum("i,i" if a.ndim == 1 else "ki,ki", a, b))
 
 
@@ -24,13 +27,19 @@ def limited_exp(x: Vector, limit: float, rate: float = 1.0) -> Vector:
 
 
 def systematic_sample(chances: Vector) -> Mask:
-    """Evenly spaced draws along the running sum of `chances`. A chance of 1 or more is sure."""
+    """Mark each item with its chance, by evenly spaced draws along the chances' running sum.
+
+    It uses no random numbers. An item with a chance of 1 or more is always marked.
+    """
     passed = np.floor(np.cumsum(np.minimum(chances, 1.0)) + 0.5)
     return np.array(np.diff(passed, prepend=0.0), np.bool_)
 
 
 def mixed(numbers: NDArray[np.uint64], seed: int) -> NDArray[np.uint64]:
-    """Outputs `numbers + 1` of the SplitMix64 generator: a hash that no library version changes."""
+    """Hash `numbers` to the outputs `numbers + 1` of the SplitMix64 generator.
+
+    It is written out so that no library version changes it.
+    """
     z = (numbers + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     z += np.uint64(seed * 0xD1B54A32D192ED03 % 2**64)
     for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
@@ -39,6 +48,9 @@ def mixed(numbers: NDArray[np.uint64], seed: int) -> NDArray[np.uint64]:
 
 
 def weighted_mean(values: Vector, weights: Vector) -> float:
-    """For weights that sum to 1. It is exact when all values that count are equal."""
+    """Return `Σ weights·values`, for weights that sum to 1.
+
+    It sums differences from one value, so it is exact when all values that count are equal.
+    """
     anchor = float(values[weights.argmax()])
     return anchor + inner(weights, values - anchor)

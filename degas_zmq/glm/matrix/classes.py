@@ -1,4 +1,4 @@
-"""The data as a linear map for a model with several outputs, such as one for each class.
+"""Presents the data as a linear map for a model with several outputs, such as one per class.
 
 Coordinate `j·outputs + k` is the coefficient of column j in output k. Predictions and slopes have
 the shape (outputs, n).
@@ -20,7 +20,11 @@ from degas_zmq.glm.vectors import Indices
 
 
 class ClassDesign(Design):
-    """It has the products of a `Design`, but not what coordinate descent needs of one."""
+    """Has the products of a `Design`, but not what coordinate descent needs of one.
+
+    `base` is the design of the distinct features. Coordinate c is its column `place[c]`, and adds
+    to the output `output[c]`.
+    """
 
     def __init__(self, width: int, columns: Indices, scaling: Scaling, outputs: int) -> None:
         self.width = width
@@ -39,6 +43,7 @@ class ClassDesign(Design):
         return ClassDesign(self.width, self.columns, replace(self.scaling, **fields), self.outputs)
 
     def matvec(self, chunk: Chunk, w: Vector) -> Vector:
+        """Return the predictions `A w`, (outputs, n), for w of shape (count,)."""
         rows = np.zeros((self.outputs, self.base.count))
         rows[self.output, self.place] = w * self.scaling.scale
         out = np.zeros((self.outputs, chunk.rows))
@@ -47,18 +52,22 @@ class ClassDesign(Design):
         return out
 
     def rmatvec(self, chunk: Chunk, v: Vector) -> Vector:
-        """For `v` of shape (outputs, n) or (vectors, outputs, n)."""
+        """Return `Aᵀv`: (count,) for v of shape (outputs, n), and a row for each of several v."""
         products = self.base.rmatvec(chunk, v.reshape(-1, chunk.rows)).reshape(*v.shape[:-1], -1)
         return np.asarray(products[..., self.output, self.place] * self.scaling.scale)
 
     def squares(self, chunk: Chunk, h: Vector) -> Vector:
+        """Return `Σ_i h[k, i]·a_i²` for each coordinate's column a and output k."""
         squares = np.array([self.base.squares(chunk, row) for row in h])
         return np.asarray(squares[self.output, self.place] * self.scaling.scale**2)
 
     def gather(
         self, chunk: Chunk, picked: Indices, factors: Vector, out: NDArray[Any], at: int = 0
     ) -> None:
-        """Each coordinate's column, whatever its output."""
+        """Write each coordinate's column, in rows `picked` and times `factors`, from column `at`.
+
+        `out` has a row for each coordinate, whatever its output.
+        """
         panel = np.empty((self.base.count, len(picked)))
         self.base.gather(chunk, picked, factors, panel)
         target = out[: self.count, at : at + len(picked)]
@@ -78,7 +87,9 @@ class ClassGram:
         self.pairs: dict[tuple[int, int], tuple[Design, Vector]] = {}  # the Gram of their columns
 
     def add(self, chunk: Chunk, h: Vector) -> None:
-        design, mass = self.design, h.sum(axis=0)
+        """Add the exact Hessian of a chunk's samples."""
+        design = self.design
+        mass = h.sum(axis=0)
         counting = np.flatnonzero(mass)
         height = max(PANEL_VALUES // max(design.count, 1), LEAST_PANEL_ROWS)
         for top in range(0, len(counting), height):
@@ -93,7 +104,7 @@ class ClassGram:
             self.across -= panel @ panel.T
 
     def add_pairs(self, chunk: Chunk, h: Vector, drawn: Vector) -> None:
-        """An estimate, from weights `drawn` of h's shape that are on average its diagonal.
+        """Add an estimate, from weights `drawn` of h's shape that are on average its diagonal.
 
         A sample's matrix is the sum over pairs of outputs of `h_k h_l / Σh · (e_k − e_l)²`. Each
         drawn output gets one partner, in proportion to h. A pair has few of the columns, so it
@@ -116,6 +127,7 @@ class ClassGram:
             self._add_pair(chunk, one, other, rows[first:last], roots[first:last])
 
     def _add_pair(self, chunk: Chunk, one: int, other: int, rows: Indices, roots: Vector) -> None:
+        """Add `rows`, weighted by `roots²`, to the Gram matrix of two outputs' columns."""
         if one == other:  # all the rest had no chance
             return
         if (one, other) not in self.pairs:
@@ -127,7 +139,10 @@ class ClassGram:
         total += panel @ panel.T
 
     def total(self) -> Vector:
-        """An output's own block is summed apart, since the difference would cancel."""
+        """Return the Hessian, (count, count). Call it once, since it adds the pairs in place.
+
+        An output's own block is summed apart, since the difference of the two terms would cancel.
+        """
         for (one, other), (_, total) in self.pairs.items():
             count = len(self.members[one])
             self.within[one] += total[:count, :count]

@@ -1,4 +1,7 @@
-"""Sweeps over the labels and weights, for what a plan must know before any model is fitted."""
+"""Sweeps the labels and weights for what a plan must know before any model is fitted.
+
+None of these tasks reads a feature, and only `Labels` returns something for each row.
+"""
 
 from typing import ClassVar
 
@@ -13,7 +16,7 @@ from degas_zmq.glm.tasks import Task
 
 
 class Labels(Task):
-    """The position, label and weight of each sample that has a weight. They grow with the rows."""
+    """Returns the position, label and weight of each sample that has a weight, as three vectors."""
 
     operation: ClassVar[str] = "labels"
 
@@ -25,7 +28,10 @@ class Labels(Task):
 
 
 class LabelTotals(Task):
-    """The rows and the weight of each of `labels`, and last of all other labels: shape (2, ·)."""
+    """Returns each label's count of weighted rows and total weight, in shape (2, labels + 1).
+
+    The last column is for all labels that are not in `labels`.
+    """
 
     operation: ClassVar[str] = "label-totals"
     labels: Vector  # ascending
@@ -37,13 +43,15 @@ class LabelTotals(Task):
             stored = chunk.targets(0)
             weights, _ = host.weights(chunk)
             places = np.searchsorted(self.labels, stored)
-            places[np.append(self.labels, np.nan)[places] != stored] = count
-            totals += [np.bincount(places, v, count + 1) for v in (weights > 0, weights)]
+            found = np.append(self.labels, np.nan)[places]
+            places[found != stored] = count
+            totals[0] += np.bincount(places, weights > 0, count + 1)
+            totals[1] += np.bincount(places, weights, count + 1)
         return (totals,)
 
 
 class FoldTotals(Task):
-    """The weight that each of the hashed folds holds out."""
+    """Returns the weight that each hashed fold holds out, in shape (folds,)."""
 
     operation: ClassVar[str] = "fold-totals"
     fold: HashedFold

@@ -1,7 +1,8 @@
-"""A dual point for coordinates that have no penalty, or next to none.
+"""Finds a dual point for coordinates that have no penalty, or next to none.
 
-Scaling cannot bring their part of the gradient into the L1 ball. So the slopes θ are moved by a
-Newton step in those coordinates, which cancels it.
+Scaling cannot bring their part of the gradient into the L1 ball. So the slopes θ are moved to
+`θ + h·(A step)` by a Newton step in those coordinates, which cancels it. A step that cannot be
+trusted gives an infinite gap. This module runs on the master; moves.py has its sweeps.
 """
 
 import numpy as np
@@ -27,6 +28,8 @@ TINY = 1e-250  # stands in for a curvature of 0 in a divisor
 
 
 class Attempt(Struct, frozen=True):
+    """One Newton step, and what a sweep found out about the slopes that it moves."""
+
     move: Move
     product: Vector  # of the design with the moved slopes
     sound: bool  # whether what it leaves is rounding, beside the samples that still count
@@ -48,7 +51,10 @@ def newton_gap(problem: Problem, at: Evaluation, gradient: Vector, solved: Mask)
             "give them a small factor instead"
         )
     earlier: list[Move] = []
-    while (attempt := (yield from _attempt(problem, at, gradient, columns, earlier))).spent:
+    while True:
+        attempt = yield from _attempt(problem, at, gradient, columns, earlier)
+        if not attempt.spent:
+            break
         earlier.append(attempt.move)
         too_dear = problem.unpenalised or attempt.cost > NEAR * problem.null.objective
         if too_dear or len(earlier) == ATTEMPTS:
@@ -65,7 +71,11 @@ def newton_gap(problem: Problem, at: Evaluation, gradient: Vector, solved: Mask)
 
 
 def gain_of_one(problem: Problem, at: Evaluation, gradient: Vector) -> Steps[float]:
-    """The largest Newton decrement of a single coordinate, where a Hessian is out of reach."""
+    """Return the largest squared Newton decrement `g_j² / H_jj` of a single free coordinate.
+
+    It stands in for `newton_gap` where the Hessian is too large. It is infinite if the steps, taken
+    together, remove too much of some sample's slope.
+    """
     columns = np.flatnonzero(problem.free & ~problem.penalty.held(at.w, gradient))
     move = Move(columns, problem.features.scaling[columns], np.empty(0))
     moments = CurvedMoments(model=at.model, earlier=[], move=move)
@@ -79,7 +89,7 @@ def gain_of_one(problem: Problem, at: Evaluation, gradient: Vector) -> Steps[flo
 def _attempt(
     problem: Problem, at: Evaluation, gradient: Vector, columns: Indices, earlier: list[Move]
 ) -> Steps[Attempt]:
-    """The step after which θ cancels the penalty's slope along each of `columns`.
+    """Find the step in `columns` that solves `H step = −(Aᵀθ + the penalty's slope)`.
 
     A coordinate held at its bound needs only the right sign; those that lack it join the step.
     """
@@ -90,12 +100,13 @@ def _attempt(
     sparse = problem.features.is_sparse(columns)
     task = FreeHessian(model=at.model, earlier=earlier, move=move, sparse=sparse)
     hessian, error = yield from problem.total(task, size**2, size)
-    penalty, w = problem.penalty[columns], at.w[columns]
+    penalty = problem.penalty[columns]
+    w = at.w[columns]
     slope = penalty.slope(w)
     chosen = ~penalty.held(w, gradient[columns] + slope)
     while True:
         step = np.zeros(size)
-        step[chosen] = -_solved(hessian[np.ix_(chosen, chosen)], (error + slope)[chosen])
+        step[chosen] = -_solve_damped(hessian[np.ix_(chosen, chosen)], (error + slope)[chosen])
         moved = Product(model=at.model, earlier=earlier, move=replace(move, step=step))
         product, (own, squares), sums = yield from problem.total(moved, problem.width, 2 * size, 4)
         left = own + slope
@@ -109,18 +120,23 @@ def _attempt(
 
 
 def _recentred(problem: Problem, at: Evaluation, move: Move, earlier: list[Move]) -> Steps[Move]:
-    """With its columns centred afresh in the samples' curvature. The last is the intercept's."""
+    """Return `move` with its columns centred on their means under the weights h.
+
+    The last column is the intercept's, which is not centred.
+    """
     size = len(move.columns)
     stored = replace(move, scaling=Scaling.identity(size))
     task = CurvedMoments(model=at.model, earlier=earlier, move=stored)
     moments, (mass,) = yield from problem.total(task, 2 * size, 1)
     centre, square = moments / max(mass, TINY)
     remote = centre**2 > REMOTE**2 * np.maximum(square - centre**2, 0.0)
-    centre[-1], remote[-1] = INTERCEPT_CENTRE, False
+    centre[-1] = INTERCEPT_CENTRE
+    remote[-1] = False
     return replace(move, scaling=Scaling(centre, move.scaling.scale, remote))
 
 
-def _solved(hessian: Vector, right: Vector) -> Vector:
+def _solve_damped(hessian: Vector, right: Vector) -> Vector:
+    """Return `hessian⁻¹ right`, for shapes (k, k) and (k,), damped at a unit diagonal."""
     norms = np.sqrt(np.maximum(hessian.diagonal(), TINY))
     scaled = hessian / np.outer(norms, norms) + DAMPING * np.eye(len(right))
     return np.asarray(np.linalg.solve(scaled, right / norms) / norms)

@@ -1,4 +1,8 @@
-"""How the stored columns enter the model, from their moments under one set of sample weights."""
+"""Decides how the stored columns enter the model, from their weighted means and variances.
+
+A column x of the data becomes `(x − centre)·scale` in the design; the data is never rewritten. The
+result holds for one set of sample weights, so each fold measures its own.
+"""
 
 from typing import ClassVar
 
@@ -25,12 +29,15 @@ REMOTE = 100.0  # a mean of this many deviations: its square costs float32 four 
 DOUBTFUL = 1e-3  # a variance below this share of the mean square lost digits, and is summed again
 NEAR_ZERO = 0.5  # a mean, in deviations, that outliers in a fifth of the rows can account for
 WIDE = 1e3  # a larger deviation may come from a code such as 9999999999, in any share of the rows
-THIN_ENTRIES = 32  # in a column, on average
+THIN_ENTRIES = 32  # with fewer in the average column, the moments' sweep is not split
 DENSE_SHARE = 0.15  # columns that are fuller than this go through BLAS
 
 
 class Moments(Task):
-    """The weighted sums of `x − centre` and of its square, and the entries of each column."""
+    """Returns `Σ weight·(x − centre)`, `Σ weight·(x − centre)²` and each column's count of entries.
+
+    The shape is (3, columns). The weights are divided by `total_weight`.
+    """
 
     operation: ClassVar[str] = "moments"
     total_weight: float
@@ -55,7 +62,10 @@ class Moments(Task):
 
 
 class Features(Struct, frozen=True, kw_only=True):
-    """Vectors have a value for each feature, and then the intercept's; each `outputs` times."""
+    """The centres, scales and sizes of the design's columns.
+
+    Vectors have a value for each feature and then for the intercept, each repeated `outputs` times.
+    """
 
     division: Division
     weighting: Context
@@ -69,9 +79,11 @@ class Features(Struct, frozen=True, kw_only=True):
     outputs: int = 1
 
     def is_sparse(self, columns: Indices) -> bool:
+        """Say whether under DENSE_SHARE of the values in `columns` are stored."""
         return bool(self.entries[columns].sum() < DENSE_SHARE * len(columns) * self.entries[-1])
 
     def for_outputs(self, outputs: int) -> "Features":
+        """Return these features with each value repeated for each output."""
         if outputs == 1:
             return self
         return replace(self[np.arange(len(self.norms)).repeat(outputs)], outputs=outputs)
@@ -86,21 +98,22 @@ class Features(Struct, frozen=True, kw_only=True):
         )
 
     def tolerant_of_outliers(self) -> "Features":
-        """The same with no centre for columns whose mean is small beside their spread.
+        """Return a copy that does not centre columns whose mean is small beside their spread.
 
         Such a mean may come from a few huge entries. Once a classifier gets those rows right they
         cease to count, and centring would have drowned the rest of the column.
         """
         scaling = self.scaling
         deviation = self.norms / scaling.scale
-        small = np.abs(scaling.centre) <= np.where(deviation > WIDE, REMOTE, NEAR_ZERO) * deviation
-        return replace(self, scaling=replace(scaling, centre=np.where(small, 0.0, scaling.centre)))
+        limit = np.where(deviation > WIDE, REMOTE, NEAR_ZERO) * deviation
+        centre = np.where(np.abs(scaling.centre) <= limit, 0.0, scaling.centre)
+        return replace(self, scaling=replace(scaling, centre=centre))
 
 
 def measure_features(
     division: Division, weighting: Context, weights: Weights, plan: Plan
 ) -> Steps[Features]:
-    """With an intercept, the columns are centred."""
+    """Sweep the data for its `Features`. The columns are centred if the plan has an intercept."""
     mean, variance, entries = yield from _moments(division, weighting, weights.train)
     deviation = np.sqrt(variance)
     size = np.sqrt(mean**2 + variance)
@@ -126,7 +139,10 @@ def measure_features(
 
 
 def _moments(division: Division, weighting: Context, weight: float) -> Steps[Arrays]:
-    """Each feature's mean, variance and entries."""
+    """Return each feature's mean, variance and count of entries, each of shape (features,).
+
+    Where `E[x²] − E[x]²` cancels, a second sweep sums about the first mean.
+    """
     count = division.extent.width - 1
     task = Moments(total_weight=weight)
     # Where columns are nearly empty, finding a share's entries costs more than summing them all.

@@ -1,4 +1,8 @@
-"""The sweeps of balancing.py: sums over slopes θ that a Newton step moves to `θ + h·(A step)`."""
+"""The workers' sweeps for balancing.py, which moves the slopes θ to `θ + h·(A step)`.
+
+No moved slope is stored. Each task carries the model and its steps, and computes the slopes anew,
+so any worker that holds the rows can run it.
+"""
 
 from collections.abc import Iterator
 from typing import ClassVar
@@ -27,11 +31,15 @@ class Move(Struct, frozen=True):
     step: Vector
 
     def design(self, host: Samples) -> Design:
+        """Return A, the move's columns in the move's scaling."""
         return host.design(self.columns, self.scaling)
 
 
 class Slopes(Struct, frozen=True):
-    """Of a batch's losses, unweighted, with zeros for samples that do not count."""
+    """The predictions u, slopes θ and curvatures h of a batch, each (n,) or (outputs, n).
+
+    θ and h are not weighted, and are zero for samples that do not count.
+    """
 
     loss: Loss
     batch: Batch
@@ -40,30 +48,34 @@ class Slopes(Struct, frozen=True):
     h: Vector
 
     def moved(self, design: Design, step: Vector) -> Vector:
+        """Return `θ + h·(A step)`, in the shape of θ."""
         return self.theta + self.loss.times(self.h, design.matvec(self.batch.chunk, step))
 
     def spent(self, moved: Vector) -> Mask:
-        """The samples from which a step takes too much of their slope."""
+        """Mark the samples that keep too little of their slope in `moved`."""
         return self.loss.spent(self.u, self.batch.y, self.theta, moved)
 
     def without(self, samples: Mask) -> "Slopes":
+        """Return a copy in which the marked `samples` have no slope and no curvature."""
         return Slopes(self.loss, self.batch, self.u, self.theta * ~samples, self.h * ~samples)
 
 
 class OnSlopes(Task):
+    """The base of the sweeps that sum something over the slopes at `model`."""
+
     model: Coefficients
     earlier: list[Move]  # the samples that these spent, in turn, do not count
     move: Move
 
     def slopes(self, host: Samples, share: Share) -> Iterator[Slopes]:
+        """Yield each batch's slopes, without samples that are weightless, settled or spent."""
         predict = host.predictor(self.model)
         earlier = [(move.design(host), move.step) for move in self.earlier]
         for batch in host.batches(share):
             u = predict(batch)
             theta, h = host.loss.derivatives(u, batch.y)
-            idle = (batch.weights == 0) | (
-                np.atleast_2d(np.maximum(h, np.abs(theta))) <= SETTLED
-            ).all(0)
+            sizes = np.atleast_2d(np.maximum(h, np.abs(theta)))
+            idle = (batch.weights == 0) | (sizes <= SETTLED).all(0)
             at = Slopes(host.loss, batch, u, theta, h).without(idle)
             for design, step in earlier:
                 at = at.without(at.spent(at.moved(design, step)))
@@ -71,7 +83,7 @@ class OnSlopes(Task):
 
 
 class CurvedMoments(OnSlopes):
-    """In the weights h: the sums of the move's columns and of their squares, and the total."""
+    """Returns `Σ h·a` and `Σ h·a²` for the move's k columns a, in shape (2, k), and `Σ h`."""
 
     operation: ClassVar[str] = "curved-moments"
 
@@ -81,13 +93,14 @@ class CurvedMoments(OnSlopes):
         mass = np.zeros(1)
         for at in self.slopes(host, share):
             h = at.batch.weights * host.loss.diagonal(at.h)
-            moments += design.rmatvec(at.batch.chunk, h), design.squares(at.batch.chunk, h)
+            moments[0] += design.rmatvec(at.batch.chunk, h)
+            moments[1] += design.squares(at.batch.chunk, h)
             mass += h.sum()
         return moments, mass
 
 
 class FreeHessian(OnSlopes):
-    """The exact Hessian and the gradient on the move's columns."""
+    """Returns the Hessian `Aᵀ diag(h) A`, (k, k), and the gradient `Aᵀθ` of the move's columns."""
 
     operation: ClassVar[str] = "free-hessian"
     sparse: bool
@@ -103,10 +116,11 @@ class FreeHessian(OnSlopes):
 
 
 class Product(OnSlopes):
-    """The whole design's product with the moved slopes, and what is needed to trust it.
+    """Returns the design's product with the moved slopes θ', and what is needed to trust it.
 
-    That is, for each of the move's columns, its own product and the sum of `(h·a)²`. Then come the
-    sums of θ² and of h², the number of samples that are spent, and the sum of their `|θ|`.
+    (width,)  Aᵀθ' for all columns
+    (2, k)    aᵀθ' and Σ (h·a)² for each of the move's columns a
+    (4,)      Σ θ², Σ h², the number of spent samples, and their Σ |θ|
     """
 
     operation: ClassVar[str] = "product"
@@ -122,8 +136,10 @@ class Product(OnSlopes):
             moved = at.moved(design, self.move.step)
             product += everything.rmatvec(chunk, weights * moved)
             curved = weights * host.loss.diagonal(at.h) ** 2
-            own += design.rmatvec(chunk, weights * moved), design.squares(chunk, curved)
-            sums[:2] += inner(weights * at.theta, at.theta), curved.sum()
+            own[0] += design.rmatvec(chunk, weights * moved)
+            own[1] += design.squares(chunk, curved)
+            sums[0] += inner(weights * at.theta, at.theta)
+            sums[1] += curved.sum()
             if host.loss.levels_off:
                 spent = at.spent(moved)
                 sums[2] += np.count_nonzero(spent)
@@ -134,7 +150,7 @@ class Product(OnSlopes):
 
 
 class MovedSlack(OnSlopes):
-    """The loss's part of the gap at the moved slopes, times each of `scales`."""
+    """Returns the loss's part of the gap at c times the moved slopes, for each c in `scales`."""
 
     operation: ClassVar[str] = "moved-slack"
     scales: list[float]

@@ -1,6 +1,7 @@
-"""The total weight, and each target's null model, from a sweep that reads no feature.
+"""Finds the total weight and each target's null model, in a sweep that reads no feature.
 
-A piece sends a few stand-ins for its samples, such as two with the same weight, mean and variance.
+The master never sees the samples. Each piece sends a few stand-ins for them, such as two with the
+same weight, mean and variance. The same sweep refuses targets that the loss cannot take.
 """
 
 from collections.abc import Sequence
@@ -41,8 +42,11 @@ class Weights(Struct, frozen=True):
 
 
 class Totals(Task):
-    """The two total weights; stand-ins of shape (targets, 2, ·), values and then weights; and the
-    position and the value of the first target that the loss refuses, or −1.
+    """Returns three arrays about a share's weights and targets.
+
+    (2,)                          the total training weight and test weight
+    (targets, 2, stand_in_count)  the stand-ins' values, and their weights
+    (2,)                          the row and value of the first refused target, or (−1, 0)
     """
 
     operation: ClassVar[str] = "totals"
@@ -58,7 +62,9 @@ class Totals(Task):
         for chunk in host.shards.chunks(share):
             weights, test = host.weights(chunk)
             offsets = chunk.offsets()
-            totals += weights.sum(), 0.0 if test is None else test.sum()
+            totals[0] += weights.sum()
+            if test is not None:
+                totals[1] += test.sum()
             for own, target in zip(stand_ins, self.targets, strict=True):
                 y = target.of(chunk.targets(target.column))
                 _check_size(y, "targets")
@@ -74,7 +80,10 @@ class Totals(Task):
 def null_models(
     weighting: Context, shares: Sequence[Share], plan: Plan, loss: Loss
 ) -> Steps[tuple[Weights, list[NullModel]]]:
-    """Unless the loss's `stand_ins_suffice`, these only start the search of intercept.py."""
+    """Return the total weights, and a null model for each of the plan's targets.
+
+    Unless the loss's `stand_ins_suffice`, the models only start the search of intercept.py.
+    """
     task = Totals(loss=loss.name, loss_options=loss.options, targets=list(plan.targets))
     sizes = 2, len(plan.targets) * 2 * loss.stand_in_count, 2
     results = yield from sweep(weighting, task, shares, sizes)
@@ -89,7 +98,8 @@ def null_models(
         raise InputError("no sample has a weight; give some a weight above 0")
     models = []
     for y, weights in np.concatenate([result[1] for result in results], axis=2):
-        y, weights = y[weights > 0], weights[weights > 0] / weights.sum()
+        y = y[weights > 0]
+        weights = weights[weights > 0] / weights.sum()
         zero = np.zeros(loss.outputs) if loss.joint else 0.0
         intercept = loss.best_constant(y, weights) if plan.intercept else zero
         u = np.multiply.outer(intercept, np.ones(len(y)))
@@ -107,8 +117,12 @@ def _check_size(values: Vector, name: str) -> None:
 def _first_refused(
     loss: Loss, chunk: Chunk, y: Vector, weights: Vector
 ) -> list[tuple[float, float]]:
+    """Return `[(row, target)]` for the first weighted sample that the loss refuses, or `[]`."""
     accepted = loss.accepts(y)
-    if accepted is None or not (wrong := ~accepted & (weights > 0)).any():
+    if accepted is None:
+        return []
+    wrong = ~accepted & (weights > 0)
+    if not wrong.any():
         return []
     positions = chunk.positions()[wrong]
     return [(positions.min(), y[wrong][positions.argmin()])]

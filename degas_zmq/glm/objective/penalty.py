@@ -22,16 +22,20 @@ class Box(Struct, frozen=True):
 
     @classmethod
     def open(cls, size: int) -> "Box":
+        """Return the box that bounds none of `size` coordinates."""
         return cls(np.full(size, -np.inf), np.full(size, np.inf))
 
 
 class Penalty(Struct, frozen=True):
+    """The weights, bounds and groups of k coordinates. Every vector here has the shape (k,)."""
+
     l1: Vector
     l2: Vector
     box: Box | None = None
     groups: Indices | None = None  # a small number for each coordinate
 
     def __getitem__(self, columns: Indices | slice) -> "Penalty":
+        """Return the penalty on `columns` alone, with its groups numbered from 0."""
         box, groups = self.box, self.groups
         return Penalty(
             self.l1[columns],
@@ -42,44 +46,47 @@ class Penalty(Struct, frozen=True):
 
     @property
     def limits(self) -> Box:
+        """The bounds, which are infinite if there is no `box`."""
         return self.box or Box.open(len(self.l1))
 
     @property
     def smooth(self) -> bool:
+        """Whether the penalty is differentiable everywhere: it has no L1 part and no bound."""
         box = self.box
         return not (self.l1.any() or (box and np.isfinite([box.lower, box.upper]).any()))
 
     @property
     def smooth_at_zero(self) -> Mask:
-        """The coordinates that nothing holds at zero."""
+        """The coordinates that have neither an L1 kink nor a bound at zero."""
         box = self.box
         smooth: Mask = self.l1 == 0
         return smooth if box is None else smooth & (box.lower < 0) & (box.upper > 0)
 
     def total(self, values: Vector) -> Vector:
-        """The sum over each coordinate's group."""
+        """Return, for each coordinate, the sum of `values` over its group."""
         if self.groups is None:
             return values
         return np.asarray(np.bincount(self.groups, values), np.float64)[self.groups]
 
     def norms(self, w: Vector) -> Vector:
-        """Of each coordinate's group."""
+        """Return, for each coordinate, the Euclidean norm `‖w_G‖` of its group."""
         return np.abs(w) if self.groups is None else np.sqrt(self.total(w**2))
 
     def whole(self, chosen: Mask) -> Mask:
-        """`chosen`, with the rest of their groups."""
+        """Mark every coordinate whose group has a `chosen` member."""
         return chosen if self.groups is None else self.total(chosen.astype(np.float64)) > 0
 
     def signs(self, w: Vector) -> Vector:
-        """The gradient of the groups' norms, with 0 for a group of zeros."""
+        """Return `w / ‖w_G‖`, the gradient of the groups' norms, with 0 for a group of zeros."""
         return np.sign(w) if self.groups is None else w / np.maximum(self.norms(w), TINY)
 
     def value(self, w: Vector) -> float:
+        """Return the penalty at w, which must lie within the bounds."""
         sizes = np.abs(w) if self.groups is None else w * self.signs(w)
         return inner(self.l1, sizes) + 0.5 * inner(self.l2 * w, w)
 
     def slope(self, w: Vector) -> Vector:
-        """Its gradient, with 0 for the L1 part of a zero."""
+        """Return the penalty's gradient `l1·signs(w) + l2·w`."""
         return self.l1 * self.signs(w) + self.l2 * w
 
     def room(self, gradient: Vector) -> Vector:
@@ -98,7 +105,10 @@ class Penalty(Struct, frozen=True):
         return np.where(gradient < 0, w >= self.box.upper, (w <= self.box.lower) & (gradient > 0))
 
     def least_subgradient(self, w: Vector, gradient: Vector) -> Vector:
-        """Of the loss and the penalty together, up to its signs."""
+        """Return the shortest subgradient of loss plus penalty at w, up to its signs.
+
+        `gradient` is that of the loss. The result is zero exactly at the optimum.
+        """
         gradient = gradient + self.l2 * w
         at_zero = np.maximum(self.pull(gradient) - self.l1, 0.0)
         if self.groups is not None:
@@ -109,10 +119,11 @@ class Penalty(Struct, frozen=True):
         return np.where(self.whole(w != 0), moving, at_zero)
 
     def clip(self, w: Vector) -> Vector:
+        """Return the point within the bounds that is nearest to w."""
         return w if self.box is None else w.clip(self.box.lower, self.box.upper)
 
     def sharpened(self, w: Vector, exact: Vector) -> Vector:
-        """`w`, with the zeros, signs and active bounds of a similar point that is `exact`."""
+        """Return w, with the zeros, signs and active bounds of the nearby point `exact`."""
         box = self.limits
         inside = (self.total(exact * w) > 0) & (box.lower < exact) & (exact < box.upper)
         return np.where(inside, w, exact)
@@ -122,12 +133,12 @@ class Penalty(Struct, frozen=True):
         return self.box is None or bool(np.isinf(self.room(-direction)[direction != 0]).all())
 
     def prox(self, v: Vector, step: float | Vector) -> Vector:
-        """A group's members have the same `step`."""
+        """Return `argmin_z ‖z − v‖² / (2·step) + penalty(z)`; a group must share its `step`."""
         shrunk: Vector = self.signs(v) * np.maximum(self.norms(v) - step * self.l1, 0.0)
         return self.clip(shrunk / (1.0 + step * self.l2))
 
     def conjugate(self, product: Vector) -> float:
-        """The most that `−productᵀw` exceeds the penalty by. It may be infinite."""
+        """Return `sup_w −productᵀw − penalty(w)` within the bounds, which may be infinite."""
         excess = np.maximum(self.pull(product) - self.l1, 0.0)
         with np.errstate(divide="ignore", invalid="ignore"):
             best = np.where(excess > 0, np.minimum(excess / self.l2, self.room(product)), 0.0)

@@ -1,4 +1,4 @@
-"""Showing that a model without a penalty has no optimum.
+"""Detects that a model without a penalty has no optimum.
 
 The proof is a direction that raises some margins and lowers none, so that it could be followed for
 ever. It is checked on the data, each sample against the size of its own terms.
@@ -29,7 +29,7 @@ PANEL_VALUES = 1 << 20  # made explicit at a time
 
 
 class Direction(Task):
-    """How many margins a direction raises, and how many it lowers."""
+    """Counts the margins that a direction raises and those that it lowers, in shape (2,)."""
 
     operation: ClassVar[str] = "direction"
     step: Coefficients  # of the features
@@ -51,13 +51,16 @@ class Direction(Task):
                 _terms(plain, batch.chunk, step) + np.abs(self.intercept).max(),
                 _terms(centred, batch.chunk, step) + np.abs(self.centred_intercept).max(),
             )
-            counts += np.count_nonzero(margins > ties), np.count_nonzero(margins < -ties)
+            counts[0] += np.count_nonzero(margins > ties)
+            counts[1] += np.count_nonzero(margins < -ties)
         return (counts,)
 
 
 class Escapes(Task):
-    """For each column: its squares in the samples whose loss has a least value, and its sum in the
-    others, signed as their margins are.
+    """Returns two sums for each of k columns, in shape (2, k), to find those that can escape.
+
+    The first is of its squares in the samples whose loss has a minimum; these pin its coefficient.
+    The second is of its values in the other samples, signed as their margins are.
     """
 
     operation: ClassVar[str] = "escapes"
@@ -75,9 +78,10 @@ class Escapes(Task):
 
 
 def check_bounded(problem: Problem, step: Vector, least: float, most: float) -> Steps[None]:
-    """Raises if `step` is such a direction, once rid of noise.
+    """Raise `InputError` if `step`, once rid of noise, raises margins and lowers none.
 
-    It changed the margins by `least` to `most`.
+    `step` is a change of the model, of shape (width,). `least` and `most` are the smallest and
+    largest change that it made to a margin.
     """
     if most <= LEAST_RISE or least < -NOISE * most:
         return
@@ -86,7 +90,8 @@ def check_bounded(problem: Problem, step: Vector, least: float, most: float) -> 
     columns = np.flatnonzero(sizes[: problem.first_intercept] > NOISE * sizes.max())
     if not problem.penalty[columns].allows_ray(step[columns]):
         return
-    centred, outputs = step[problem.first_intercept :], problem.loss.outputs
+    centred = step[problem.first_intercept :]
+    outputs = problem.loss.outputs
     shifts = step[columns] * scaling.scale[columns] * scaling.centre[columns]
     intercept = centred - np.bincount(columns % outputs, shifts, outputs)
     task = Direction(
@@ -100,7 +105,10 @@ def check_bounded(problem: Problem, step: Vector, least: float, most: float) -> 
 
 
 def check_features(problem: Problem, name: Callable[[int], str]) -> Steps[None]:
-    """Raises if a feature by itself is such a direction, as a level with only counts of 0 is."""
+    """Raise `InputError` if one feature's coefficient can lower the loss for ever.
+
+    A level whose samples all have a count of 0 is such a feature.
+    """
     columns = np.flatnonzero(problem.free[:-1])
     (sums,) = yield from problem.total(Escapes(columns=columns), 2 * len(columns))
     pinned, rise = sums
@@ -114,6 +122,7 @@ def check_features(problem: Problem, name: Callable[[int], str]) -> Steps[None]:
 
 
 def no_optimum(reason: str) -> InputError:
+    """Return the error that gives the user `reason`, and the remedy."""
     return InputError(
         f"{reason}, so without a penalty no optimum exists; "
         "give a penalty, such as --l2 1e-4 or a finite C, and no penalty factor of 0"
@@ -121,7 +130,7 @@ def no_optimum(reason: str) -> InputError:
 
 
 def _terms(design: Design, chunk: Chunk, w: Vector) -> Vector:
-    """`|A| |w|`."""
+    """Return `|A| |w|`, of shape (rows,), which sets the scale of each prediction's rounding."""
     height = max(PANEL_VALUES // max(design.count, 1), 1)
     terms = np.empty(chunk.rows)
     for top in range(0, chunk.rows, height):

@@ -1,4 +1,8 @@
-"""Positive amounts, whose spread is in proportion to their mean: `y·exp(−u) + u − log y − 1`."""
+"""The gamma loss `y·exp(−u) + u − log y − 1`, with the mean `exp(u)`.
+
+It suits positive amounts whose spread is in proportion to their mean. Each sample's loss has a
+minimum, at `u = log y`, so it never levels off.
+"""
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.objective.losses.log_link import LogLink

@@ -1,4 +1,8 @@
-"""Least squares that outliers cannot drag: `r²/2` up to `|r| = delta`, and linear beyond."""
+"""The Huber loss, a least squares that outliers cannot drag.
+
+For the residual `r = u − y` it is `r²/2` up to `|r| = delta`, and `delta·(|r| − delta/2)` beyond.
+Its slope is r clipped to `±delta`, and a dual point must lie in that range too.
+"""
 
 import math
 from collections.abc import Mapping
@@ -38,16 +42,20 @@ class Huber(Loss):
         return self._slope(residual), (np.abs(residual) <= self.delta).astype(np.float64)
 
     def metric(self, u: Vector, y: Vector, caution: float) -> Vector:
-        """An outlier has no curvature. `delta / |r|` is that of a parabola above its loss."""
+        """Return 1 for an inlier, and `caution·delta / |r|` for an outlier.
+
+        An outlier has no curvature of its own; `delta / |r|` is that of a parabola above its loss.
+        """
         size = np.maximum(np.abs(u - y), self.delta)
         return np.where(size > self.delta, caution * self.delta / size, 1.0)
 
     def measure(self, u: Vector, y: Vector, weights: Vector) -> tuple[Vector, Vector, Vector]:
-        """The tally is the mean of `θ² / 2`."""
+        """Return the values, the slopes, and the mean of `θ² / 2` as the only tally."""
         theta = self._slope(u - y)
         return theta * (u - y - theta / 2), theta, np.array([inner(weights, theta**2) / 2])
 
     def slack(self, u: Vector, y: Vector, weights: Vector, theta: Vector) -> float:
+        """Return the mean of `loss + θ²/2 − θ·r`, or infinity if some `|θ|` exceeds delta."""
         if np.abs(theta).max(initial=0.0) > self.delta * (1 + ROUNDING):
             return math.inf
         own = self._slope(u - y)
@@ -55,7 +63,9 @@ class Huber(Loss):
         return inner(weights, change * (change / 2 + (u - y - own)))
 
     def slack_bound(self, sums: Sums, scales: Vector) -> float:
-        cut, curved = 1 - float(scales.min()), float(sums.tallies[0])
+        """Return `(1 − c)²·T + (1 − c)·(loss − T)`, for the least scale c and the tally T."""
+        cut = 1 - float(scales.min())
+        curved = float(sums.tallies[0])
         return cut**2 * curved + cut * max(sums.loss - curved, 0.0)
 
     def _slope(self, residual: Vector) -> Vector:

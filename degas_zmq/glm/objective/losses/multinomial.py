@@ -24,6 +24,8 @@ BINARY = Logistic({})
 
 
 class Multinomial(Loss):
+    """The softmax loss. y, (n,), holds class numbers; u, θ and h have the shape (classes, n)."""
+
     name = "multinomial"
     defaults: ClassVar[dict[str, float]] = {"classes": 2}
     max_curvature = 0.5
@@ -45,6 +47,7 @@ class Multinomial(Loss):
         return BINARY.value(_against_the_rest(u, y)[0], np.ones(len(y)))
 
     def derivatives(self, u: Vector, y: Vector) -> tuple[Vector, Vector]:
+        """Return `θ = p − e_y` and p. A sample's own slope is summed from its rivals' odds."""
         log_odds, rivals = _against_the_rest(u, y)
         odds = limited_exp(log_odds, MAX_EXPONENT)
         wrong = 1 / (1 + odds)
@@ -56,6 +59,7 @@ class Multinomial(Loss):
         return theta, p
 
     def times(self, h: Vector, change: Vector) -> Vector:
+        """Return `(diag(h) − hhᵀ / Σh) change` for each sample."""
         moved = h * change
         moved -= h * (moved.sum(axis=0) / np.maximum(h.sum(axis=0), TINY))
         return moved
@@ -68,14 +72,20 @@ class Multinomial(Loss):
         return np.asarray(h * (others / np.maximum(h.sum(axis=0), TINY)))
 
     def condense(self, y: Vector, weights: Vector) -> Vector:
+        """Return each class's number and total weight, in shape (2, classes)."""
         totals = np.bincount(y.astype(np.intp), weights, self.outputs)
         return np.array([np.arange(self.outputs), totals])
 
     def best_constant(self, y: Vector, weights: Vector) -> Vector:
+        """Return the logarithm of each class's share of the weight."""
         return np.asarray(np.log(np.maximum(self.condense(y, weights)[1], ABSENT)))
 
     def measure(self, u: Vector, y: Vector, weights: Vector) -> tuple[Vector, Vector, Vector]:
-        """The logistic tallies; then the slopes' sums over each class's samples, row by row."""
+        """Return the values, the slopes and the tallies.
+
+        The logistic tallies come first. A flattened (classes, classes) matrix follows, whose row c
+        is the weighted sum of the slopes of class c's samples.
+        """
         log_odds, theta = _against_the_rest(u, y)
         value, slope, tallies = BINARY.measure(log_odds, np.ones(len(y)), weights)
         theta *= -slope
@@ -96,7 +106,7 @@ class Multinomial(Loss):
         return scales if len(scales) == 1 else scales[y.astype(np.intp)]
 
     def slack(self, u: Vector, y: Vector, weights: Vector, theta: Vector) -> float:
-        """The divergence of `q = e_y + θ` from p."""
+        """Return the mean Kullback–Leibler divergence `Σ q·log(q / p)`, for `q = e_y + θ`."""
         q = theta.copy()
         q[_own(y)] += 1
         if q.min(initial=0.0) < -NEGLIGIBLE:
@@ -113,6 +123,7 @@ class Multinomial(Loss):
         return BINARY.slack_of_errors(-_against_the_rest(u, y)[0], weights, scales, group)
 
     def margins(self, u: Vector, y: Vector) -> Vector:
+        """Return `u_y − u_k`, the lead of each sample's class over every class k."""
         return np.asarray(u[_own(y)] - u)
 
     def spent(self, u: Vector, y: Vector, theta: Vector, moved: Vector) -> Mask:
@@ -123,12 +134,15 @@ class Multinomial(Loss):
 
 
 def _own(y: Vector) -> tuple[Indices, Indices]:
-    """The place of each sample's class."""
+    """Return the index that picks each sample's own class out of a (classes, n) array."""
     return y.astype(np.int64), np.arange(len(y))
 
 
 def _against_the_rest(u: Vector, y: Vector) -> tuple[Vector, Vector]:
-    """The log-odds of each sample's class, and the other classes' shares of the rest."""
+    """Return the log-odds of each sample's class, (n,), and its rivals' shares, (classes, n).
+
+    The log-odds are `u_y − logsumexp(u_k, k ≠ y)`. The shares are the softmax over `k ≠ y`.
+    """
     rivals = u - u[_own(y)]
     rivals[_own(y)] = -np.inf
     top = rivals.max(axis=0)
@@ -141,7 +155,9 @@ def _against_the_rest(u: Vector, y: Vector) -> tuple[Vector, Vector]:
 
 
 def _stationary(rates: Vector) -> Vector:
-    """Of the Markov chain with these positive rates from row to column, with a largest entry of 1.
+    """Return the stationary vector of a Markov chain, scaled to a largest entry of 1.
+
+    `rates[i, j]` is the positive rate from state i to state j.
 
     Grassmann, Taksar and Heyman's elimination subtracts nothing, so a rare class keeps its digits.
     It ignores the diagonal, and overwrites `rates`.

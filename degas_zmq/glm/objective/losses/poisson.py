@@ -1,4 +1,7 @@
-"""Counts: `exp(u) − y·u + y·log y − y`. They need not be whole, so rates will do."""
+"""The Poisson loss `exp(u) − y·u + y·log y − y`, for counts with the mean `exp(u)`.
+
+The targets need not be whole numbers, so rates will do.
+"""
 
 from degas_zmq.glm.objective.losses.log_link import LogLink
 

@@ -1,4 +1,4 @@
-"""Least squares: `(u − y)² / 2`."""
+"""The least-squares loss `(u − y)² / 2`. Its slope is the residual, and its curvature is 1."""
 
 import numpy as np
 
@@ -29,9 +29,14 @@ class Squared(Loss):
         return np.ones(1)
 
     def slack(self, u: Vector, y: Vector, weights: Vector, theta: Vector) -> float:
+        """Return the mean of `(u − y − θ)² / 2`."""
         return 0.5 * inner(weights, (u - y - theta) ** 2)
 
     def slack_bound(self, sums: Sums, scales: Vector) -> float:
-        """With an intercept the slopes first lose their mean, which centred columns do not see."""
+        """Return the exact slack `(1 − c)²·(loss − m²/2) + m²/2` of the dual point `c·(θ − m)`.
+
+        m is the mean slope if there is an intercept, and otherwise 0. Centred columns do not see
+        it.
+        """
         shift = 0.0 if sums.slopes is None else float(sums.slopes[0]) ** 2 / 2
         return (1 - float(scales[0])) ** 2 * max(sums.loss - shift, 0.0) + shift

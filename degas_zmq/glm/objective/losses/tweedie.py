@@ -1,4 +1,8 @@
-"""Amounts that are often 0, such as a Poisson number of gamma claims: a `power` between 1 and 2."""
+"""The Tweedie loss, whose variance is `mean^power` for a `power` strictly between 1 and 2.
+
+It suits amounts that are often 0, such as the total of a Poisson number of gamma claims. The
+formulas are in log_link.py.
+"""
 
 from collections.abc import Mapping
 from typing import ClassVar
