@@ -1,4 +1,4 @@
-"""The problem of descent.py where it is smooth, by conjugate gradients.
+"""Solves the problem of descent.py by conjugate gradients, where its penalty is smooth.
 
 Without L1 every feature is in play, and coordinate descent crawls when they outnumber the samples.
 """
@@ -10,6 +10,8 @@ from degas_zmq.glm.matrix.chunks import Chunk
 from degas_zmq.glm.matrix.design import Design
 from degas_zmq.glm.objective.penalty import Penalty
 from degas_zmq.glm.vectors import inner
+
+LEAST_DIAGONAL = 1e-280  # stands in for the curvature of an empty column in a divisor
 
 
 class Conjugate:
@@ -28,14 +30,19 @@ class Conjugate:
         # features there are.
         self.metric = self.l2
         if design.count <= chunk.rows or not self.l2.all():
-            diagonal = np.maximum(self.design.squares(chunk, h) + self.l2, 1e-280)
+            diagonal = np.maximum(self.design.squares(chunk, h) + self.l2, LEAST_DIAGONAL)
             wide = (self.l2 > 0) & (design.count > chunk.rows)
             self.metric = np.where(wide, self.l2, diagonal)
 
     def minimise(self, slope: Vector, start: Vector, passes: int, share: float) -> Vector:
-        """At most `passes`; fewer once the squared residual is under `share` of the first."""
+        """Return the `w = start + δ` that minimises `slopeᵀδ + ½ δᵀAᵀ diag(h) Aδ + ½ Σ l2·w²`.
+
+        It stops once the squared residual is under `share` of the first. If `passes` steps do not
+        get there, `cut_short` is set. All vectors have a value for each column.
+        """
         design, chunk = self.design, self.chunk
-        w, residual = start.copy(), -(slope + self.l2 * start)
+        w = start.copy()
+        residual = -(slope + self.l2 * start)
         direction = residual / self.metric
         size = first = inner(direction, residual)
         for _ in range(passes):
@@ -48,7 +55,8 @@ class Conjugate:
                 break
             w += size / curvature * direction
             residual -= size / curvature * product
-            scaled, before = residual / self.metric, size
+            scaled = residual / self.metric
+            before = size
             size = inner(scaled, residual)
             direction = scaled + size / before * direction
         self.cut_short = size > share * first

@@ -1,4 +1,4 @@
-"""The small dense problem of quadratic.py, where the L1 penalty is on the norms of groups.
+"""Solves the small dense problem of quadratic.py where the L1 penalty is on the norms of groups.
 
 A norm is the least of some ridge penalties: `l1·‖z‖ = min ‖z‖²/(2t) + l1²·t/2` over t ≥ 0. For one
 t the problem is one that `Quadratic` solves, and its least value φ is convex in t. So Newton's
@@ -15,7 +15,8 @@ from degas_zmq.glm.inner.quadratic import Quadratic, factor_solve
 from degas_zmq.glm.objective.penalty import TINY, Box, Penalty
 from degas_zmq.glm.vectors import Indices, inner
 
-MOST_STEPS = 60
+MOST_STEPS = 60  # of Newton's method in t; it ends a solve that never meets ACCURACY
+CLEARLY_NEARER = 0.9  # of the pulls' error: a step that leaves φ level must leave less than this
 HALVINGS = 12  # of a step in t; if it still gains nothing, rounding hides the gain
 ACCURACY = 1e-10  # of a group's pull, as a share of its l1
 ROUNDING = 1e-14  # of the terms of φ, or of a pull
@@ -30,13 +31,17 @@ class Trial(Struct, frozen=True):
     product: Vector  # Hz
     pull: Vector  # s − Hz, in the members of groups
     value: float  # φ
-    blur: float  # of φ
+    blur: float  # the rounding error of φ
     active: Indices  # the coordinates that no kink or bound holds
     factor: Vector  # of their matrix, with the ridge
 
 
 class GroupQuadratic:
-    """Stands in for a `Quadratic`. The answer starts the next solve."""
+    """Stands in for a `Quadratic` where there are groups. Each answer starts the next solve.
+
+    `members` are the coordinates in groups of two or more, `group` numbers the group of each, and
+    `leaders` has one coordinate for each such group.
+    """
 
     def __init__(self, H: Vector, penalty: Penalty, z: Vector) -> None:
         assert penalty.groups is not None
@@ -57,7 +62,7 @@ class GroupQuadratic:
         return z, product - origin
 
     def minimise(self, s: Vector, l1: Vector) -> tuple[Vector, Vector]:
-        """The minimiser z, and Hz."""
+        """Return `z = argmin ½ zᵀHz − sᵀz + Σ l1_G·‖z_G‖` and Hz, both of shape (k,)."""
         weights = l1[self.leaders]
         enough = ACCURACY * weights + ROUNDING * self._norms(s[self.members])
         at = self._trial(self._norms(self.z[self.members]) / weights, s, l1)
@@ -73,21 +78,26 @@ class GroupQuadratic:
         return at.z.copy(), at.product
 
     def _norms(self, values: Vector) -> Vector:
+        """Return each group's norm, from `values` that have an entry for each of `members`."""
         return np.sqrt(np.bincount(self.group, values**2, len(self.leaders)))
 
     def _trial(self, t: Vector, s: Vector, l1: Vector) -> Trial:
+        """Solve the problem with a ridge of `1 / t` on each group. A t of 0 holds it at zero."""
         members = self.members
         spans = np.full(len(s), np.inf)
         spans[members] = t[self.group]
         kept = np.flatnonzero(spans > TINY)
-        z, active, factor = np.zeros(len(s)), kept, np.empty((0, 0))
+        z = np.zeros(len(s))
+        active = kept
+        factor = np.empty((0, 0))
         linear = l1 * ~self.shared
         if kept.size:
             ridged = self.H.take(kept, 0).take(kept, 1)
             ridged[np.diag_indices(len(kept))] += 1 / spans[kept]
             quadratic = Quadratic(ridged, replace(self.penalty, l1=linear)[kept], self.z[kept])
             z[kept], _ = quadratic.minimise(s[kept], linear[kept])
-            active, factor = kept[quadratic.active[: quadratic.count]], quadratic.factor
+            active = kept[quadratic.active[: quadratic.count]]
+            factor = quadratic.factor
         product = np.einsum("ij,j", self.H, z)
         ridge = z / np.maximum(spans, TINY)
         pull = np.where(spans > TINY, ridge, s - product)[members]
@@ -97,14 +107,18 @@ class GroupQuadratic:
         return Trial(t, z, product, pull, cost - gain, ROUNDING * (cost + gain), active, factor)
 
     def _improved(self, at: Trial, s: Vector, l1: Vector) -> Trial | None:
-        """A pull falls as `1 / (1 + h·t)`, so Newton's method does best on its inverse.
+        """Return a better trial after a Newton step in t ≥ 0, or None if there is none.
 
-        Where that step does not lower φ, the plain one does.
+        A pull falls as `1 / (1 + h·t)`, so Newton's method does best on its inverse. Where that
+        bold step does not lower φ, the plain one is halved until it does.
         """
-        weights, norms = l1[self.leaders], self._norms(at.pull)
+        weights = l1[self.leaders]
+        norms = self._norms(at.pull)
         moving = np.flatnonzero((at.t > 0) | (norms > weights))
         curvature = self._curvature(at, moving)
-        weights, norms, start = weights[moving], norms[moving], at.t[moving]
+        weights = weights[moving]
+        norms = norms[moving]
+        start = at.t[moving]
         cone = Box(np.zeros(len(moving)), np.full(len(moving), np.inf))
         zeros = np.zeros(len(moving))
         steps = Quadratic(curvature, Penalty(zeros, zeros, cone), start)
@@ -122,15 +136,15 @@ class GroupQuadratic:
         return None
 
     def _nearer(self, trial: Trial, at: Trial, l1: Vector) -> bool:
-        """Whether the pulls are clearly nearer to their penalties."""
+        """Say whether the pulls of `trial` are clearly nearer to their l1 than those of `at`."""
         errors = []
         for point in trial, at:
             excess = self._norms(point.pull) / l1[self.leaders] - 1
             errors.append(np.where(point.t > 0, np.abs(excess), excess).max())
-        return bool(errors[0] < 0.9 * errors[1])
+        return bool(errors[0] < CLEARLY_NEARER * errors[1])
 
     def _curvature(self, at: Trial, moving: Indices) -> Vector:
-        """Of φ along the groups `moving`: `Rᵀ(H − H·K⁻¹·H)R`, with their pulls as R's columns.
+        """Return φ's Hessian in the groups `moving`: `Rᵀ(H − H·K⁻¹·H)R`, with their pulls in R.
 
         K is the ridged matrix of the active coordinates. For a group among those, `(I − K⁻¹H)R` is
         `K⁻¹R / t`, in which nothing cancels.

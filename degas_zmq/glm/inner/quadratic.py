@@ -1,4 +1,9 @@
-"""The small dense problem `min ½ zᵀHz − sᵀz + Σ l1|z|` in a box, solved anew as `s` moves."""
+"""Solves the small dense problem `min ½ zᵀHz − sᵀz + Σ l1|z|` in a box, again as s moves.
+
+H has the shape (k, k) and vectors (k,). csrc/quadratic.c has the active-set method. Between solves,
+R is the Cholesky factor of H on the first `count` coordinates of `active`, and every other
+coordinate of z is at zero or at a bound.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -10,6 +15,11 @@ from degas_zmq.native import function
 
 if TYPE_CHECKING:
     from degas_zmq.glm.inner.grouped import GroupQuadratic
+
+# Shares of its diagonal that are added in turn to a matrix that cannot be factored. The least
+# comes first, since each changes the problem.
+DAMPINGS = (1e-10, 1e-7, 1e-4, 1e-1)
+WORK_VECTORS = 5  # of scratch, as `minimise` in csrc/quadratic.c lays them out
 
 
 class Quadratic:
@@ -26,14 +36,14 @@ class Quadratic:
         self.active = np.resize(support, size) if self.count else np.zeros(size, np.int64)
         self.R = np.empty((size, size))
         self.R[: self.count, : self.count] = upper_factor(H.take(support, 0).take(support, 1))
-        self.work = np.empty(5 * size)
+        self.work = np.empty(WORK_VECTORS * size)
         self._is_plain = penalty.smooth  # and so R is the factor of all H
         self._start: tuple[Vector, Vector] | None = None  # the last one, and H times it
         self._minimise = function("glm", "minimise", "iDDDDDDDIiDD:i")
 
     @property
     def factor(self) -> Vector:
-        """Of H on the first `count` of `active`."""
+        """The upper Cholesky factor of H on the active coordinates, of shape (count, count)."""
         return np.ascontiguousarray(self.R[: self.count, : self.count])
 
     def step(self, start: Vector, pull: Vector, l1: Vector) -> tuple[Vector, Vector]:
@@ -54,13 +64,15 @@ class Quadratic:
         exchange_outer(self.H, added, removed)
         self._start = None
         update = function("glm", "cholesky_update", "DiidD:i")
-        active, size = self.active[: self.count], len(self.z)
+        active = self.active[: self.count]
+        size = len(self.z)
         changes = (1.0, added[active]), (-1.0, removed[active])
         return all(update(self.R, size, self.count, sign, x) for sign, x in changes)
 
     def minimise(self, s: Vector, l1: Vector) -> tuple[Vector, Vector]:
-        """The minimiser z, and Hz."""
-        size, product = len(self.z), np.empty(len(self.z))
+        """Return the minimiser z for this s and l1, and Hz."""
+        size = len(self.z)
+        product = np.empty(size)
         if s.shape != (size,) or l1.shape != (size,):
             raise ValueError(f"expected {size} coordinates")
         state = (self.z, self.R, self.active, self.count)
@@ -69,7 +81,7 @@ class Quadratic:
 
 
 def small_solver(H: Vector, penalty: Penalty, z: Vector) -> "Quadratic | GroupQuadratic":
-    """H has the penalty's L2 term already."""
+    """Return the solver that suits the penalty, starting at z. H must include the L2 term."""
     if penalty.groups is None:
         return Quadratic(H, penalty, z)
     from degas_zmq.glm.inner.grouped import GroupQuadratic
@@ -79,7 +91,7 @@ def small_solver(H: Vector, penalty: Penalty, z: Vector) -> "Quadratic | GroupQu
 
 def upper_factor(H: Vector) -> Vector:
     """R with RᵀR = H; if rounding has left H indefinite, of H with a slightly larger diagonal."""
-    for damping in (1e-10, 1e-7, 1e-4, 1e-1):
+    for damping in DAMPINGS:
         try:
             return np.ascontiguousarray(np.linalg.cholesky(H, upper=True))
         except np.linalg.LinAlgError:
@@ -93,7 +105,7 @@ def exchange_outer(H: Vector, added: Vector, removed: Vector) -> None:
 
 
 def factor_solve(R: Vector, b: Vector) -> Vector:
-    """(RᵀR)⁻¹ b."""
+    """Return `(RᵀR)⁻¹ b`, for a contiguous upper triangular R, (k, k), and b, (k,)."""
     x = b.copy()
     function("glm", "cholesky_solve", "DiiD:v")(R, len(b), len(b), x)
     return x

@@ -1,4 +1,7 @@
-"""A positive definite matrix in a half or a quarter of its bytes, for sending to many workers."""
+"""Packs a positive definite matrix into a half or a quarter of its bytes, to send to workers.
+
+The diagonal is raised to cover the rounding, so the matrix stays positive definite.
+"""
 
 from typing import Any
 
@@ -18,7 +21,7 @@ class Triangle(Struct, frozen=True):
 
     @classmethod
     def of(cls, H: Vector, kind: type[np.floating[Any]]) -> "Triangle":
-        """Each margin bounds its row's rounding, so the matrix comes back no less than `H`."""
+        """Pack H, (k, k), with entries of type `kind`. Each margin bounds its row's rounding."""
         roots = np.sqrt(H.diagonal())
         correlations = H / roots
         correlations /= roots[:, None]
@@ -27,6 +30,7 @@ class Triangle(Struct, frozen=True):
         return cls(roots, sums * (float(np.finfo(kind).eps) / 2), below)
 
     def matrix(self) -> Vector:
+        """Return the symmetric (k, k) matrix, which is no less than the H that was packed."""
         size = len(self.roots)
         H = np.diag(1 + self.margins)
         under = np.tri(size, k=-1, dtype=np.bool_)

@@ -1,6 +1,7 @@
-"""`bcd`, `admm` and the extended ADMMs: one stage of DEGAS, with certificates beside it.
+"""Runs the paper's methods on a regression: `bcd`, `admm` and the extended ADMMs.
 
-As in the paper, any worker can compute any block, so every node holds all the rows.
+Each is a single stage of DEGAS, whose iterate is certified from time to time while the updates go
+on. As in the paper, any worker can compute any block, so every node holds all the rows.
 """
 
 from abc import ABC, abstractmethod
@@ -34,7 +35,10 @@ BCD_ROW_BYTES = 24  # that the master keeps for each row of each block: three co
 
 
 class Variable:
-    """The operators' z, which has an entry for each of `columns`, and the context that says so."""
+    """Converts between a model w, (width,), and the operators' variable z, (len(columns),).
+
+    They are related by `w[columns] = z·units`. `context` tells the workers the same.
+    """
 
     def __init__(self, problem: Problem, columns: Indices) -> None:
         """The intercept's column gets the size of the others, so that it never sets the step."""
@@ -55,13 +59,16 @@ class Variable:
         return np.asarray(w[self.columns] / self.units)
 
     def by_share(self, task: Task, shares: list[Share], size: int) -> Steps[Vector]:
-        """A row for each share."""
+        """Run `task` on each share, and stack the results in shape (len(shares), size)."""
         results = yield from sweep(self.context, task, shares, (size,))
         return np.array([result for (result,) in results])
 
 
 class PaperMethod(ABC):
-    """Every certified point is told, better or not, so that the trace is the method's own."""
+    """The loop that the paper's methods share; a subclass gives the stage and reads its iterate.
+
+    Every certified point is reported, better or not, so that the trace is the method's own.
+    """
 
     sweeps = 1  # for each certificate
     variable: Variable  # of the problem in hand
@@ -84,13 +91,16 @@ class PaperMethod(ABC):
         """The model that the iterate `x` stands for."""
 
     def solve(self, problem: Problem, start: Point, tell: Tell) -> Steps[Point]:
-        run, tol = self.run, self.run.settings.tol
+        """Return the first point that meets the tolerance, or else the best one that was seen."""
+        run = self.run
+        tol = run.settings.tol
         is_done = start.gap <= problem.goal(start.objective, tol)
         if is_done or run.stopping or self.plan.max_stages == 0:
             return start
         self._check_room(problem)
         self.variable = Variable(problem, self._columns(problem))
-        saved, self._saved = self._saved, None
+        saved = self._saved
+        self._saved = None
         stage = yield from self._open(problem, start, saved)
         best = yield from self._iterate(problem, stage, start, tell)
         if best.gap <= tol or not run.stopping:  # else it stays open, for the checkpoint
@@ -98,7 +108,9 @@ class PaperMethod(ABC):
         return best
 
     def _iterate(self, problem: Problem, stage: Stage, best: Point, tell: Tell) -> Steps[Point]:
-        run, certificates = self.run, 0
+        """Alternate updates and certificates until the gap meets `tol` or a limit is reached."""
+        run = self.run
+        certificates = 0
         cadence = Cadence(run, len(stage.operator.blocks), EPOCHS_PER_SWEEP * self.sweeps)
         count = cadence.next_count(best.gap)
         while True:
@@ -136,7 +148,7 @@ class PaperMethod(ABC):
         return Stage(context, operator, x, resumable=True, needs=needs)
 
     def _lipschitz(self, problem: Problem, measure: Callable[[], Steps[float]]) -> Steps[float]:
-        """Of the losses. It serves every penalty and target on the same features."""
+        """Return the losses' Lipschitz constant, measured once for each set of features."""
         if self._measured is None or self._measured[0] is not problem.features:
             self._measured = problem.features, (yield from measure())
         return self._measured[1]
@@ -145,7 +157,7 @@ class PaperMethod(ABC):
         return certify(problem, self.variable.to_model(z), self.run.settings.tol)
 
     def _descend(self, problem: Problem, at: Evaluation, step: float) -> Steps[Point]:
-        """The point one proximal gradient step from `at`: sparse, and within the bounds."""
+        """Certify `prox(z − step·gradient)` from `at`, which is sparse and within the bounds."""
         variable = self.variable
         gradient = at.parts.sum(axis=0)[variable.columns] * variable.units
         moved = variable.from_model(at.w) - step * gradient
@@ -153,11 +165,16 @@ class PaperMethod(ABC):
 
 
 class Bcd(PaperMethod):
+    """Block coordinate descent, by proximal gradient steps on blocks of features."""
+
     def _row_bytes(self) -> int:
         return max(ROW_BYTES, BCD_ROW_BYTES * self.blocks)
 
     def _columns(self, problem: Problem) -> Indices:
-        """Sparse columns are dealt by size, so that blocks cost the same, as DEGAS assumes."""
+        """Order the usable columns so that blocks are runs of them, with each group together.
+
+        Sparse columns are dealt by size, so that blocks cost the same, as DEGAS assumes.
+        """
         columns = super()._columns(problem)
         if (groups := problem.penalty.groups) is not None:
             return columns[np.argsort(groups[columns], kind="stable")]
@@ -172,9 +189,12 @@ class Bcd(PaperMethod):
         penalty = problem.penalty[variable.columns]
         lipschitz = yield from self._lipschitz(problem, partial(self._top_eigenvalue, problem))
         lipschitz += float(penalty.l2.max())
-        blocks = self.blocks if penalty.groups is None else _sizes(penalty.groups, self.blocks)
+        blocks = (
+            self.blocks if penalty.groups is None else _block_sizes(penalty.groups, self.blocks)
+        )
         setup = BcdSetup(whole=division.whole, penalty=penalty, blocks=blocks, lipschitz=lipschitz)
-        context, bcd = setup.context(variable.context), setup.operator()
+        context = setup.context(variable.context)
+        bcd = setup.operator()
         z = variable.from_model(start.w)
         operator = ColumnsOperator(
             [z[block] for block in bcd.blocks], division.rows * problem.loss.outputs
@@ -187,8 +207,9 @@ class Bcd(PaperMethod):
         return self._stage(problem, context, operator, x)
 
     def _top_eigenvalue(self, problem: Problem) -> Steps[float]:
-        """Of all the losses together: a sweep for each step of Lanczos's method."""
-        size, shares = len(self.variable.columns), problem.division.for_sweep()
+        """Bound the largest eigenvalue of the losses' Hessian, with a sweep per Lanczos step."""
+        size = len(self.variable.columns)
+        shares = problem.division.for_sweep()
         lanczos = Lanczos(size)
         while not lanczos.done:
             parts = yield from self.variable.by_share(
@@ -198,7 +219,10 @@ class Bcd(PaperMethod):
         return lanczos.bound
 
     def _certify(self, problem: Problem, stage: Stage, x: Vector) -> Steps[Point]:
-        """ARock and relaxation mix old values in, which overshoots bounds and blurs zeros."""
+        """Certify the iterate's coefficients, clipped to their bounds.
+
+        ARock and relaxation mix old values in, which blurs zeros, so a last step restores them.
+        """
         assert isinstance(stage.operator, ColumnsOperator)
         settings = self.run.settings
         z = stage.operator.without_predictions(x)
@@ -209,17 +233,21 @@ class Bcd(PaperMethod):
         return point
 
 
-def _sizes(groups: Indices, blocks: int) -> list[int]:
-    """Of at most `blocks` nearly equal blocks that split none of the sorted `groups`."""
+def _block_sizes(groups: Indices, blocks: int) -> list[int]:
+    """Return the sizes of at most `blocks` nearly equal blocks that split no sorted group."""
     even = groups[np.arange(blocks) * len(groups) // blocks]
-    sizes: list[int] = np.diff(np.unique(groups.searchsorted(even)), append=len(groups)).tolist()
+    starts = np.unique(groups.searchsorted(even))
+    sizes: list[int] = np.diff(starts, append=len(groups)).tolist()
     return sizes
 
 
 class Admm(PaperMethod):
+    """Consensus ADMM over m blocks of samples. The iterate is m copies of z, end to end."""
+
     def _open(self, problem: Problem, start: Point, saved: Vector | None) -> Steps[Stage]:
         variable, division = self.variable, problem.division
-        m, penalty = min(self.blocks, division.rows), problem.penalty[variable.columns]
+        m = min(self.blocks, division.rows)
+        penalty = problem.penalty[variable.columns]
         setup = AdmmSetup(method=self.name, whole=division.whole, penalty=penalty, blocks=m, step=0)
         setup = yield from self._with_step(problem, setup)
         self.step = setup.step
@@ -227,22 +255,22 @@ class Admm(PaperMethod):
         x = np.tile(z, (m, 1))
         if saved is not None and saved.size == x.size:
             x = saved
-        elif start.w[
-            : problem.first_intercept
-        ].any():  # the copies that would be a fixed point, were `start` optimal
+        elif start.w[: problem.first_intercept].any():
+            # These copies would be a fixed point if `start` were optimal.
             shares = division.whole.split(m)
             gradients = yield from variable.by_share(BlockSlopes(z=z), shares, len(z))
             x -= self.step * self._multipliers(gradients + penalty.l2 / m * z)
         return self._stage(problem, setup.context(variable.context), setup.operator(), x.ravel())
 
     def _with_step(self, problem: Problem, setup: AdmmSetup) -> Steps[AdmmSetup]:
-        """γ is one over the mean eigenvalue of a block's Hessian, which needs no sweep."""
+        """Set the step γ to one over the mean eigenvalue of a block's Hessian, without a sweep."""
         squares = (problem.features.norms[self.variable.columns] * self.variable.units) ** 2
         diagonal = problem.loss.max_curvature * squares + setup.penalty.l2
         yield from ()  # a generator, like its override
         return replace(setup, step=setup.blocks / float(diagonal.mean()))
 
     def _multipliers(self, gradients: Vector) -> Vector:
+        """Return each block's multiplier at an optimum with these `gradients`, both (m, k)."""
         return gradients
 
     def _certify(self, problem: Problem, stage: Stage, x: Vector) -> Steps[Point]:
@@ -251,6 +279,8 @@ class Admm(PaperMethod):
 
 
 class ExtendedAdmm(Admm):
+    """The paper's extended ADMM, whose step is one over the largest block's Lipschitz constant."""
+
     sweeps = 2
 
     def solve(self, problem: Problem, start: Point, tell: Tell) -> Steps[Point]:
@@ -273,6 +303,9 @@ class ExtendedAdmm(Admm):
         return np.asarray(gradients - gradients.mean(axis=0))
 
     def _certify(self, problem: Problem, stage: Stage, x: Vector) -> Steps[Point]:
-        """The mean of the copies is not sparse. The whole loss is m·L-smooth."""
+        """Certify one proximal gradient step from the mean of the copies, which is not sparse.
+
+        The step is `1 / (m·L)`, since the whole loss is m·L-smooth.
+        """
         at = yield from evaluate(problem, self.variable.to_model(stage.operator.summarize(x)))
         return (yield from self._descend(problem, at, self.step / len(stage.operator.blocks)))

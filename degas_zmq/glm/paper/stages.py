@@ -1,4 +1,8 @@
-"""The paper's operators on a regression. The master and each worker build the same one."""
+"""Builds the paper's operators for a regression, and runs their updates on a worker.
+
+The master and each worker build the same operator from one `Setup`. Only a worker's copy can read
+the data; the master's gives the blocks and the step.
+"""
 
 import math
 from functools import partial
@@ -17,6 +21,8 @@ from degas_zmq.operators import BCD, Consensus, ConsensusADMM, ExtendedADMM, Pri
 
 
 class BcdSetup(Setup):
+    """What a worker needs to run block coordinate descent."""
+
     kind: ClassVar[str] = "bcd"
     whole: Share
     penalty: Penalty
@@ -47,6 +53,7 @@ class BcdStage(Host):
         self.designs = [losses.design[block] for block in self.bcd.blocks]
 
     def update(self, block: int, arrays: Arrays) -> Arrays:
+        """Return a block's next value, from all blocks' predictions u and its coefficients."""
         u, z_i = arrays
         u = u.reshape(-1, len(self.batch.y)) if self.samples.loss.joint else u
         theta, _ = self.samples.derivatives(self.batch.shifted(u), self.batch)
@@ -55,6 +62,7 @@ class BcdStage(Host):
         return (self.with_predictions(block, self.bcd.descend(block, z_i, gradient)),)
 
     def with_predictions(self, i: int, z_i: Vector) -> Vector:
+        """Return block i of the iterate: `z_i`, followed by the flattened `A_i z_i`."""
         return np.append(z_i, self.designs[i].matvec(self.batch.chunk, z_i))
 
 
@@ -81,6 +89,7 @@ class AdmmSetup(Setup):
     lipschitz: float = math.inf  # of each block
 
     def operator(self, losses: Losses | None = None) -> Operator:
+        """Return the method's operator. The master, which has no data, gives no `losses`."""
         m, penalty = self.blocks, self.penalty
         models = [
             None if losses is None else partial(losses.model, share)
@@ -97,6 +106,8 @@ class AdmmSetup(Setup):
 
 
 class AdmmStage(Host):
+    """A worker's side of an ADMM, which leaves each update to the operator."""
+
     def __init__(self, operator: Operator) -> None:
         self.handler = OperatorHandler(operator)
 

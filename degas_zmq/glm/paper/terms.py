@@ -1,4 +1,4 @@
-"""A regression as the smooth terms and proximal maps that the paper's operators take.
+"""Presents a regression as the smooth terms and proximal maps that the paper's operators take.
 
 The variable z is the coefficients of the usable columns. Every term is a view of the node's one
 copy of the data. As in the paper, the L2 penalty belongs to the smooth part.
@@ -51,20 +51,20 @@ class Losses(Host):
         return self._batches[share]
 
     def model(self, share: Share, z: Vector) -> tuple[Vector, Product]:
-        """The gradient of a share's losses, and multiplication by their Hessian."""
+        """Return the gradient `Aᵀθ` of a share's losses at z, and their Hessian as a function."""
         batch = self.batch(share)
-        theta, h = self.samples.derivatives(
-            batch.shifted(self.design.matvec(batch.chunk, z)), batch
-        )
-        return self.design.rmatvec(batch.chunk, theta), self.product(
-            batch, h, self.samples.loss.times
-        )
+        u = batch.shifted(self.design.matvec(batch.chunk, z))
+        theta, h = self.samples.derivatives(u, batch)
+        gradient = self.design.rmatvec(batch.chunk, theta)
+        return gradient, self.product(batch, h, self.samples.loss.times)
 
     def product(self, batch: Batch, h: Vector, times: Times = np.multiply) -> Product:
+        """Return the function `p ↦ Aᵀ times(h, A p)`, on vectors of z's shape."""
         design, chunk = self.design, batch.chunk
         return lambda p: design.rmatvec(chunk, times(h, design.matvec(chunk, p)))
 
     def greatest_curvatures(self, batch: Batch) -> Vector:
+        """Return each sample's weight times the bound on the loss's curvature."""
         return self.samples.loss.max_curvature * batch.weights
 
 
@@ -80,12 +80,16 @@ class Curvature(Task):
 
 
 class Lipschitz(Task):
-    """A bound for that Hessian; for a wide share, from a smaller twin with the same eigenvalues."""
+    """Bounds the largest eigenvalue of `Aᵀ diag(h) A`, for a share's greatest curvatures h.
+
+    A wide share uses the smaller twin `√h A Aᵀ √h`, which has the same non-zero eigenvalues.
+    """
 
     operation: ClassVar[str] = "lipschitz"
 
     def run(self, host: Losses, share: Share) -> Arrays:
-        batch, design = host.batch(share), host.design
+        batch = host.batch(share)
+        design = host.design
         h = host.greatest_curvatures(batch)
         root = np.sqrt(h)
 
@@ -136,7 +140,7 @@ class RowsTerm(Smooth):
 
 
 class L1Term(Prox):
-    """`share` of a penalty's L1 part, with its bounds."""
+    """The proximal map of `share` times a penalty's L1 part, within its bounds."""
 
     def __init__(self, penalty: Penalty, share: float = 1.0) -> None:
         self.penalty = replace(penalty, l1=share * penalty.l1, l2=np.zeros_like(penalty.l2))

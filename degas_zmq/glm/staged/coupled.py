@@ -1,4 +1,8 @@
-"""The master's side of the `columns` stage for coupled coordinates; see coupled_stage.py."""
+"""The master's side of the `columns` stage, for groups of coefficients or for several outputs.
+
+It deals the working set into blocks that split no group and no feature, and runs the updates. A
+stage on a sample of the rows has one block. coupled_stage.py has the workers' side.
+"""
 
 import numpy as np
 
@@ -24,6 +28,7 @@ PASSES = 30  # for each update; a gradient step gains less than a pass of coordi
 
 class Coupled(Columns):
     def propose(self, problem: Problem, at: Point, columns: Indices) -> Steps[Vector]:
+        """Return new coefficients for `columns`, from a quadratic model of the loss at `at`."""
         self.stages += 1
         rows = yield from model_rows(problem, at, columns, self.stages)
         is_sample = rows.scale > 1
@@ -32,6 +37,9 @@ class Coupled(Columns):
         ridge = np.zeros(len(columns))
         if is_sample:
             ridge += self._ridge(problem, at, columns, rows.scale)
+        # Blocks that move at once overshoot, unless their curvature is multiplied by σ.
+        in_flight = min(self.run.workers, m)
+        sigma = min(max(2**self.effort * in_flight / 2, 1.0), m)
         setup = CoupledSetup(
             columns=columns,
             owners=owners,
@@ -41,7 +49,7 @@ class Coupled(Columns):
             rows=rows,
             ridge=ridge,
             blocks=m,
-            sigma=min(max(2**self.effort * min(self.run.workers, m) / 2, 1.0), m),
+            sigma=sigma,
             passes=(PASSES if m > 1 else LONE_PASSES) * 2**self.effort,
             enough=ENOUGH / 10**self.effort,
         )
@@ -50,14 +58,17 @@ class Coupled(Columns):
         return proposal
 
     def _wanted(self, problem: Problem, columns: Indices) -> int:
-        """Blocks. The master holds the predictions of each."""
+        """Return the number of blocks, limited by the master's room for their predictions."""
         division = problem.division
         block_bytes = ITERATE_BYTES * division.rows * problem.loss.outputs
         room = division.extent.work_bytes // block_bytes
         return max(min(self._block_count(problem, columns), room), 1)
 
     def _update(self, problem: Problem, setup: CoupledSetup) -> Steps[Vector]:
-        m, needs, settings = setup.blocks, setup.rows.needs, self.run.settings
+        """Run the stage's updates, and return the coefficients in the order of `setup.columns`."""
+        m = setup.blocks
+        needs = setup.rows.needs
+        settings = self.run.settings
         context = setup.context(problem.samples)
         places = [np.flatnonzero(setup.owners == block) for block in range(m)]
         predictions = problem.division.rows * problem.loss.outputs if m > 1 else 0
@@ -83,9 +94,13 @@ class Coupled(Columns):
 
 
 def _owners(problem: Problem, columns: Indices, blocks: int) -> Indices:
-    """Groups, or else features, are sorted by cost and dealt in turn to at most `blocks`."""
+    """Return the block of each of `columns`, a number below `blocks`.
+
+    Groups, or else features, are sorted by their stored entries and dealt in turn.
+    """
     groups = problem.penalty.groups
     labels = columns // problem.loss.outputs if groups is None else groups[columns]
     _, units = np.unique(labels, return_inverse=True)
     costs = np.bincount(units, problem.features.entries[columns])
-    return np.asarray(np.argsort(np.argsort(-costs, kind="stable"))[units] % blocks)
+    ranks = np.argsort(np.argsort(-costs, kind="stable"))
+    return np.asarray(ranks[units] % blocks)

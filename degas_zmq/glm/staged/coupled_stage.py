@@ -32,9 +32,9 @@ class CoupledSetup(Setup):
     rows: InPlace | Gathered
     ridge: Vector  # curvature added to a sample's, as a multiple of the rows' mean
     blocks: int
-    sigma: float
-    passes: int
-    enough: float
+    sigma: float  # multiplies a block's curvature
+    passes: int  # the most gradient steps of one solve
+    enough: float  # a solve ends at this share of its first step's squared length
 
     def build(self, parent: Any) -> "CoupledStage":
         return CoupledStage(self, parent)
@@ -53,6 +53,8 @@ class Solve(Task):
 
 
 class CoupledStage(Host):
+    """Solves blocks of the stage's quadratic model, and keeps each block's solver."""
+
     def __init__(self, setup: CoupledSetup, samples: Samples) -> None:
         self.setup = setup
         self.samples = samples
@@ -64,7 +66,12 @@ class CoupledStage(Host):
         self.solvers: dict[int, tuple[Design, Accelerated]] = {}
 
     def update(self, block: int, arrays: Arrays) -> Arrays:
-        moved, w = arrays[0], arrays[1][:-1]
+        """Return the block's coefficients, a flag for a solve cut short, and `A_i (w − start)`.
+
+        A stage with one block needs no predictions, so there the last part is empty.
+        """
+        moved = arrays[0]
+        w = arrays[1][:-1]  # without the flag
         w = self.solve(block, moved, w)
         design, solver = self.solvers[block]
         if self.setup.blocks > 1:
@@ -72,7 +79,10 @@ class CoupledStage(Host):
         return (np.concatenate([w, [solver.cut_short], moved]),)
 
     def solve(self, block: int, moved: Vector, w: Vector) -> Vector:
-        """From `w`, where all blocks together have `moved` the predictions."""
+        """Return the block's minimiser, starting from its coefficients w.
+
+        `moved` is the change that all blocks together have made to the predictions, flattened.
+        """
         setup, own = self.setup, self.places[block]
         if block not in self.solvers:
             self.solvers[block] = self._solver(own)
@@ -84,8 +94,11 @@ class CoupledStage(Host):
         return solver.minimise(slope, w, setup.passes, setup.enough)
 
     def _solver(self, own: Indices) -> tuple[Design, Accelerated]:
+        """Return the design A of the places `own`, and a solver for `σ·Aᵀ h A + diag(ridge)`."""
         design = self.samples.design(self.setup.columns[own])
-        chunk, sigma, ridge = self.chunk, self.setup.sigma, self.ridge[own]
+        chunk = self.chunk
+        sigma = self.setup.sigma
+        ridge = self.ridge[own]
 
         def product(step: Vector) -> Vector:
             slopes = self.loss.times(self.h, design.matvec(chunk, step))

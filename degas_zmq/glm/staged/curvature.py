@@ -1,4 +1,4 @@
-"""The rows behind a `columns` stage's quadratic model, and how they reach one worker.
+"""Chooses the rows behind a `columns` stage's quadratic model, and brings them to one worker.
 
 Coordinate descent needs every one of these rows of the working set. Where a node holds all the
 data, a worker reads them in place. Otherwise they are gathered, and go out again as part of the
@@ -36,10 +36,12 @@ GATHERED_BYTES = 48  # for each entry: it is received, joined, sent and copied
 MOST_GATHERED = 80_000_000  # entries; a gigabyte on the wire
 AMPLE_ENTRIES = 1 << 22  # more slow the descent more than they improve the model,
 AMPLE_PER_FEATURE = 100  # given this many rows for each feature
-MOST_PIECES = 64  # of a sample
+MOST_PIECES = 64  # units that a sample is drawn from, since each costs a task
 
 
 class InPlace(Struct, frozen=True, tag=True):
+    """Rows that the worker reads from its node's own copy of the data."""
+
     model: Coefficients
     share: Share
     scale: float  # all the rows, over the share's
@@ -50,13 +52,13 @@ class InPlace(Struct, frozen=True, tag=True):
         return self.share
 
     def load(self, samples: Samples, columns: Indices) -> tuple[Chunk, Vector]:
-        """The rows, and their curvatures."""
+        """Return the rows, and their curvatures scaled to stand for all the data."""
         batch = samples.batch(self.share)
         return batch.chunk, self.scale * _curvatures(samples, self.model, batch, self.caution)
 
 
 class Gathered(Struct, frozen=True, tag=True):
-    """Pieces of compressed columns, end to end."""
+    """Rows that travel with the stage, as pieces of compressed columns laid end to end."""
 
     lengths: Indices  # (pieces,), their rows
     starts: Indices  # (pieces, columns + 1), each from 0
@@ -70,6 +72,7 @@ class Gathered(Struct, frozen=True, tag=True):
         return Share(b"", 0.0)
 
     def load(self, samples: Samples, columns: Indices) -> tuple[Chunk, Vector]:
+        """Return the pieces as one chunk, and their curvatures scaled to stand for all the data."""
         ends = pairwise(np.append(0, np.cumsum(self.starts[:, -1])).tolist())
         features = _features(samples, columns)
         tiles = []
@@ -83,7 +86,7 @@ class Gathered(Struct, frozen=True, tag=True):
 
 
 class Gather(Task):
-    """The stored columns, compressed, and the rows' curvatures."""
+    """Returns a share's compressed columns (starts, rows and values), and its curvatures."""
 
     operation: ClassVar[str] = "gather"
     model: Coefficients
@@ -108,9 +111,9 @@ def model_rows(
     part: float = 1.0,
     thorough: bool = False,
 ) -> Steps[InPlace | Gathered]:
-    """All the rows, or as many as are worth having; if `thorough`, as many as fit.
+    """Return as many rows as are worth having, or if `thorough` as many as fit.
 
-    Each `turn` takes another sample, or that `part` of one.
+    Each `turn` takes another sample. `part` multiplies the number of rows that are wanted.
     """
     division = problem.division
     wanted = part * affordable_rows(problem, columns, thorough)
@@ -137,19 +140,27 @@ def model_rows(
 
 
 def affordable_rows(problem: Problem, columns: Indices, thorough: bool = False) -> float:
+    """Return how many rows of `columns` a solve should take, which may exceed the data's.
+
+    Memory and the wire always limit them. Unless `thorough`, so does an ample sample, if that would
+    be under half of the data.
+    """
     division = problem.division
     extent = division.extent
     per_row = max(float(problem.features.entries[columns].sum()) / division.rows, 1.0)
     row_bytes = ROW_BYTES * problem.loss.outputs
     ample = max(AMPLE_ENTRIES / per_row, AMPLE_PER_FEATURE * len(columns))
-    ample = ample if 2 * ample < division.rows and not thorough else math.inf
+    if thorough or 2 * ample >= division.rows:
+        ample = math.inf
     if division.is_spread:
         fitting = extent.work_bytes / (row_bytes + GATHERED_BYTES * per_row)
         return min(ample, fitting, MOST_GATHERED / per_row)
-    return min(ample, extent.work_bytes / (row_bytes + COPIED_BYTES * per_row * (not extent.dense)))
+    copied_bytes = 0.0 if extent.dense else COPIED_BYTES * per_row
+    return min(ample, extent.work_bytes / (row_bytes + copied_bytes))
 
 
 def _sample(share: Share, part: float, turn: int) -> Share:
+    """Return a stretch that is `part` of the share. The golden ratio spreads the turns evenly."""
     if part >= 1:
         return share
     start = turn * GOLDEN % 1 * (1 - part)
@@ -157,14 +168,16 @@ def _sample(share: Share, part: float, turn: int) -> Share:
 
 
 def _features(samples: Samples, columns: Indices) -> Indices:
-    """The stored columns behind some coordinates."""
-    columns, intercept = samples.stored(columns), samples.shards.width - 1
+    """Return the stored columns behind the coordinates `columns`, without the intercept's."""
+    columns = samples.stored(columns)
+    intercept = samples.shards.width - 1
     if not samples.loss.joint:
         return np.asarray(columns[columns != intercept])
     return np.setdiff1d(columns // samples.loss.outputs, intercept)
 
 
 def _curvatures(samples: Samples, model: Coefficients, batch: Batch, caution: float) -> Vector:
+    """Return the weighted curvatures that the stage assumes at `model`, (n,) or (outputs, n)."""
     if samples.loss.quadratic:
         return samples.loss.max_curvature * batch.weights
     u = samples.predictor(model)(batch)

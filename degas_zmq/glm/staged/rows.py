@@ -1,4 +1,8 @@
-"""The master's side of the `rows` stage. rows_stage.py has the mathematics."""
+"""The master's side of the `rows` stage; rows_stage.py has the mathematics.
+
+A stage estimates the Hessian H on the working set, cuts the samples into blocks, and runs updates
+until `Settling` ends them. H and the blocks stay fixed for the stage.
+"""
 
 from itertools import count
 
@@ -24,12 +28,12 @@ from degas_zmq.glm.staged.settling import Settling
 from degas_zmq.glm.tasks import NO_ROWS, pack, sweep
 from degas_zmq.glm.vectors import Indices
 
-RELAXATION = 1.6  # λ
-DAMPING = 1e-6
+RELAXATION = 1.6  # λ; above 1 it lengthens the steps, and from 2 the operator is not averaged
+DAMPING = 1e-6  # of H's diagonal, for collinear columns; a tenth as much after each failure
 ROWS_PER_FEATURE = 4  # in a block, for its Hessian to resemble its metric
 SPARSE_STEPS = 3  # of conjugate gradients; rare columns make a block's Hessian unlike its metric
 UNITS_HELD = 16  # a worker may come to keep two matrices for each of so many units
-MAX_EFFORT = 4
+MAX_EFFORT = 4  # failed stages that count, since each makes the later ones dearer
 SENT_VALUES = 1 << 25  # of H, to all workers: a fifth of a second at 10 Gbit/s. More are packed
 ROW_BYTES = 200  # what a worker's step holds for each row, twice over
 
@@ -37,7 +41,10 @@ _stage_numbers = count(1)  # workers keep matrices by them, and may serve severa
 
 
 class RowsOperator(Blocked):
-    """A task carries S, its block's `s_i`, and which rows that block has."""
+    """The iterate is the vectors `s_i` end to end, and its summary is their sum S.
+
+    A task carries S, its block's `s_i`, and which rows that block has.
+    """
 
     def __init__(
         self, s: Vector, blocks: list[Block], relaxation: float, settling: Settling
@@ -73,6 +80,7 @@ class Rows:
         self.effort = min(self.effort + 1, MAX_EFFORT)
 
     def propose(self, problem: Problem, at: Point, columns: Indices) -> Steps[Vector]:
+        """Run one stage from `at`, and return new coefficients for `columns`."""
         shares = self._shares(problem, len(columns))
         own = affords_own_metrics(problem, len(columns))
         estimate = yield from sampled_hessian(
@@ -99,6 +107,7 @@ class Rows:
         return np.asarray(proposal)
 
     def _shares(self, problem: Problem, size: int) -> list[Share]:
+        """Return the rows of each block, for a working set of `size` columns."""
         division = problem.division
         if self.blocks is not None:
             return division.shares(min(self.blocks, division.rows))
@@ -108,9 +117,10 @@ class Rows:
         return shares
 
     def _probe_rows(self, problem: Problem) -> int:
-        """After failures a step takes all of its block, and blocks are cut to fit in memory.
+        """Return the most rows that a step can hold, or 0 while a usual probe will do.
 
         A probe may miss the few rows that have most of the curvature, and its steps then diverge.
+        So after failures a step takes all of its block, and blocks are cut to fit in memory.
         """
         if self.effort < FULL_POOL_EFFORT:
             return 0
@@ -149,17 +159,24 @@ class Rows:
 
 
 def affords_own_metrics(problem: Problem, size: int) -> bool:
-    """Units are unlike each other if the source was sorted, but each costs a matrix."""
+    """Say whether each unit of placement gets a Hessian of its own, of shape (size, size).
+
+    Units are unlike each other if the source was sorted, but each costs a matrix.
+    """
     division = problem.division
     if not division.is_spread:
         return False
     units = len(division.shares(1))
-    held = 2 * min(units, UNITS_HELD) * 8 * size**2
+    matrix_bytes = 8 * size**2
+    held = 2 * min(units, UNITS_HELD) * matrix_bytes
     return units * size**2 <= UNIT_VALUES and 2 * held <= division.extent.work_bytes
 
 
 def _blocks(shares: list[Share], pools: dict[Share, Share]) -> list[Block]:
-    """`pools` has one for each unit, in the order of `shares`; or none."""
+    """Describe each share as a `Block`, with the pool of the unit that it lies in.
+
+    `pools` maps each unit to its pool, in the order of `shares`. It is empty if blocks share H.
+    """
     rows = sum(share.rows for share in shares)
     units = iter(pools)
     unit = next(units, None)
@@ -177,7 +194,10 @@ def _blocks(shares: list[Share], pools: dict[Share, Share]) -> list[Block]:
 def _block_gradients(
     problem: Problem, at: Point, columns: Indices, shares: list[Share]
 ) -> Steps[Vector]:
-    """A row for each block. The sweep that certified `at` may have had the same pieces."""
+    """Return each block's gradient of the losses, in shape (len(shares), len(columns)).
+
+    No sweep is needed if the one that certified `at` had the same pieces.
+    """
     if len(shares) == 1:
         return at.gradient[None, columns]
     if all(share in at.by_share for share in shares):

@@ -33,11 +33,12 @@ from degas_zmq.glm.vectors import Indices, inner
 
 COMMON_PART = 0.05  # of a unit's own metric; it covers what the unit's rows do not span
 PROBE_ROWS = 1 << 16  # a longer block is read once, for its gradient; these give its curvature
-PROBE_PER_FEATURE = 20
+PROBE_PER_FEATURE = 20  # the least rows of a probe, for its Hessian to resemble the block's
 KEPT_PROBE_ROWS = 1 << 20  # of all the probes that a worker keeps for the next epoch
 ENOUGH = 1e-3  # of the first squared residual: conjugate gradients stop there
 LINE_ENOUGH = 0.1  # of the first slope: the line search stops there
-LINE_STEPS = 30
+LINE_STEPS = 30  # ends a line search that rounding keeps from meeting LINE_ENOUGH
+TINY = 1e-300  # stands in for a curvature of 0 in a divisor
 
 
 class Block(Struct, frozen=True, array_like=True):
@@ -50,6 +51,8 @@ class Block(Struct, frozen=True, array_like=True):
 
 
 class OwnMetrics(Struct, frozen=True):
+    """What a worker needs to form the metric of a unit from that unit's rows."""
+
     hessian: Hessian  # gives a unit's Hessian from its pool
     diagonal: Vector  # what H has beyond the sum of those
 
@@ -92,6 +95,8 @@ class Minimise(Task):
 
 
 class RowsStage(Host):
+    """Computes the module's update for any block. Vectors have a value per working column."""
+
     def __init__(self, setup: RowsSetup, samples: Samples) -> None:
         self.setup = setup
         self.samples = samples
@@ -105,10 +110,11 @@ class RowsStage(Host):
         self.probes: dict[Share, Batch] = {}
 
     def consensus(self, total: Vector) -> tuple[Vector, Vector]:
-        """`z₀ + d` and `Hd`."""
+        """Return `z₀ + d` and `Hd`, for the d that the sum `S = total` gives."""
         return self.quadratic.step(self.setup.start, total, self.setup.penalty.l1)
 
     def update(self, block: int, arrays: Arrays) -> Arrays:
+        """Return a block's new `s_i`, from S, its old `s_i` and its packed `Block`."""
         total, s = arrays[:2]
         own = unpack(Block, arrays[2:])
         z, pull = self.consensus(total)
@@ -119,7 +125,7 @@ class RowsStage(Host):
         return (s + self.setup.relaxation * move,)
 
     def _factor(self, block: Block) -> Vector:
-        """R, where the block's metric is `part · RᵀR`."""
+        """Return the upper triangular R, (k, k), for which the block's metric is `part · RᵀR`."""
         if block.pool not in self.factors:
             metric, own = self.H, self.setup.own
             if block.pool is not None and own is not None:
@@ -130,7 +136,9 @@ class RowsStage(Host):
         return self.factors[block.pool]
 
     def _proximal_step(self, block: Block, factor: Vector, z: Vector, linear: Vector) -> Vector:
-        """`M_i v`, by a few steps of conjugate gradients from v = 0, preconditioned by `M_i`.
+        """Return `M_i v`, for `v ≈ argmin f_i(z + v) + ½ vᵀM_i v + linearᵀv`.
+
+        It takes a few steps of conjugate gradients from v = 0, preconditioned by `M_i`.
 
         On a long block, f_i is replaced by the losses of a probe, tilted to have f_i's gradient.
         """
@@ -144,12 +152,14 @@ class RowsStage(Host):
         for count in range(self.setup.steps):
             theta, h = samples.derivatives(u, probe)
             gradient = design.rmatvec(probe.chunk, theta)
-            if not (is_whole or count):
+            if count == 0 and not is_whole:
                 rest += samples.gradient(design, Predictor(design, z), block.share) - gradient
             residual = -gradient - rest
             direction = factor_solve(factor, residual) / block.part
+            # Polak–Ribière's β, since the losses need not be quadratic.
             beta = max(inner(direction, residual - previous) / size, 0.0) if size else 0.0
-            size, previous = inner(direction, residual), residual
+            size = inner(direction, residual)
+            previous = residual
             first = first or size
             if not size > ENOUGH * first:
                 break
@@ -164,7 +174,10 @@ class RowsStage(Host):
         return Mv
 
     def _probe(self, share: Share) -> tuple[Batch, bool]:
-        """The block, or a sample of it that is weighted to stand for it; and which of the two."""
+        """Return the rows that stand for a block, and whether they are all of it.
+
+        A sample's weights are multiplied by the block's rows over its own.
+        """
         rows = max(PROBE_ROWS // self.samples.loss.outputs, PROBE_PER_FEATURE * self.design.count)
         rows = max(rows, self.setup.probe_rows)
         is_whole = share.rows <= 2 * rows
@@ -180,18 +193,27 @@ class RowsStage(Host):
     def _line_search(
         self, probe: Batch, u: Vector, q: Vector, at: tuple[Vector, Vector], a: float, b: float
     ) -> float:
-        """argmin of the losses along q, plus `a·t + b·t²/2`: Newton's method inside a bracket."""
+        """Return `t ≈ argmin losses(u + t·q) + a·t + b·t²/2`, by Newton's method in a bracket.
+
+        `at` holds the slopes and curvatures at u. q has the shape of u.
+        """
         theta, h = at
-        t = start = 0.0
+        t = 0.0
+        start = 0.0  # the size of the first slope
         low, high = -math.inf, math.inf
         for _ in range(LINE_STEPS):
             slope = inner(theta, q) + a + b * t
             start = start or abs(slope)
             if abs(slope) <= LINE_ENOUGH * start:
                 break
-            low, high = (t, high) if slope < 0 else (low, t)
-            t -= slope / max(inner(self.samples.loss.times(h, q), q) + b, 1e-300)
-            t = t if low < t < high else (low + high) / 2
+            if slope < 0:
+                low = t
+            else:
+                high = t
+            curvature = inner(self.samples.loss.times(h, q), q) + b
+            t -= slope / max(curvature, TINY)
+            if not low < t < high:
+                t = (low + high) / 2
             if not math.isfinite(t):
                 return 0.0
             if self.samples.loss.quadratic:

@@ -14,7 +14,7 @@ REACH = 1.5  # the curvature of an exponential changes 4.5-fold over it
 
 
 class Tempered:
-    """Stands in for `Samples`."""
+    """Stands in for `Samples`, with the derivatives of the tempered losses."""
 
     def __init__(self, samples: Samples, start: Predictor) -> None:
         self.samples = samples
@@ -22,6 +22,7 @@ class Tempered:
         self._known: tuple[Batch, Vector] | None = None  # the last batch, and its start
 
     def derivatives(self, u: Vector, batch: Batch) -> tuple[Vector, Vector]:
+        """Return `θ(v) + h(v)·(u − v)` and `h(v)`, for u clipped to v within REACH of its start."""
         if self._known is None or self._known[0] is not batch:
             self._known = batch, self.start(batch)
         start = self._known[1]
@@ -30,4 +31,5 @@ class Tempered:
         return theta + h * (u - near), h
 
     def gradient(self, design: Design, predict: Predictor, share: Share) -> Vector:
+        """Return `Aᵀθ` over a share, for the tempered slopes θ."""
         return self.samples.gradient(design, predict, share, self.derivatives)
