@@ -1,4 +1,6 @@
-/* Chosen columns of a chunk in other forms: a dense panel, compressed columns, a Gram matrix. */
+/* Copies chosen columns of a chunk into a dense panel, compressed columns or a Gram matrix.
+ *
+ * The stored data is only read, and the caller provides every output. kernels.h explains MATRIX. */
 
 #include "kernels.h"
 
@@ -10,8 +12,11 @@ typedef struct { /* out[c][i] = unit_c root_i (A[picked_i][c] − centre_c), for
     double *line; /* room for n values */
 } Panel;
 
+/* Writes `line`, scaled, as column c of the panel. */
 INLINE void put_line(const Panel *p, int64_t c) {
-    const double unit = p->unit[c], *restrict line = p->line, *restrict root = p->root;
+    const double unit = p->unit[c];
+    const double *restrict line = p->line;
+    const double *restrict root = p->root;
     if (p->narrow) {
         float *restrict out = (float *)p->out + c * p->stride;
         for (int64_t i = 0; i < p->n; i++) out[i] = (float)(unit * root[i] * line[i]);
@@ -21,9 +26,12 @@ INLINE void put_line(const Panel *p, int64_t c) {
     }
 }
 
+/* Fills `line` with the picked rows of a block's dense column j, less `centre`. Adding `shift`
+ * turns a row of the chunk into a row of the slab. */
 INLINE void dense_line(int kind, const Panel *p, const Block *block, int64_t j, int64_t shift,
                        double centre) {
-    const int64_t *picked = p->picked, n = p->n;
+    const int64_t *picked = p->picked;
+    const int64_t n = p->n;
     const void *x = column(kind, block, j, picked[0] + shift);
     double *restrict line = p->line;
     if (picked[n - 1] - picked[0] == n - 1)
@@ -32,10 +40,12 @@ INLINE void dense_line(int kind, const Panel *p, const Block *block, int64_t j, 
         for (int64_t i = 0; i < n; i++) line[i] = value(kind, x, picked[i] - picked[0]) - centre;
 }
 
+/* Does the same for a compressed column, by walking its rows beside the picked ones. */
 INLINE void sparse_line(const Panel *p, const Tile *tile, const Block *block, int64_t j,
                         int64_t shift, double centre) {
     const double *values = block->values;
-    int64_t at = seek(tile, block, j, p->picked[0] + shift), end = block->starts[j + 1];
+    int64_t at = seek(tile, block, j, p->picked[0] + shift);
+    const int64_t end = block->starts[j + 1];
     for (int64_t i = 0; i < p->n; i++) {
         const int64_t row = p->picked[i] + shift;
         while (at < end && block->rows[at] < row) at++;
@@ -43,7 +53,7 @@ INLINE void sparse_line(const Panel *p, const Tile *tile, const Block *block, in
     }
 }
 
-/* `done` has room for a flag for each column. */
+/* Fills the panel with one tile's picks. `done` has room for a flag for each column. */
 INLINE void gather_tile(const Panel *p, const Tile *tile, const int32_t *places, int64_t count,
                         uint8_t *done) {
     const int64_t shift = tile->first - tile->offset;
@@ -82,8 +92,9 @@ VECTORISED void gather(MATRIX, const double *centre, const double *unit, const i
     FOR_TILES(tile) {
         int64_t high = low;
         while (high < n && picked[high] < tile->offset + tile->last - tile->first) high++;
-        void *own = (char *)out + (at + low) * (narrow ? 4 : 8);
-        const Panel panel = {centre, unit, root + low, picked + low, high - low, narrow, stride, own, line};
+        void *own = (char *)out + (at + low) * (narrow ? sizeof(float) : sizeof(double));
+        const Panel panel = {centre, unit, root + low, picked + low, high - low,
+                             narrow, stride, own, line};
         if (high > low) gather_tile(&panel, tile, places, count, done);
         low = high;
     }
@@ -98,7 +109,8 @@ void count_entries(MATRIX, const double *factors, int64_t full, int64_t *counts)
         }
         for (int64_t j = 0; j < block->count; j++) {
             const int64_t c = PLACE(block, j);
-            if (c != count) counts[c] += seek(tile, block, j, tile->last) - seek(tile, block, j, tile->first);
+            if (c == count) continue;
+            counts[c] += seek(tile, block, j, tile->last) - seek(tile, block, j, tile->first);
         }
     }
 }
@@ -115,30 +127,39 @@ void compress(MATRIX, const double *restrict factors, const double *restrict uni
     );
 }
 
-#define GRAM_ROWS 16384 /* turned at a time, which bounds the memory */
+#define GRAM_ROWS 16384 /* regrouped by row at a time, which bounds the memory */
 
 typedef struct {
     int64_t column;
     double value;
 } Entry;
 
-/* Each entry is appended to its row, and multiplied with those that are there, itself included. */
+/* Does `sparse_gram` for one tile. Each entry is appended to its row, and multiplied with those
+ * that are there, itself included. Row i's entries lie in by_row[starts[i]] up to ends[i]. */
 static int64_t sparse_gram_tile(const Tile *tile, const int32_t *places, int64_t count,
                                 const double *h, double *out) {
     const int64_t n = tile->last - tile->first;
-    int64_t *starts = calloc(2 * n + 1, sizeof *starts), *ends = starts + n + 1;
+    int64_t *starts = calloc(2 * n + 1, sizeof *starts);
     if (!starts) return 1;
+    int64_t *ends = starts + n + 1;
     FOR_BLOCKS(tile, block) FOR_ENTRIES(tile, block, h[i] != 0, starts[i + 1]++;);
-    for (int64_t i = 0; i < n; i++) starts[i + 1] += starts[i], ends[i] = starts[i];
+    for (int64_t i = 0; i < n; i++) {
+        starts[i + 1] += starts[i];
+        ends[i] = starts[i];
+    }
     Entry *by_row = malloc((starts[n] + 1) * sizeof *by_row);
-    if (!by_row) return free(starts), 1;
+    if (!by_row) {
+        free(starts);
+        return 1;
+    }
     FOR_BLOCKS(tile, block) FOR_ENTRIES(tile, block, h[i] != 0,
         const double weight = h[i] * x;
         by_row[ends[i]++] = ((Entry){c, x});
         for (int64_t e = starts[i]; e < ends[i]; e++)
             out[c * count + by_row[e].column] += weight * by_row[e].value;
     );
-    free(starts), free(by_row);
+    free(starts);
+    free(by_row);
     return 0;
 }
 
