@@ -34,7 +34,7 @@ from benchmarks.timing import DEGAS, reporting_steal
 SAMPLE_SECONDS = 0.1
 DENSE = ["--target", "y", "--problem", "logistic", "--l1-frac", "0.01"]
 CLICKS = ["--target", "y", "--problem", "logistic", "--l1-frac", "0.001", *generated.CLICK_FLAGS]
-WHOLE_SWEEPS = ("moments", "gradient", "slack", "line", "slopes")  # each reads all the rows
+WHOLE_SWEEPS = ("moments", "gradient", "slack", "losses-along", "block-gradient")  # each reads all the rows
 MADV_PAGEOUT = 21
 PROCESS_MADVISE = 440
 

@@ -22,7 +22,7 @@ from degas_zmq.glm.tasks import TASKS, named, pack, unpack
 from degas_zmq.transports.simulated_nodes import SimulatedHoldings, SimulatedNode, SimulatedSupply
 
 JOB = Job("regression")
-SUMS = {"moments", "gradient", "slopes", "slack", "line", "hessian"}  # all their arrays are sums
+SUMS = {"moments", "gradient", "block-gradient", "slack", "losses-along", "hessian"}  # all their arrays are sums
 REPEATS = 3  # of reading a shard
 MERGES = 25  # of its report; the first few also grow the master's tables
 FRESH_UPDATES = 8  # in an epoch

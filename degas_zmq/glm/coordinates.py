@@ -16,7 +16,7 @@ from degas_zmq.glm.plan import Plan
 from degas_zmq.glm.vectors import Indices, inner
 
 
-class Restraints:
+class Constraints:
     """A plan's penalty factors, groups and bounds, checked against each other.
 
     Vectors have the shape ((features + 1)·outputs,), with the intercepts last.
@@ -102,13 +102,13 @@ class Coordinates:
     For the solver's coefficient w, the user's is `(w + anchor)·scale / unit`.
     """
 
-    def __init__(self, restraints: Restraints, features: Features, penalty_scale: float) -> None:
-        self.restraints = restraints
+    def __init__(self, constraints: Constraints, features: Features, penalty_scale: float) -> None:
+        self.constraints = constraints
         self.features = features
         self.penalty_scale = penalty_scale
         self.box: Box | None = None
         self.anchor: Vector | None = None
-        if (box := restraints.box) is not None:
+        if (box := constraints.box) is not None:
             lower = box.lower * features.unit / features.scaling.scale
             upper = box.upper * features.unit / features.scaling.scale
             anchor = np.clip(0.0, lower, upper)
@@ -123,19 +123,19 @@ class Coordinates:
 
     def penalty(self, l1: float, l2: float) -> Penalty:
         """Return the solver's penalty. An anchor adds `l2·|anchor|` to its coordinate's l1."""
-        restraints, scale = self.restraints, self.penalty_scale
-        linear = l1 * scale * restraints.l1_factors
-        squared = l2 * scale * restraints.factors
+        constraints, scale = self.constraints, self.penalty_scale
+        linear = l1 * scale * constraints.l1_factors
+        squared = l2 * scale * constraints.factors
         if self.anchor is not None:
             linear += squared * np.abs(self.anchor)
-        return Penalty(linear, squared, self.box, restraints.groups if l1 else None)
+        return Penalty(linear, squared, self.box, constraints.groups if l1 else None)
 
     def constant(self, l1: float, l2: float) -> float:
         """Return the anchors' own penalty, by which the user's objective exceeds the solver's."""
         if self.anchor is None:
             return 0.0
         sizes = np.abs(self.anchor)
-        return self.penalty_scale * inner(self.restraints.factors * sizes, l1 + l2 * sizes / 2)
+        return self.penalty_scale * inner(self.constraints.factors * sizes, l1 + l2 * sizes / 2)
 
     def to_user(self, w: Vector) -> tuple[Indices, Vector]:
         """Return the indices and values of w's non-zeros in the data's units, intercepts last."""
@@ -159,7 +159,7 @@ class Coordinates:
         features = self.features
         scaling = features.scaling
         outputs = features.outputs
-        if (box := self.restraints.box) is not None:
+        if (box := self.constraints.box) is not None:
             model = model.clip(box.lower, box.upper)
         anchor = 0.0 if self.anchor is None else self.anchor
         whole = np.where(features.usable, model * features.unit / scaling.scale, anchor)
@@ -173,7 +173,7 @@ class Coordinates:
 
         The change of units would otherwise round them off the bound.
         """
-        own, given = self.box, self.restraints.box
+        own, given = self.box, self.constraints.box
         if own is None or given is None:
             return values
         lower = given.lower[support]
@@ -187,9 +187,9 @@ class Coordinates:
 
         A number added to all outputs changes no loss, so this picks one among equal optima.
         """
-        restraints, plan = self.restraints, self.restraints.plan
-        loose = (restraints.factors == 0) | (not any(plan.l1) and not any(plan.l2))
-        if restraints.box is not None:
-            loose &= np.isinf(restraints.box.lower) & np.isinf(restraints.box.upper)
-        means = w.reshape(-1, restraints.outputs).mean(axis=1).repeat(restraints.outputs)
+        constraints, plan = self.constraints, self.constraints.plan
+        loose = (constraints.factors == 0) | (not any(plan.l1) and not any(plan.l2))
+        if constraints.box is not None:
+            loose &= np.isinf(constraints.box.lower) & np.isinf(constraints.box.upper)
+        means = w.reshape(-1, constraints.outputs).mean(axis=1).repeat(constraints.outputs)
         return np.asarray(w - loose * means)

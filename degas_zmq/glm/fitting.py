@@ -1,4 +1,9 @@
-"""The program that carries out a plan, with one set of workers and one copy of the data."""
+"""The program that carries out a plan, with one set of workers and one copy of the data.
+
+It goes through the folds, then the targets, then the penalties, and `Fits` numbers the models in
+that order. Each model starts from the one before it on its path. A model that a checkpoint has
+within the tolerance is never fitted again.
+"""
 
 import math
 from typing import TYPE_CHECKING
@@ -10,7 +15,7 @@ from msgspec.structs import replace
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Report, Run, Steps
 from degas_zmq.errors import InputError
-from degas_zmq.glm.coordinates import Coordinates, Restraints
+from degas_zmq.glm.coordinates import Constraints, Coordinates
 from degas_zmq.glm.fits import Fits, Model
 from degas_zmq.glm.matrix.shards import Data
 from degas_zmq.glm.matrix.weighting import WeightingSetup
@@ -31,8 +36,8 @@ if TYPE_CHECKING:
 SAME_OBJECTIVE = 1e-9  # sums over the same rows, in another order, agree to this share
 
 
-class Weighted(Struct, frozen=True):
-    """What all the models of one fold share."""
+class FoldView(Struct, frozen=True):
+    """The data under one fold's weights, which all of that fold's models share."""
 
     features: Features
     nulls: list[NullModel]  # by target
@@ -65,7 +70,7 @@ class Fitting:
         self.loss = loss = make_loss(plan.loss, plan.loss_options)
         check_loss(plan, has_offsets=data.has_offsets)
         self.method = make_method(run, plan)
-        self.restraints = Restraints(plan, data.division.extent.width - 1, loss.outputs)
+        self.constraints = Constraints(plan, data.division.extent.width - 1, loss.outputs)
         width = data.division.extent.width * loss.outputs
         self.folds: list[Fold | None] = [None, *plan.folds]
         shape = (len(self.folds), len(plan.targets), len(plan.l1))
@@ -73,25 +78,27 @@ class Fitting:
         self.fits = Fits(shape, width, l1, l2, [], outputs=loss.outputs)
         if run.restored is not None:
             self.fits = Fits.from_state(run.restored)
-        self.known: tuple[Problem, Evaluation] | None = None  # the first target's null model
+        # Finding the largest l1 evaluates the first path's start, which is kept for that path.
+        self._first_start: tuple[Problem, Evaluation] | None = None
         self._reported: tuple[float, float, int] | None = None
 
     def fit_all(self) -> Steps[bool]:
+        """Returns whether every model has converged."""
         _, targets, penalties = self.fits.shape
         for number, fold in enumerate(self.folds):
             first = number * targets * penalties
             if self._finished(first, targets * penalties) or (number and self.run.stopping):
                 continue
-            weighted = yield from self._weighted(fold)
+            view = yield from self._view(fold)
             fresh = number == 0 and self.run.restored is None
-            if fresh and not (yield from self._settle_penalties(weighted)):
+            if fresh and not (yield from self._settle_penalties(view)):
                 return False
             for target in range(targets):
                 # After a limit, every class of a single fit still gets a model and its gap.
                 if self.run.stopping and self.fits.models and (number or penalties > 1):
                     break
                 if not self._finished(first + target * penalties, penalties):
-                    yield from self._fit_path(weighted, target, first + target * penalties)
+                    yield from self._fit_path(view, target, first + target * penalties)
         self._report(max(self.fits.models, key=lambda model: model.gap))
         return self._finished(0, math.prod(self.fits.shape))
 
@@ -109,10 +116,10 @@ class Fitting:
             models = saved.models[first : first + targets * penalties]
             place = max(range(len(models)), key=lambda place: len(models[place].indices))
             target, step = divmod(place, penalties)
-            weighted = yield from self._weighted(self.folds[fold])
-            problem = yield from self._problem(weighted, target)
-            at = yield from self._evaluate(weighted, problem, models[place].dense(saved.width))
-            penalty = weighted.coordinates.penalty(saved.l1[step], saved.l2[step])
+            view = yield from self._view(self.folds[fold])
+            problem = yield from self._problem(view, target)
+            at = yield from self._evaluate(view, problem, models[place].dense(saved.width))
+            penalty = view.coordinates.penalty(saved.l1[step], saved.l2[step])
             error = abs(at.sums.loss + penalty.value(at.w) - models[place].objective)
             if not error <= SAME_OBJECTIVE * problem.null.objective:
                 return False
@@ -122,7 +129,7 @@ class Fitting:
         models = self.fits.models[first : first + count]
         return len(models) == count and all(model.gap <= self.tol for model in models)
 
-    def _weighted(self, fold: Fold | None) -> Steps[Weighted]:
+    def _view(self, fold: Fold | None) -> Steps[FoldView]:
         plan, division = self.plan, self.data.division
         setup = WeightingSetup(class_weights=plan.class_weights, fold=fold)
         weighting = setup.context(self.data.context)
@@ -130,22 +137,22 @@ class Fitting:
         features = yield from measure_features(division, weighting, weights, plan)
         # The paper's methods have one step size, which needs every column centred. So have the
         # gradient steps for coupled coordinates.
-        coupled = self.loss.joint or self.restraints.groups is not None
+        coupled = self.loss.joint or self.constraints.groups is not None
         if isinstance(self.method, Auto) and not (self.loss.quadratic or coupled):
             features = features.tolerant_of_outliers()
         features = features.for_outputs(self.loss.outputs)
-        features = replace(features, usable=features.usable & self.restraints.included)
+        features = replace(features, usable=features.usable & self.constraints.included)
         scale = 1.0 if fold is None else fold.penalty_scale
-        return Weighted(features, nulls, Coordinates(self.restraints, features, scale))
+        return FoldView(features, nulls, Coordinates(self.constraints, features, scale))
 
-    def _problem(self, weighted: Weighted, target: int) -> Steps[Problem]:
-        """With an l1 of 1."""
-        loss, coordinates = self.loss, weighted.coordinates
+    def _problem(self, view: FoldView, target: int) -> Steps[Problem]:
+        """The problem of one target, with its null model, under an l1 of 1."""
+        loss, coordinates = self.loss, view.coordinates
         problem = Problem.of(
-            weighted.features,
+            view.features,
             loss,
             self.plan.targets[target],
-            weighted.nulls[target],
+            view.nulls[target],
             coordinates.penalty(1.0, 0.0),
             anchor=coordinates.anchor_of_features,
             has_offsets=self.data.has_offsets,
@@ -156,12 +163,15 @@ class Fitting:
 
         return replace(problem, null=(yield from best_intercept(problem)))
 
-    def _settle_penalties(self, weighted: Weighted) -> Steps[bool]:
-        """False if a limit came first: penalties from a half-done fit must not be stored."""
+    def _settle_penalties(self, view: FoldView) -> Steps[bool]:
+        """Turn the plan's relative penalties into absolute ones.
+
+        Returns False if a limit came first: penalties from a half-done fit must not be stored.
+        """
         if self.plan.relative:
             largest = 0.0
             for target in reversed(range(len(self.plan.targets))):
-                largest = np.maximum(largest, (yield from self._largest_l1(weighted, target)))
+                largest = np.maximum(largest, (yield from self._largest_l1(view, target)))
             if np.isnan(largest):
                 return False
             self.fits.l1 *= largest or 1.0  # with no pull at all, any penalty gives w = 0
@@ -169,8 +179,9 @@ class Fitting:
             self.fits.l2 += self.fits.l1 * self.plan.l2_per_l1
         return True
 
-    def _largest_l1(self, weighted: Weighted, target: int) -> Steps[float]:
-        problem = yield from self._problem(weighted, target)
+    def _largest_l1(self, view: FoldView, target: int) -> Steps[float]:
+        """The least l1 at which every penalised coefficient is 0, or NaN if a limit came first."""
+        problem = yield from self._problem(view, target)
         at = yield from evaluate(problem, problem.null_model)
         if problem.has_free_features:
             alone = problem.only_free()
@@ -180,42 +191,45 @@ class Fitting:
             at = point = yield from method.solve(alone, start, lambda point: None)
             if self.run.stopping and point.gap > self.tol:
                 return math.nan
-        self.known = problem, at
-        penalised = weighted.features.usable & ~problem.free
+        self._first_start = problem, at
+        penalised = view.features.usable & ~problem.free
         pull = problem.penalty.pull(at.parts.sum(axis=0) * penalised)
         return float((pull[penalised] / problem.penalty.l1[penalised]).max(initial=0.0))
 
-    def _fit_path(self, weighted: Weighted, target: int, first: int) -> Steps[None]:
+    def _fit_path(self, view: FoldView, target: int, first: int) -> Steps[None]:
+        """Fit one target at every penalty. Its models are numbered from `first`."""
         fits = self.fits
         at: Evaluation | None
-        problem, at = self.known or ((yield from self._problem(weighted, target)), None)
-        self.known = None
+        problem, at = self._first_start or ((yield from self._problem(view, target)), None)
+        self._first_start = None
         if self.plan.start is not None and problem.null.objective:
             start = self.plan.start.T.ravel() if self.loss.joint else self.plan.start[target]
-            at = yield from self._evaluate(weighted, problem, start)
-        shortcuts = self._shortcuts(weighted.coordinates)
+            at = yield from self._evaluate(view, problem, start)
+        shortcuts = self._shortcuts(view.coordinates)
         step = 0
         while step < len(fits.l1):
-            number, stages = first + step, 0
+            number = first + step
+            stages = 0
             if self._finished(number, 1):
                 at = None
                 step += 1
                 continue
             if number < len(fits.models) or (at is None and step):
                 earlier = fits.models[min(number, len(fits.models) - 1)]
-                at = yield from self._evaluate(weighted, problem, earlier.dense(fits.width))
+                at = yield from self._evaluate(view, problem, earlier.dense(fits.width))
             elif at is None:
                 at = yield from evaluate(problem, problem.null_model)
             if shortcuts is not None and number == len(fits.models):
                 stretch = yield from shortcuts.take(problem, at, step)
                 for model in stretch.models:
-                    self._keep(weighted.coordinates, first + step, model)
+                    self._keep(view.coordinates, first + step, model)
                     step += 1
-                at, stages = stretch.start, stretch.stages
-            problem = problem.under(weighted.coordinates.penalty(fits.l1[step], fits.l2[step]))
+                at = stretch.start
+                stages = stretch.stages
+            problem = problem.under(view.coordinates.penalty(fits.l1[step], fits.l2[step]))
             yield from self._check_optimum(problem)
             point = yield from judge(problem, at, self.tol)
-            at = yield from self._solve(weighted.coordinates, problem, point, first + step, stages)
+            at = yield from self._solve(view.coordinates, problem, point, first + step, stages)
             step += 1
             if self.run.stopping:
                 return
@@ -229,14 +243,14 @@ class Fitting:
         return Shortcuts(self.run, self.method, path)
 
     def _check_optimum(self, problem: Problem) -> Steps[None]:
-        """Classes show that they are separable only as they are fitted."""
+        """Raise if a feature has no optimum. Separable classes show only as they are fitted."""
         if self.loss.levels_off and not self.loss.classifies and problem.unpenalised:
             from degas_zmq.glm.objective.separation import check_features
 
             yield from check_features(problem, self.plan.name_of)
 
-    def _evaluate(self, weighted: Weighted, problem: Problem, model: Vector) -> Steps[Evaluation]:
-        return evaluate(problem, weighted.coordinates.from_user(model))
+    def _evaluate(self, view: FoldView, problem: Problem, model: Vector) -> Steps[Evaluation]:
+        return evaluate(problem, view.coordinates.from_user(model))
 
     def _keep(self, coordinates: Coordinates, number: int, model: Solved) -> None:
         step = number % len(self.fits.l1)
@@ -248,7 +262,7 @@ class Fitting:
     def _solve(
         self, coordinates: Coordinates, problem: Problem, start: Point, number: int, stages: int
     ) -> Steps[Point]:
-        """Model `number`, from a `start` that took so many `stages`."""
+        """Fit model `number` from `start`, which took `stages`, and report each better point."""
         told = start
 
         def keep(point: Point) -> None:
@@ -274,7 +288,7 @@ class Fitting:
         return best
 
     def _report(self, model: Model) -> None:
-        """Unless it would repeat the last report."""
+        """Report all models with this one's gap, unless that would repeat the last report."""
         fits = self.fits
         fits.method = self.method.name
         standing = model.gap, model.objective, len(fits.models)

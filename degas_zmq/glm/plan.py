@@ -7,7 +7,7 @@ from msgspec import Struct, field
 from numpy.typing import NDArray
 
 from degas_zmq.engine.operator import Vector
-from degas_zmq.glm.vectors import Indices, mixed
+from degas_zmq.glm.vectors import Indices, splitmix64
 
 
 class Target(Struct, frozen=True):
@@ -77,7 +77,7 @@ class HashedFold(_Fold, frozen=True, kw_only=True):
     def numbers(self, positions: Indices) -> Indices:
         """Each run of `count` samples has one in every fold, so sorted data is split evenly."""
         runs, places = np.divmod(positions, self.count)
-        turns = mixed(runs.astype(np.uint64), self.seed) % np.uint64(self.count)
+        turns = splitmix64(runs.astype(np.uint64), self.seed) % np.uint64(self.count)
         return np.asarray((places + turns.astype(np.int64)) % self.count)
 
     def split(self, positions: Indices, weights: Vector, labels: Vector) -> tuple[Vector, Vector]:

@@ -35,7 +35,7 @@ def systematic_sample(chances: Vector) -> Mask:
     return np.array(np.diff(passed, prepend=0.0), np.bool_)
 
 
-def mixed(numbers: NDArray[np.uint64], seed: int) -> NDArray[np.uint64]:
+def splitmix64(numbers: NDArray[np.uint64], seed: int) -> NDArray[np.uint64]:
     """Hash `numbers` to the outputs `numbers + 1` of the SplitMix64 generator.
 
     It is written out so that no library version changes it.

@@ -8,7 +8,7 @@ from scipy import sparse
 from degas_zmq.data.slabs import CODE_TYPES, DENSE_TYPES, Codes, Dense, Slab, Sparse
 from degas_zmq.glm.inner.descent import Descent
 from degas_zmq.glm.inner.quadratic import Quadratic
-from degas_zmq.glm.matrix.chunks import Chunk, Table, chunks_of, stretch
+from degas_zmq.glm.matrix.chunks import Chunk, Table, chunks_of, tiles_between
 from degas_zmq.glm.matrix.classes import ClassDesign, ClassGram
 from degas_zmq.glm.matrix.design import Design, Scaling
 from degas_zmq.glm.matrix.gram import new_gram
@@ -93,7 +93,7 @@ def test_stretches_that_meet_cover_every_row_once_and_evenly(seed):
     count, seen = random.integers(1, 12), {id(table): [] for table in tables}
     total = sum(table.slab.rows for table in tables)
     for part in range(count):
-        tiles = stretch(tables, part / count, (part + 1) / count)
+        tiles = tiles_between(tables, part / count, (part + 1) / count)
         assert Chunk(tiles).rows == approx(total / count, abs=30)
         for table, first, last in tiles:
             seen[id(table)] += range(first, last)

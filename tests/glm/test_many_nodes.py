@@ -17,7 +17,7 @@ def test_a_repeated_shard_has_the_optimum_of_the_shard(tmp_path, monkeypatch, me
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")  # undoes what the import sets
     from benchmarks import many_nodes, stand_ins
 
-    monkeypatch.setattr("degas_zmq.glm.staged.curvature.AMPLE_ENTRIES", 1)
+    monkeypatch.setattr("degas_zmq.glm.staged.model_rows.AMPLE_ENTRIES", 1)
     plan = replace(many_nodes.PLAN, l1=[0.01], relative=False, method=method)
     monkeypatch.setattr(many_nodes, "PLAN", plan)
     X, y = make_problem("logistic", 4000, 8, 0)

@@ -11,7 +11,7 @@ from degas_zmq.api.regression import Table, fit_plan
 from degas_zmq.engine.settings import Settings
 from degas_zmq.glm.paths import screening, shortcuts
 from degas_zmq.glm.plan import GivenFold, Plan
-from degas_zmq.glm.staged import curvature, side_by_side
+from degas_zmq.glm.staged import model_rows, side_by_side
 from tests.glm.fitting import as_matrix
 
 SHARES = np.geomspace(1, 0.1, 30)
@@ -157,7 +157,7 @@ def test_a_second_worker_solves_the_next_penalty(monkeypatch):
 
 def test_a_second_worker_takes_another_sample_and_the_fit_repeats_exactly(monkeypatch):
     monkeypatch.setattr("degas_zmq.glm.staged.auto.CHEAP_FLOPS", 0)
-    monkeypatch.setattr(curvature, "AMPLE_ENTRIES", 1)
+    monkeypatch.setattr(model_rows, "AMPLE_ENTRIES", 1)
     solves = spy(monkeypatch, side_by_side.SideBySide, "_on_samples")
     X, y = draw(5, 20_000, 40, "logistic", "sparse")
     options = {"is_sparse": True, "intercept": False, "l1": [0.02], "l2": [0.0]}

@@ -7,7 +7,7 @@ from pytest import approx
 from degas_zmq import InputError
 from degas_zmq.glm.matrix import samples, shards
 from degas_zmq.glm.plan import ClassWeights, HashedFold, Plan
-from degas_zmq.glm.staged import curvature, hessian, rows_stage
+from degas_zmq.glm.staged import hessian, model_rows, rows_stage
 from tests.glm.cluster import fit_on_nodes, named, write_parts
 from tests.support import duality_gap, lbfgs_optimum, make_problem, null_objective, objective
 
@@ -160,8 +160,8 @@ def test_an_outlier_without_curvature_does_not_inflate_a_samples_ridge(tmp_path)
 
 
 def test_columns_takes_all_rows_that_fit_when_samples_miss_the_heavy_ones(tmp_path, monkeypatch):
-    monkeypatch.setattr(curvature, "AMPLE_ENTRIES", 1)
-    monkeypatch.setattr(curvature, "AMPLE_PER_FEATURE", 50)
+    monkeypatch.setattr(model_rows, "AMPLE_ENTRIES", 1)
+    monkeypatch.setattr(model_rows, "AMPLE_PER_FEATURE", 50)
     X, y = make_problem("lasso", 3000, 5)
     weights = np.where(np.arange(3000) % 800 == 3, 1e5, 1.0)
     folder = write_parts(tmp_path / "parts", named(X, y=y, w=weights), 4)

@@ -81,10 +81,10 @@ def scaled_prox(penalty: Penalty, s: Vector, metric: Vector) -> Vector:
     t = np.zeros(len(s))
     for _ in range(NORM_STEPS):
         pull = s / (1 + metric * t)
-        square = penalty.total(pull**2)
+        square = penalty.group_sums(pull**2)
         excess = rising * (np.sqrt(square) / np.where(rising, l1, 1.0) - 1)
         if excess.max() <= NORM_ACCURACY:
             break
-        decline = penalty.total(pull**2 * metric / (1 + metric * t))
+        decline = penalty.group_sums(pull**2 * metric / (1 + metric * t))
         t += excess * square / np.maximum(decline, TINY)
     return penalty.clip(np.where(l1 > 0, s * t / (1 + metric * t), s / metric))

@@ -23,9 +23,9 @@ MEMORY = 4  # passes between extrapolations
 # After so many extrapolations a pass goes there and back. That is dearer on an easy problem, but a
 # pass in one direction only chases an error along a run of nearly equal columns.
 ONE_WAY_CYCLES = 4
-SINGLE_RANGE = (
-    1e4  # of a byte's effect, to its column's norm: float32 then neither drowns nor overflows
-)
+SINGLE_RANGE = 1e4  # a byte's effect over its column's norm, within which float32 is safe
+DAMPING = 1e-12  # of the steps' products, which are singular once the steps are parallel
+LEAST_DAMPING = 1e-300  # for steps that are all zero
 MEAN_WEIGHT = 5.0  # the eigenvalue that the mean direction keeps, for columns of unit norm
 
 
@@ -33,7 +33,8 @@ class Descent:
     """min `slopeᵀδ + ½ Σ h (Aδ)² + penalty(start + δ)`, over an intercept too if there is one.
 
     A is `design` on `chunk`, with only its remote columns centred. Inside, columns have unit norm
-    in the weights h.
+    in the weights h, and the state is `(w, e)`: the scaled coefficients, of shape (columns,), and
+    `e` of shape (rows + 2,), which holds `√h·Aδ`, then t, then the multiplier.
     """
 
     def __init__(
@@ -71,7 +72,10 @@ class Descent:
         self._pass = function("glm", "descend_once", "HIidDD:d")
 
     def minimise(self, slope: Vector, start: Vector, passes: int, share: float) -> Vector:
-        """At most `passes`; fewer once one gains under `share` of what the first gained."""
+        """The new coefficients, from `slope` and `start` of shape (columns,).
+
+        It makes at most `passes`, and fewer once one gains under `share` of what the first gained.
+        """
         self.table[:, 0] = slope / self.norms
         origin = start * self.norms
         w, e = self._iterate(origin, passes, share)
@@ -85,18 +89,23 @@ class Descent:
         return np.where(w >= self.unit_box.upper, self.box.upper, found)
 
     def _iterate(self, origin: Vector, passes: int, share: float) -> tuple[Vector, Vector]:
+        """Cycles of MEMORY passes over the support, an extrapolation, and a pass over all."""
         self.table[:, 1] = self.centred + self.epsilon * self.mean**2
-        w, e = origin.copy(), np.zeros(len(self.root) + 2)
+        w = origin.copy()
+        e = np.zeros(len(self.root) + 2)
         everything = np.arange(len(w))
         first = self._descend(everything, w, e)
         for cycle in range(passes // (MEMORY + 1)):
             support = np.flatnonzero(w)
             order = support if cycle < ONE_WAY_CYCLES else np.append(support, support[-2::-1])
-            ws, es = np.empty((MEMORY + 1, len(support))), np.empty((MEMORY + 1, len(e)))
-            ws[0], es[0] = w[support], e
+            ws = np.empty((MEMORY + 1, len(support)))
+            es = np.empty((MEMORY + 1, len(e)))
+            ws[0] = w[support]
+            es[0] = e
             for k in range(1, MEMORY + 1):
                 self._descend(order, w, e)
-                ws[k], es[k] = w[support], e
+                ws[k] = w[support]
+                es[k] = e
             w, e = self._extrapolated(support, ws, es, w, origin)
             self.cut_short = self._descend(everything, w, e) > share * first
             if not self.cut_short:
@@ -104,6 +113,7 @@ class Descent:
         return w, e
 
     def _descend(self, order: Indices, w: Vector, e: Vector) -> float:
+        """One pass, in place. Returns a measure of its gain."""
         gain: float = self._pass(self.handle, order, len(order), self.epsilon - 1, w, e)
         e[-1] = (1 - self.epsilon) * (e[-1] + self.epsilon * e[-2])
         return gain
@@ -111,9 +121,10 @@ class Descent:
     def _extrapolated(
         self, support: Indices, ws: Vector, es: Vector, w: Vector, origin: Vector
     ) -> tuple[Vector, Vector]:
+        """The mix of the states `ws` and `es` whose steps cancel best, if it beats the last."""
         steps = np.diff(ws, axis=0)
         products = steps @ steps.T
-        products[np.diag_indices(MEMORY)] += 1e-12 * products.trace() + 1e-300
+        products[np.diag_indices(MEMORY)] += DAMPING * products.trace() + LEAST_DAMPING
         mix = np.linalg.solve(products, np.ones(MEMORY))
         mix /= mix.sum()
         leap = w.copy()
@@ -132,11 +143,14 @@ class Descent:
         return (leap, e) if better else (w, es[-1].copy())
 
     def _value(self, w: Vector, e: Vector, origin: Vector) -> float:
+        """The objective at a state."""
         moved = e[:-2] - self.root * (e[-2] / self.mass**0.5) if self.intercept else e[:-2]
         return float(self.table[:, 0] @ (w - origin) + moved @ moved / 2 + self.penalty.value(w))
 
     def _lay_out(self, design: Design, rough: bool) -> None:
-        """Dense columns are read where they lie. Others are copied side by side, scaled and in
+        """Make `handle`, which is the `Columns` of descent.c.
+
+        Dense columns are read where they lie. Others are copied side by side, scaled and in
         float32: a pass then takes half the time.
         """
         chunk = self.chunk
@@ -161,5 +175,5 @@ class Descent:
             return [0, 0, 0]
         h = ((self.root / level) ** 2).astype(np.float32)
         r = np.empty(len(h), np.float32)
-        self._singles = r, h, level
+        self._singles = r, h, level  # the handle has only their addresses
         return [r.ctypes.data, h.ctypes.data if h.min() < 1 else 0, level.ctypes.data]

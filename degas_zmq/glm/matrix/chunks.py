@@ -12,6 +12,7 @@ from degas_zmq.data.slabs import CODE_TYPES, DENSE_TYPES, Block, Dense, Slab, Sp
 from degas_zmq.glm.vectors import Indices
 
 SPARSE = len(DENSE_TYPES)  # kinds of block: DENSE_TYPES, then this, then CODE_TYPES
+BELOW_ONE = 0.999  # what is added before rounding down must never reach a whole row
 
 
 class Table:
@@ -68,15 +69,15 @@ class Chunk:
         return np.concatenate([np.empty(0, np.int64), *parts])
 
 
-def stretch(tables: Sequence[Table], start: float, stop: float) -> list[Tile]:
+def tiles_between(tables: Sequence[Table], start: float, stop: float) -> list[Tile]:
     """The rows of each slab from the share `start` of its length to the share `stop`.
 
-    Stretches that meet tile every slab. Each slab rounds its own way, or short slabs would all
-    give their odd rows to the same stretch.
+    Ranges that meet cover every row once. Each slab rounds its own way, or short slabs would all
+    give their odd rows to the same range.
     """
     tiles = []
     for number, table in enumerate(tables):
-        rounding = (0.5 + number * math.sqrt(2)) % 1 * 0.999
+        rounding = (0.5 + number * math.sqrt(2)) % 1 * BELOW_ONE
         first, last = (int(table.slab.rows * edge + rounding) for edge in (start, stop))
         if first < last:
             tiles.append((table, first, last))

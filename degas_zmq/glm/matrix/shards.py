@@ -9,7 +9,7 @@ from msgspec import Struct
 from degas_zmq.data.catalog import Settlement, Summary, end_reading
 from degas_zmq.engine.holdings import Bytes, Holdings, shards_of
 from degas_zmq.engine.program import Context, Run
-from degas_zmq.glm.matrix.chunks import Chunk, Table, Tile, chunks_of, stretch
+from degas_zmq.glm.matrix.chunks import Chunk, Table, Tile, chunks_of, tiles_between
 from degas_zmq.glm.matrix.shares import Division, Extent, Share
 from degas_zmq.glm.tasks import Host, Setup
 
@@ -59,7 +59,7 @@ class Shards(Host):
                 slabs = self.settlement.slabs(shard, self.holdings.open(shard))
                 self._tables[shard] = [Table(slab) for slab in slabs]
         tables = [table for shard in shards for table in self._tables[shard]]
-        return stretch(tables, share.start, share.stop)
+        return tiles_between(tables, share.start, share.stop)
 
 
 class Data(Struct, frozen=True):

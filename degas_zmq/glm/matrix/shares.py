@@ -1,4 +1,8 @@
-"""Which rows a task covers, and how the master divides the data among tasks."""
+"""Which rows a task covers, and how the master divides the data among tasks.
+
+The shares of one division cover every row once. None spans two units of placement, so some node
+holds all that a task needs.
+"""
 
 import math
 
@@ -21,7 +25,7 @@ GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall evenly, and in step with n
 
 
 class Share(Struct, frozen=True, array_like=True):
-    """The same stretch of every slab of some shards.
+    """The same range of the rows in every slab of some shards.
 
     A slab's rows are shuffled, so a share is a random sample of its shards, however the source
     was sorted.
@@ -29,7 +33,7 @@ class Share(Struct, frozen=True, array_like=True):
 
     shards: bytes  # a set, as little-endian bits
     rows: float  # about how many it covers
-    start: float = 0.0  # the stretch, as shares of a slab's length
+    start: float = 0.0  # the range, as shares of a slab's length
     stop: float = 1.0
 
     @property
@@ -83,7 +87,7 @@ class Division:
 
     @property
     def workers(self) -> int:
-        """How many the data can keep busy."""
+        """The number of workers that the data can keep busy."""
         if self.is_tiny:
             return 1
         return min(self.run.workers, max(LEAST_WIDTH, self.extent.entries // VALUES_PER_WORKER))
@@ -100,6 +104,7 @@ class Division:
         return self._known[each]
 
     def for_sweep(self) -> list[Share]:
+        """A share for each worker."""
         return self.shares(min(self.workers, self.rows))
 
     def for_blocks(self, most: int = 2**62) -> list[Share]:
@@ -107,12 +112,13 @@ class Division:
         return self.shares(max(min(max(2 * self.workers, LEAST_BLOCKS), most), 1))
 
     def for_gradient(self) -> list[Share]:
-        """Where a pass is dear, these are the blocks, which so get their first gradients."""
+        """The blocks where a pass is dear, since a `rows` stage then reuses their gradients."""
         values = self.extent.entries + ROW_VALUES * self.rows
         dear = self.is_spread or values > DEAR_VALUES * self.workers
         return self.for_blocks() if dear else self.for_sweep()
 
     def _divide(self, unit: Needs, count: int) -> list[Share]:
+        """`count` even samples of a unit: sets of whole shards if it has many, or else ranges."""
         shards = shards_of(unit)
         if count == 1 or len(shards) < WHOLE_SHARDS * count:
             return self._share(shards).split(count)

@@ -17,7 +17,7 @@ from degas_zmq.glm.objective.certificate import MAX_FREE, NEAR
 from degas_zmq.glm.objective.dual import penalty_gaps
 from degas_zmq.glm.objective.evaluation import Evaluation
 from degas_zmq.glm.objective.features import REMOTE
-from degas_zmq.glm.objective.moves import CurvedMoments, FreeHessian, Move, MovedSlack, Product
+from degas_zmq.glm.objective.moves import CurvedMoments, FreeHessian, Move, MovedProduct, MovedSlack
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.vectors import Indices, Mask, inner
 
@@ -81,7 +81,7 @@ def gain_of_one(problem: Problem, at: Evaluation, gradient: Vector) -> Steps[flo
     moments = CurvedMoments(model=at.model, earlier=[], move=move)
     (_, diagonal), _ = yield from problem.total(moments, 2 * len(columns), 1)
     step = -gradient[columns] / np.maximum(diagonal, TINY)
-    task = Product(model=at.model, earlier=[], move=replace(move, step=step))
+    task = MovedProduct(model=at.model, earlier=[], move=replace(move, step=step))
     _, _, (_, _, spent, _) = yield from problem.total(task, problem.width, 2 * len(columns), 4)
     return np.inf if spent else float((-step * gradient[columns]).max(initial=0.0))
 
@@ -107,7 +107,7 @@ def _attempt(
     while True:
         step = np.zeros(size)
         step[chosen] = -_solve_damped(hessian[np.ix_(chosen, chosen)], (error + slope)[chosen])
-        moved = Product(model=at.model, earlier=earlier, move=replace(move, step=step))
+        moved = MovedProduct(model=at.model, earlier=earlier, move=replace(move, step=step))
         product, (own, squares), sums = yield from problem.total(moved, problem.width, 2 * size, 4)
         left = own + slope
         wrong = ~chosen & (left != 0) & ~penalty.held(w, left)

@@ -1,4 +1,9 @@
-"""The duality gap of a model, in float64. Usually the sweep that evaluated it is enough."""
+"""The duality gap of a model, in float64. Usually the sweep that evaluated it is enough.
+
+At a dual point θ, the gap is the loss's *slack* (losses/base.py) plus the penalty's part (dual.py).
+Several dual points may be tried, and each gives a true bound, so the least counts. docs/methods.md
+derives it.
+"""
 
 from typing import ClassVar
 
@@ -53,21 +58,25 @@ def certify(problem: Problem, w: Vector, tol: float) -> Steps[Point]:
 
 
 def judge(problem: Problem, at: Evaluation, tol: float, *, tight: bool = False) -> Steps[Point]:
-    """The gap is always a bound. It is as `tight` as its dual point where that decides the run."""
+    """Add the objective and the gap under `problem`'s penalty to an evaluation.
+
+    The slack is usually bounded from sums. A further sweep finds it exactly if `tight`, or if that
+    could decide convergence.
+    """
     gradient = sum(at.parts[1:], at.parts[0]) * problem.features.usable
     objective = at.sums.loss + problem.penalty[at.model.columns].value(at.model.values)
-    judging = _Judging(problem, at, gradient, objective, tol)
+    gaps = _Gaps(problem, at, gradient, objective, tol)
     if problem.unpenalised:
-        gap = yield from judging.without_penalty()
+        gap = yield from gaps.without_penalty()
     else:
-        gap = yield from judging.with_penalty(tight)
+        gap = yield from gaps.with_penalty(tight)
     criterion = "gradient" if problem.unpenalised else "gap"
     found = {"gradient": gradient, "objective": objective, "gap": gap, "criterion": criterion}
     return Point(**{**structs.asdict(at), **found})
 
 
-class _Judging:
-    """Its gaps are relative to the null objective."""
+class _Gaps:
+    """The ways to bound one model's gap. All results are relative to the null objective."""
 
     def __init__(
         self, problem: Problem, at: Evaluation, gradient: Vector, objective: float, tol: float
@@ -105,7 +114,7 @@ class _Judging:
         return gap / null if null else float(gap > 0)
 
     def _plain_gap(self, tight: bool) -> Steps[float]:
-        """From the model's own slopes, scaled."""
+        """The gap at the model's own slopes, scaled until they are a dual point."""
         problem, at, loss = self.problem, self.at, self.problem.loss
         factors = loss.group_scales(at.sums)
         if len(factors) == len(at.parts):
@@ -120,15 +129,15 @@ class _Judging:
         )
         least = self._relative(min(gaps.values()))
         goals = self.tol, problem.goal(self.objective, self.tol)
-        if loss.quadratic or not (
-            tight or any(least <= goal < bound <= LOOSE * goal for goal in goals)
-        ):
+        could_decide = any(least <= goal < bound <= LOOSE * goal for goal in goals)
+        if loss.quadratic or not (tight or could_decide):
             return bound
         task = Slack(model=at.model, scales=np.outer(list(gaps), factors))
         (slacks,) = yield from problem.total(task, len(gaps))
         return self._relative(float((slacks + list(gaps.values())).min()))
 
     def _newton_gap(self, solved: Mask) -> Steps[float]:
+        """The gap at the slopes that a Newton step in the coordinates `solved` would give."""
         from degas_zmq.glm.objective.balancing import newton_gap
 
         return self._relative((yield from newton_gap(self.problem, self.at, self.gradient, solved)))
@@ -140,7 +149,7 @@ class _Judging:
         places = problem.faint
         if penalty.groups is not None:  # a Newton step must be in all of a group
             outside = problem.features.usable & ~np.isin(np.arange(problem.width), places)
-            places = places[~penalty.whole(outside)[places]]
+            places = places[~penalty.whole_groups(outside)[places]]
         if len(places) > MAX_FREE or problem.free[places].all():
             return None
         gradient = self.gradient[places]

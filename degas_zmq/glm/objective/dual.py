@@ -4,6 +4,7 @@ The gap is summed from Fenchel–Young terms, which are never negative, so that 
 the rounding of two large objectives. docs/methods.md has the dual points.
 """
 
+import math
 from typing import ClassVar
 
 import numpy as np
@@ -88,10 +89,11 @@ def penalty_gaps(
             rest = over[stays]
             cost = penalty[rest].conjugate(scale * product[rest]) if rest.size else 0.0
             gaps[scale] = value + scale * slope + cost
-    return {scale: gap if gap == gap else np.inf for scale, gap in gaps.items()}
+    return {scale: np.inf if math.isnan(gap) else gap for scale, gap in gaps.items()}
 
 
 def _held(penalty: Penalty, model: Coefficients, product: Vector, columns: Indices) -> Mask:
+    """Which of `columns` the dual point presses against a bound that the model is at."""
     if penalty.box is None:
         return np.zeros(len(columns), np.bool_)
     w = np.zeros(len(product))

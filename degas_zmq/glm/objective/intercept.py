@@ -16,6 +16,7 @@ from degas_zmq.glm.vectors import inner
 
 BALANCED = 1e-13  # the mean slope, as a share of the slopes' size; less is rounding
 MOST_STEPS = 300  # enough to double up to 1e30 and to halve down again
+FAST_FALL = 4  # of the slope in one step; a Newton step that achieves less is far from the root
 BLUR = 1e-12  # the relative error of a prediction; an objective that it could explain is no unit
 
 
@@ -41,7 +42,8 @@ def best_intercept(problem: Problem) -> Steps[NullModel]:
     """From the guess in `problem.null`: Newton's method, which doubles or bisects if it is slow."""
     b = float(problem.null.intercept)
     low, high = -math.inf, math.inf
-    step, earlier = 0.0, math.inf
+    step = 0.0
+    earlier = math.inf  # the size of the last slope
     for _ in range(MOST_STEPS):
         (sums,) = yield from problem.total(InterceptSums(intercept=b), 5)
         value, slope, square, curvature, blur = sums.tolist()
@@ -50,7 +52,8 @@ def best_intercept(problem: Problem) -> Steps[NullModel]:
             break
         low, high = (b, high) if slope < 0 else (low, b)
         newton = abs(slope) / curvature if curvature else math.inf
-        is_slow, earlier = abs(slope) > earlier / 4, abs(slope)
+        is_slow = abs(slope) > earlier / FAST_FALL
+        earlier = abs(slope)
         if math.isinf(high - low):  # the loss is at least 0, which limits a step worth taking
             step = max(min(newton, 2 * value / abs(slope)), 2 * step * is_slow)
         else:

@@ -115,7 +115,7 @@ class FreeHessian(OnSlopes):
         return gram.total(), gradient
 
 
-class Product(OnSlopes):
+class MovedProduct(OnSlopes):
     """Returns the design's product with the moved slopes θ', and what is needed to trust it.
 
     (width,)  Aᵀθ' for all columns
@@ -123,7 +123,7 @@ class Product(OnSlopes):
     (4,)      Σ θ², Σ h², the number of spent samples, and their Σ |θ|
     """
 
-    operation: ClassVar[str] = "product"
+    operation: ClassVar[str] = "moved-product"
 
     def run(self, host: Samples, share: Share) -> Arrays:
         everything = host.span(0, host.width)

@@ -62,7 +62,7 @@ class Penalty(Struct, frozen=True):
         smooth: Mask = self.l1 == 0
         return smooth if box is None else smooth & (box.lower < 0) & (box.upper > 0)
 
-    def total(self, values: Vector) -> Vector:
+    def group_sums(self, values: Vector) -> Vector:
         """Return, for each coordinate, the sum of `values` over its group."""
         if self.groups is None:
             return values
@@ -70,11 +70,11 @@ class Penalty(Struct, frozen=True):
 
     def norms(self, w: Vector) -> Vector:
         """Return, for each coordinate, the Euclidean norm `‖w_G‖` of its group."""
-        return np.abs(w) if self.groups is None else np.sqrt(self.total(w**2))
+        return np.abs(w) if self.groups is None else np.sqrt(self.group_sums(w**2))
 
-    def whole(self, chosen: Mask) -> Mask:
+    def whole_groups(self, chosen: Mask) -> Mask:
         """Mark every coordinate whose group has a `chosen` member."""
-        return chosen if self.groups is None else self.total(chosen.astype(np.float64)) > 0
+        return chosen if self.groups is None else self.group_sums(chosen.astype(np.float64)) > 0
 
     def signs(self, w: Vector) -> Vector:
         """Return `w / ‖w_G‖`, the gradient of the groups' norms, with 0 for a group of zeros."""
@@ -116,7 +116,7 @@ class Penalty(Struct, frozen=True):
         moving = gradient + self.l1 * self.signs(w)
         if self.box is not None:
             moving[self.held(w, moving)] = 0.0
-        return np.where(self.whole(w != 0), moving, at_zero)
+        return np.where(self.whole_groups(w != 0), moving, at_zero)
 
     def clip(self, w: Vector) -> Vector:
         """Return the point within the bounds that is nearest to w."""
@@ -125,7 +125,7 @@ class Penalty(Struct, frozen=True):
     def sharpened(self, w: Vector, exact: Vector) -> Vector:
         """Return w, with the zeros, signs and active bounds of the nearby point `exact`."""
         box = self.limits
-        inside = (self.total(exact * w) > 0) & (box.lower < exact) & (exact < box.upper)
+        inside = (self.group_sums(exact * w) > 0) & (box.lower < exact) & (exact < box.upper)
         return np.where(inside, w, exact)
 
     def allows_ray(self, direction: Vector) -> bool:
@@ -144,5 +144,5 @@ class Penalty(Struct, frozen=True):
             best = np.where(excess > 0, np.minimum(excess / self.l2, self.room(product)), 0.0)
         if np.isinf(best).any():
             return np.inf
-        members = self.total(np.ones(len(product)))
+        members = self.group_sums(np.ones(len(product)))
         return inner(best, (excess - self.l2 * best / 2) / members)

@@ -1,4 +1,8 @@
-"""A regression problem as the master sees it, in the coordinates of its design."""
+"""A regression problem as the master sees it: one target, one fold and one penalty.
+
+It is in the coordinates of the design, which are centred and scaled, with the intercepts last. It
+holds vectors with a value for each coordinate, and never one with a value for each row.
+"""
 
 from functools import cached_property
 
@@ -81,7 +85,7 @@ class Problem(Struct, frozen=True, dict=True):
 
     @property
     def is_split_by_columns(self) -> bool:
-        """Whether a product with all columns is. That keeps the results small on wide data."""
+        """Whether workers share a product by columns, which keeps results small on wide data."""
         return self.width > self.division.rows and not self.division.is_spread
 
     def spans(self) -> tuple[slice, ...]:
@@ -128,6 +132,7 @@ class Problem(Struct, frozen=True, dict=True):
         return total(self.samples, task, self.division.for_sweep(), *sizes)
 
     def under(self, penalty: Penalty, *upcoming: Penalty) -> "Problem":
+        """The same under another penalty."""
         return replace(self, penalty=penalty, upcoming=upcoming)
 
     def on(self, coordinates: Indices) -> "Problem":

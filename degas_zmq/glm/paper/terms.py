@@ -24,7 +24,7 @@ from degas_zmq.operators.spectrum import eigenvalue_bound
 PROX_ACCURACY = 0.1  # the error of a worker's proximal step, as a share of its length
 
 Times = Callable[[Vector, Vector], Vector]
-Model = Callable[[Vector], tuple[Vector, Product]]  # at z: a gradient, and a Hessian's product
+LocalModel = Callable[[Vector], tuple[Vector, Product]]  # at z: a gradient, and a Hessian's product
 
 
 class LossesSetup(Setup):
@@ -117,7 +117,7 @@ class RowsTerm(Smooth):
     The master has no `losses`; it builds the operators for their blocks and steps alone.
     """
 
-    def __init__(self, losses: Model | None, l2: Vector, bound: float) -> None:
+    def __init__(self, losses: LocalModel | None, l2: Vector, bound: float) -> None:
         self.losses = losses
         self.l2 = l2
         self.bound = bound

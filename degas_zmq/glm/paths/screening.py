@@ -83,7 +83,7 @@ class Screening:
             expected = gradient + (gradient - earlier) * ((l1 - final_l1) / (earlier_l1 - l1))
         self.earlier = l1, gradient
         near = penalty.pull(expected) >= (1 - self.margin) * penalty.l1
-        chosen = penalty.whole(near | (at.w != 0)) & final.features.usable
+        chosen = penalty.whole_groups(near | (at.w != 0)) & final.features.usable
         chosen[final.first_intercept :] = True
         return np.asarray(chosen.reshape(-1, outputs).any(axis=1)).repeat(outputs)
 

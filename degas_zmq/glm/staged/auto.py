@@ -1,4 +1,8 @@
-"""`rows`, `columns`, and `auto`, which chooses for each stage from the working set's shape."""
+"""`rows`, `columns`, and `auto`, which chooses for each stage from the working set's shape.
+
+The choice rests on the numbers of rows, columns and stored entries, and on how earlier stages
+fared. It changes the time to the answer, and never the answer.
+"""
 
 import numpy as np
 
@@ -7,30 +11,31 @@ from degas_zmq.glm.objective.certificate import Point
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.plan import Plan
 from degas_zmq.glm.staged.columns import Columns
-from degas_zmq.glm.staged.curvature import affordable_rows
 from degas_zmq.glm.staged.hessian import widest_hessian
 from degas_zmq.glm.staged.loop import Stepper, Tell, solve_in_stages, take_stage
+from degas_zmq.glm.staged.model_rows import affordable_rows
 from degas_zmq.glm.staged.newton import Newton
 from degas_zmq.glm.staged.rows import Rows, affords_own_metrics
 from degas_zmq.glm.staged.selection import working_set
 from degas_zmq.glm.staged.side_by_side import SideBySide
 from degas_zmq.glm.vectors import Indices
 
-MAX_HESSIAN_WIDTH = 4_000
+MAX_HESSIAN_WIDTH = 4_000  # beyond it, factoring the matrix takes longer than any stage
 CHEAP_FLOPS = 2e8  # an exact Hessian that takes a few milliseconds
-DOUBT_FLOPS = 1e10
+DOUBT_FLOPS = 1e10  # the same at about a second, where only Newton steps can confirm a model
 DESCENT_FLOPS = 1_000  # for each entry: what a stage of coordinate descent is taken to cost
 SHARED_ENTRIES = 2_000_000  # per worker: with more, sparse rows are worth sharing out
-SAMPLED_ENTRIES = 100_000_000
+SAMPLED_ENTRIES = 100_000_000  # with more, one pass a stage beats the several of `rows`
+PATIENCE = 4  # each failed stage of coordinate descent makes it look so many times dearer
 TALL = 10  # rows for each column; with fewer, a Hessian costs more than coordinate descent
-MOST_KEPT_WIDTH = (
-    1_500  # of a path's Hessian: beyond it, each step is long and the master takes it alone
-)
-POLISH_STEPS = 6
+MOST_KEPT_WIDTH = 1_500  # of a path's Hessian; the master would take long over a wider step
+POLISH_STEPS = 6  # Newton's method doubles the digits in each
 POLISHED = 1e-10  # a step of this share of the largest coefficient's effect is the last
 
 
 class Auto:
+    """The `Method` behind these three names. It keeps what the steppers learn along a path."""
+
     def __init__(self, run: Run, plan: Plan) -> None:
         self.run = run
         self.plan = plan
@@ -93,7 +98,7 @@ class Auto:
             return self.newton
         # Coordinate descent gets the first try where a Hessian is dear, or where blocks of sparse
         # rows would be unlike each other. Each stage that it fails makes a Hessian look cheaper.
-        patience = 4**self.columns.setbacks
+        patience = PATIENCE**self.columns.setbacks
         read = entries * min(affordable_rows(problem, columns) / problem.division.rows, 1.0)
         if size**3 > max(CHEAP_FLOPS, DESCENT_FLOPS * patience * read):
             return self.columns
@@ -114,7 +119,7 @@ class Auto:
             columns = working_set(problem, best)
             if _newton_flops(problem, columns) > flops or len(columns) > widest_hessian(problem):
                 break
-            point, _, _ = yield from take_stage(problem, best, self.run, self.newton, columns)
+            point = (yield from take_stage(problem, best, self.run, self.newton, columns)).best
             if point.gap > self.run.settings.tol:
                 break
             moved = np.abs((point.w - best.w) * norms).max()
@@ -125,7 +130,9 @@ class Auto:
 
 
 def _newton_flops(problem: Problem, columns: Indices) -> float:
-    size, entries = len(columns), float(problem.features.entries[columns].sum())
+    """Roughly those of summing the exact Hessian, or of factoring it if that takes more."""
+    size = len(columns)
+    entries = float(problem.features.entries[columns].sum())
     return size * max(size**2, size * problem.division.rows if problem.loss.joint else entries)
 
 

@@ -8,12 +8,12 @@ from degas_zmq.glm.matrix.shares import LEAST_WIDTH
 from degas_zmq.glm.objective.certificate import Point
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.staged.columns_stage import ColumnsSetup, Finish, Solve
-from degas_zmq.glm.staged.curvature import TINY, Gathered, InPlace, model_rows
-from degas_zmq.glm.staged.settling import wanted_reduction
+from degas_zmq.glm.staged.model_rows import TINY, Gathered, InPlace, model_rows
+from degas_zmq.glm.staged.stopping import wanted_reduction
 from degas_zmq.glm.tasks import sweep
 from degas_zmq.glm.vectors import Indices
 
-EPOCHS = 6
+EPOCHS = 6  # of a stage with several blocks; by then a new working set gains more
 PASSES = 12  # of coordinate descent per update
 LONE_PASSES = 200  # the same when one block holds everything
 ITERATE_BYTES = 32  # that the master holds for each row of each block
@@ -21,8 +21,11 @@ SAFETY = 3.0  # a pass's gain falls faster than the error that it leaves
 SAMPLE_REDUCTION = 3.0  # of the error: what a model from a sample, or from afar, is good for
 MOST_REDUCTION = 3e4  # in one stage, which may work in float32
 RIDGE = 0.25  # the first guess at how much a sample's curvature falls short; see `_ridge`
-LEAST_RIDGE = 0.01
-MAX_EFFORT = 4
+LEAST_RIDGE = 0.01  # below it, one unlucky sample would take many stages to make up for
+RIDGE_FALL = 2  # the guess is divided by this after a full step,
+RIDGE_RISE = 4  # and multiplied by this after a shortened one
+MAX_EFFORT = 4  # each step of effort doubles the passes and the epochs,
+STRICTER = 10.0  # and divides by this the gain at which a solve ends
 SLOW_STAGES = 30  # beyond these, a sweep for a better ridge is worth its cost
 
 
@@ -66,8 +69,8 @@ class Columns:
         self.blocks = blocks
         self.effort = 0
         self.setbacks = 0  # failed stages for which more passes would have been the cure
-        self.cut_short = False
-        self.caution = 1.0
+        self.cut_short = False  # whether the last solve ran out of passes
+        self.caution = 1.0  # multiplies σ
         self.ridge = RIDGE
         self.stages = 0
         self.sampled: tuple[Indices, Vector] | None = None  # the last proposal, if from a sample
@@ -95,7 +98,10 @@ class Columns:
 
     @staticmethod
     def places(problem: Problem, columns: Indices) -> Indices:
-        """Those of the features, the largest first: dealt in turn, they make blocks of one cost."""
+        """The places in `columns` of all but the intercept, the fullest column first.
+
+        Dealt out in turn, they make blocks of equal cost.
+        """
         places = np.flatnonzero(columns != problem.width - 1)
         return places[np.argsort(-problem.features.entries[columns[places]], kind="stable")]
 
@@ -133,7 +139,7 @@ class Columns:
         )
 
     def _enough(self, problem: Problem, at: Point, columns: Indices, is_sample: bool) -> float:
-        """A solve ends when a pass gains this share of what its first gained.
+        """The share of its first pass's gain at which a solve ends.
 
         It is pointless to solve the model much better than it stands for the problem.
         """
@@ -142,17 +148,18 @@ class Columns:
             reduction = min(reduction, SAMPLE_REDUCTION)
         elif not problem.loss.quadratic:
             reduction = min(reduction, max(SAMPLE_REDUCTION, at.gap**-0.5))
-        return min(SAFETY * reduction, MOST_REDUCTION) ** -2 / 10.0**self.effort
+        return min(SAFETY * reduction, MOST_REDUCTION) ** -2 / STRICTER**self.effort
 
     def _ridge(self, problem: Problem, at: Point, columns: Indices, scale: float) -> Vector:
-        """A sample misjudges a column by about a row's entries over the column's, among its rows.
+        """The curvature to add to each column, where a sample stands for `scale` times its rows.
 
-        The guess grows after a step that had to be shortened, and otherwise shrinks.
+        A sample misjudges a column by about a row's entries over the column's, among its rows.
         """
         if self.sampled is not None:
             earlier, proposal = self.sampled
             taken = np.array_equal(at.w[earlier], proposal)
-            self.ridge = max(self.ridge / 2, LEAST_RIDGE) if taken else 4 * self.ridge
+            lower = max(self.ridge / RIDGE_FALL, LEAST_RIDGE)
+            self.ridge = lower if taken else self.ridge * RIDGE_RISE
             self.sampled = None
         entries = problem.features.entries[columns]
         per_row = max(float(entries.sum()) / problem.division.rows, 1.0)
@@ -162,7 +169,9 @@ class Columns:
         return np.asarray(error * problem.features.norms[columns] ** 2)
 
     def _descend(self, problem: Problem, setup: ColumnsSetup, context: Context) -> Steps[Vector]:
-        m, needs = setup.blocks, setup.rows.needs
+        """Run DEGAS on the stage's m blocks. Returns the coefficients of `setup.columns`."""
+        m = setup.blocks
+        needs = setup.rows.needs
         starts = [np.append(setup.start[i::m], 0.0) for i in range(m)]
         operator = ColumnsOperator(starts, problem.division.rows if m > 1 else 0)
         stage = Stage(context, operator, width=self._width(setup.rows, m), needs=[needs.needs] * m)

@@ -20,7 +20,7 @@ from degas_zmq.glm.inner.descent import Descent
 from degas_zmq.glm.matrix.samples import Samples
 from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.objective.penalty import Penalty
-from degas_zmq.glm.staged.curvature import Gathered, InPlace
+from degas_zmq.glm.staged.model_rows import Gathered, InPlace
 from degas_zmq.glm.tasks import Host, Setup, Task
 from degas_zmq.glm.vectors import Indices, inner
 

@@ -18,7 +18,7 @@ from degas_zmq.glm.staged.columns import (
     ColumnsOperator,
 )
 from degas_zmq.glm.staged.coupled_stage import CoupledSetup, Solve
-from degas_zmq.glm.staged.curvature import model_rows
+from degas_zmq.glm.staged.model_rows import model_rows
 from degas_zmq.glm.tasks import sweep
 from degas_zmq.glm.vectors import Indices
 

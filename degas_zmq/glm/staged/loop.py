@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
+from msgspec import Struct
 from msgspec.structs import replace
 
 from degas_zmq.engine.operator import Vector
@@ -19,7 +20,9 @@ from degas_zmq.glm.staged.steps import SHED, losses_along, movement
 from degas_zmq.glm.vectors import Indices
 
 GROWTH = 4  # of the working set, after a stage that used nearly all of it
-NEARLY_ALL = 0.7
+NEARLY_ALL = 0.7  # of the working set, in the support: the set was then probably too small
+PROGRESS = 0.9  # a stage must lower the gap to this share, or lower the objective, to count
+ENOUGH = 0.5  # a stage that leaves more of its working set's error has failed
 ROUNDING = 1e-14  # objectives that differ by less than this share are equal
 CANCELLATION = 1e-10  # the same where the gap fell, as large coefficients can blur more digits
 PATIENCE = 12  # stages without progress before a run with no limit gives up
@@ -34,12 +37,23 @@ Tell = Callable[[Point], None]
 
 
 class Stepper(Protocol):
+    """A kind of stage: `Rows`, `Columns`, `SideBySide` or `Newton`."""
+
     name: str
 
     def propose(self, problem: Problem, at: Point, columns: Indices) -> Steps[Vector]:
-        """Better coefficients for `columns`, probably."""
+        """New coefficients, of shape (columns,). The loop checks whether they are better."""
 
-    def try_harder(self) -> None: ...
+    def try_harder(self) -> None:
+        """The last proposal was poor, so spend more on the next."""
+
+
+class Outcome(Struct, frozen=True):
+    """What came of one stage."""
+
+    best: Point  # never worse than the stage's start
+    succeeded: bool = False  # whether more effort would have been of no use
+    is_full_step: bool = False  # whether the proposal was taken as it stood
 
 
 Choose = Callable[[Problem, Point, Indices], tuple[Stepper, Indices]]
@@ -48,34 +62,43 @@ Choose = Callable[[Problem, Point, Indices], tuple[Stepper, Indices]]
 def solve_in_stages(
     problem: Problem, best: Point, run: Run, tell: Tell, choose: Choose, max_stages: int | None
 ) -> Steps[Point]:
+    """Stages from `best` until its gap meets the goal, a limit comes, or nothing improves.
+
+    `choose` gives each stage its stepper, and may widen its working set. `tell` gets each result.
+    """
     settings = run.settings
-    stages = idle = 0
+    stages = 0
+    idle = 0  # stages since the last that made progress
+    record = best  # the point after that stage
     growth = 1
-    record = best
     caution = min(best.gap, FIRST_CAUTION)
     while best.gap > problem.goal(best.objective, settings.tol):
         if run.stopping or stages == max_stages:
             break
-        updates, before = run.updates, best
+        updates = run.updates
+        before = best
         stepper, columns = choose(problem, best, working_set(problem, best, growth))
         if problem.loss.erratic:
             problem = replace(problem, caution=min(max(caution, LEAST_CAUTION), 1.0))
-        best, enough, whole = yield from take_stage(problem, best, run, stepper, columns)
-        caution = problem.caution / BOLDER if whole else problem.caution * WARIER
+        outcome = yield from take_stage(problem, best, run, stepper, columns)
+        best = outcome.best
+        caution = problem.caution / BOLDER if outcome.is_full_step else problem.caution * WARIER
         if before.gap <= min(settings.tol, best.gap):  # converged, and it gets no better
             return before
         tell(best)
         stages += 1
         growth = GROWTH if len(best.model.columns) > NEARLY_ALL * len(columns) else 1
-        if not enough:
+        if not outcome.succeeded:
             stepper.try_harder()
         counting = settings.max_updates is not None and run.updates > updates
         limited = counting or settings.max_seconds is not None  # a limit will end the run
-        if best.gap < 0.9 * record.gap or best.objective < record.objective * (1 - CANCELLATION):
-            record, idle = best, 0
+        idle += 1
+        if _has_progressed(record, best):
+            record = best
+            idle = 0
         elif stages < 2 * SHED and (yield from _shedding(problem, before, best)):
             idle = 0
-        elif (idle := idle + 1) >= PATIENCE and not limited:
+        elif idle >= PATIENCE and not limited:
             run.warn(
                 f"stopped at a gap of {best.gap:.1e} after {idle} stages without progress: "
                 "rounding, or the method, allows no less on this data"
@@ -86,10 +109,10 @@ def solve_in_stages(
 
 def take_stage(
     problem: Problem, best: Point, run: Run, stepper: Stepper, columns: Indices
-) -> Steps[tuple[Point, bool, bool]]:
-    """The better point after one stage, whether the stage did its job, and whether in full."""
+) -> Steps[Outcome]:
+    """Certify the stepper's proposal for `columns`. If it is worse, go only part of the way."""
     if not columns.size:  # zero is optimal, and only rounding keeps the gap open
-        return best, False, False
+        return Outcome(best)
     tol = run.settings.tol
     w = np.zeros_like(best.w)
     w[columns] = yield from stepper.propose(problem, best, columns)
@@ -103,12 +126,17 @@ def take_stage(
     allowance = CANCELLATION if point.gap < best.gap else ROUNDING
     if point.objective <= best.objective * (1 + allowance):
         before, after = (violation(problem, p, columns) for p in (best, point))
-        enough = after <= 0.5 * before or (yield from _left_the_model(problem, best, point))
-        return point, enough, True
+        succeeded = after <= ENOUGH * before or (yield from _left_the_model(problem, best, point))
+        return Outcome(point, succeeded, is_full_step=True)
     step = yield from _backtrack(problem, best, w, columns)
     if step:
         best = yield from certify(problem, problem.penalty.clip(best.w + step * (w - best.w)), tol)
-    return best, False, False
+    return Outcome(best)
+
+
+def _has_progressed(earlier: Point, later: Point) -> bool:
+    is_lower = later.objective < earlier.objective * (1 - CANCELLATION)
+    return is_lower or later.gap < PROGRESS * earlier.gap
 
 
 def _left_the_model(problem: Problem, start: Point, end: Point) -> Steps[bool]:
@@ -131,16 +159,19 @@ def _shedding(problem: Problem, start: Point, end: Point) -> Steps[bool]:
 
 def _backtrack(problem: Problem, best: Point, worse: Vector, columns: Indices) -> Steps[float]:
     """The best of the steps 1/2, 1/4, ... towards `worse`, or 0."""
-    penalty, w = problem.penalty[columns], best.w[columns]
+    penalty = problem.penalty[columns]
+    w = best.w[columns]
     change = worse[columns] - w
-    found, lowest = 0.0, best.objective
+    found = 0.0
+    lowest = best.objective
     for first, last in pairwise(HALVINGS):
         steps = np.ldexp(np.ones(last - first), -np.arange(first, last))
         losses = yield from losses_along(problem, best, worse, steps)
         for step, loss in zip(steps.tolist(), losses.tolist(), strict=True):
             value = loss + penalty.value(w + step * change)
             if value < lowest:
-                found, lowest = step, value
+                found = step
+                lowest = value
             elif found or value <= best.objective * (1 + ROUNDING):
                 return found
     return found

@@ -34,7 +34,7 @@ COLUMNS_PER_STAGE = 100  # a Hessian costs about one more stage for each so many
 SOUND = 4.0  # a step whose curvature is off by more than this factor is no small correction
 
 
-class Curvature:
+class KeptHessian:
     """A Hessian on some columns, with the factor that the last step left."""
 
     def __init__(self, samples: Context, columns: Indices, hessian: Vector, damping: float) -> None:
@@ -42,29 +42,35 @@ class Curvature:
         self.columns = columns
         self.hessian = hessian
         self.damping = damping
-        self.known: tuple[Vector, Vector] | None = None  # where the last step began, and its slope
+        self.last_start: tuple[Vector, Vector] | None = None  # of a step, with its gradient
         self._penalty: Penalty | None = None  # that the solver was made for
 
     def step(self, start: Vector, gradient: Vector, penalty: Penalty) -> Vector:
-        """The minimiser of the quadratic model at `start`, with the penalty."""
+        """`argmin gradientᵀd + ½ dᵀHd + penalty(z)` over `z = start + d`, of shape (columns,)."""
         made = self._penalty
         is_alike = made is not None and (made.groups is None) == (penalty.groups is None)
         if made is None or not (is_alike and np.array_equal(made.l2, penalty.l2)):
             matrix = regularised(self.hessian, penalty.l2, self.damping)
             self._solver = small_solver(matrix, penalty, start)
             self._penalty = penalty
-        self.known = start, gradient
+        self.last_start = start, gradient
         return self._solver.step(start, -gradient - penalty.l2 * start, penalty.l1)[0]
 
     def learn(self, w: Vector, gradient: Vector) -> bool:
-        """Make the Hessian agree with how the gradient has changed. False if it is far from it."""
-        assert self.known is not None
-        move, change = w - self.known[0], gradient - self.known[1]
+        """Make `H·move` equal the gradient's change since the last step's start, by BFGS.
+
+        Returns False, and changes nothing, if H is too far off for that to be a small correction.
+        """
+        assert self.last_start is not None
+        move = w - self.last_start[0]
+        change = gradient - self.last_start[1]
         expected = np.einsum("ij,j", self.hessian, move)
-        assumed, found = inner(move, expected), inner(move, change)
+        assumed = inner(move, expected)
+        found = inner(move, change)
         if not 0 < assumed / SOUND < found < assumed * SOUND:
             return False
-        added, removed = change / math.sqrt(found), expected / math.sqrt(assumed)
+        added = change / math.sqrt(found)
+        removed = expected / math.sqrt(assumed)
         exchange_outer(self.hessian, added, removed)
         if not (isinstance(self._solver, Quadratic) and self._solver.exchange(added, removed)):
             self._penalty = None
@@ -72,12 +78,14 @@ class Curvature:
 
 
 class Newton:
+    """The stepper. On a `path` its Hessian is sampled, and serves many models."""
+
     name = "newton"
 
     def __init__(self, *, path: bool = False) -> None:
         self.path = path
         self.effort = 0
-        self.kept: Curvature | None = None
+        self.kept: KeptHessian | None = None
         self.slow_stages = 0  # with the kept Hessian
         self.error = math.inf  # before the last stage of this model
 
@@ -113,7 +121,8 @@ class Newton:
             kept = self.kept = yield from self._measure(problem, at, columns)
         return kept.step(start, gradient, problem.penalty[columns])
 
-    def _is_useful(self, kept: Curvature, problem: Problem, at: Point) -> bool:
+    def _is_useful(self, kept: KeptHessian, problem: Problem, at: Point) -> bool:
+        """Whether keeping it is still cheaper than a new one. Counts the last stage if slow."""
         if kept.samples is not problem.samples:
             return False
         if problem.loss.quadratic:
@@ -123,7 +132,8 @@ class Newton:
         self.error = error
         return self.slow_stages <= len(kept.columns) // COLUMNS_PER_STAGE
 
-    def _serves(self, kept: Curvature, problem: Problem, at: Point, columns: Indices) -> bool:
+    def _serves(self, kept: KeptHessian, problem: Problem, at: Point, columns: Indices) -> bool:
+        """Whether it fits this stage, once it has learnt from the last step."""
         if kept.samples is not problem.samples or not np.array_equal(columns, kept.columns):
             return False
         if problem.loss.quadratic:
@@ -134,11 +144,11 @@ class Newton:
     def _is_stuck(self, problem: Problem) -> bool:
         return problem.unpenalised and self.effort >= PATIENCE
 
-    def _measure(self, problem: Problem, at: Point, columns: Indices) -> Steps[Curvature]:
+    def _measure(self, problem: Problem, at: Point, columns: Indices) -> Steps[KeptHessian]:
         if self.path and not (problem.loss.quadratic or problem.unpenalised):
             hessian = (yield from sampled_hessian(problem, at, columns, 1 + self.effort)).matrix
         else:
             hessian = yield from exact_hessian(problem, at, columns)
         self.slow_stages = 0
         damping = LEAST_DAMPING if self._is_stuck(problem) else DAMPING
-        return Curvature(problem.samples, columns, hessian, damping)
+        return KeptHessian(problem.samples, columns, hessian, damping)

@@ -1,7 +1,7 @@
 """The master's side of the `rows` stage; rows_stage.py has the mathematics.
 
 A stage estimates the Hessian H on the working set, cuts the samples into blocks, and runs updates
-until `Settling` ends them. H and the blocks stay fixed for the stage.
+until `StopRule` ends them. H and the blocks stay fixed for the stage.
 """
 
 from itertools import count
@@ -23,8 +23,8 @@ from degas_zmq.glm.staged.hessian import (
     regularised,
     sampled_hessian,
 )
-from degas_zmq.glm.staged.rows_stage import Block, Minimise, OwnMetrics, RowsSetup, Slopes
-from degas_zmq.glm.staged.settling import Settling
+from degas_zmq.glm.staged.rows_stage import Block, BlockGradient, Minimise, OwnMetrics, RowsSetup
+from degas_zmq.glm.staged.stopping import StopRule
 from degas_zmq.glm.tasks import NO_ROWS, pack, sweep
 from degas_zmq.glm.vectors import Indices
 
@@ -47,11 +47,11 @@ class RowsOperator(Blocked):
     """
 
     def __init__(
-        self, s: Vector, blocks: list[Block], relaxation: float, settling: Settling
+        self, s: Vector, blocks: list[Block], relaxation: float, stop_rule: StopRule
     ) -> None:
         super().__init__(s.ravel(), len(s))
         self.descriptions = [pack(block) for block in blocks]
-        self.settling = settling
+        self.stop_rule = stop_rule
         self.max_relaxation = 2 / relaxation
 
     def summarize(self, x: Vector) -> Vector:
@@ -60,7 +60,7 @@ class RowsOperator(Blocked):
 
     def update_summary(self, summary: Vector, i: int, change: Vector) -> None:
         summary += change
-        self.settling.note(i, change)
+        self.stop_rule.note(i, change)
 
     def read(self, x: Vector, summary: Vector, i: int) -> tuple[Vector, ...]:
         return summary, x[self.blocks[i]], *self.descriptions[i]
@@ -91,8 +91,8 @@ class Rows:
         gradients = yield from _block_gradients(problem, at, columns, shares)
         parts = np.array([block.part for block in blocks])
         s = -gradients - np.outer(parts, setup.penalty.l2 * setup.start)
-        settling = self._settling(problem, at, columns, len(blocks))
-        operator = RowsOperator(s, blocks, setup.relaxation, settling)
+        stop_rule = self._stop_rule(problem, at, columns, len(blocks))
+        operator = RowsOperator(s, blocks, setup.relaxation, stop_rule)
         context = setup.context(problem.samples)
         stage = Stage(
             context,
@@ -101,7 +101,7 @@ class Rows:
             in_turn=not self.effort or problem.division.is_spread,
             needs=[share.needs for share in shares],
         )
-        x = yield Updates(stage, settling.most, until=lambda: settling.done)
+        x = yield Updates(stage, stop_rule.most, until=lambda: stop_rule.done)
         task = Minimise(total=operator.summarize(x))
         [(proposal,)] = yield from sweep(context, task, [NO_ROWS], (len(columns),))
         return np.asarray(proposal)
@@ -150,10 +150,10 @@ class Rows:
             own=OwnMetrics(estimate.task, added) if estimate.task.stage else None,
         )
 
-    def _settling(self, problem: Problem, at: Point, columns: Indices, blocks: int) -> Settling:
+    def _stop_rule(self, problem: Problem, at: Point, columns: Indices, blocks: int) -> StopRule:
         settings = self.run.settings
         step = make_rule(settings.algorithm, blocks, settings.relaxation, settings.max_delay).step
-        return Settling(
+        return StopRule(
             problem, at, columns, blocks=blocks, step=step, tol=settings.tol, effort=self.effort
         )
 
@@ -202,6 +202,6 @@ def _block_gradients(
         return at.gradient[None, columns]
     if all(share in at.by_share for share in shares):
         return np.array([at.by_share[share][:, columns].sum(axis=0) for share in shares])
-    task = Slopes(model=at.model, columns=columns)
+    task = BlockGradient(model=at.model, columns=columns)
     results = yield from sweep(problem.samples, task, shares, (len(columns),))
     return np.array([gradient for (gradient,) in results])

@@ -73,10 +73,10 @@ class RowsSetup(Setup):
         return RowsStage(self, parent)
 
 
-class Slopes(Task):
+class BlockGradient(Task):
     """The gradient of a block's losses."""
 
-    operation: ClassVar[str] = "slopes"
+    operation: ClassVar[str] = "block-gradient"
     model: Coefficients
     columns: Indices
 

@@ -1,4 +1,8 @@
-"""How far each feature is from optimal, and which of them a stage works on."""
+"""How far each feature is from optimal, and which of them a stage works on.
+
+A *violator* is a zero coefficient whose pull exceeds its L1 penalty. A working set has the whole
+support and the worst violator, so a stage that is solved exactly lowers the objective.
+"""
 
 import numpy as np
 
@@ -7,21 +11,27 @@ from degas_zmq.glm.objective.certificate import Point
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.vectors import Indices, Mask, systematic_sample
 
-LEAST_WORKING_SET = 200
-NEAR_MISS = 0.5  # a pull of this share of the penalty
+LEAST_WORKING_SET = 200  # a stage on fewer columns costs hardly less, and gains less
+NEAR_MISS = 0.5  # a pull of this share of the penalty may become a violation during the stage
+SUPPORT_PER_MISS = 8  # one near miss comes along for so many coefficients,
+LEAST_MISSES = 16  # and so many in any case
+LEAST_GAIN = 1e-100  # of the worst violator's; keeps every chance above 0
 
 
 def working_set(problem: Problem, at: Point, growth: int = 1) -> Indices:
-    """The support, what has no L1 penalty, and violators: up to `growth` times as many.
+    """The ascending coordinates that the next stage may change.
 
-    Near the optimum there are few, and only some near misses come along.
+    They are the support, what has no L1 penalty, and up to `growth` times as many violators. Near
+    the optimum there are few violators, and some near misses come along.
     """
     penalty, features = problem.penalty, problem.features
-    chosen = features.usable & penalty.whole((at.w != 0) | penalty.smooth_at_zero)
-    others, pull = features.usable & ~chosen, penalty.pull(at.gradient)
-    count, candidates = int(chosen.sum()), np.flatnonzero(others & (pull > penalty.l1))
+    chosen = features.usable & penalty.whole_groups((at.w != 0) | penalty.smooth_at_zero)
+    count = int(chosen.sum())
+    others = features.usable & ~chosen
+    pull = penalty.pull(at.gradient)
+    candidates = np.flatnonzero(others & (pull > penalty.l1))
     room = max(LEAST_WORKING_SET - count, growth * count)
-    added = min(room, 2 * len(candidates) + count // 8 + 16)
+    added = min(room, 2 * len(candidates) + count // SUPPORT_PER_MISS + LEAST_MISSES)
     if penalty.groups is not None:
         return _with_groups(problem, chosen, others & (pull > NEAR_MISS * penalty.l1), pull, added)
     crowded = len(candidates) > added
@@ -39,11 +49,12 @@ def _with_groups(
     problem: Problem, chosen: Mask, candidates: Mask, pull: Vector, added: int
 ) -> Indices:
     """`chosen` and whole groups of `candidates`, the worst first, until `added` have come."""
-    groups, places = problem.penalty.groups, np.flatnonzero(candidates)
+    groups = problem.penalty.groups
     assert groups is not None
+    places = np.flatnonzero(candidates)
     ratios = problem.penalty.l1[places] / pull[places]
     chosen[places[np.lexsort((groups[places], ratios))[:added]]] = True
-    return np.flatnonzero(problem.penalty.whole(chosen) & problem.features.usable)
+    return np.flatnonzero(problem.penalty.whole_groups(chosen) & problem.features.usable)
 
 
 def spread(excess: Vector, count: int) -> Indices:
@@ -52,7 +63,7 @@ def spread(excess: Vector, count: int) -> Indices:
     That is what each would gain alone. The very worst tend to be near copies of each other, of
     which a Lasso can use only a few.
     """
-    gain = np.maximum((excess / excess.max()) ** 2, 1e-100)
+    gain = np.maximum((excess / excess.max()) ** 2, LEAST_GAIN)
     tails = np.cumsum(np.sort(gain))[: -count - 1 : -1]
     level = (tails / np.arange(count, 0, -1)).min()  # gains above it are all drawn
     drawn = systematic_sample(gain / level)
@@ -61,7 +72,7 @@ def spread(excess: Vector, count: int) -> Indices:
 
 
 def least_subgradient(problem: Problem, at: Point, columns: Indices) -> Vector:
-    """Up to its signs."""
+    """The objective's subgradient of least norm, of shape (columns,), up to its signs."""
     return problem.penalty[columns].least_subgradient(at.w[columns], at.gradient[columns])
 
 

@@ -17,7 +17,7 @@ from degas_zmq.glm.objective.penalty import Penalty
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.staged.columns import Columns
 from degas_zmq.glm.staged.columns_stage import SolveWhole
-from degas_zmq.glm.staged.curvature import affordable_rows
+from degas_zmq.glm.staged.model_rows import affordable_rows
 from degas_zmq.glm.tasks import sweep
 from degas_zmq.glm.vectors import Indices
 

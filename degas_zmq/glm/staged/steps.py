@@ -52,10 +52,10 @@ class Movement(Task):
         return (np.array([least, most, shedding]).clip(-HUGE, HUGE),)
 
 
-class Line(Task):
+class LossesAlong(Task):
     """The loss at `start + step·change`, for each of `steps`."""
 
-    operation: ClassVar[str] = "line"
+    operation: ClassVar[str] = "losses-along"
     start: Coefficients
     change: Coefficients
     steps: Vector
@@ -84,6 +84,6 @@ def movement(
 
 
 def losses_along(problem: Problem, start: Evaluation, end: Vector, steps: Vector) -> Steps[Vector]:
-    task = Line(start=start.model, change=Coefficients.of(end - start.w), steps=steps)
+    task = LossesAlong(start=start.model, change=Coefficients.of(end - start.w), steps=steps)
     (losses,) = yield from problem.total(task, len(steps))
     return losses

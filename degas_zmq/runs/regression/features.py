@@ -19,7 +19,7 @@ from degas_zmq.data.tables import synonyms
 from degas_zmq.data.values.arrays import real
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
-from degas_zmq.glm.coordinates import Restraints
+from degas_zmq.glm.coordinates import Constraints
 from degas_zmq.glm.objective.losses import make_loss
 from degas_zmq.glm.plan import Plan
 from degas_zmq.glm.vectors import Indices
@@ -45,7 +45,7 @@ def with_feature_options(
     if options.upper is not None:
         plan = replace(plan, upper=bounds(options.upper, "--upper", np.inf, summary))
     plan = replace(plan, names=summary.feature_names or feature_names(summary).tolist())
-    Restraints(plan, summary.width, make_loss(plan.loss, plan.loss_options).outputs)  # checks them
+    Constraints(plan, summary.width, make_loss(plan.loss, plan.loss_options).outputs)  # checks them
     if options.warm_start is not None:
         try:
             earlier = load_model(Path(options.warm_start).expanduser())

@@ -14,7 +14,7 @@ from degas_zmq.glm.matrix.weighting import WeightingSetup
 from degas_zmq.glm.objective.losses import loss_class
 from degas_zmq.glm.plan import DealtFold, Fold, HashedFold
 from degas_zmq.glm.tasks import sweep, total
-from degas_zmq.glm.vectors import Indices, mixed
+from degas_zmq.glm.vectors import Indices, splitmix64
 from degas_zmq.runs.config import Config
 from degas_zmq.runs.regression.labels import spelled
 from degas_zmq.runs.regression.planning import Planned
@@ -57,7 +57,7 @@ def deal(positions: Indices, codes: Indices, count: int, seed: int) -> Indices:
     """Each sample's fold. They are shuffled and dealt class by class, so that every fold gets its
     share of each.
     """
-    order = np.lexsort((mixed(positions.astype(np.uint64), seed), codes))
+    order = np.lexsort((splitmix64(positions.astype(np.uint64), seed), codes))
     folds = np.empty(len(order), np.int64)
     folds[order] = np.arange(len(order)) % count
     return folds

@@ -18,11 +18,16 @@ EPOCHS = 3  # usually; twice as many for each step of effort
 LONGEST = 4  # times that, for a stage that may be the last
 INTERIM = 16.0  # the reduction of the error that is enough for any other
 LEAST_REDUCTION = 4.0  # a stage that does not halve its error counts as failed
+LEAST_TOL = 1e-16  # stands in for a tolerance of 0
 STALLED = 0.6  # an epoch that leaves this share of the error: a new Hessian will do better
 
 
-class Settling:
-    """Follows the moves of `blocks` blocks, each `step` times its residual, until `done`."""
+class StopRule:
+    """Follows the moves of `blocks` blocks, each `step` times its residual, until `done`.
+
+    `least`, `usual` and `most` count updates. The stage may end on reaching its goal after `least`,
+    on stalling after `usual`, and it ends in any case after `most`.
+    """
 
     def __init__(
         self,
@@ -35,10 +40,9 @@ class Settling:
         tol: float,
         effort: int,
     ) -> None:
-        self.usual = self.most = EPOCHS * 2**effort * blocks  # updates
+        self.usual = EPOCHS * 2**effort * blocks
         self.least = self.usual if effort else blocks
-        if not _provisional(problem, at, columns):
-            self.most *= LONGEST
+        self.most = self.usual if _provisional(problem, at, columns) else self.usual * LONGEST
         self.goal = violation(problem, at, columns) / wanted_reduction(problem, at, columns, tol)
         # On random problems the error is seldom above the norm of the moves, times √blocks / 2.
         self.units = math.sqrt(blocks) / (2 * step) / problem.features.norms[columns]
@@ -48,6 +52,7 @@ class Settling:
         self.done = False
 
     def note(self, block: int, move: Vector) -> None:
+        """Take in an update that changed a block by `move`, of shape (columns,)."""
         scaled = move * self.units
         self.squares[block] = inner(scaled, scaled)
         self.updates += 1
@@ -62,7 +67,7 @@ def wanted_reduction(problem: Problem, at: Point, columns: Indices, tol: float) 
     """The factor by which a stage on `columns` should lower the error."""
     if _provisional(problem, at, columns):
         return INTERIM
-    return max(_reduction_to_finish(problem, at, columns, max(tol, 1e-16)), LEAST_REDUCTION)
+    return max(_reduction_to_finish(problem, at, columns, max(tol, LEAST_TOL)), LEAST_REDUCTION)
 
 
 def _provisional(problem: Problem, at: Point, columns: Indices) -> bool:
@@ -70,13 +75,17 @@ def _provisional(problem: Problem, at: Point, columns: Indices) -> bool:
     penalty, usable = problem.penalty, problem.features.usable
     if len(columns) >= np.count_nonzero(usable):
         return False
-    violators = usable & ~penalty.whole(at.w != 0) & (penalty.pull(at.gradient) > penalty.l1)
+    violators = usable & ~penalty.whole_groups(at.w != 0) & (penalty.pull(at.gradient) > penalty.l1)
     return bool(violators.sum() > min(violators[columns].sum(), len(at.model.columns)))
 
 
 def _reduction_to_finish(problem: Problem, at: Point, columns: Indices, tol: float) -> float:
-    """The gap falls as the error does. With an L2 penalty, the error's square bounds it too."""
-    reduction, l2 = at.gap / tol, problem.penalty.l2[columns]
+    """The factor by which the error must fall for the gap to meet `tol`.
+
+    The gap falls as the error does. With an L2 penalty, `Σ error² / (2·l2)` bounds it too.
+    """
+    reduction = at.gap / tol
+    l2 = problem.penalty.l2[columns]
     if (curved := l2 > 0).any():
         bound = np.sum(least_subgradient(problem, at, columns)[curved] ** 2 / (2 * l2[curved]))
         reduction = min(reduction, math.sqrt(bound / problem.null.objective / tol))
