@@ -61,7 +61,11 @@ def with_folds(p, data, X, path):
         W, b = path(*subset(rows), tol, 1)
         if not rows.all():
             held, y, offset = subset(~rows)
-            u = (held @ (W.toarray() if hasattr(W, "toarray") else W).T + b).T
+            dense = W.toarray() if hasattr(W, "toarray") else W
+            if hasattr(held, "matvec"):  # glum's categorical matrix takes one vector at a time
+                u = np.array([held.matvec(w) for w in dense]) + b[:, None]
+            else:
+                u = (held @ dense.T + b).T
             losses = (u - y) ** 2 if p.loss == "lasso" else np.exp(u + offset) - y * u
             losses.mean(axis=1)
         return W, b

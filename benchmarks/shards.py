@@ -34,7 +34,8 @@ from benchmarks.timing import DEGAS, reporting_steal
 SAMPLE_SECONDS = 0.1
 DENSE = ["--target", "y", "--problem", "logistic", "--l1-frac", "0.01"]
 CLICKS = ["--target", "y", "--problem", "logistic", "--l1-frac", "0.001", *generated.CLICK_FLAGS]
-WHOLE_SWEEPS = ("moments", "gradient", "slack", "losses-along", "block-gradient")  # each reads all the rows
+# Each of these reads all the rows.
+WHOLE_SWEEPS = ("moments", "gradient", "slack", "losses-along", "block-gradient")
 MADV_PAGEOUT = 21
 PROCESS_MADVISE = 440
 

@@ -22,7 +22,8 @@ from degas_zmq.glm.tasks import TASKS, named, pack, unpack
 from degas_zmq.transports.simulated_nodes import SimulatedHoldings, SimulatedNode, SimulatedSupply
 
 JOB = Job("regression")
-SUMS = {"moments", "gradient", "block-gradient", "slack", "losses-along", "hessian"}  # all their arrays are sums
+# All the arrays that these return are sums.
+SUMS = {"moments", "gradient", "block-gradient", "slack", "losses-along", "hessian"}
 REPEATS = 3  # of reading a shard
 MERGES = 25  # of its report; the first few also grow the master's tables
 FRESH_UPDATES = 8  # in an epoch

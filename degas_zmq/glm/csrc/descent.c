@@ -76,8 +76,10 @@ INLINE double sparse_dot(const Columns *a, int64_t c, const double *e) {
     double s0 = 0, s1 = 0, s2 = 0, s3 = 0;
     int64_t at = a->starts[c], end = a->starts[c + 1];
     for (; at + 4 <= end; at += 4) {
-        s0 += v[at] * e[rows[at]], s1 += v[at + 1] * e[rows[at + 1]];
-        s2 += v[at + 2] * e[rows[at + 2]], s3 += v[at + 3] * e[rows[at + 3]];
+        s0 += v[at] * e[rows[at]];
+        s1 += v[at + 1] * e[rows[at + 1]];
+        s2 += v[at + 2] * e[rows[at + 2]];
+        s3 += v[at + 3] * e[rows[at + 3]];
     }
     for (; at < end; at++) s0 += v[at] * e[rows[at]];
     return (s0 + s1) + (s2 + s3);
@@ -133,7 +135,9 @@ VECTORISED double descend_once(const Columns *a, const int64_t *order, int64_t c
     for (int64_t n = 0; n < count; n++) {
         const int64_t c = order[n];
         const Coordinate *k = a->table + c;
-        const double product = a->r        ? bytes_add_dot(a, order[n ? n - 1 : 0], step, c, order[n + 1 < count ? n + 1 : n])
+        const int64_t before = order[n ? n - 1 : 0];
+        const int64_t after = order[n + 1 < count ? n + 1 : n];
+        const double product = a->r        ? bytes_add_dot(a, before, step, c, after)
                                : a->strips ? dense_dot(a, c, e)
                                            : sparse_dot(a, c, e);
         const double next = best_value(k, w[c], k->slope + product + k->mean * (coupling * t + multiplier));

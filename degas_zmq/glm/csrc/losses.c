@@ -93,6 +93,31 @@ VECTORISED void logistic_measure(const double *u, const double *y, const double 
     tallies[3] = errors;
 }
 
+/* `_weigh` of objective/evaluation.py. `slopes` is (outputs, n); two `groups` need one output. */
+VECTORISED void weigh(const double *values, const double *slopes, const double *weights,
+                      int64_t has_test, const double *test, int64_t n, int64_t outputs,
+                      int64_t groups, double *restrict out, double *sums) {
+    double loss = 0, score = 0;
+    if (groups == 2) {
+#pragma omp simd reduction(+ : loss, score)
+        for (int64_t i = 0; i < n; i++) {
+            const double slope = weights[i] * slopes[i];
+            const double negative = slope < 0 ? slope : 0;
+            out[i] = negative;
+            out[n + i] = slope - negative;
+            loss += weights[i] * values[i];
+            score += test[i] * values[i];
+        }
+    } else {
+        for (int64_t k = 0; k < outputs; k++)
+            for (int64_t i = 0; i < n; i++) out[k * n + i] = weights[i] * slopes[k * n + i];
+        loss = dot(weights, values, n);
+        score = has_test ? dot(test, values, n) : 0;
+    }
+    sums[0] += loss;
+    sums[1] += has_test ? score : 0;
+}
+
 #define RUN 512 /* samples at a time: their positive targets are packed, to be vectorised too */
 
 typedef struct { /* losses/log_link.py has the formulas */

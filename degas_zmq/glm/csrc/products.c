@@ -61,13 +61,18 @@ INLINE void codes_matvec(int kind, const Tile *tile, const Block *block, const i
     free(table);
 }
 
-/* out += A w. The spare entry of w is 0. */
-VECTORISED void matvec(MATRIX, const double *w, double *out) {
-    FOR_TILES(tile) FOR_BLOCKS(tile, block) {
+/* out = A w + shift, plus the offsets if there are any. The spare entry of w is 0. */
+VECTORISED void matvec(MATRIX, const double *w, double shift, int64_t has_offsets,
+                       const double *offsets, double *out) {
+    FOR_TILES(tile) {
+        const int64_t n = tile->last - tile->first;
         double *own = out + tile->offset;
-        if (block->kind < SPARSE) BY_KIND(block->kind, dense_matvec, tile, block, places, w, own);
-        else if (block->kind == SPARSE) sparse_matvec(tile, block, places, w, own);
-        else BY_CODES(block->kind, codes_matvec, tile, block, places, w, own);
+        for (int64_t i = 0; i < n; i++) own[i] = has_offsets ? offsets[tile->offset + i] + shift : shift;
+        FOR_BLOCKS(tile, block) {
+            if (block->kind < SPARSE) BY_KIND(block->kind, dense_matvec, tile, block, places, w, own);
+            else if (block->kind == SPARSE) sparse_matvec(tile, block, places, w, own);
+            else BY_CODES(block->kind, codes_matvec, tile, block, places, w, own);
+        }
     }
 }
 
@@ -210,7 +215,20 @@ INLINE void codes_rmatvec(int kind, const Tile *tile, const Block *block, const 
     free(table);
 }
 
-/* out[r] += Aᵀ v[r], for v of shape (vectors, rows) and out of shape (vectors, count + 1) */
+#define SUM_LANES 32 /* partial sums: they keep the adders busy, and the rounding small */
+
+INLINE double sum_of(const double *x, int64_t n) {
+    double lanes[SUM_LANES] = {0}, sum = 0;
+    int64_t i = 0;
+    for (; i + SUM_LANES <= n; i += SUM_LANES)
+        for (int lane = 0; lane < SUM_LANES; lane++) lanes[lane] += x[i + lane];
+    for (; i < n; i++) sum += x[i];
+    for (int lane = 0; lane < SUM_LANES; lane++) sum += lanes[lane];
+    return sum;
+}
+
+/* out[r] += Aᵀ v[r], for v of shape (vectors, rows) and out of shape (vectors, count + 1).
+ * The spare entry of out[r] becomes the sum of v[r]. */
 VECTORISED void rmatvec(MATRIX, const double *v, int64_t vectors, int64_t rows, double *out) {
     FOR_TILES(tile) FOR_BLOCKS(tile, block) {
         const Vectors own = {vectors, rows, count + 1, v + tile->offset, out};
@@ -218,6 +236,7 @@ VECTORISED void rmatvec(MATRIX, const double *v, int64_t vectors, int64_t rows, 
         else if (block->kind == SPARSE) sparse_rmatvec(tile, block, places, count, own);
         else BY_CODES(block->kind, codes_rmatvec, tile, block, places, count, own);
     }
+    for (int64_t r = 0; r < vectors; r++) out[r * (count + 1) + count] = sum_of(v + r * rows, rows);
 }
 
 typedef struct { /* of a column's stored entries in rows with h > 0 */
@@ -242,9 +261,13 @@ INLINE void tally_sparse(const Tile *tile, const Block *block, int64_t j, double
     int64_t entries = 0;
     FOR_STORED(tile, block, j, at) {
         const double own = h[block->rows[at] - tile->first], centred = values[at] - centre;
-        squares += own * centred * centred, weight += own, entries += own > 0;
+        squares += own * centred * centred;
+        weight += own;
+        entries += own > 0;
     }
-    out->squares += squares, out->weight += weight, out->entries += entries;
+    out->squares += squares;
+    out->weight += weight;
+    out->entries += entries;
 }
 
 INLINE void tally_codes(int kind, const Tile *tile, const Block *block, const int32_t *places,
@@ -282,7 +305,10 @@ VECTORISED void tally_squares(MATRIX, const double *centre, const double *h, Tal
         const double *own = h + tile->offset;
         double weight = 0, entries = 0;
 #pragma omp simd reduction(+ : weight, entries)
-        for (int64_t i = 0; i < n; i++) weight += own[i], entries += own[i] > 0;
+        for (int64_t i = 0; i < n; i++) {
+            weight += own[i];
+            entries += own[i] > 0;
+        }
         FOR_BLOCKS(tile, block) {
             if (block->kind > SPARSE) {
                 BY_CODES(block->kind, tally_codes, tile, block, places, count, centre, h, out);
@@ -317,9 +343,11 @@ VECTORISED void byte_sums(MATRIX, double *sums, double *squares) {
                 int32_t sum = 0, sum_of_squares = 0;
                 for (int64_t i = top; i < end; i++) {
                     int16_t v = x[i];
-                    sum += v, sum_of_squares += v * v;
+                    sum += v;
+                    sum_of_squares += v * v;
                 }
-                sums[c] += sum, squares[c] += sum_of_squares;
+                sums[c] += sum;
+                squares[c] += sum_of_squares;
             }
         }
     }

@@ -45,6 +45,10 @@ class Chunk:
     def all_bytes(self) -> bool:
         return all(table.all_bytes for table, _, _ in self.tiles)
 
+    @property
+    def is_weighted(self) -> bool:
+        return any(table.slab.weights is not None for table, _, _ in self.tiles)
+
     def targets(self, column: int) -> NDArray[np.float64]:
         return _joined([t.slab.targets[column, first:last] for t, first, last in self.tiles])
 

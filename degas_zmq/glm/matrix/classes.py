@@ -42,14 +42,14 @@ class ClassDesign(Design):
     def rescaled(self, **fields: Any) -> "ClassDesign":
         return ClassDesign(self.width, self.columns, replace(self.scaling, **fields), self.outputs)
 
-    def matvec(self, chunk: Chunk, w: Vector) -> Vector:
-        """Return the predictions `A w`, (outputs, n), for w of shape (count,)."""
+    def matvec(self, chunk: Chunk, w: Vector, offsets: Vector | None = None) -> Vector:
+        """Return the predictions `A w + offsets`, (outputs, n), for w of shape (count,)."""
         rows = np.zeros((self.outputs, self.base.count))
         rows[self.output, self.place] = w * self.scaling.scale
         out = np.zeros((self.outputs, chunk.rows))
         for k in np.flatnonzero(rows.any(axis=1)):
             out[k] = self.base.matvec(chunk, rows[k])
-        return out
+        return out if offsets is None else out + offsets
 
     def rmatvec(self, chunk: Chunk, v: Vector) -> Vector:
         """Return `Aᵀv`: (count,) for v of shape (outputs, n), and a row for each of several v."""

@@ -77,36 +77,39 @@ class Design:
         """The first arguments of a compiled loop; their signature is "HiJi"."""
         return chunk.handle, len(chunk.tiles), self.places, self.count
 
-    def matvec(self, chunk: Chunk, w: Vector) -> Vector:
-        """`A @ w`, of shape (n,). Zeros of `w` cost nothing."""
+    def matvec(self, chunk: Chunk, w: Vector, offsets: Vector | None = None) -> Vector:
+        """`A @ w + offsets`, of shape (n,). Zeros of `w` cost nothing."""
         stored = np.zeros(self.count + 1)
         np.multiply(w, self.scaling.scale, out=stored[:-1])
-        out = np.zeros(chunk.rows)
         for chosen, values in self.remote_values(chunk):
-            out += np.einsum("c,ci", stored[chosen], values)
+            remote = np.einsum("c,ci", stored[chosen], values)
+            offsets = remote if offsets is None else offsets + remote
             stored[chosen] = 0.0
-        if self._centred:
-            out -= inner(stored[:-1], self.scaling.centre)
-        function("glm", "matvec", "HiJiDD:v")(*self.on(chunk), stored, out)
+        shift = -inner(stored[:-1], self.scaling.centre) if self._centred else 0.0
+        out = np.empty(chunk.rows)
+        start = out if offsets is None else _of_chunk(offsets, chunk)
+        function("glm", "matvec", "HiJiDdiDD:v")(
+            *self.on(chunk), stored, shift, offsets is not None, start, out
+        )
         return out
 
     def rmatvec(self, chunk: Chunk, v: Vector) -> Vector:
         """`v @ A`, for `v` of shape (n,) or (vectors, n)."""
-        out = self.stored_sums(chunk, v)
+        out, totals = self.stored_sums(chunk, v)
         if self._centred:
-            out -= v.sum(axis=-1, keepdims=True) * self.scaling.centre
+            out -= totals * self.scaling.centre
         for chosen, values in self.remote_values(chunk):
             out[..., chosen] = np.einsum("...i,ci->...c", v, values)
         return out * self.scaling.scale
 
-    def stored_sums(self, chunk: Chunk, v: Vector) -> Vector:
-        """`rmatvec` without centring or scaling."""
+    def stored_sums(self, chunk: Chunk, v: Vector) -> tuple[Vector, Vector]:
+        """`rmatvec` without centring or scaling; and the sum of each vector, in shape (..., 1)."""
         out = np.zeros((*v.shape[:-1], self.count + 1))
         vectors = 1 if v.ndim == 1 else len(v)
         function("glm", "rmatvec", "HiJiDiiD:v")(
             *self.on(chunk), _of_chunk(v, chunk), vectors, chunk.rows, out
         )
-        return out[..., :-1]
+        return out[..., :-1], out[..., -1:]
 
     def squares(self, chunk: Chunk, h: Vector) -> Vector:
         """The diagonal of `Aᵀ diag(h) A`, for `h ≥ 0`."""

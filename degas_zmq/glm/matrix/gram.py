@@ -124,8 +124,9 @@ class SparseGram:
         design = self.design
         if function("glm", "sparse_gram", "HiJiDD:i")(*design.on(chunk), h, self.half):
             raise MemoryError
-        self.sums += design.stored_sums(chunk, h)
-        self.mass += float(h.sum())
+        sums, (mass,) = design.stored_sums(chunk, h)
+        self.sums += sums
+        self.mass += mass
         for chosen, values in design.remote_values(chunk):
             products = design.rmatvec(chunk, h * values) * design.scaling.scale[chosen, None]
             self.remote_rows[np.searchsorted(self.remote, chosen)] += products

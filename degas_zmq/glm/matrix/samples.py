@@ -55,12 +55,14 @@ class Batch(Struct, frozen=True):
 
 
 class Predictor:
+    """A model as a function from a batch to its predictions u."""
+
     def __init__(self, design: Design, values: Vector) -> None:
         self.design = design
         self.values = values
 
     def __call__(self, batch: Batch) -> Vector:
-        return batch.shifted(self.change(batch))
+        return self.design.matvec(batch.chunk, self.values, batch.offsets)
 
     def change(self, batch: Batch) -> Vector:
         """Without the offsets, as for a step between two models."""
@@ -173,12 +175,10 @@ class Samples(Host):
 
     def _batch(self, chunk: Chunk) -> Batch:
         setup = self.setup
-        train, test = self.weighting.weights(chunk)
+        train, test = self.weighting.weights(chunk, setup.train_weight, setup.test_weight)
         y = setup.target.of(chunk.targets(setup.target.column))
-        train /= setup.train_weight
         if (accepted := self.loss.accepts(y)) is not None:
             y[~accepted] = 1.0  # these have no weight
-        test = None if test is None else test / setup.test_weight
         return Batch(chunk, y, train, test, self._offsets(chunk))
 
     def _offsets(self, chunk: Chunk) -> Vector | None:

@@ -8,12 +8,13 @@ from msgspec import Struct
 from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Steps
-from degas_zmq.glm.matrix.samples import Coefficients, Samples
+from degas_zmq.glm.matrix.samples import Batch, Coefficients, Samples
 from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.objective.losses.base import Sums
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.tasks import Sizes, Task, sweep
-from degas_zmq.glm.vectors import Indices, inner
+from degas_zmq.glm.vectors import Indices
+from degas_zmq.native import function
 
 KEPT_VALUES = 1 << 22  # the pieces' own gradients are kept while they have no more in all
 
@@ -57,21 +58,25 @@ class Gradient(Task):
         sums = np.zeros(2 + loss.tally_count)
         for batch in host.batches(share):
             value, theta, tallies = loss.measure(predict(batch), batch.y, batch.weights)
-            theta *= batch.weights
-            slopes = _by_sign(theta) if len(parts) > 1 else theta
+            slopes = _weigh(batch, value, theta, len(parts), sums)
             parts += design.rmatvec(batch.chunk, slopes)
-            sums[0] += inner(batch.weights, value)
-            sums[1] += 0.0 if batch.test is None else inner(batch.test, value)
             sums[2:] += tallies
         return parts, sums
 
 
-def _by_sign(theta: Vector) -> Vector:
-    """The slopes of the two groups of `Loss.group_scales`, in shape (2, n)."""
-    groups = np.empty((2, len(theta)))
-    np.minimum(theta, 0.0, out=groups[0])
-    np.subtract(theta, groups[0], out=groups[1])
-    return groups
+def _weigh(batch: Batch, value: Vector, theta: Vector, groups: int, sums: Vector) -> Vector:
+    """The weighted slopes, in shape (groups, *theta.shape). Adds the loss and the score to `sums`.
+
+    Two groups are those of `Loss.group_scales`: the negative slopes, and the positive ones.
+    """
+    rows = len(batch.y)
+    slopes = np.empty((groups, *theta.shape))
+    has_test = batch.test is not None
+    weights = batch.weights, has_test, batch.test if has_test else batch.weights
+    function("glm", "weigh", "DDDiDiiiDD:v")(
+        value, np.ascontiguousarray(theta), *weights, rows, theta.size // rows, groups, slopes, sums
+    )
+    return slopes
 
 
 def evaluate(problem: Problem, w: Vector) -> Steps[Evaluation]:

@@ -51,7 +51,7 @@ class Moments(Task):
         design = Design(host.shards.width, columns, scaling)
         moments = np.zeros((3, len(columns)))
         for chunk in host.shards.chunks(share):
-            weights = host.weights(chunk)[0] / self.total_weight
+            weights = host.weights(chunk, self.total_weight)[0]
             if self.centre is None and chunk.all_bytes and weights.min() == weights.max():
                 moments[:2] += weights[0] * design.byte_sums(chunk)
                 moments[2] += chunk.rows

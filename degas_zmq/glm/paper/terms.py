@@ -53,7 +53,7 @@ class Losses(Host):
     def model(self, share: Share, z: Vector) -> tuple[Vector, Product]:
         """Return the gradient `Aᵀθ` of a share's losses at z, and their Hessian as a function."""
         batch = self.batch(share)
-        u = batch.shifted(self.design.matvec(batch.chunk, z))
+        u = self.design.matvec(batch.chunk, z, batch.offsets)
         theta, h = self.samples.derivatives(u, batch)
         gradient = self.design.rmatvec(batch.chunk, theta)
         return gradient, self.product(batch, h, self.samples.loss.times)

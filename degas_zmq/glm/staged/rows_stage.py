@@ -145,7 +145,7 @@ class RowsStage(Host):
         design, samples = self.design, self.losses
         probe, is_whole = self._probe(block.share)
         l2 = self.setup.penalty.l2 * block.part
-        u = probe.shifted(design.matvec(probe.chunk, z))
+        u = design.matvec(probe.chunk, z, probe.offsets)
         rest = linear + l2 * z  # the gradient of all but the probe's losses
         Mv = p = Mp = previous = np.zeros(len(z))
         size = first = 0.0
