@@ -144,9 +144,10 @@ class _Classifier(ClassifierMixin, ConstrainedModel):  # type: ignore[misc]
 
     def _plan(self, codes: Codes, weights: Vector, Cs: Vector, ratios: Vector) -> Plan:
         """Every C for each ratio, end to end."""
-        if np.count_nonzero(totals := np.bincount(codes, weights)) < 2:
+        heaviest = codes[weights.argmax()]
+        if not ((codes != heaviest) & (weights > 0)).any():
             raise InputError(
-                f"all weighted samples are of one class, {self.classes_[totals.argmax()]}; "
+                f"all weighted samples are of one class, {self.classes_[heaviest]}; "
                 "give samples of at least 2 classes"
             )
         strengths = 1 / (Cs * weights.sum())

@@ -26,7 +26,7 @@ class Target(Struct, frozen=True):
             return stored
         single = len(self.positive) == 1
         chosen = stored == self.positive[0] if single else np.isin(stored, self.positive)
-        return 2.0 * chosen - 1.0
+        return (2 * chosen.view(np.int8) - 1).astype(np.float64)  # bytes are the quickest
 
 
 class ClassWeights(Struct, frozen=True):

@@ -72,6 +72,8 @@ typedef struct { /* the rows [first, last) of a slab, which are a chunk's rows f
 
 INLINE int64_t value_bytes(int kind) { return kind == UINT8 ? 1 : kind == FLOAT32 ? 4 : 8; }
 
+INLINE int64_t code_bytes(int kind) { return kind == CODES8 ? 1 : kind == CODES16 ? 2 : 4; }
+
 /* Dense column j, from the row `first` on. */
 INLINE const void *column(int kind, const Block *block, int64_t j, int64_t first) {
     return (const char *)block->values + (j * block->stride + first) * value_bytes(kind);

@@ -66,6 +66,18 @@ VECTORISED void limited_exp(const double *x, int64_t n, double rate, double limi
     for (int64_t i = 0; i < n; i++) out[i] = exp_less(within(rate * x[i], limit), 0);
 }
 
+/* `Logistic.derivatives` */
+VECTORISED void logistic_derivatives(const double *u, const double *y, int64_t n, double *slopes,
+                                     double *curvatures) {
+#pragma omp simd
+    for (int64_t i = 0; i < n; i++) {
+        const double odds_on = exp_less(within(y[i] * u[i], MAX_EXPONENT), 0);
+        const double wrong = 1 / (1 + odds_on);
+        slopes[i] = -y[i] * wrong;
+        curvatures[i] = wrong * (odds_on * wrong);
+    }
+}
+
 /* `Logistic.measure`, whose docstring has the four tallies. */
 VECTORISED void logistic_measure(const double *u, const double *y, const double *weights, int64_t n,
                                  double long_odds, double *values, double *slopes, double *tallies) {
@@ -142,12 +154,15 @@ INLINE double log_link_run(int has_a, int has_b, LogLink k, const double *u, con
         tally += weights[i] * ((A - B) * (A - B) / (k.a * A + k.b * B));
     }
     int places[RUN], count = 0;
-    double packed_u[RUN], packed_y[RUN];
+#pragma GCC unroll 4
     for (int i = 0; i < n; i++) {
         places[count] = i;
-        packed_u[count] = u[i];
-        packed_y[count] = y[i];
         count += y[i] > k.least_target;
+    }
+    double packed_u[RUN], packed_y[RUN];
+    for (int i = 0; i < count; i++) {
+        packed_u[i] = u[places[i]];
+        packed_y[i] = y[places[i]];
     }
 #pragma omp simd
     for (int i = 0; i < count; i++) {

@@ -173,22 +173,44 @@ INLINE void sparse_rmatvec(const Tile *tile, const Block *block, const int32_t *
 
 typedef double Pair __attribute__((vector_size(16), aligned(8), may_alias));
 
-/* For the `lanes` vectors from `first` on, 1 or 2. `table` has room for all copies and lanes. */
-INLINE void codes_lanes(int kind, int lanes, int copies, const Tile *tile, const Block *block,
-                        const int32_t *places, double *restrict table, int64_t first, Vectors v) {
-    const int64_t top = tile->first, n = tile->last - top;
-    const Block own = *block; /* which the stores then cannot change */
-    const double *x = v.values + first * v.stride, *y = x + v.stride;
-    memset(table, 0, own.count * copies * lanes * sizeof *table);
+/* Sums x, and with two `lanes` also y, by their n codes. `table` is (levels, copies, lanes). */
+INLINE void sum_by_code(int kind, int lanes, int copies, const void *codes, int64_t levels, int64_t n,
+                        const double *x, const double *y, double *restrict table) {
+    const Block block = {.values = codes};
+    memset(table, 0, levels * copies * lanes * sizeof *table);
+    int64_t i = 0;
+    for (; i + COPIES <= n; i += COPIES)
 #pragma GCC unroll 4
-    for (int64_t i = 0; i < n; i++) {
-        double *cell = table + (code(kind, &own, top + i) * copies + (i & (copies - 1))) * lanes;
-        if (lanes == 1) *cell += x[i];
-        else *(Pair *)cell += (Pair){x[i], y[i]};
+        for (int k = 0; k < COPIES; k++) {
+            double *cell = table + (code(kind, &block, i + k) * copies + k % copies) * lanes;
+            if (lanes == 1) *cell += x[i + k];
+            else *(Pair *)cell += (Pair){x[i + k], y[i + k]};
+        }
+    for (; i < n; i++) {
+        double *cell = table + code(kind, &block, i) * copies * lanes;
+        cell[0] += x[i];
+        if (lanes == 2) cell[1] += y[i];
     }
-    for (int64_t level = 0; level < own.count; level++)
-        for (int at = 0; at < copies * lanes; at++)
-            v.out[(first + at % lanes) * v.out_stride + PLACE(block, level)] += table[level * copies * lanes + at];
+}
+
+/* Adds a level of that table to column c of the products, for the vectors from `first` on. */
+INLINE void add_level(int lanes, int copies, const double *table, int64_t level, int64_t c,
+                      int64_t first, Vectors v) {
+    for (int lane = 0; lane < lanes; lane++) {
+        double sum = 0;
+        for (int copy = 0; copy < copies; copy++) sum += table[(level * copies + copy) * lanes + lane];
+        v.out[(first + lane) * v.out_stride + c] += sum;
+    }
+}
+
+/* For the `lanes` vectors from `first` on, 1 or 2. */
+INLINE void codes_lanes(int kind, int lanes, int copies, const Tile *tile, const Block *block,
+                        const int32_t *places, double *table, int64_t first, Vectors v) {
+    const void *codes = (const char *)block->values + tile->first * code_bytes(kind);
+    const double *x = v.values + first * v.stride;
+    sum_by_code(kind, lanes, copies, codes, block->count, tile->last - tile->first, x, x + v.stride, table);
+    for (int64_t level = 0; level < block->count; level++)
+        add_level(lanes, copies, table, level, PLACE(block, level), first, v);
 }
 
 INLINE void codes_vectors(int kind, int copies, const Tile *tile, const Block *block,
@@ -215,6 +237,78 @@ INLINE void codes_rmatvec(int kind, const Tile *tile, const Block *block, const 
     free(table);
 }
 
+#define MOST_CROSSED 8 /* columns; as many of two levels have FEW_LEVELS combinations */
+
+typedef struct { /* categorical columns whose combinations of levels fit one byte */
+    const Block *blocks[MOST_CROSSED];
+    int count;
+    int64_t combinations;
+} Crossing;
+
+/* One pass sums the vectors by combination, and each column's sums are margins of that table.
+ * Returns 0, having done nothing, if there is no memory for it. */
+INLINE int crossed_rmatvec(const Crossing *crossing, const Tile *tile, const int32_t *places,
+                           Vectors v) {
+    const int64_t n = tile->last - tile->first, cells = crossing->combinations;
+    uint8_t *restrict codes = calloc(n, 1);
+    if (!codes) return 0;
+    for (int b = 0; b < crossing->count; b++) {
+        const uint8_t *restrict own = (const uint8_t *)crossing->blocks[b]->values + tile->first;
+        const uint8_t levels = crossing->blocks[b]->count;
+#pragma omp simd
+        for (int64_t i = 0; i < n; i++) codes[i] = codes[i] * levels + own[i];
+    }
+    double table[FEW_LEVELS * COPIES * 2];
+    for (int64_t first = 0; first < v.count; first += 2) {
+        const int lanes = v.count - first > 1 ? 2 : 1;
+        const double *x = v.values + first * v.stride;
+        if (lanes == 2) sum_by_code(CODES8, 2, COPIES, codes, cells, n, x, x + v.stride, table);
+        else sum_by_code(CODES8, 1, COPIES, codes, cells, n, x, x, table);
+        for (int64_t cell = 0; cell < cells; cell++) {
+            int64_t rest = cell;
+            for (int b = crossing->count - 1; b >= 0; b--) {
+                const Block *block = crossing->blocks[b];
+                add_level(lanes, COPIES, table, cell, PLACE(block, rest % block->count), first, v);
+                rest /= block->count;
+            }
+        }
+    }
+    free(codes);
+    return 1;
+}
+
+/* Does the products of the columns that have been collected, and empties the crossing. */
+INLINE void flush_crossing(Crossing *crossing, const Tile *tile, const int32_t *places,
+                           int64_t count, Vectors v) {
+    if (crossing->count < 2 || !crossed_rmatvec(crossing, tile, places, v))
+        for (int b = 0; b < crossing->count; b++)
+            codes_rmatvec(CODES8, tile, crossing->blocks[b], places, count, v);
+    *crossing = (Crossing){.combinations = 1};
+}
+
+#define ROWS_PER_CELL 16 /* of a crossing's table; with fewer, its margins cost more than it saves */
+
+INLINE void tile_rmatvec(const Tile *tile, const int32_t *places, int64_t count, Vectors v) {
+    const int64_t affordable = (tile->last - tile->first) / ROWS_PER_CELL;
+    const int64_t most = affordable < FEW_LEVELS ? affordable : FEW_LEVELS;
+    Crossing crossing = {.combinations = 1};
+    FOR_BLOCKS(tile, block) {
+        if (block->kind < SPARSE) {
+            BY_KIND(block->kind, dense_rmatvec, tile, block, places, count, v);
+        } else if (block->kind == SPARSE) {
+            sparse_rmatvec(tile, block, places, count, v);
+        } else if (block->kind != CODES8 || 2 * block->count > most) {
+            BY_CODES(block->kind, codes_rmatvec, tile, block, places, count, v);
+        } else if (has_chosen(block, places, count)) {
+            if (crossing.count == MOST_CROSSED || crossing.combinations * block->count > most)
+                flush_crossing(&crossing, tile, places, count, v);
+            crossing.blocks[crossing.count++] = block;
+            crossing.combinations *= block->count;
+        }
+    }
+    flush_crossing(&crossing, tile, places, count, v);
+}
+
 #define SUM_LANES 32 /* partial sums: they keep the adders busy, and the rounding small */
 
 INLINE double sum_of(const double *x, int64_t n) {
@@ -230,11 +324,9 @@ INLINE double sum_of(const double *x, int64_t n) {
 /* out[r] += Aᵀ v[r], for v of shape (vectors, rows) and out of shape (vectors, count + 1).
  * The spare entry of out[r] becomes the sum of v[r]. */
 VECTORISED void rmatvec(MATRIX, const double *v, int64_t vectors, int64_t rows, double *out) {
-    FOR_TILES(tile) FOR_BLOCKS(tile, block) {
+    FOR_TILES(tile) {
         const Vectors own = {vectors, rows, count + 1, v + tile->offset, out};
-        if (block->kind < SPARSE) BY_KIND(block->kind, dense_rmatvec, tile, block, places, count, own);
-        else if (block->kind == SPARSE) sparse_rmatvec(tile, block, places, count, own);
-        else BY_CODES(block->kind, codes_rmatvec, tile, block, places, count, own);
+        tile_rmatvec(tile, places, count, own);
     }
     for (int64_t r = 0; r < vectors; r++) out[r * (count + 1) + count] = sum_of(v + r * rows, rows);
 }

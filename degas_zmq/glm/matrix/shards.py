@@ -14,7 +14,7 @@ from degas_zmq.glm.matrix.shares import Division, Extent, Share
 from degas_zmq.glm.tasks import Host, Setup
 
 DENSE_CHUNK_ROWS = 1 << 14  # the vectors stay in the cache, and Python's share stays small
-SPARSE_CHUNK_ROWS = 1 << 15  # more, since a chunk also costs a step for each column or level
+SPARSE_CHUNK_ROWS = 1 << 17  # a row is cheap, and threads wait for each other between chunks
 MOST_CHUNK_ROWS = 1 << 20
 ENTRIES_PER_COLUMN = 24  # in a chunk, for those steps to be a small part of its cost
 

@@ -22,7 +22,6 @@ from degas_zmq.glm.tasks import Task
 from degas_zmq.glm.vectors import Mask
 
 MAX_FREE = 3_000  # unpenalised features beside penalised ones: each certificate is cubic in them
-LOOSE = 100.0  # a bound that misses its goal by more is not worth a sweep for the exact slack
 NEAR = 1e-6  # faint coordinates get their Newton step once their error is below this share
 
 
@@ -60,8 +59,7 @@ def certify(problem: Problem, w: Vector, tol: float) -> Steps[Point]:
 def judge(problem: Problem, at: Evaluation, tol: float, *, tight: bool = False) -> Steps[Point]:
     """Add the objective and the gap under `problem`'s penalty to an evaluation.
 
-    The slack is usually bounded from sums. A further sweep finds it exactly if `tight`, or if that
-    could decide convergence.
+    The slack is bounded from the evaluation's sums. If `tight`, a further sweep finds it exactly.
     """
     gradient = sum(at.parts[1:], at.parts[0]) * problem.features.usable
     objective = at.sums.loss + problem.penalty[at.model.columns].value(at.model.values)
@@ -124,14 +122,9 @@ class _Gaps:
         product = product * problem.features.usable
         product[problem.first_intercept :] = 0.0
         gaps = penalty_gaps(problem.penalty, at.model, product, problem.free)
-        bound = self._relative(
-            min(g + loss.slack_bound(at.sums, s * factors) for s, g in gaps.items())
-        )
-        least = self._relative(min(gaps.values()))
-        goals = self.tol, problem.goal(self.objective, self.tol)
-        could_decide = any(least <= goal < bound <= LOOSE * goal for goal in goals)
-        if loss.quadratic or not (tight or could_decide):
-            return bound
+        if loss.quadratic or not tight:
+            bounds = (gap + loss.slack_bound(at.sums, s * factors) for s, gap in gaps.items())
+            return self._relative(min(bounds))
         task = Slack(model=at.model, scales=np.outer(list(gaps), factors))
         (slacks,) = yield from problem.total(task, len(gaps))
         return self._relative(float((slacks + list(gaps.values())).min()))

@@ -45,7 +45,7 @@ class Screening:
     ) -> Steps[Stretch | None]:
         """From `at`, which is the model for `l1`. None where screening would save nothing."""
         count = _length(problem, l1, ahead)
-        if count < LEAST_MODELS:
+        if count < LEAST_MODELS or not _saves(problem, at.w != 0):
             return None
         final = problem.under(ahead.at(count - 1))
         if final.faint.size > final.free[final.first_intercept :].sum():

@@ -28,7 +28,9 @@ SHARED_ENTRIES = 2_000_000  # per worker: with more, sparse rows are worth shari
 SAMPLED_ENTRIES = 100_000_000  # with more, one pass a stage beats the several of `rows`
 PATIENCE = 4  # each failed stage of coordinate descent makes it look so many times dearer
 TALL = 10  # rows for each column; with fewer, a Hessian costs more than coordinate descent
-MOST_KEPT_WIDTH = 1_500  # of a path's Hessian; the master would take long over a wider step
+MOST_KEPT_WIDTH = 1_500  # of a kept Hessian; the master would take long over a wider step
+SHORT_ROW = 32  # entries in the working set; a Hessian takes their square for each row
+FACTOR_FLOPS = 30  # for each entry: what a pass is taken to cost, beside the master's factoring
 POLISH_STEPS = 6  # Newton's method doubles the digits in each
 POLISHED = 1e-10  # a step of this share of the largest coefficient's effect is the last
 
@@ -42,7 +44,8 @@ class Auto:
         self.rows = Rows(run, plan.blocks)
         self.columns = Columns(run, plan.blocks, races=not plan.direct)
         self.side_by_side = SideBySide(self.columns)
-        self.newton = Newton(path=plan.is_path)
+        self.kept_newton = Newton(keeps=True)
+        self.newton = self.kept_newton if plan.is_path else Newton(keeps=False)
         self.name = plan.method.replace("auto", "rows")  # then the method of the last stage
 
     @property
@@ -55,6 +58,7 @@ class Auto:
     def solve(self, problem: Problem, start: Point, tell: Tell) -> Steps[Point]:
         self.rows.effort = 0
         self.newton.begin_model()
+        self.kept_newton.begin_model()
         # Each model starts bold.
         self.columns = _columns_for(problem)(self.run, self.plan.blocks, races=self.columns.races)
         self.side_by_side.stages = self.columns
@@ -79,8 +83,8 @@ class Auto:
         ):
             stepper = self.side_by_side
             columns = self.side_by_side.widen(problem, at, columns)
-        if stepper is self.newton:
-            columns = self.newton.widen(problem, at, columns)
+        if stepper is self.kept_newton:
+            columns = self.kept_newton.widen(problem, at, columns)
         self.name = stepper.name
         return stepper, columns
 
@@ -94,8 +98,9 @@ class Auto:
         if plain and (plan.direct or repeated) and _newton_flops(problem, columns) <= CHEAP_FLOPS:
             return self.newton
         is_tall = problem.division.rows >= TALL * size
-        if plain and plan.is_path and is_tall and size <= MOST_KEPT_WIDTH:
-            return self.newton
+        repays_keeping = plan.is_path or self._has_short_rows(problem, size, entries)
+        if plain and repays_keeping and is_tall and size <= MOST_KEPT_WIDTH:
+            return self.kept_newton
         # Coordinate descent gets the first try where a Hessian is dear, or where blocks of sparse
         # rows would be unlike each other. Each stage that it fails makes a Hessian look cheaper.
         patience = PATIENCE**self.columns.setbacks
@@ -111,6 +116,14 @@ class Auto:
         is_cheap = size**2 * problem.division.rows <= CHEAP_FLOPS
         is_wide = not (is_tall or is_cheap or problem.is_coupled or problem.penalty.smooth)
         return self.columns if is_wide and not self.columns.setbacks else self.rows
+
+    def _has_short_rows(self, problem: Problem, size: int, entries: float) -> bool:
+        """Whether a Hessian and its factor cost no more than a few passes, as for most tables."""
+        division = problem.division
+        if not self.plan.direct or division.is_spread or self.kept_newton.effort:
+            return False
+        is_short = entries <= SHORT_ROW * division.rows
+        return is_short and size**3 <= max(CHEAP_FLOPS, FACTOR_FLOPS * entries)
 
     def _polish(self, problem: Problem, best: Point, flops: float) -> Steps[Point]:
         """Newton steps to the limit of float64, where one takes at most `flops`."""

@@ -1,8 +1,8 @@
 """A stage without updates: one proximal Newton step, which the master takes itself.
 
-A single fit gets the exact Hessian in every stage. A path keeps its Hessian from model to model,
-and corrects it after each step by the BFGS formula. It gets a new one when the working set outgrows
-it, or when slow stages have cost as much as a new one would.
+Where it is cheap, every stage gets the exact Hessian. Otherwise a sampled one is kept from stage to
+stage and from model to model, and corrected after each step by the BFGS formula. It is replaced
+when the working set outgrows it, or when slow stages have cost as much as a new one would.
 """
 
 import math
@@ -27,7 +27,7 @@ from degas_zmq.glm.vectors import Indices, inner
 
 DAMPING = 1e-10  # of the diagonal, for copies of a column
 PATIENCE = 4  # failed stages before the damping is suspected
-SPARE_SHARE = 0.3  # of a path's working set: so many more columns come along for later models,
+SPARE_SHARE = 0.3  # of the working set: so many more columns come along for later stages,
 LEAST_SPARE = 16  # and at least so many
 SLOW = 0.05  # a stage that leaves more of its error shows the Hessian's age
 COLUMNS_PER_STAGE = 100  # a Hessian costs about one more stage for each so many columns
@@ -78,12 +78,12 @@ class KeptHessian:
 
 
 class Newton:
-    """The stepper. On a `path` its Hessian is sampled, and serves many models."""
+    """The stepper. If it `keeps` its Hessian, that is sampled, and serves many stages."""
 
     name = "newton"
 
-    def __init__(self, *, path: bool = False) -> None:
-        self.path = path
+    def __init__(self, *, keeps: bool) -> None:
+        self.keeps = keeps
         self.effort = 0
         self.kept: KeptHessian | None = None
         self.slow_stages = 0  # with the kept Hessian
@@ -97,8 +97,8 @@ class Newton:
         self.effort += 1
 
     def widen(self, problem: Problem, at: Point, columns: Indices) -> Indices:
-        """On a path: the kept Hessian's columns if they will do, or else `columns` and spares."""
-        if not self.path:
+        """The kept Hessian's columns if they will do, or else `columns` and some spares."""
+        if not self.keeps:
             return columns
         penalty = problem.penalty
         pull = penalty.pull(at.gradient)
@@ -138,14 +138,14 @@ class Newton:
             return False
         if problem.loss.quadratic:
             return not self._is_stuck(problem)
-        is_easy = self.path and not (self.effort or problem.unpenalised)
+        is_easy = self.keeps and not (self.effort or problem.unpenalised)
         return is_easy and kept.learn(at.w[columns], at.gradient[columns])
 
     def _is_stuck(self, problem: Problem) -> bool:
         return problem.unpenalised and self.effort >= PATIENCE
 
     def _measure(self, problem: Problem, at: Point, columns: Indices) -> Steps[KeptHessian]:
-        if self.path and not (problem.loss.quadratic or problem.unpenalised):
+        if self.keeps and not (problem.loss.quadratic or problem.unpenalised):
             hessian = (yield from sampled_hessian(problem, at, columns, 1 + self.effort)).matrix
         else:
             hessian = yield from exact_hessian(problem, at, columns)

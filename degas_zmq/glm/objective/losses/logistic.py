@@ -7,7 +7,7 @@ import numpy as np
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.objective.losses.base import SAFE_SHARE, TINY, Loss, Sums
-from degas_zmq.glm.vectors import Indices, Mask, inner, limited_exp
+from degas_zmq.glm.vectors import Indices, Mask, inner
 from degas_zmq.native import function
 
 MAX_EXPONENT = 700.0  # beyond it the odds overflow, and the loss is linear
@@ -30,9 +30,11 @@ class Logistic(Loss):
         return value
 
     def derivatives(self, u: Vector, y: Vector) -> tuple[Vector, Vector]:
-        odds_on = limited_exp(y * u, MAX_EXPONENT)
-        wrong = 1.0 / (1.0 + odds_on)
-        return -y * wrong, wrong * (odds_on * wrong)
+        """`−y·p` and `p·(1 − p)`."""
+        slope, curvature = np.empty(len(u)), np.empty(len(u))
+        u, y = (np.ascontiguousarray(vector, np.float64) for vector in (u, y))
+        function("glm", "logistic_derivatives", "DDiDD:v")(u, y, len(u), slope, curvature)
+        return slope, curvature
 
     def measure(self, u: Vector, y: Vector, weights: Vector) -> tuple[Vector, Vector, Vector]:
         """The tallies: each class's part of the mean of the short odds, the loss of the samples
