@@ -26,6 +26,13 @@ def limited_exp(x: Vector, limit: float, rate: float = 1.0) -> Vector:
     return out
 
 
+def chances_for(sizes: Vector, count: int) -> Vector:
+    """Chances of at most 1 that sum to `count`, and are otherwise in proportion to `sizes`."""
+    tails = np.cumsum(np.sort(sizes))[: -count - 1 : -1]
+    level = (tails / np.arange(count, 0, -1)).min()  # sizes above it are sure to be drawn
+    return np.asarray(np.minimum(sizes / level, 1.0) if level else np.sign(sizes))
+
+
 def systematic_sample(chances: Vector) -> Mask:
     """Mark each item with its chance, by evenly spaced draws along the chances' running sum.
 

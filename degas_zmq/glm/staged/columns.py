@@ -8,6 +8,7 @@ from degas_zmq.glm.matrix.shares import LEAST_WIDTH
 from degas_zmq.glm.objective.certificate import Point
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.staged.columns_stage import ColumnsSetup, Finish, Solve
+from degas_zmq.glm.staged.hessian import widest_hessian
 from degas_zmq.glm.staged.model_rows import TINY, Gathered, InPlace, model_rows
 from degas_zmq.glm.staged.stopping import wanted_reduction
 from degas_zmq.glm.tasks import sweep
@@ -20,6 +21,7 @@ ITERATE_BYTES = 32  # that the master holds for each row of each block
 SAFETY = 3.0  # a pass's gain falls faster than the error that it leaves
 SAMPLE_REDUCTION = 3.0  # of the error: what a model from a sample, or from afar, is good for
 MOST_REDUCTION = 3e4  # in one stage, which may work in float32
+MOST_SMOOTH_REDUCTION = 1e8  # the same for conjugate gradients, which work in float64
 RIDGE = 0.25  # the first guess at how much a sample's curvature falls short; see `_ridge`
 LEAST_RIDGE = 0.01  # below it, one unlucky sample would take many stages to make up for
 RIDGE_FALL = 2  # the guess is divided by this after a full step,
@@ -123,6 +125,7 @@ class Columns:
         is_sample = rows.scale > 1
         m = 1 if is_sample else self._block_count(problem, columns)
         penalty = problem.penalty[columns]
+        has_room_for_kernel = problem.division.rows <= widest_hessian(problem)
         return ColumnsSetup(
             columns=columns,
             start=at.w[columns],
@@ -136,6 +139,7 @@ class Columns:
             passes=(PASSES if m > 1 else LONE_PASSES) * 2**self.effort,
             enough=self._enough(problem, at, columns, is_sample),
             rough=not self.effort,
+            may_use_kernel=m == 1 and not self.effort and has_room_for_kernel,
         )
 
     def _enough(self, problem: Problem, at: Point, columns: Indices, is_sample: bool) -> float:
@@ -148,7 +152,8 @@ class Columns:
             reduction = min(reduction, SAMPLE_REDUCTION)
         elif not problem.loss.quadratic:
             reduction = min(reduction, max(SAMPLE_REDUCTION, at.gap**-0.5))
-        return min(SAFETY * reduction, MOST_REDUCTION) ** -2 / STRICTER**self.effort
+        most = MOST_SMOOTH_REDUCTION if problem.penalty.smooth else MOST_REDUCTION
+        return min(SAFETY * reduction, most) ** -2 / STRICTER**self.effort
 
     def _ridge(self, problem: Problem, at: Point, columns: Indices, scale: float) -> Vector:
         """The curvature to add to each column, where a sample stands for `scale` times its rows.

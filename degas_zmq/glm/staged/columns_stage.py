@@ -7,7 +7,6 @@ their share of the change in the predictions, so that the master keeps those cur
 data. The intercept is eliminated by centring the columns in the model's own weights.
 """
 
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -41,6 +40,7 @@ class ColumnsSetup(Setup):
     passes: int
     enough: float  # a solve ends when a pass gains this share of what its first gained
     rough: bool  # whether it may work in float32
+    may_use_kernel: bool  # see inner/kernel.py
 
     def build(self, parent: Any) -> "ColumnsStage":
         return ColumnsStage(self, parent)
@@ -123,11 +123,7 @@ class ColumnsStage(Host):
         setup = self.setup
         own = slice(block, None, setup.blocks)
         if block not in self.solvers:
-            penalty = self.penalty[own]
-            kind = Conjugate if penalty.smooth else partial(Descent, rough=setup.rough)
-            design = self.design if setup.blocks == 1 else self.design[own]
-            h = setup.sigma * self.h
-            self.solvers[block] = kind(design, self.chunk, h, penalty, intercept=self.intercept)
+            self.solvers[block] = self._solver(own)
         solver = self.solvers[block]
         slope = self.gradient[own] - solver.means * setup.intercept_slope
         if setup.blocks > 1:
@@ -136,3 +132,12 @@ class ColumnsStage(Host):
         if self.lone is None:
             self.lone = solver.minimise(slope, setup.start, setup.passes, setup.enough)
         return self.lone
+
+    def _solver(self, own: slice) -> Descent | Conjugate:
+        setup = self.setup
+        penalty = self.penalty[own]
+        design = self.design if setup.blocks == 1 else self.design[own]
+        model = design, self.chunk, setup.sigma * self.h, penalty
+        if penalty.smooth:
+            return Conjugate(*model, intercept=self.intercept, may_use_kernel=setup.may_use_kernel)
+        return Descent(*model, intercept=self.intercept, rough=setup.rough)

@@ -9,7 +9,7 @@ from itertools import count
 import numpy as np
 
 from degas_zmq.engine.operator import Blocked, Vector
-from degas_zmq.engine.program import Run, Stage, Steps, Updates
+from degas_zmq.engine.program import Context, Run, Stage, Steps, Updates
 from degas_zmq.engine.rules import make_rule
 from degas_zmq.glm.inner.triangle import Triangle
 from degas_zmq.glm.matrix.shares import LEAST_WIDTH, Share
@@ -75,6 +75,7 @@ class Rows:
         self.run = run
         self.blocks = blocks
         self.effort = 0
+        self._last: tuple[Context, int, Estimate] | None = None  # samples, effort, and their H
 
     def try_harder(self) -> None:
         self.effort = min(self.effort + 1, MAX_EFFORT)
@@ -83,9 +84,11 @@ class Rows:
         """Run one stage from `at`, and return new coefficients for `columns`."""
         shares = self._shares(problem, len(columns))
         own = affords_own_metrics(problem, len(columns))
-        estimate = yield from sampled_hessian(
-            problem, at, columns, self.effort, stage=next(_stage_numbers) * own
-        )
+        estimate = self._unchanged_hessian(problem, columns) if not own else None
+        if estimate is None:
+            stage = next(_stage_numbers) * own
+            estimate = yield from sampled_hessian(problem, at, columns, self.effort, stage=stage)
+        self._last = problem.samples, self.effort, estimate
         setup = self._setup(problem, at, columns, estimate, len(shares))
         blocks = _blocks(shares, estimate.pools if own else {})
         gradients = yield from _block_gradients(problem, at, columns, shares)
@@ -105,6 +108,14 @@ class Rows:
         task = Minimise(total=operator.summarize(x))
         [(proposal,)] = yield from sweep(context, task, [NO_ROWS], (len(columns),))
         return np.asarray(proposal)
+
+    def _unchanged_hessian(self, problem: Problem, columns: Indices) -> Estimate | None:
+        """The last stage's, if summing it again would give the same: least squares has but one."""
+        if self._last is None or not problem.loss.quadratic:
+            return None
+        samples, effort, estimate = self._last
+        is_alike = samples is problem.samples and effort == self.effort and not estimate.task.stage
+        return estimate if is_alike and np.array_equal(columns, estimate.task.columns) else None
 
     def _shares(self, problem: Problem, size: int) -> list[Share]:
         """Return the rows of each block, for a working set of `size` columns."""

@@ -9,7 +9,7 @@ import numpy as np
 from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.objective.certificate import Point
 from degas_zmq.glm.objective.problem import Problem
-from degas_zmq.glm.vectors import Indices, Mask, systematic_sample
+from degas_zmq.glm.vectors import Indices, Mask, chances_for, systematic_sample
 
 LEAST_WORKING_SET = 200  # a stage on fewer columns costs hardly less, and gains less
 NEAR_MISS = 0.5  # a pull of this share of the penalty may become a violation during the stage
@@ -64,9 +64,7 @@ def spread(excess: Vector, count: int) -> Indices:
     which a Lasso can use only a few.
     """
     gain = np.maximum((excess / excess.max()) ** 2, LEAST_GAIN)
-    tails = np.cumsum(np.sort(gain))[: -count - 1 : -1]
-    level = (tails / np.arange(count, 0, -1)).min()  # gains above it are all drawn
-    drawn = systematic_sample(gain / level)
+    drawn = systematic_sample(chances_for(gain, count))
     drawn[gain.argmax()] = True
     return np.flatnonzero(drawn)
 

@@ -1,0 +1,37 @@
+"""The steps of preconditioned conjugate gradients. The caller decides when to stop."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from msgspec import Struct
+
+from degas_zmq.engine.operator import Vector
+from degas_zmq.glm.vectors import inner
+
+LinearMap = Callable[[Vector], Vector]
+
+
+class Iterate(Struct, frozen=True):
+    x: Vector
+    residual: Vector  # b − Mx
+    size: float  # the residual's squared norm, in the preconditioner's metric
+
+
+def conjugate_gradients(
+    multiply: LinearMap, precondition: LinearMap, b: Vector
+) -> Iterator[Iterate]:
+    """Iterates for `Mx = b`, the first being x = 0. They end if M shows no positive curvature."""
+    direction = precondition(b)
+    at = Iterate(np.zeros(len(b)), b, inner(direction, b))
+    while True:
+        yield at
+        product = multiply(direction)
+        curvature = inner(direction, product)
+        if not (at.size > 0 and 0 < curvature < np.inf):
+            return
+        step = at.size / curvature
+        residual = at.residual - step * product
+        scaled = precondition(residual)
+        later = Iterate(at.x + step * direction, residual, inner(scaled, residual))
+        direction = scaled + later.size / at.size * direction
+        at = later
