@@ -5,6 +5,7 @@ python -m benchmarks.scaling [PART ...] [--size SHARE] [--seeds N]
 
 import argparse
 import os
+import shutil
 import statistics
 import tempfile
 import time
@@ -49,14 +50,15 @@ def speedup(folder):
 def long_fits(folder, size):
     """A name and flags for each kind of data, written when its turn comes."""
     logistic = ["--problem", "logistic", "--l1-frac", 0.001]
-    tall = generated.write_dense(folder / "tall", int(1e6 * size), features=500)
+    tall = generated.write_dense(folder / "tall", int(3.5e6 * size), features=500)
     yield "dense and tall", ["--data", tall, "--target", "y", *logistic]
-    X, y = generated.genotypes(int(10_000 * size**0.5), int(50_000 * size**0.5))
+    shutil.rmtree(tall)
+    X, y = generated.genotypes(int(20_000 * size**0.5), int(100_000 * size**0.5))
     np.savez(folder / "wide.npz", X=X, y=y)
     yield "dense and wide", ["--data", folder / "wide.npz", "--l1-frac", 0.03]
-    clicks = generated.write_clicks(folder / "clicks", int(4e6 * size))
+    clicks = generated.write_clicks(folder / "clicks", int(20e6 * size))
     yield "sparse and tall", ["--data", clicks, "--target", "y", *generated.CLICK_FLAGS, *logistic]
-    X, y = generated.words(int(200_000 * size), 1_000_000)
+    X, y = generated.words(int(600_000 * size), 1_000_000)
     save_npz(folder / "words.npz", X, compressed=False)
     np.save(folder / "labels.npy", y.astype(np.int8))
     files = ["--data", folder / "words.npz", "--labels", folder / "labels.npy"]

@@ -25,7 +25,7 @@ from degas_zmq.glm.vectors import Indices, systematic_sample
 
 SAMPLES_PER_FEATURE = 20  # the least that are drawn
 FREE_FLOPS = 1e8  # more are drawn while they cost under this: about a millisecond
-PASS_FLOPS = 30  # or under this many for each value of the working set, as a pass over it does
+PASS_FLOPS = 5  # or under this many for each value of the working set, as a pass over it does
 MOST_PER_FEATURE = 1_000  # with these the error is 3%, and more would save no stage
 UNIT_PER_FEATURE = 10  # the least for a unit that has a metric of its own
 POOL_ROWS = 1 << 16  # the least
