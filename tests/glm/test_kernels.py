@@ -70,6 +70,7 @@ def test_products_agree_with_numpy(kinds, seed):
     h = np.maximum(v[0], 0)
     close = {"rtol": 1e-9, "atol": 1e-7}
     np.testing.assert_allclose(design.matvec(chunk, w), A @ w, **close)
+    np.testing.assert_allclose(design.matvec(chunk, w, v[1]), A @ w + v[1], **close)
     np.testing.assert_allclose(design.rmatvec(chunk, v), v @ A, **close)
     np.testing.assert_allclose(design.rmatvec(chunk, v[1]), v[1] @ A, **close)
     np.testing.assert_allclose(design.squares(chunk, h), h @ A**2, **close)
@@ -86,8 +87,26 @@ def test_products_agree_with_numpy(kinds, seed):
             np.testing.assert_allclose(gram.total(), A.T * weights @ A, 1e-9, 1e-6)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_columns_of_few_levels_are_summed_together(seed):
+    random = np.random.default_rng(seed)
+    rows, counts = random.integers(40, 9000), random.choice([1, 2, 2, 3, 7, 16, 128, 200], 14)
+    ends = np.cumsum(counts)
+    X, blocks = np.zeros((rows, ends[-1] + 1)), []
+    for count, end in zip(counts, ends, strict=True):
+        codes = random.integers(count, size=rows).astype(np.uint8)
+        blocks.append(Codes(np.arange(end - count, end), codes))
+        X[np.arange(rows), end - count + codes.astype(int)] = 1
+    slab = Slab(rows, 0, np.arange(rows, dtype=np.int32), blocks, np.zeros((1, rows)), None)
+    columns = np.flatnonzero(random.random(ends[-1]) < 0.6)
+    design = Design(X.shape[1], columns, Scaling.identity(X.shape[1])[columns])
+    v = random.normal(size=(1 + seed % 3, rows - seed))
+    products = design.rmatvec(Chunk([(Table(slab), seed, rows)]), v)
+    np.testing.assert_allclose(products, v @ X[seed:, columns], atol=1e-9)
+
+
 @pytest.mark.parametrize("seed", range(10))
-def test_stretches_that_meet_cover_every_row_once_and_evenly(seed):
+def test_ranges_that_meet_cover_every_row_once_and_evenly(seed):
     random = np.random.default_rng(seed)
     tables = [draw_slab(random, rows, 1, ["absent"])[0] for rows in random.integers(1, 9, 300)]
     count, seen = random.integers(1, 12), {id(table): [] for table in tables}

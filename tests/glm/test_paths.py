@@ -158,6 +158,7 @@ def test_a_second_worker_solves_the_next_penalty(monkeypatch):
 def test_a_second_worker_takes_another_sample_and_the_fit_repeats_exactly(monkeypatch):
     monkeypatch.setattr("degas_zmq.glm.staged.auto.CHEAP_FLOPS", 0)
     monkeypatch.setattr(model_rows, "AMPLE_ENTRIES", 1)
+    monkeypatch.setattr("degas_zmq.glm.staged.auto.SHORT_ROW", 0)
     solves = spy(monkeypatch, side_by_side.SideBySide, "_on_samples")
     X, y = draw(5, 20_000, 40, "logistic", "sparse")
     options = {"is_sparse": True, "intercept": False, "l1": [0.02], "l2": [0.0]}
