@@ -8,9 +8,12 @@ from scipy.signal import lfilter
 from sklearn import linear_model
 
 import degas_zmq as dz
+from degas_zmq.api.regression import Table, fit_plan
+from degas_zmq.engine.settings import Settings
 from degas_zmq.glm.inner.kernel import Kernel
-from degas_zmq.glm.staged import auto, newton, rows
-from tests.glm.fitting import fit
+from degas_zmq.glm.plan import Plan
+from degas_zmq.glm.staged import auto, columns, newton, rows, split
+from tests.glm.fitting import as_matrix, fit
 
 
 def counted(monkeypatch, owner, name):
@@ -75,3 +78,47 @@ def test_a_table_takes_newton_steps_with_a_kept_hessian(monkeypatch, seed):
     oracle = linear_model.PoissonRegressor(alpha=1e-3, solver="newton-cholesky", tol=1e-12)
     np.testing.assert_allclose(model.predict(frame), oracle.fit(X, y).predict(X), rtol=1e-4)
     assert corrections
+
+
+@pytest.fixture
+def shared_rounds(monkeypatch):
+    """The rounds of split descents, which then serve tiny data too."""
+    monkeypatch.setattr(split, "VALUES_PER_WORKER", 1)
+    monkeypatch.setattr(split, "LEAST_COLUMNS", 5)
+    monkeypatch.setattr(auto.Auto, "_best_for", lambda self, *_: self.columns)
+    return counted(monkeypatch, split._SharedDescent, "_round")
+
+
+def fit_on_threads(X, y, threads, **plan):
+    plan = Plan(l2=[0.0], **plan)
+    fits, _ = fit_plan(Table(as_matrix(X), y[None]), plan, Settings(tol=1e-9), 0, threads=threads)
+    assert fits.models[0].gap <= 1e-9
+    return fits.coefficients(0)[0]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_workers_that_share_a_descent_find_the_same_zeros_and_values(shared_rounds, seed):
+    random = np.random.default_rng(seed)
+    X = autoregressive(random, (400, 900), 0.8) + 1
+    X = X.clip(0, 2).round().astype(np.uint8) if seed % 2 else X
+    y = X[:, ::20] @ random.normal(size=45) + random.normal(size=400)
+    intercept, positive = seed % 3 > 0, seed > 5
+    options = {"loss": "lasso", "l1": [0.05], "intercept": intercept, "nonnegative": positive}
+    model = fit_on_threads(X, y, 2 + seed % 3, **options)
+    oracle = linear_model.Lasso(0.05, fit_intercept=intercept, positive=positive, tol=1e-13)
+    oracle.set_params(max_iter=10**6).fit(X.astype(float), y)
+    np.testing.assert_allclose(model[:-1], oracle.coef_, atol=1e-5)
+    np.testing.assert_array_equal(model[:-1] != 0, oracle.coef_ != 0)
+    assert any(len(runs) > 1 for _, runs in shared_rounds)
+
+
+def test_under_a_common_factor_one_worker_goes_on_alone(monkeypatch, shared_rounds):
+    lone = counted(monkeypatch, columns.Columns, "_descend")
+    random = np.random.default_rng(0)
+    X = random.normal(size=(200, 600)) + 3 * random.normal(size=(200, 1))
+    y = np.where(X[:, :40] @ random.normal(size=40) > 0, 1.0, -1.0)
+    shared = fit_on_threads(X, y, 3, loss="logistic", l1=[0.005])
+    assert shared_rounds and lone
+    np.testing.assert_allclose(
+        shared, fit_on_threads(X, y, 1, loss="logistic", l1=[0.005]), atol=1e-4
+    )

@@ -29,6 +29,11 @@ LEAST_DAMPING = 1e-300  # for steps that are all zero
 MEAN_WEIGHT = 5.0  # the eigenvalue that the mean direction keeps, for columns of unit norm
 
 
+def update_multiplier(e: Vector, epsilon: float) -> None:
+    """In place, after a pass."""
+    e[-1] = (1 - epsilon) * (e[-1] + epsilon * e[-2])
+
+
 class Descent:
     """min `slopeᵀδ + ½ Σ h (Aδ)² + penalty(start + δ)`, over an intercept too if there is one.
 
@@ -65,7 +70,7 @@ class Descent:
         unit = design.scaling.scale / norms
         bounds = self.penalty.l1, self.penalty.l2, box.lower, box.upper
         fields = norms, norms, unit, self.mean, *bounds, design.scaling.centre
-        self.table = np.column_stack(fields)  # `Coordinate` in descent.c; `minimise` sets two
+        self.table = np.column_stack(fields)  # `Coordinate` in descent.c; `begin` sets two
         self.cut_short = False  # whether the last call ran out of passes
         self.epsilon = 0.0 if intercept else MEAN_WEIGHT / max(self.mean @ self.mean, MEAN_WEIGHT)
         self._lay_out(design.rescaled(scale=unit), rough)
@@ -76,22 +81,37 @@ class Descent:
 
         It makes at most `passes`, and fewer once one gains under `share` of what the first gained.
         """
-        self.table[:, 0] = slope / self.norms
-        origin = start * self.norms
-        w, e = self._iterate(origin, passes, share)
-        if 0 < self.epsilon < 1 and self._value(w, e, origin) > self.penalty.value(origin):
+        self.begin(slope, start)
+        w, e = self._iterate(passes, share)
+        if 0 < self.epsilon < 1 and self._value(w, e) > self.penalty.value(self.origin):
             self.epsilon = 1.0  # plain coordinate descent, which cannot rise
-            w, _ = self._iterate(origin, passes, share)
-        found = np.where(w == origin, start, w / self.norms)
+            self.begin(slope, start)
+            w, _ = self._iterate(passes, share)
+        return self.unscaled(w)
+
+    def begin(self, slope: Vector, start: Vector) -> None:
+        """Set the problem. Its first state is `origin`, with an `e` of zeros."""
+        self.table[:, 0] = slope / self.norms
+        self.table[:, 1] = self.centred + self.epsilon * self.mean**2
+        self.start = start
+        self.origin = start * self.norms
+
+    def visit(self, order: Indices, w: Vector, e: Vector) -> float:
+        """Minimise over each of `order` in turn, in place. Returns at most twice the gain."""
+        gain: float = self._pass(self.handle, order, len(order), self.epsilon - 1, w, e)
+        return gain
+
+    def unscaled(self, w: Vector) -> Vector:
+        """The coefficients of a state. Those that have not moved, or are at a bound, are exact."""
+        found = np.where(w == self.origin, self.start, w / self.norms)
         if self.penalty.box is None:
             return found
         found = np.where(w <= self.unit_box.lower, self.box.lower, found)
         return np.where(w >= self.unit_box.upper, self.box.upper, found)
 
-    def _iterate(self, origin: Vector, passes: int, share: float) -> tuple[Vector, Vector]:
+    def _iterate(self, passes: int, share: float) -> tuple[Vector, Vector]:
         """Cycles of MEMORY passes over the support, an extrapolation, and a pass over all."""
-        self.table[:, 1] = self.centred + self.epsilon * self.mean**2
-        w = origin.copy()
+        w = self.origin.copy()
         e = np.zeros(len(self.root) + 2)
         everything = np.arange(len(w))
         first = self._descend(everything, w, e)
@@ -106,20 +126,19 @@ class Descent:
                 self._descend(order, w, e)
                 ws[k] = w[support]
                 es[k] = e
-            w, e = self._extrapolated(support, ws, es, w, origin)
+            w, e = self.extrapolated(support, ws, es, w)
             self.cut_short = self._descend(everything, w, e) > share * first
             if not self.cut_short:
                 break
         return w, e
 
     def _descend(self, order: Indices, w: Vector, e: Vector) -> float:
-        """One pass, in place. Returns a measure of its gain."""
-        gain: float = self._pass(self.handle, order, len(order), self.epsilon - 1, w, e)
-        e[-1] = (1 - self.epsilon) * (e[-1] + self.epsilon * e[-2])
+        gain = self.visit(order, w, e)
+        update_multiplier(e, self.epsilon)
         return gain
 
-    def _extrapolated(
-        self, support: Indices, ws: Vector, es: Vector, w: Vector, origin: Vector
+    def extrapolated(
+        self, support: Indices, ws: Vector, es: Vector, w: Vector
     ) -> tuple[Vector, Vector]:
         """The mix of the states `ws` and `es` whose steps cancel best, if it beats the last."""
         steps = np.diff(ws, axis=0)
@@ -139,13 +158,14 @@ class Descent:
             e[:-2] -= self.root * self.design.matvec(self.chunk, back)
             e[-2] -= self.mean[crossed] @ beyond
             leap[crossed] = stop[crossed]
-        better = self._value(leap, e, origin) < self._value(w, es[-1], origin)
+        better = self._value(leap, e) < self._value(w, es[-1])
         return (leap, e) if better else (w, es[-1].copy())
 
-    def _value(self, w: Vector, e: Vector, origin: Vector) -> float:
+    def _value(self, w: Vector, e: Vector) -> float:
         """The objective at a state."""
         moved = e[:-2] - self.root * (e[-2] / self.mass**0.5) if self.intercept else e[:-2]
-        return float(self.table[:, 0] @ (w - origin) + moved @ moved / 2 + self.penalty.value(w))
+        linear = self.table[:, 0] @ (w - self.origin)
+        return float(linear + moved @ moved / 2 + self.penalty.value(w))
 
     def _lay_out(self, design: Design, rough: bool) -> None:
         """Make `handle`, which is the `Columns` of descent.c.

@@ -18,6 +18,7 @@ from degas_zmq.glm.staged.newton import Newton
 from degas_zmq.glm.staged.rows import Rows, affords_own_metrics
 from degas_zmq.glm.staged.selection import working_set
 from degas_zmq.glm.staged.side_by_side import SideBySide
+from degas_zmq.glm.staged.split import Split
 from degas_zmq.glm.vectors import Indices
 
 MAX_HESSIAN_WIDTH = 4_000  # beyond it, factoring the matrix takes longer than any stage
@@ -44,6 +45,7 @@ class Auto:
         self.rows = Rows(run, plan.blocks)
         self.columns = Columns(run, plan.blocks, races=not plan.direct)
         self.side_by_side = SideBySide(self.columns)
+        self.split = Split(self.columns)
         self.kept_newton = Newton(keeps=True)
         self.newton = self.kept_newton if plan.is_path else Newton(keeps=False)
         self.name = plan.method.replace("auto", "rows")  # then the method of the last stage
@@ -61,7 +63,7 @@ class Auto:
         self.kept_newton.begin_model()
         # Each model starts bold.
         self.columns = _columns_for(problem)(self.run, self.plan.blocks, races=self.columns.races)
-        self.side_by_side.stages = self.columns
+        self.side_by_side.stages = self.split.stages = self.columns
         run, most = self.run, self.plan.max_stages
         best = yield from solve_in_stages(problem, start, run, tell, self._choose, most)
         # A small gradient says little of a coefficient whose column has an outlier.
@@ -76,13 +78,12 @@ class Auto:
             stepper = self.columns
         elif self.plan.method == "auto":
             stepper = self._best_for(problem, columns)
-        if (
-            stepper is self.columns
-            and self.may_skip_updates
-            and self.side_by_side.suits(problem, columns)
-        ):
-            stepper = self.side_by_side
-            columns = self.side_by_side.widen(problem, at, columns)
+        if stepper is self.columns and self.may_skip_updates:
+            if self.side_by_side.suits(problem, columns):
+                stepper = self.side_by_side
+                columns = self.side_by_side.widen(problem, at, columns)
+            elif self.split.suits(problem, columns):
+                stepper = self.split
         if stepper is self.kept_newton:
             columns = self.kept_newton.widen(problem, at, columns)
         self.name = stepper.name

@@ -1,5 +1,7 @@
 """The master's side of the `columns` stage, for large supports. columns_stage.py explains it."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from degas_zmq.engine.operator import Blocked, Vector
@@ -29,6 +31,8 @@ RIDGE_RISE = 4  # and multiplied by this after a shortened one
 MAX_EFFORT = 4  # each step of effort doubles the passes and the epochs,
 STRICTER = 10.0  # and divides by this the gain at which a solve ends
 SLOW_STAGES = 30  # beyond these, a sweep for a better ridge is worth its cost
+
+Descend = Callable[[Problem, ColumnsSetup, Context], Steps[Vector]]
 
 
 class ColumnsOperator(Blocked):
@@ -84,11 +88,17 @@ class Columns:
         self.effort = min(self.effort + 1, MAX_EFFORT)
 
     def propose(self, problem: Problem, at: Point, columns: Indices) -> Steps[Vector]:
+        return self.propose_by(self._descend, problem, at, columns)
+
+    def propose_by(
+        self, descend: Descend, problem: Problem, at: Point, columns: Indices
+    ) -> Steps[Vector]:
+        """`descend` minimises the stage's model."""
         self.stages += 1
         places = self.places(problem, columns)
         setup = yield from self.prepare(problem, at, columns[places], self.stages)
         context = setup.context(problem.samples)
-        w = (yield from self._descend(problem, setup, context)) if places.size else setup.start
+        w = (yield from descend(problem, setup, context)) if places.size else setup.start
         [((step, gain),)] = yield from sweep(context, Finish(w=w), [setup.rows.needs], (2,))
         if gain + setup.penalty.value(w) > setup.penalty.value(setup.start):
             self.caution *= 2

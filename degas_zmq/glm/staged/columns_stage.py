@@ -7,6 +7,7 @@ their share of the change in the predictions, so that the master keeps those cur
 data. The intercept is eliminated by centring the columns in the model's own weights.
 """
 
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -132,6 +133,14 @@ class ColumnsStage(Host):
         if self.lone is None:
             self.lone = solver.minimise(slope, setup.start, setup.passes, setup.enough)
         return self.lone
+
+    @cached_property
+    def lone_descent(self) -> Descent:
+        """The descent on all columns, begun, for split.py to steer."""
+        descent = self._solver(slice(None))
+        assert isinstance(descent, Descent)
+        descent.begin(self.gradient - descent.means * self.setup.intercept_slope, self.setup.start)
+        return descent
 
     def _solver(self, own: slice) -> Descent | Conjugate:
         setup = self.setup

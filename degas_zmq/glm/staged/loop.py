@@ -37,7 +37,7 @@ Tell = Callable[[Point], None]
 
 
 class Stepper(Protocol):
-    """A kind of stage: `Rows`, `Columns`, `SideBySide` or `Newton`."""
+    """A kind of stage: `Rows`, `Columns`, `SideBySide`, `Split` or `Newton`."""
 
     name: str
 

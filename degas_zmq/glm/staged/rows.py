@@ -86,8 +86,8 @@ class Rows:
         own = affords_own_metrics(problem, len(columns))
         estimate = self._unchanged_hessian(problem, columns) if not own else None
         if estimate is None:
-            stage = next(_stage_numbers) * own
-            estimate = yield from sampled_hessian(problem, at, columns, self.effort, stage=stage)
+            number = next(_stage_numbers) * own
+            estimate = yield from sampled_hessian(problem, at, columns, self.effort, stage=number)
         self._last = problem.samples, self.effort, estimate
         setup = self._setup(problem, at, columns, estimate, len(shares))
         blocks = _blocks(shares, estimate.pools if own else {})

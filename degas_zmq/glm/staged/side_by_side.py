@@ -1,7 +1,7 @@
 """A `columns` stage in which several workers each solve a whole model.
 
-Two blocks of features need twice the passes of one, so they gain nothing from a second worker. But
-there are often several models worth solving:
+Sharing one descent pays only where its passes are long (split.py). But there are often several
+models worth solving:
 
 - Where a sample of the rows gives the curvature, each worker takes a smaller sample of its own. The
   mean of their answers is about as good as the answer from all of them.
