@@ -65,6 +65,26 @@ ESTIMATORS = {
     "LogisticRegression": {"C": 0.5, "class_weight": "balanced"},
     "LogisticRegressionCV": {"Cs": 3, "cv": 3},
 }
+# What the second release added. An estimator is named by its class, up to any hyphen.
+if hasattr(degas_zmq, "GLM"):
+    FINISHED["poisson"] = (
+        "--data data/policies.csv --target claims --problem poisson --exposure years "
+        "--feature-groups columns --l1 0.02"
+    )
+    ESTIMATORS |= {
+        "GLM": {"family": "tweedie", "power": 1.3, "alpha": 0.02},
+        "GLMCV": {"family": "poisson", "alphas": 5, "cv": 3},
+        "LogisticRegression-multinomial": {"C": 0.5, "multi_class": "multinomial"},
+        "ElasticNet-text": {"alpha": 0.05, "l1_ratio": 0.5},
+    }
+ESTIMATOR_DATA = {  # any other is fitted to values.csv
+    "LogisticRegression": "data/classes.csv",
+    "LogisticRegressionCV": "data/classes.csv",
+    "LogisticRegression-multinomial": "data/classes.csv",
+    "GLM": "data/counts.csv",
+    "GLMCV": "data/counts.csv",
+    "ElasticNet-text": "data/policies.csv",
+}
 RUN_CONFIG = 'data = "data/values.csv"\ntarget = "y"\nproblem = "lasso"\nl1 = 0.05\n'
 GRID_CONFIG = (
     f'{RUN_CONFIG}method = "bcd"\nblocks = 3\nworkers = 1\ntol = 1e-3\n\n'
@@ -113,6 +133,13 @@ def write_inputs():
     sparse = np.hstack([X, random.normal(size=(ROWS, 34)).round(2)])
     sparse[:, 3:] *= random.random((ROWS, 37)) < 0.08
     dump_svmlight_file(sparse, np.where(y > 0.7, 1, -1), "data/sparse.svm", zero_based=False)
+
+    years = random.uniform(0.5, 3, ROWS).round(2)
+    claims = random.poisson(years * np.exp(0.4 * X[:, 0] + 0.8 * (colours == "red")))
+    features.assign(claims=claims).to_csv("data/counts.csv", index=False)
+    policies = features[["a", "c"]].assign(colour=colours, years=years, claims=claims)
+    policies.to_csv("data/policies.csv", index=False)
+
     Path("halving.py").write_text(HALVING)
     Path("run.toml").write_text(RUN_CONFIG)
     Path("grid.toml").write_text(GRID_CONFIG)
@@ -179,11 +206,12 @@ def unfinished_run(name, options, workers, number):
 
 
 def pickled_estimator(name, parameters):
-    classifier = name.startswith("Logistic")
-    data = "data/classes.csv" if classifier else "data/values.csv"
+    kind = name.partition("-")[0]
+    classifier = kind.startswith("Logistic")
+    data = ESTIMATOR_DATA.get(name, "data/values.csv")
     frame = pd.read_csv(data)
     X, y = frame.iloc[:, :-1], frame.iloc[:, -1]
-    estimator = getattr(degas_zmq, name)(**parameters).fit(X, y)
+    estimator = getattr(degas_zmq, kind)(**parameters).fit(X, y)
     Path(f"estimators/{name}.pickle").write_bytes(pickle.dumps(estimator))
     methods = ["predict", "predict_proba", "decision_function"] if classifier else ["predict"]
     fitted = {key: value for key, value in vars(estimator).items() if key.endswith("_")}

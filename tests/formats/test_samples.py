@@ -1,6 +1,6 @@
 """What earlier releases stored still opens, resumes and runs, and what later ones store is refused.
 
-`samples/N/` is what `make_samples.py` wrote with the first release of format N, and its
+`samples/N/` is what `make_samples.py` wrote with the Nth release, and its
 `expected.json` what that release predicted and finished with. A sample is never edited: a change
 that fails a test here needs a new format version, a reader for the old one, and new samples.
 
@@ -261,7 +261,7 @@ def test_a_pickled_estimator_is_whole_and_fits_again(samples, name, expected):
     estimator = pickle.loads((samples / f"estimators/{name}.pickle").read_bytes())
     frame = pd.read_csv(expected["data"])
     X, y = frame.iloc[:, :-1], frame.iloc[:, -1]
-    assert type(estimator) is getattr(degas_zmq, name)
+    assert type(estimator) is getattr(degas_zmq, name.partition("-")[0])
     parameters = json.loads(json.dumps(estimator.get_params()))  # as stored: lists for tuples
     assert parameters.items() >= expected["parameters"].items()
     for attribute, stored in expected["attributes"].items():
