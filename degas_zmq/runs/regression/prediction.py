@@ -48,7 +48,7 @@ class Predictions(Struct, frozen=True):
     values: bool
 
     def __post_init__(self) -> None:
-        if self.probabilities and not self.model.loss.classifies:
+        if self.probabilities and not self.model.loss.has_probabilities:
             problem = self.model.problem
             raise InputError(f"a {problem} model has no probabilities; leave out --probabilities")
 

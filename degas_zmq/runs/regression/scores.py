@@ -93,8 +93,7 @@ class _ValueSums:
         loss = self._loss
         own = {}
         if self._refused is None:
-            name = loss.score_name.lower().replace(" ", "_")
-            own[name] = loss.score_factor * self._losses / self._weight
+            own[loss.score_key] = loss.score_factor * self._losses / self._weight
         else:
             notes.append(
                 f"no {loss.score_name}: a target is {self._refused:g}, and {loss.name} needs "
@@ -108,14 +107,14 @@ class _ValueSums:
 
 
 class _ClassSums:
-    """The accuracy and the log loss."""
+    """The accuracy, and the log loss or, without probabilities, the loss's own score."""
 
     def __init__(self, model: SavedModel) -> None:
         self._model = model
         self._known = [spelled(label) for label in model.classes.tolist()]
         self._strangers = UnknownWords()
         self._weight = 0.0
-        self._totals = np.zeros(2)  # the weight predicted rightly, and the weighted log loss
+        self._totals = np.zeros(2)  # the weight predicted rightly, and the weighted loss
         # Whether --positive names a text label can depend on the other labels. So each has its
         # totals as either class, (2, 2), until all are known.
         self._undecided: dict[str, Vector] = {}
@@ -150,8 +149,10 @@ class _ClassSums:
             shown = listing(sorted(unseen, key=_by_value))
             count = counted(self._strangers.unseen_rows, "sample")
             notes.append(f"labels unseen in training count as errors: {shown} ({count})")
-        elif self._model.loss.classifies:
+        elif self._model.loss.has_probabilities:
             scores["log_loss"] = loss
+        elif self._model.loss.classifies:
+            scores[self._model.loss.score_key] = loss
         return scores
 
     def _codes(self, labels: NDArray[Any], decimal: str | None) -> NDArray[np.int64]:
@@ -173,9 +174,24 @@ class _ClassSums:
         return np.maximum(codes, 0) if model.positive else codes  # all but the positive is negative
 
     def _outcomes(self, values: Vector, codes: NDArray[np.int64]) -> Vector:
-        """(2, samples): whether the class `codes` is predicted, and its log loss."""
-        logs = log_probabilities(values, joint=self._model.loss.joint)
-        return np.array([likeliest(values) == codes, -logs[np.arange(len(codes)), codes]])
+        """(2, samples): whether the class `codes` is predicted, and its score."""
+        scores = _class_scores(self._model.loss, values, codes)
+        return np.array([likeliest(values) == codes, scores])
+
+
+def _class_scores(loss: Loss, values: Vector, codes: NDArray[np.int64]) -> Vector:
+    """Each sample's score. Without probabilities, models against the rest are averaged."""
+    if loss.has_probabilities:
+        logs = log_probabilities(values, joint=loss.joint)
+        return -logs[np.arange(len(codes)), codes]
+    if loss.joint:
+        return loss.score_factor * loss.value(values.T, codes.astype(np.float64))
+    positives = [1] if values.shape[1] == 1 else range(values.shape[1])
+    losses = [
+        loss.value(u, np.where(codes == positive, 1.0, -1.0))
+        for u, positive in zip(values.T, positives, strict=True)
+    ]
+    return np.asarray(loss.score_factor * np.mean(losses, axis=0))
 
 
 def _by_value(label: str) -> tuple[float, str]:

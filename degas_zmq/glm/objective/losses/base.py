@@ -28,26 +28,32 @@ class Sums(Struct, frozen=True):
 
 
 class Loss(ABC):
-    name: str
+    name: str  # its key in `LOSSES`, by which workers find it
     defaults: ClassVar[dict[str, float]] = {}  # its options, which are the command's too
     max_curvature: float  # infinite if the gradient is not Lipschitz
     quadratic = False  # whether the curvature is the same everywhere
     erratic = False  # whether a Newton step with the true curvature can be absurd; see `metric`
     classifies = False  # whether the targets are labels
+    has_probabilities = False  # whether u is the log-odds of a class, or the logits of all
     joint = False  # whether one model has all classes, numbered from 0. Otherwise they are ±1
     levels_off = False  # whether a sample's loss can fall for ever; see `margins`
     no_optimum = ""  # what that means, where the data lets it happen
     domain = ""  # the targets that it `accepts`, in words
     outputs = 1
-    group_count = 2
-    tally_count = 0
-    stand_in_count = 2
+    group_count = 2  # of samples whose slopes are scaled alike; see `group_scales`
+    tally_count = 0  # see `measure`
+    stand_in_count = 2  # see `condense`
     stand_ins_suffice = False  # whether, without offsets, they have the data's null model
     score_name = "mean deviance"  # of `score_factor` times the mean loss
     score_factor = 2.0
 
     def __init__(self, options: Mapping[str, float]) -> None:
         self.options = {name: options.get(name, usual) for name, usual in self.defaults.items()}
+
+    @property
+    def score_key(self) -> str:
+        """`score_name` as a key of `predict --json`."""
+        return self.score_name.lower().replace(" ", "_")
 
     # Targets and predictions
 

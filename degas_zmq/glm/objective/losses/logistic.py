@@ -18,6 +18,7 @@ class Logistic(Loss):
     name = "logistic"
     max_curvature = 0.25
     classifies = True
+    has_probabilities = True
     levels_off = True
     no_optimum = "the classes are separable"
     tally_count = 4

@@ -30,6 +30,7 @@ class Multinomial(Loss):
     defaults: ClassVar[dict[str, float]] = {"classes": 2}
     max_curvature = 0.5
     classifies = True
+    has_probabilities = True
     joint = True
     levels_off = True
     no_optimum = BINARY.no_optimum
