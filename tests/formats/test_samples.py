@@ -282,7 +282,7 @@ def test_a_job_script_runs(samples, kind, tasks, runs):
     array = {f"SLURM_ARRAY_TASK_{key}": "1" for key in ("ID", "MIN", "STEP", "COUNT")}
     environment = {
         **(mpi_environment() if kind == "mpi" else os.environ),
-        **(array if kind == "grid" else {}),
+        **(array | {"SLURM_ARRAY_JOB_ID": "1"} if kind == "grid" else {}),
         "PATH": os.pathsep.join([str(samples / "bin"), PATH]),
         "SLURM_JOB_ID": "1",
         "SLURM_NTASKS": str(tasks),
