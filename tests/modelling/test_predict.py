@@ -182,6 +182,7 @@ def test_a_bad_out_loses_nothing(cli, fitted, out):
         ({"format": "one"}, "no valid format"),
         ({"problem": "operator"}, "operator"),
         ({"problem": "logistic"}, "not a complete model"),
+        ({"problem": "quantile"}, "the loss 'quantile', which this release lacks"),
         ({"coef": np.zeros(2)}, "not a complete model"),
         ({"intercept": np.nan}, "not a complete model"),
         ({"schema": "{"}, "not a complete model"),

@@ -99,6 +99,8 @@ def load_model(run: Path) -> SavedModel:
     arrays = read_arrays(path, FORMAT)
     if str(arrays.get("problem")) == "operator":
         raise InputError(f"{path} holds the solution of an operator; give a regression's run")
+    if "problem" in arrays and (loss := str(arrays["problem"])) not in LOSSES:
+        raise InputError(f"{path} has the loss {loss!r}, which this release lacks; upgrade it")
     try:
         model = SavedModel(
             problem=str(arrays["problem"]),
@@ -123,8 +125,6 @@ def load_model(run: Path) -> SavedModel:
 
 def _is_consistent(model: SavedModel) -> bool:
     classes, width = len(model.classes), model.schema.width
-    if model.problem not in LOSSES:
-        return False
     rows = (classes,) if classes > 2 or model.loss.joint else ()
     return (
         (classes >= 2 or not model.loss.classifies)
