@@ -53,7 +53,7 @@ def long_fits(folder, size):
     tall = generated.write_dense(folder / "tall", int(3.5e6 * size), features=500)
     yield "dense and tall", ["--data", tall, "--target", "y", *logistic]
     shutil.rmtree(tall)
-    X, y = generated.genotypes(int(20_000 * size**0.5), int(100_000 * size**0.5))
+    X, y = generated.genotypes(int(16_000 * size**0.5), int(80_000 * size**0.5))
     np.savez(folder / "wide.npz", X=X, y=y)
     yield "dense and wide", ["--data", folder / "wide.npz", "--l1-frac", 0.03]
     clicks = generated.write_clicks(folder / "clicks", int(20e6 * size))
