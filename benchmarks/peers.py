@@ -185,9 +185,6 @@ class Row:
             entries[INLINE, "fit"] = OurFit(self.reference, 0), tol
             entries[COMMAND, "whole"] = command, tol
             medians = self.take_turns(entries)
-        for (solver, measure), seconds in medians.items():
-            if solver in self.peers:
-                self.found[solver][measure] = seconds
         self.reference.save()
         cells = [self.name, _figure(medians[OURS, "fit"]), _figure(medians[INLINE, "fit"])]
         cells += self._against(medians[OURS, "fit"], "fit", medians)
@@ -203,7 +200,8 @@ class Row:
 
     def _against(self, ours, measure, medians):
         if peer := self.fastest(measure):
-            theirs, mark = self.found[peer][measure], "" if (peer, measure) in medians else "†"
+            theirs = medians.get((peer, measure), self.found[peer][measure])
+            mark = "" if (peer, measure) in medians else "†"
             return [peer, _figure(theirs) + mark, f"**{ours / theirs:.2g}**"]
         bounds = [
             self.found[peer]["over"] for peer in self.peers if "over" in self.found.get(peer, {})
