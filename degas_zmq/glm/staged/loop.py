@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Run, Steps
-from degas_zmq.glm.objective.certificate import Point, certify
+from degas_zmq.glm.objective.certificate import Point, certify, judge
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.staged.selection import violation, working_set
 from degas_zmq.glm.staged.steps import SHED, losses_along, movement
@@ -104,6 +104,8 @@ def solve_in_stages(
                 "rounding, or the method, allows no less on this data"
             )
             break
+        elif not problem.loss.quadratic:  # the bound on the slack may be what keeps the gap open
+            best = yield from judge(problem, best, settings.tol, tight=True)
     return best
 
 
