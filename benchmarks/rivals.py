@@ -21,12 +21,14 @@ from benchmarks.problems import CLICKS, GENOTYPES, NEWS
 MANY = 1_000_000  # iterations: the tolerance decides
 AFFINITY = os.sched_getaffinity(0)
 CORES = len(AFFINITY)
+USUAL_SHARE = 0.01  # of the first penalty; assumed where a problem gives its own outright
 FORKED_ROWS = 10_000  # with fewer, a process for each fold costs more than it saves
 
 
 def penalties(p, steps=0):
     """With `steps`, a single fit is approached along a short path, which can be faster."""
-    return np.geomspace(p.l1 / p.l1_frac, p.l1, steps) if steps else p.penalties()
+    first = p.l1 / (p.l1_frac or USUAL_SHARE)
+    return np.geomspace(first, p.l1, steps) if steps else p.penalties()
 
 
 def centred(p, X, y):
@@ -404,8 +406,8 @@ def _l1_logistic(p):
 
 
 def _far(p):
-    """A single fit at a known share of the first penalty."""
-    return p.l1_frac is not None and not p.path
+    """A single fit, which a short path may reach sooner."""
+    return not p.path
 
 
 def _narrow(p):
