@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 # comes first, since each changes the problem.
 DAMPINGS = (1e-10, 1e-7, 1e-4, 1e-1)
 WORK_VECTORS = 5  # of scratch, as `minimise` in csrc/quadratic.c lays them out
+BLURRED = 1e-9  # of the start: a smaller step has lost most of its digits to that start's rounding
 
 
 class Quadratic:
@@ -57,7 +58,23 @@ class Quadratic:
         if self._start is None or self._start[0] is not start:
             self._start = start, np.einsum("ij,j", self.H, start)
         z, product = self.minimise(self._start[1] + pull, l1)
+        if np.abs(z - start).max(initial=0.0) < BLURRED * np.abs(start).max(initial=0.0):
+            return self._refined(start, pull, l1, z)
         return z, product - self._start[1]
+
+    def _refined(self, start: Vector, pull: Vector, l1: Vector, z: Vector) -> tuple[Vector, Vector]:
+        """`step`'s answer z after a Newton step in d, unless that crosses a kink or a bound."""
+        active = self.active[: self.count]
+        move = z - start
+        product = np.einsum("ij,j", self.H, move)
+        correction = (pull - product - l1 * np.sign(z))[active]
+        function("glm", "cholesky_solve", "DiiD:v")(self.R, len(z), self.count, correction)
+        move[active] += correction
+        better = z.copy()
+        better[active] = start[active] + move[active]
+        lower, upper = self.bounds
+        crosses = (np.sign(better) != np.sign(z)) | (better < lower) | (better > upper)
+        return (z, product) if crosses.any() else (better, np.einsum("ij,j", self.H, move))
 
     def exchange(self, added: Vector, removed: Vector) -> bool:
         """Add `added·addedᵀ − removed·removedᵀ` to H. After False, the solver is of no more use."""
