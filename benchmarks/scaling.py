@@ -50,13 +50,13 @@ def speedup(folder):
 def long_fits(folder, size):
     """A name and flags for each kind of data, written when its turn comes."""
     logistic = ["--problem", "logistic", "--l1-frac", 0.001]
-    tall = generated.write_dense(folder / "tall", int(3.5e6 * size), features=500)
+    tall = generated.write_dense(folder / "tall", int(3e6 * size), features=500)
     yield "dense and tall", ["--data", tall, "--target", "y", *logistic]
     shutil.rmtree(tall)
     X, y = generated.genotypes(int(16_000 * size**0.5), int(80_000 * size**0.5))
     np.savez(folder / "wide.npz", X=X, y=y)
     yield "dense and wide", ["--data", folder / "wide.npz", "--l1-frac", 0.03]
-    clicks = generated.write_clicks(folder / "clicks", int(20e6 * size))
+    clicks = generated.write_clicks(folder / "clicks", int(16e6 * size))
     yield "sparse and tall", ["--data", clicks, "--target", "y", *generated.CLICK_FLAGS, *logistic]
     X, y = generated.words(int(600_000 * size), 1_000_000)
     save_npz(folder / "words.npz", X, compressed=False)
