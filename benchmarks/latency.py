@@ -14,14 +14,14 @@ from operator import getitem
 
 import numpy as np
 
-from degas_zmq.api.calls import conclude, run_blocking
-from degas_zmq.api.pools.local import local_pool
-from degas_zmq.api.work import operator_work
 from degas_zmq.engine.master import Work
 from degas_zmq.engine.messages import UPDATE
 from degas_zmq.engine.operator import FunctionOperator
 from degas_zmq.engine.program import Context, Run, Stage, Sweep, Updates
 from degas_zmq.engine.settings import Settings
+from degas_zmq.launch.calls import conclude, run_blocking
+from degas_zmq.launch.local import local_pool
+from degas_zmq.launch.work import operator_work
 
 COMMANDS = 1_000
 X0 = np.zeros(8)

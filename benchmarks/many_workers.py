@@ -15,7 +15,6 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 from benchmarks.costed import Costed, converted
 from benchmarks.problems import PROBLEMS
-from degas_zmq.api.work import make_worker
 from degas_zmq.cli.solve import command
 from degas_zmq.data.catalog import open_source
 from degas_zmq.engine.master import Master, Work
@@ -25,6 +24,7 @@ from degas_zmq.engine.record import Record
 from degas_zmq.engine.settings import Settings
 from degas_zmq.glm.fitting import Fitting
 from degas_zmq.glm.matrix.shards import Data
+from degas_zmq.launch.work import make_worker
 from degas_zmq.runs.config import Config
 from degas_zmq.runs.regression.planning import make_plan
 from degas_zmq.runs.regression.targets import Census

@@ -14,18 +14,18 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
-from degas_zmq.api.calls import Ending, conclude, run_blocking
-from degas_zmq.api.operators import checked_operator, pickled_operator
-from degas_zmq.api.pools.base import Pool
-from degas_zmq.api.pools.dask import current_async_client, current_client, wants_dask
-from degas_zmq.api.pools.local import local_pool
-from degas_zmq.api.work import operator_work
 from degas_zmq.engine.master import Master
 from degas_zmq.engine.operator import DEFAULT_BLOCKS, Blocks, FunctionOperator, Operator, Vector
 from degas_zmq.engine.program import Progress, Run
 from degas_zmq.engine.rules import make_rule
 from degas_zmq.engine.settings import Settings, validate
 from degas_zmq.errors import InputError, RunError
+from degas_zmq.launch.base import Pool
+from degas_zmq.launch.calls import Ending, conclude, run_blocking
+from degas_zmq.launch.dask import current_async_client, current_client, wants_dask
+from degas_zmq.launch.local import local_pool
+from degas_zmq.launch.operators import checked_operator, pickled_operator
+from degas_zmq.launch.work import operator_work
 from degas_zmq.resources import usable_cores
 from degas_zmq.transports.serving import side_thread
 
@@ -152,8 +152,8 @@ def _on_dask(
     client: Any, operator: Operator, callback: Callback | None, options: dict[str, Any]
 ) -> tuple[Callable[[], Ending], Callable[[], None]]:
     """A call that carries out the run, and one by which another thread cancels it."""
-    from degas_zmq.api.pools.dask.client import ClusterRun
-    from degas_zmq.api.pools.dask.messages import RunSpec
+    from degas_zmq.launch.dask.client import ClusterRun
+    from degas_zmq.launch.dask.messages import RunSpec
 
     settings = _settings(operator, options | {"workers": None})
     if settings.transport == "mpi":
@@ -190,7 +190,7 @@ def _result(operator: Operator, master: Master | Ending) -> Result:
 
 def _solve_mpi(operator: Operator, settings: Settings, callback: Callback | None) -> Result:
     """Every rank comes here. Rank 0's last word to the others is its result, or its error."""
-    from degas_zmq.api.pools.mpi import MpiPool, serve_rank
+    from degas_zmq.launch.mpi import MpiPool, serve_rank
     from degas_zmq.transports.mpi import World
 
     world = World(settings.wait_seconds)

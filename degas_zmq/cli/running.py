@@ -10,11 +10,11 @@ import traceback
 
 import click
 
-from degas_zmq.api.pools.base import Pool
 from degas_zmq.cli import LAUNCHED_AT, LIMIT_REACHED, SIGNALLED, QuickExit, report_error
 from degas_zmq.cli.display import Terminal, summary
 from degas_zmq.errors import FAILED, InputError, RunError
 from degas_zmq.experiments.datasets import require_data
+from degas_zmq.launch.base import Pool
 from degas_zmq.runs.config import Config
 from degas_zmq.runs.driver import execute, make_pool, operator_source
 from degas_zmq.runs.files import to_json
@@ -61,7 +61,7 @@ def _run_master(config: Config, pool: Pool) -> int:
 
 
 def _run_rank(config: Config) -> int:
-    from degas_zmq.api.pools.mpi import MpiPool, serve_rank
+    from degas_zmq.launch.mpi import MpiPool, serve_rank
     from degas_zmq.transports.mpi import World
 
     world = World(config.settings.wait_seconds)

@@ -94,7 +94,7 @@ def _clearing_up(scratch: str | None) -> Iterator[None]:
     except _Terminated:
         terminated = True
     finally:
-        from degas_zmq.transports.store.finding import clear_up
+        from degas_zmq.store.finding import clear_up
 
         clear_up(scratch)
         signal.signal(signal.SIGTERM, earlier)
@@ -113,9 +113,9 @@ def _serve(
     supervised: bool,
 ) -> int:
     """Be one worker until the run ends. Returns the exit status."""
-    from degas_zmq.api.holdings import NodeHoldings, NodeOptions
-    from degas_zmq.api.operators import import_operator
-    from degas_zmq.api.pools.zmq import serve_master
+    from degas_zmq.launch.operators import import_operator
+    from degas_zmq.launch.zmq import serve_master
+    from degas_zmq.store.holdings import NodeHoldings, NodeOptions
     from degas_zmq.transports.zeromq.dealer import Dealer
 
     source = None if operator is None else partial(import_operator, operator)
@@ -152,7 +152,7 @@ def _supervise(serve: partial[int], count: int) -> int:
     """Keep `count` workers going. It has succeeded if any of them saw the run end."""
     from degas_zmq.transports.local.supervisor import Supervisor
 
-    supervisor = Supervisor(count, fork=True, preload="degas_zmq.api.pools.zmq")
+    supervisor = Supervisor(count, fork=True, preload="degas_zmq.launch.zmq")
     statuses: list[int] = []
     try:
         supervisor.start(partial(serve, supervised=True))

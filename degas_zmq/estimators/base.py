@@ -22,8 +22,6 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
-from degas_zmq.api.pools.dask import wants_dask
-from degas_zmq.api.regression import Source, Table, fit_plan
 from degas_zmq.data.dataset import Column, Csr
 from degas_zmq.data.memory import frames
 from degas_zmq.data.values.arrays import as_matrix
@@ -35,6 +33,8 @@ from degas_zmq.estimators.dask import NO_ROWS, is_collection
 from degas_zmq.estimators.frames import CodedFrame
 from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.plan import Plan
+from degas_zmq.launch.dask import wants_dask
+from degas_zmq.launch.regression import Source, Table, fit_plan
 from degas_zmq.resources import usable_cores
 
 if TYPE_CHECKING:

@@ -16,13 +16,13 @@ import numpy as np
 import xxhash
 from msgspec.structs import replace
 
-from degas_zmq.api.calls import FitStatus
 from degas_zmq.data.catalog import Summary
 from degas_zmq.data.names import counted
 from degas_zmq.engine.program import State
 from degas_zmq.engine.record import Record
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.glm.plan import Plan
+from degas_zmq.launch.calls import FitStatus
 from degas_zmq.runs.checkpoint import Checkpoint, Identity, load_checkpoint, save_checkpoint
 from degas_zmq.runs.folder import RunFolder
 from degas_zmq.runs.formats import Damaged

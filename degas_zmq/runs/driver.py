@@ -13,13 +13,13 @@ from functools import partial
 
 from msgspec import Struct, structs
 
-from degas_zmq.api.operators import OperatorSource, import_operator
-from degas_zmq.api.pools.base import Pool
-from degas_zmq.api.pools.inline import InlinePool
-from degas_zmq.api.pools.local import start_pool
 from degas_zmq.engine.master import Master
 from degas_zmq.engine.program import Run
 from degas_zmq.errors import InputError, RunError
+from degas_zmq.launch.base import Pool
+from degas_zmq.launch.inline import InlinePool
+from degas_zmq.launch.local import start_pool
+from degas_zmq.launch.operators import OperatorSource, import_operator
 from degas_zmq.resources import usable_cores
 from degas_zmq.runs.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from degas_zmq.runs.config import Config
@@ -167,7 +167,7 @@ def _replacing_last_master(folder: RunFolder) -> Iterator[None]:
         if last is not None and last.ended:
             folder.connect.unlink()
         elif last is not None:
-            from degas_zmq.api.pools.zmq import remove_abandoned
+            from degas_zmq.launch.zmq import remove_abandoned
 
             remove_abandoned(last)
     try:

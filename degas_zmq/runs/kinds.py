@@ -10,11 +10,11 @@ from typing import Protocol
 import numpy as np
 from msgspec.structs import replace
 
-from degas_zmq.api.operators import import_operator
-from degas_zmq.api.pools.base import Pool
-from degas_zmq.api.work import fingerprint, operator_work
 from degas_zmq.engine.master import Work
 from degas_zmq.engine.program import State
+from degas_zmq.launch.base import Pool
+from degas_zmq.launch.operators import import_operator
+from degas_zmq.launch.work import fingerprint, operator_work
 from degas_zmq.runs.checkpoint import Identity
 from degas_zmq.runs.config import Config
 from degas_zmq.runs.files import write_arrays

@@ -11,7 +11,7 @@ import sys
 from degas_zmq.cli import main
 from degas_zmq.engine.messages import UPDATE
 from degas_zmq.engine.worker import Worker
-from degas_zmq.transports.store import named
+from degas_zmq.store import named
 
 
 def doom(owner, name, counts):

@@ -14,21 +14,21 @@ from types import SimpleNamespace
 import numpy as np
 from msgspec import msgpack, structs
 
-from degas_zmq.api.holdings import DataSpec, NodeHoldings
-from degas_zmq.api.pools.mpi import MpiPool, serve_rank
-from degas_zmq.api.pools.zmq import ZmqPool
-from degas_zmq.api.regression import Table, plan_program
-from degas_zmq.api.supply import supplied, work_bytes
-from degas_zmq.api.work import make_worker, operator_work
 from degas_zmq.engine.master import Master
 from degas_zmq.engine.operator import FunctionOperator
 from degas_zmq.engine.program import Run
 from degas_zmq.engine.record import Record
 from degas_zmq.engine.settings import Settings
 from degas_zmq.glm.plan import Plan
+from degas_zmq.launch.mpi import MpiPool, serve_rank
+from degas_zmq.launch.regression import Table, plan_program
+from degas_zmq.launch.work import make_worker, operator_work
+from degas_zmq.launch.zmq import ZmqPool
+from degas_zmq.store.finding import StoreAddress
+from degas_zmq.store.holdings import DataSpec, NodeHoldings
+from degas_zmq.store.supply import supplied, work_bytes
 from degas_zmq.transports.mpi import World
 from degas_zmq.transports.simulated import Network, Simulator
-from degas_zmq.transports.store.finding import StoreAddress
 
 WORKERS = 3
 L1 = 0.02

@@ -4,7 +4,6 @@ from collections import defaultdict
 
 import numpy as np
 
-from degas_zmq.api.work import Builder, operator_work
 from degas_zmq.engine import messages as m
 from degas_zmq.engine.master import Master, Work
 from degas_zmq.engine.operator import FunctionOperator
@@ -12,6 +11,7 @@ from degas_zmq.engine.program import Run, Stage, Updates
 from degas_zmq.engine.record import Record
 from degas_zmq.engine.settings import Settings
 from degas_zmq.engine.worker import Worker
+from degas_zmq.launch.work import Builder, operator_work
 from degas_zmq.transports import wire
 
 SESSION = 7

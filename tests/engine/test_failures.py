@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from degas_zmq.api.work import Builder
 from degas_zmq.engine.operator import FunctionOperator
+from degas_zmq.launch.work import Builder
 from tests.engine.pair import Pair, halving
 from tests.engine.test_sweeps import Scale, sweeping
 

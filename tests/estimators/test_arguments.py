@@ -12,7 +12,7 @@ from sklearn.metrics import log_loss, roc_auc_score
 from sklearn.model_selection import GroupKFold, StratifiedKFold
 
 import degas_zmq as dz
-from degas_zmq.api import calls
+from degas_zmq.launch import calls
 from tests.support import make_problem
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:The least populated class")

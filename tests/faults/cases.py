@@ -6,8 +6,6 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from degas_zmq.api.regression import Table, plan_program
-from degas_zmq.api.work import Builder, operator_work
 from degas_zmq.data.catalog import open_source
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.engine.master import Work
@@ -15,6 +13,8 @@ from degas_zmq.engine.messages import Job
 from degas_zmq.engine.operator import FunctionOperator, Operator
 from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.plan import Plan
+from degas_zmq.launch.regression import Table, plan_program
+from degas_zmq.launch.work import Builder, operator_work
 from tests.engine import sharded
 from tests.support import duality_gap, make_problem
 

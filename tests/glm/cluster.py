@@ -4,8 +4,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from degas_zmq.api.regression import plan_program
-from degas_zmq.api.work import make_worker
 from degas_zmq.data.catalog import open_source
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.engine.master import Master, Work
@@ -14,6 +12,8 @@ from degas_zmq.engine.program import Run
 from degas_zmq.engine.record import Record
 from degas_zmq.engine.settings import Settings
 from degas_zmq.glm.fits import Fits
+from degas_zmq.launch.regression import plan_program
+from degas_zmq.launch.work import make_worker
 from degas_zmq.transports.simulated import Simulator
 from degas_zmq.transports.simulated_nodes import SimulatedHoldings, SimulatedNode, SimulatedSupply
 

@@ -14,8 +14,8 @@ import pytest
 from sklearn import linear_model
 
 import degas_zmq as dz
-from degas_zmq.api.pools.dask import regression
 from degas_zmq.estimators import base
+from degas_zmq.launch.dask import regression
 from tests.on_dask.helpers import arrays, cluster_of, cut
 from tests.support import wait_for
 
@@ -120,7 +120,7 @@ def test_workers_that_join_are_used_and_retired_ones_are_not_missed(cluster, fit
 
 def test_a_worker_that_retires_while_it_fetches_a_shard_costs_no_run(cluster, fit, tmp_path):
     def stall():
-        from degas_zmq.api.pools.dask.holdings import DaskHoldings
+        from degas_zmq.launch.dask.holdings import DaskHoldings
 
         async def never(self, key):
             (tmp_path / "fetching").touch()
@@ -146,7 +146,7 @@ def test_shards_beyond_a_workers_share_of_memory_are_mapped(cluster, fit):
         return sum("dask" in line and "(deleted)" in line for line in lines)
 
     def set_share(share):
-        from degas_zmq.api.pools.dask import holdings
+        from degas_zmq.launch.dask import holdings
 
         earlier, holdings.SHARD_SHARE = holdings.SHARD_SHARE, share
         return earlier

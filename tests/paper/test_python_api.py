@@ -14,12 +14,12 @@ import pytest
 
 import degas_zmq as dz
 from degas_zmq import operators as op
-from degas_zmq.api.work import make_worker, operator_work
 from degas_zmq.engine.master import Master
 from degas_zmq.engine.operator import FunctionOperator
 from degas_zmq.engine.program import Run
 from degas_zmq.engine.record import Record
 from degas_zmq.engine.settings import Settings
+from degas_zmq.launch.work import make_worker, operator_work
 from degas_zmq.transports.simulated import Network, Simulator
 
 rng = np.random.default_rng(0)

@@ -4,9 +4,9 @@ import asyncio
 import threading
 from queue import Empty, SimpleQueue
 
-from degas_zmq.api.holdings import NodeHoldings
-from degas_zmq.api.pools.base import Pool
-from degas_zmq.api.work import make_worker
+from degas_zmq.launch.base import Pool
+from degas_zmq.launch.work import make_worker
+from degas_zmq.store.holdings import NodeHoldings
 from degas_zmq.transports.serving import LINGER_SECONDS, serve
 from degas_zmq.transports.working import run_worker
 

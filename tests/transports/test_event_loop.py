@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 import degas_zmq as dz
-from degas_zmq.api.pools.zmq import ZmqPool
+from degas_zmq.launch.zmq import ZmqPool
 
 
 class Turnstile:

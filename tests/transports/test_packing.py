@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from degas_zmq.errors import RunError
-from degas_zmq.transports.store import packing
-from degas_zmq.transports.store.base import Shard
-from degas_zmq.transports.store.packing import Packed, Unpacker
-from degas_zmq.transports.store.plain import PlainStore
+from degas_zmq.store import packing
+from degas_zmq.store.base import Shard
+from degas_zmq.store.packing import Packed, Unpacker
+from degas_zmq.store.plain import PlainStore
 
 
 @pytest.mark.parametrize("sizes", [[], [0], [1], [0, 40, 0, 0, 7, 0], [16, 32, 100]], ids=str)

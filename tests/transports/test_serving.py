@@ -5,13 +5,13 @@ import threading
 import numpy as np
 import pytest
 
-from degas_zmq.api.operators import pickled_operator
-from degas_zmq.api.pools.zmq import ZmqPool
-from degas_zmq.api.work import operator_work
 from degas_zmq.engine.master import Work
 from degas_zmq.engine.messages import UPDATE, Define
 from degas_zmq.engine.program import Context, Run, Stage, Sweep, Updates
 from degas_zmq.engine.settings import Settings
+from degas_zmq.launch.operators import pickled_operator
+from degas_zmq.launch.work import operator_work
+from degas_zmq.launch.zmq import ZmqPool
 from degas_zmq.transports import wire
 from tests.engine.pair import halving
 from tests.support import wait_for

@@ -17,10 +17,10 @@ import pytest
 from degas_zmq.errors import InputError
 from degas_zmq.pages import HUGE
 from degas_zmq.resources import launched_on_node
-from degas_zmq.transports.store import named, nameless
-from degas_zmq.transports.store.budget import IMPORT_BYTES, Budget
-from degas_zmq.transports.store.finding import StoreAddress, find_store, new_store
-from degas_zmq.transports.store.plain import PlainStore
+from degas_zmq.store import named, nameless
+from degas_zmq.store.budget import IMPORT_BYTES, Budget
+from degas_zmq.store.finding import StoreAddress, find_store, new_store
+from degas_zmq.store.plain import PlainStore
 from tests.clusters.machines import can_unshare
 from tests.support import require
 
@@ -272,7 +272,7 @@ def test_a_full_disk_is_an_error_and_spares_what_is_held(tmp_path, scratch, caus
     require(can_unshare(), "mount namespaces")
     code = f"""if True:
         from degas_zmq.engine.holdings import NoRoom
-        from degas_zmq.transports.store.finding import new_store
+        from degas_zmq.store.finding import new_store
         store = new_store("run", {str(tmp_path) if scratch else None!r}, 3_000_000)
         def convert(allocate):
             allocate(2_000_000)[:] = 1

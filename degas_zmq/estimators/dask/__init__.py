@@ -17,7 +17,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from degas_zmq.api.pools.dask import current_client, wants_dask
+from degas_zmq.launch.dask import current_client, wants_dask
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 

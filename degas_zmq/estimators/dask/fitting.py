@@ -6,12 +6,12 @@ import numpy as np
 from sklearn.base import is_classifier
 from sklearn.utils.validation import validate_data
 
-from degas_zmq.api.pools.dask import wants_dask
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 from degas_zmq.estimators.dask import client_of, folds, is_collection, scores
 from degas_zmq.estimators.dask.cutting import header
 from degas_zmq.estimators.dask.partitioned import Partitioned, reader_of
+from degas_zmq.launch.dask import wants_dask
 
 
 def can_partition(model: Any) -> bool:

@@ -12,7 +12,6 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from degas_zmq.api.pools.dask.regression import ClusterShards, KnownShards, gathered
 from degas_zmq.data.catalog import ONE_SLAB_BYTES, Catalog, Summary, Survey, callers_outline
 from degas_zmq.data.dataset import Column
 from degas_zmq.data.memory import frames
@@ -32,7 +31,8 @@ from degas_zmq.errors import InputError, RunError
 from degas_zmq.estimators.dask import at_end_of_fit
 from degas_zmq.estimators.dask.cutting import Cuts, changing_lengths, header
 from degas_zmq.glm.plan import ClassWeights
-from degas_zmq.transports.store.disks import spill_folder
+from degas_zmq.launch.dask.regression import ClusterShards, KnownShards, gathered
+from degas_zmq.store.disks import spill_folder
 
 
 class Partitioned:

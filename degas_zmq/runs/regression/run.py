@@ -14,10 +14,6 @@ import numpy as np
 import xxhash
 from msgspec.structs import replace
 
-from degas_zmq.api.pools.base import Pool
-from degas_zmq.api.pools.inline import InlinePool
-from degas_zmq.api.regression import await_shards
-from degas_zmq.api.supply import supplied, work_bytes
 from degas_zmq.data.catalog import Summary, open_source
 from degas_zmq.engine.master import Work
 from degas_zmq.engine.program import Run, State, Steps
@@ -26,6 +22,9 @@ from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.fitting import Fitting
 from degas_zmq.glm.matrix.shards import Data
 from degas_zmq.glm.objective.losses import loss_class
+from degas_zmq.launch.base import Pool
+from degas_zmq.launch.inline import InlinePool
+from degas_zmq.launch.regression import await_shards
 from degas_zmq.runs.checkpoint import Checkpoint, Identity, cannot_resume
 from degas_zmq.runs.config import Config
 from degas_zmq.runs.folder import RunFolder
@@ -34,6 +33,7 @@ from degas_zmq.runs.regression.planning import Planned, census_of_continuum, mak
 from degas_zmq.runs.regression.targets import Census
 from degas_zmq.runs.result import RunResult
 from degas_zmq.runs.takeover import Takeover
+from degas_zmq.store.supply import supplied, work_bytes
 
 
 class RegressionRun:

@@ -15,12 +15,12 @@ from typing import Any
 import cloudpickle
 from msgspec.structs import replace
 
-from degas_zmq.api.calls import Ending, FitStatus
-from degas_zmq.api.pools.base import Pool
-from degas_zmq.api.pools.dask.messages import PollReply, RunSpec, WorkerSpec
 from degas_zmq.engine.master import Master, Watch
 from degas_zmq.engine.program import Progress, Run
 from degas_zmq.errors import InputError, RunError
+from degas_zmq.launch.base import Pool
+from degas_zmq.launch.calls import Ending, FitStatus
+from degas_zmq.launch.dask.messages import PollReply, RunSpec, WorkerSpec
 from degas_zmq.transports.serving import serve
 from degas_zmq.transports.zeromq.addresses import parse_bind
 from degas_zmq.transports.zeromq.router import Router

@@ -2,11 +2,11 @@
 
 from importlib import import_module
 
-from degas_zmq.api.operators import OperatorSource
-from degas_zmq.api.pools.base import Pool
-from degas_zmq.api.pools.inline import InlinePool
 from degas_zmq.engine.settings import Settings
 from degas_zmq.errors import InputError
+from degas_zmq.launch.base import Pool
+from degas_zmq.launch.inline import InlinePool
+from degas_zmq.launch.operators import OperatorSource
 
 
 def local_pool(

@@ -14,11 +14,11 @@ from typing import Any
 
 import cloudpickle
 
-from degas_zmq.api.calls import Ending, Observer
-from degas_zmq.api.pools.dask import scheduler, worker
-from degas_zmq.api.pools.dask.messages import PollReply, RunSpec, on_loop
 from degas_zmq.engine.program import Progress
 from degas_zmq.errors import RunError
+from degas_zmq.launch.calls import Ending, Observer
+from degas_zmq.launch.dask import scheduler, worker
+from degas_zmq.launch.dask.messages import PollReply, RunSpec, on_loop
 
 ANSWER_SECONDS = 60.0  # a scheduler that is silent for longer is taken for dead
 DISMISS_SECONDS = 2.0  # for the workers to leave; one that is frozen leaves when it wakes

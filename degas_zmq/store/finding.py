@@ -12,10 +12,10 @@ from pathlib import Path
 import msgspec
 
 from degas_zmq.errors import InputError
-from degas_zmq.transports.store import named, nameless
-from degas_zmq.transports.store.base import Store
-from degas_zmq.transports.store.disks import spill_folder
-from degas_zmq.transports.store.lease import Lease, remove_abandoned
+from degas_zmq.store import named, nameless
+from degas_zmq.store.base import Store
+from degas_zmq.store.disks import spill_folder
+from degas_zmq.store.lease import Lease, remove_abandoned
 
 
 class StoreAddress(msgspec.Struct, frozen=True):

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import xxhash
 
-from degas_zmq.transports.store.disks import is_local
+from degas_zmq.store.disks import is_local
 
 LOCK = "lock"
 TRIES = 100  # to enter a folder that others are removing

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Protocol
 
 from msgspec import Struct
 
-from degas_zmq.api.pools.base import Pool
-from degas_zmq.api.pools.inline import InlinePool
 from degas_zmq.engine.master import Master, Watch
 from degas_zmq.engine.program import Run, State
 from degas_zmq.engine.record import Record
 from degas_zmq.engine.settings import Settings
+from degas_zmq.launch.base import Pool
+from degas_zmq.launch.inline import InlinePool
 
 if TYPE_CHECKING:
     from degas_zmq.data.catalog import Summary

@@ -10,15 +10,15 @@ import threading
 from functools import partial
 from typing import Any
 
-from degas_zmq.api.pools.dask.messages import on_loop
 from degas_zmq.data.memory.partitions import Converted
 from degas_zmq.engine.holdings import Absent, Bytes, NoRoom, Place
 from degas_zmq.engine.messages import Arrays, Job
 from degas_zmq.errors import RunError
+from degas_zmq.launch.dask.messages import on_loop
 from degas_zmq.pages import page_out
 from degas_zmq.resources import usable_memory_bytes
-from degas_zmq.transports.store.budget import LEAST_WORK_BYTES
-from degas_zmq.transports.store.disks import free_bytes
+from degas_zmq.store.budget import LEAST_WORK_BYTES
+from degas_zmq.store.disks import free_bytes
 
 # Shares of a Dask worker's memory limit. Dask pauses it at 0.8, and can spill only its own data.
 SHARD_SHARE = 0.3  # for the shards of all runs together; more are mapped from its local directory

@@ -10,17 +10,17 @@ from shutil import rmtree
 
 from msgspec.structs import replace
 
-from degas_zmq.api.holdings import NodeHoldings, NodeOptions
-from degas_zmq.api.operators import OperatorSource
-from degas_zmq.api.pools.base import Pool
-from degas_zmq.api.work import make_worker
 from degas_zmq.engine.master import Master, Watch, Work
 from degas_zmq.engine.program import Run
 from degas_zmq.engine.record import Record
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.glm.methods import warm_up
+from degas_zmq.launch.base import Pool
+from degas_zmq.launch.operators import OperatorSource
+from degas_zmq.launch.work import make_worker
 from degas_zmq.native import preload
 from degas_zmq.resources import cpu_quota, usable_cores
+from degas_zmq.store.holdings import NodeHoldings, NodeOptions
 from degas_zmq.transports.local.allocator import keep_freed_memory
 from degas_zmq.transports.local.supervisor import GAVE_UP, RESTARTS, Supervisor, private_folder
 from degas_zmq.transports.local.threads import give_way

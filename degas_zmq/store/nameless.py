@@ -25,9 +25,9 @@ from msgspec import Struct
 
 from degas_zmq.pages import HUGE, READ_WRITE, Bytes, make_huge, map_for_writing, map_shared, watched
 from degas_zmq.resources import usable_cores
-from degas_zmq.transports.store.base import Draft, Shard, Store, no_room
-from degas_zmq.transports.store.disks import free_bytes, spill_folder
-from degas_zmq.transports.store.journal import DISK, MEMORY, Event, Extent, Journal
+from degas_zmq.store.base import Draft, Shard, Store, no_room
+from degas_zmq.store.disks import free_bytes, spill_folder
+from degas_zmq.store.journal import DISK, MEMORY, Event, Extent, Journal
 
 MOST_THREADS = 8  # that clear huge pages at once; more only contend for the memory bus
 THREAD_BYTES = 4 * HUGE  # less is cleared sooner than a thread starts

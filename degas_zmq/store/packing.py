@@ -12,7 +12,7 @@ import numpy as np
 
 from degas_zmq.errors import RunError
 from degas_zmq.pages import Bytes
-from degas_zmq.transports.store.base import Draft, Shard
+from degas_zmq.store.base import Draft, Shard
 
 CHUNK_BYTES = 4 << 20  # a round trip costs little beside this, and other messages wait little
 _LENGTH_BYTES = 8

@@ -1,11 +1,11 @@
 """Workers in the master's own process, which share its store. The first has the calling thread."""
 
-from degas_zmq.api.forwarding import Forwarder
-from degas_zmq.api.holdings import NodeHoldings
-from degas_zmq.api.operators import OperatorSource
-from degas_zmq.api.pools.base import Pool
-from degas_zmq.api.work import make_worker
 from degas_zmq.engine.master import Master, Watch
+from degas_zmq.launch.base import Pool
+from degas_zmq.launch.operators import OperatorSource
+from degas_zmq.launch.work import make_worker
+from degas_zmq.store.forwarding import Forwarder
+from degas_zmq.store.holdings import NodeHoldings
 from degas_zmq.transports.inline import run_inline
 from degas_zmq.transports.local.threads import one_blas_thread
 

@@ -6,11 +6,11 @@ from typing import Any, TypeVar
 
 from msgspec import Struct
 
-from degas_zmq.api.calls import Ending, FitStatus
-from degas_zmq.api.operators import OperatorSource
 from degas_zmq.engine.master import Work
 from degas_zmq.engine.program import Progress, State
 from degas_zmq.engine.settings import Settings
+from degas_zmq.launch.calls import Ending, FitStatus
+from degas_zmq.launch.operators import OperatorSource
 from degas_zmq.transports.zeromq.addresses import Connection
 
 T = TypeVar("T")

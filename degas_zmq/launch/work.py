@@ -8,7 +8,6 @@ import numpy as np
 import xxhash
 from msgspec import Struct
 
-from degas_zmq.api.operators import OperatorSource
 from degas_zmq.engine.holdings import Bytes, Holdings
 from degas_zmq.engine.master import Work
 from degas_zmq.engine.messages import Arrays, Job, Params
@@ -17,6 +16,7 @@ from degas_zmq.engine.program import Handler
 from degas_zmq.engine.worker import Worker
 from degas_zmq.errors import InputError
 from degas_zmq.glm.methods import build_handler
+from degas_zmq.launch.operators import OperatorSource
 
 
 def operator_work(operator: Operator, name: str = "") -> Work:

@@ -3,13 +3,13 @@
 The launcher has started them all, so each rank makes the same call and finds its part by its rank.
 """
 
-from degas_zmq.api.holdings import NodeHoldings, NodeOptions
-from degas_zmq.api.operators import OperatorSource
-from degas_zmq.api.pools.base import Pool
-from degas_zmq.api.work import make_worker
 from degas_zmq.engine.master import Master, Watch
 from degas_zmq.errors import InputError
+from degas_zmq.launch.base import Pool
+from degas_zmq.launch.operators import OperatorSource
+from degas_zmq.launch.work import make_worker
 from degas_zmq.resources import launched_on_node, usable_cores
+from degas_zmq.store.holdings import NodeHoldings, NodeOptions
 from degas_zmq.transports.mpi import MpiMasterChannel, MpiWorkerChannel, World
 from degas_zmq.transports.serving import serve
 from degas_zmq.transports.working import run_worker

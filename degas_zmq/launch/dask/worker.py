@@ -19,11 +19,11 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from degas_zmq.api.pools.dask.holdings import DaskHoldings, is_leaving
-from degas_zmq.api.pools.dask.messages import WorkerSpec, on_loop
-from degas_zmq.api.work import Builder
 from degas_zmq.engine.worker import Worker
 from degas_zmq.errors import InputError, RunError
+from degas_zmq.launch.dask.holdings import DaskHoldings, is_leaving
+from degas_zmq.launch.dask.messages import WorkerSpec, on_loop
+from degas_zmq.launch.work import Builder
 from degas_zmq.transports import wire
 from degas_zmq.transports.local.allocator import keep_freed_memory
 from degas_zmq.transports.local.supervisor import GAVE_UP, RESTARTS, Supervisor

@@ -6,14 +6,14 @@ The store is found when the worker joins a master, and kept for a later master o
 import msgspec
 import numpy as np
 
-from degas_zmq.api.stamps import Stamp, check_stamps
 from degas_zmq.engine.holdings import Absent, Bytes, Place
 from degas_zmq.engine.messages import Arrays, Job
 from degas_zmq.errors import RunError
-from degas_zmq.transports.store.base import Shard, Store
-from degas_zmq.transports.store.budget import Budget
-from degas_zmq.transports.store.finding import StoreAddress, disk_of, find_store
-from degas_zmq.transports.store.packing import Unpacker
+from degas_zmq.store.base import Shard, Store
+from degas_zmq.store.budget import Budget
+from degas_zmq.store.finding import StoreAddress, disk_of, find_store
+from degas_zmq.store.packing import Unpacker
+from degas_zmq.store.stamps import Stamp, check_stamps
 
 
 class NodeOptions(msgspec.Struct, frozen=True):

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 from degas_zmq.engine.holdings import Bytes
 from degas_zmq.errors import RunError
-from degas_zmq.transports.store.base import Allocate, Store
-from degas_zmq.transports.store.packing import Packed
+from degas_zmq.store.base import Allocate, Store
+from degas_zmq.store.packing import Packed
 
 if TYPE_CHECKING:
     from concurrent.futures import Future, ThreadPoolExecutor

@@ -5,7 +5,7 @@ import os
 import numpy as np
 
 from degas_zmq.pages import Bytes
-from degas_zmq.transports.store.base import Draft, Shard, Store
+from degas_zmq.store.base import Draft, Shard, Store
 
 ALIGNMENT = 64  # a cache line
 

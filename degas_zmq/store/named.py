@@ -14,9 +14,9 @@ import msgspec
 
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.pages import HUGE, READ_WRITE, Bytes, map_for_writing, map_shared, round_up
-from degas_zmq.transports.store.base import Draft, Shard, Store, no_room
-from degas_zmq.transports.store.disks import free_bytes
-from degas_zmq.transports.store.lease import Lease, is_on_this_host, is_private, is_unlocked
+from degas_zmq.store.base import Draft, Shard, Store, no_room
+from degas_zmq.store.disks import free_bytes
+from degas_zmq.store.lease import Lease, is_on_this_host, is_private, is_unlocked
 
 _LENGTH_BYTES = 8
 

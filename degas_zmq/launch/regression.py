@@ -6,7 +6,6 @@ from msgspec import Struct
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from degas_zmq.api.supply import supplied, work_bytes
 from degas_zmq.data.batch import Values
 from degas_zmq.data.catalog import Catalog, Summary, Survey, open_arrays
 from degas_zmq.data.dataset import Column, Matrix
@@ -20,10 +19,11 @@ from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.fitting import Fitting
 from degas_zmq.glm.matrix.shards import Data
 from degas_zmq.glm.plan import Plan
+from degas_zmq.store.supply import supplied, work_bytes
 
 if TYPE_CHECKING:
-    from degas_zmq.api.calls import Ending, Observer
-    from degas_zmq.api.pools.dask.regression import ClusterShards
+    from degas_zmq.launch.calls import Ending, Observer
+    from degas_zmq.launch.dask.regression import ClusterShards
 
 
 class Source(Protocol):
@@ -50,7 +50,7 @@ class Table(Struct, frozen=True):
         )
 
     def spread(self, client: Any, seed: int, digested: bool) -> "ClusterShards":
-        from degas_zmq.api.pools.dask.regression import scatter
+        from degas_zmq.launch.dask.regression import scatter
 
         return scatter(client, self.catalog(seed, digested))
 
@@ -96,9 +96,9 @@ def fit_plan(
     Warnings that contain `muted` are not passed on.
     """
     # The command imports this module too, and has no use for these.
-    from degas_zmq.api.calls import conclude, run_blocking
-    from degas_zmq.api.pools.dask import current_client
-    from degas_zmq.api.pools.local import local_pool
+    from degas_zmq.launch.calls import conclude, run_blocking
+    from degas_zmq.launch.dask import current_client
+    from degas_zmq.launch.local import local_pool
 
     digested = observer is not None and observer.needs_digests
     master: Master | Ending

@@ -9,27 +9,35 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
+from typing import Protocol
 
 import xxhash
 
-from degas_zmq.api.forwarding import Forwarder
-from degas_zmq.api.holdings import DataSpec
-from degas_zmq.api.pools.base import Pool
-from degas_zmq.api.pools.inline import InlinePool
-from degas_zmq.api.stamps import stamps_of
 from degas_zmq.data.catalog import Catalog, reading_bytes
 from degas_zmq.engine.master import Work
 from degas_zmq.engine.messages import Job
 from degas_zmq.engine.program import Program
-from degas_zmq.transports.store.base import Store
-from degas_zmq.transports.store.budget import Budget
-from degas_zmq.transports.store.disks import free_bytes, spill_folder
-from degas_zmq.transports.store.finding import StoreAddress, disk_of, new_store
-from degas_zmq.transports.store.nameless import NamelessStore
-from degas_zmq.transports.store.plain import PlainStore
+from degas_zmq.store.base import Store
+from degas_zmq.store.budget import Budget
+from degas_zmq.store.disks import free_bytes, spill_folder
+from degas_zmq.store.finding import StoreAddress, disk_of, new_store
+from degas_zmq.store.forwarding import Forwarder
+from degas_zmq.store.holdings import DataSpec
+from degas_zmq.store.nameless import NamelessStore
+from degas_zmq.store.plain import PlainStore
+from degas_zmq.store.stamps import stamps_of
 
 
-def work_bytes(pool: Pool, max_gigabytes: float | None) -> int:
+class Workforce(Protocol):
+    """What the master's store must know of the workers. `launch.base.Launcher` explains each."""
+
+    transport: str
+    node_processes: int
+    run_name: str
+    is_open: bool
+
+
+def work_bytes(pool: Workforce, max_gigabytes: float | None) -> int:
     """What one process may spend on arithmetic, beside its imports and the shards."""
     return Budget.of(max_gigabytes, pool.node_processes).work_bytes
 
@@ -37,7 +45,7 @@ def work_bytes(pool: Pool, max_gigabytes: float | None) -> int:
 @contextmanager
 def supplied(
     catalog: Catalog,
-    pool: Pool,
+    pool: Workforce,
     program: Program,
     *,
     scratch: str | None = None,
@@ -53,7 +61,7 @@ def supplied(
     memory_bytes = 0
     if scratch is None:
         memory_bytes = _memory_bytes(catalog, pool, budget, reading, strict=bool(max_gigabytes))
-    if isinstance(pool, InlinePool) and memory_bytes >= sum(catalog.sizes) and scratch is None:
+    if pool.transport == "inline" and memory_bytes >= sum(catalog.sizes) and scratch is None:
         store: Store = PlainStore(memory_bytes)
     else:
         store = new_store(name, scratch, memory_bytes)
@@ -75,7 +83,7 @@ def supplied(
             yield Work(Job("regression", {"shards": name}), program, spec.arrays(), forwarder)
 
 
-def _name(catalog: Catalog, pool: Pool) -> str:
+def _name(catalog: Catalog, pool: Workforce) -> str:
     """A resumed run on unchanged files has the same, so workers that outlived a master keep all."""
     if not (catalog.recipe and pool.is_open and pool.run_name):
         return os.urandom(16).hex()
@@ -88,7 +96,7 @@ def _name(catalog: Catalog, pool: Pool) -> str:
 
 
 def _memory_bytes(
-    catalog: Catalog, pool: Pool, budget: Budget, reading: int, *, strict: bool
+    catalog: Catalog, pool: Workforce, budget: Budget, reading: int, *, strict: bool
 ) -> int:
     """How much of the master's store may be in memory. The rest goes to the temporary folder."""
     total = sum(catalog.sizes)

@@ -14,10 +14,6 @@ from typing import Any
 
 from msgspec import Struct
 
-from degas_zmq.api.calls import Ending, Observer
-from degas_zmq.api.pools.dask.client import ANSWER_SECONDS, ClusterRun
-from degas_zmq.api.pools.dask.holdings import work_bytes
-from degas_zmq.api.pools.dask.messages import RunSpec, on_loop
 from degas_zmq.data.catalog import Catalog, Summary
 from degas_zmq.data.memory.partitions import Converted
 from degas_zmq.engine.holdings import Bytes
@@ -29,6 +25,10 @@ from degas_zmq.errors import RunError
 from degas_zmq.glm.fitting import Fitting
 from degas_zmq.glm.matrix.shards import Data
 from degas_zmq.glm.plan import Plan
+from degas_zmq.launch.calls import Ending, Observer
+from degas_zmq.launch.dask.client import ANSWER_SECONDS, ClusterRun
+from degas_zmq.launch.dask.holdings import work_bytes
+from degas_zmq.launch.dask.messages import RunSpec, on_loop
 
 FAILED = ("error", "cancelled")  # of a future; a "lost" one is being made again
 

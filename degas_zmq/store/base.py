@@ -13,7 +13,7 @@ from msgspec import Struct
 
 from degas_zmq.engine.holdings import NoRoom
 from degas_zmq.pages import Bytes
-from degas_zmq.transports.store.lease import Lease
+from degas_zmq.store.lease import Lease
 
 Allocate = Callable[[int], Bytes]
 
