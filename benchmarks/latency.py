@@ -19,7 +19,7 @@ from degas_zmq.engine.messages import UPDATE
 from degas_zmq.engine.operator import FunctionOperator
 from degas_zmq.engine.program import Context, Run, Stage, Sweep, Updates
 from degas_zmq.engine.settings import Settings
-from degas_zmq.launch.calls import conclude, run_blocking
+from degas_zmq.launch.calls import conclude
 from degas_zmq.launch.local import local_pool
 from degas_zmq.launch.work import operator_work
 
@@ -48,7 +48,7 @@ def latencies(workers):
 
     with local_pool(Settings(), workers, identity if workers else lambda: operator) as pool:
         master = pool.new_master(Work(job, program), Run(Settings()))
-        run_blocking(pool, master)
+        pool.observe(master)
     conclude(master)
     return seconds
 

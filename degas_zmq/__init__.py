@@ -15,7 +15,10 @@ if TYPE_CHECKING:
     from degas_zmq.api.solve import fixed_point_async as fixed_point_async
     from degas_zmq.api.solve import solve as solve
     from degas_zmq.api.solve import solve_async as solve_async
+    from degas_zmq.engine.operator import Certified as Certified
     from degas_zmq.engine.operator import Operator as Operator
+    from degas_zmq.engine.operator import ShardedOperator as ShardedOperator
+    from degas_zmq.engine.rules import Rule as Rule
     from degas_zmq.errors import InputError as InputError
     from degas_zmq.errors import RunError as RunError
     from degas_zmq.estimators.classifiers import LogisticRegression as LogisticRegression
@@ -34,6 +37,9 @@ _HOMES = {
     "solve_async": "api.solve",
     "Result": "api.solve",
     "Operator": "engine.operator",
+    "ShardedOperator": "engine.operator",
+    "Certified": "engine.operator",
+    "Rule": "engine.rules",
     "Lasso": "estimators.regressors",
     "ElasticNet": "estimators.regressors",
     "LogisticRegression": "estimators.classifiers",

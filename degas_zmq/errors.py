@@ -10,3 +10,11 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A run that started and could not finish: a failed operator, no workers, a full disk."""
+
+
+def raised_in(place: str, error: BaseException) -> RunError:
+    """Describe an error of the user's own code, with its traceback. `place` is what raised it."""
+    import traceback
+
+    frames = "".join(traceback.format_exception(error))
+    return RunError(f"{place} raised {type(error).__name__}: {error}\n\n{frames}")

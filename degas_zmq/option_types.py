@@ -166,6 +166,21 @@ class LinesSyntax(Syntax):
         return [value] if isinstance(value, str) else value
 
 
+class KeywordsSyntax(Syntax):
+    """NAME=VALUE, or in a file a table. A value is read as TOML reads it, or else as text."""
+
+    adds_up = True
+
+    def from_flags(self, texts: Sequence[str]) -> Any:
+        keywords = {}
+        for text in texts:
+            name, equals, value = text.partition("=")
+            if not equals:
+                raise InputError(f"--param is {text!r}; give NAME=VALUE, such as size=100")
+            keywords[name.strip()] = _keyword_value(name, value)
+        return keywords
+
+
 PathName = Annotated[str, PathSyntax()]
 Sources = Annotated[str | list[str], SourcesSyntax()]
 WordOrFile = Annotated[str, WordOrFileSyntax()]
@@ -177,6 +192,34 @@ NamedNumbers = Annotated[list[str], NamedNumbersSyntax()]
 NamedNumbersOrFile = Annotated[str, NamedNumbersOrFileSyntax()]
 YesNo = Annotated[Literal["yes", "no"], YesNoSyntax()]
 Lines = Annotated[tuple[str, ...], LinesSyntax()]
+Keywords = Annotated[dict[str, Any], KeywordsSyntax()]
+
+
+def is_plain(value: Any) -> bool:
+    """Tell whether `value` is a number, a boolean, a text, or a list of those or of such lists."""
+    if isinstance(value, list):
+        return all(map(is_plain, value))
+    return isinstance(value, int | float | str)
+
+
+def _keyword_value(name: str, text: str) -> Any:
+    import tomllib
+
+    if text in ("True", "False"):
+        return text == "True"
+    if re.fullmatch(r"[+-]?(\d+\.\d*|\.\d+)([eE][+-]?\d+)?", text):  # TOML has no .5 and no 5.
+        return float(text)
+    try:
+        # The brackets keep a number sign in the text from beginning a comment.
+        (value,) = tomllib.loads(f"value = [{text}]")["value"]
+    except ValueError:
+        if text.startswith("["):
+            raise InputError(
+                f"--param {name} is {text!r}, which is no list; write one as [1, 2] or "
+                '["a", "b"], or put a text in quotes'
+            ) from None
+        return text
+    return value if is_plain(value) else text
 
 
 def _table_as_words(value: Any) -> Any:

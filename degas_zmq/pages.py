@@ -24,6 +24,9 @@ _MAP_FIXED = 0x10
 _MADV_HUGEPAGE = 14
 _MADV_POPULATE_WRITE = 23
 _MADV_COLLAPSE = 25
+_ENTRY_BYTES = 8  # of /proc/self/pagemap, for each page
+_FLAGS_SHIFT = 61  # an entry's top three bits say: present, swapped out, and of a file
+_OF_A_FILE = 1
 _FAILED = ctypes.c_void_p(-1).value
 _KNOWN = sys.platform == "linux" and os.uname().machine in ("x86_64", "aarch64")  # those numbers
 
@@ -48,16 +51,40 @@ class _Region:
 
 def map_shared(descriptor: int, size: int, protection: int, offset: int = 0) -> Bytes:
     """A file's bytes. A large mapping begins at a multiple of HUGE, as its huge pages need."""
+    return _map_file(descriptor, size, protection, mmap.MAP_SHARED, offset)
+
+
+def map_private(descriptor: int, size: int) -> Bytes:
+    """Map a file copy-on-write: a page that is written becomes this mapping's own."""
+    return _map_file(descriptor, size, READ_WRITE, mmap.MAP_PRIVATE, 0)
+
+
+def has_own_pages(mapped: Bytes) -> bool:
+    """Tell whether any page of a private mapping has been written. Raises OSError without /proc."""
+    pages = round_up(mapped.size, mmap.PAGESIZE) // mmap.PAGESIZE
+    first = mapped.ctypes.data // mmap.PAGESIZE
+    descriptor = os.open("/proc/self/pagemap", os.O_RDONLY)
+    try:
+        entries = os.pread(descriptor, _ENTRY_BYTES * pages, _ENTRY_BYTES * first)
+    finally:
+        os.close(descriptor)
+    if len(entries) < _ENTRY_BYTES * pages:
+        return True
+    flags = np.frombuffer(entries, np.uint64) >> _FLAGS_SHIFT
+    return bool(((flags != 0) & (flags & _OF_A_FILE == 0)).any())
+
+
+def _map_file(descriptor: int, size: int, protection: int, sharing: int, offset: int) -> Bytes:
     if size == 0:
         return np.empty(0, np.uint8)
     unmap = _libc().munmap
     length = round_up(size, mmap.PAGESIZE)
     if size < HUGE:
-        address = _map(0, length, protection, mmap.MAP_SHARED, descriptor, offset)
+        address = _map(0, length, protection, sharing, descriptor, offset)
     else:
         address = _aligned_room(length)
         try:
-            _map(address, length, protection, mmap.MAP_SHARED | _MAP_FIXED, descriptor, offset)
+            _map(address, length, protection, sharing | _MAP_FIXED, descriptor, offset)
         except OSError:
             unmap(address, length)
             raise

@@ -1,1 +1,1 @@
-"""The calls from Python that find the fixed point of an operator."""
+"""The calls from Python: `solve` for an operator, and `regression` for the estimators."""

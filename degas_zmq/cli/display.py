@@ -91,8 +91,9 @@ def progress_line(status: RunResult, rate: float) -> str:
         return f"preparing: {_shards(status)} read   {counted(workers, 'worker')}"
     if status.gap is None:
         return f"starting: {counted(workers, 'worker')} joined"
+    error = f"{status.gap:.2e}" if status.estimate is None else f"~{status.estimate:.1e}"
     return (
-        f"{status.seconds:7.1f} s   {status.criterion} {status.gap:.2e}   "
+        f"{status.seconds:7.1f} s   {status.criterion} {error}   "
         f"{counted(status.updates, 'update')} ({rate:,.0f}/s)   {counted(workers, 'worker')}"
     )
 
@@ -110,6 +111,7 @@ def summary(result: RunResult, folder: Path, *, kept_earlier: bool = False) -> s
         ("problem", _problem(result)),
         ("objective", "" if result.objective is None else f"{result.objective:.10g}"),
         (result.criterion, "" if result.gap is None else f"{result.gap:.2e}"),
+        *_own_figures(result),
         ("path", _path(result)),
         ("non-zeros", "" if result.nonzeros is None else f"{result.nonzeros:,}"),
         ("data", _shards(result) if result.shards > 1 else ""),
@@ -122,6 +124,15 @@ def summary(result: RunResult, folder: Path, *, kept_earlier: bool = False) -> s
 
 def _lines(rows: Rows) -> list[str]:
     return [f"  {title:<10} {text}" for title, text in rows if text]
+
+
+def _own_figures(result: RunResult) -> Rows:
+    """Return those of an operator's own test that have no row yet."""
+    return [
+        (name, "not finite" if value is None else f"{value:.6g}")
+        for name, value in result.figures.items()
+        if name not in ("gap", "objective")
+    ]
 
 
 def _effort(result: RunResult) -> Rows:
@@ -177,6 +188,8 @@ def _figures(result: RunResult) -> Rows:
         ("problem", _problem(result)),
         ("objective", "" if result.objective is None else f"{result.objective:.10g}"),
         (result.criterion, "not measured yet" if result.gap is None else f"{result.gap:.2e}"),
+        *_own_figures(result),
+        ("estimate", "" if result.estimate is None else f"{result.estimate:.1e}, by the updates"),
         ("data", _shards(result) if result.shards else ""),
         *updates,
         ("traffic", _traffic(result)),

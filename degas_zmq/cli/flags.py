@@ -38,7 +38,7 @@ def _flag(option: Option) -> click.Option:
         return click.Option([flag], type=click.Choice(get_args(option.type)), help=text)
     if option.syntax.adds_up:
         return click.Option(
-            [flag],
+            [flag, option.name],
             multiple=True,
             callback=lambda context, parameter, texts: option.syntax.from_flags(texts),
             metavar=option.metavar,

@@ -33,7 +33,6 @@ def model_options(function: Callable[..., None]) -> Callable[..., None]:
         click.option("--blocks", type=int, required=True, metavar="M", help="Number of blocks."),
         click.option(
             "--delays",
-            required=True,
             metavar="MODEL",
             help="small:N, uniform:N, large:N or constant:N, where N bounds the delays; "
             "growing:ETA,BETA,GAMMA for the delay ETA*k^BETA + GAMMA; or a finished run's folder.",
@@ -45,9 +44,16 @@ def model_options(function: Callable[..., None]) -> Callable[..., None]:
     return function
 
 
+def required_delays(delays: str | None) -> str:
+    """The flag itself is optional, since `simulate` may take a window in its place."""
+    if delays is None:
+        raise click.MissingParameter(param_hint="'--delays'", param_type="option")
+    return delays
+
+
 @click.command("rates")
 @model_options
-def command(modulus: float, blocks: int, delays: str, as_json: bool) -> None:
+def command(modulus: float, blocks: int, delays: str | None, as_json: bool) -> None:
     """Print the proven convergence rates under a delay model.
 
     A rate rho bounds the mean squared distance to the fixed point after k updates by rho^k,
@@ -56,7 +62,7 @@ def command(modulus: float, blocks: int, delays: str, as_json: bool) -> None:
     from degas_zmq.theory.delays import parse
     from degas_zmq.theory.rates import Contraction
 
-    report = rates(Contraction(modulus, blocks), parse(delays))
+    report = rates(Contraction(modulus, blocks), parse(required_delays(delays)))
     click.echo(json.dumps(report) if as_json else "\n".join(_lines(report)))
 
 

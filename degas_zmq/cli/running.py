@@ -68,7 +68,7 @@ def _run_rank(config: Config) -> int:
     if world.rank:
         for number in SIGNALS:  # rank 0 gets them too, saves, and dismisses the others
             signal.signal(number, signal.SIG_IGN)
-        serve_rank(world, operator_source(config.model.operator), config.run.scratch)
+        serve_rank(world, operator_source(config), config.run.scratch, owns_process=True)
         return 0
     status = FAILED
     with world.aborting():

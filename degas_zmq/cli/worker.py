@@ -1,16 +1,18 @@
 """`degas-zmq worker`: one worker for a master elsewhere, or several under a supervisor.
 
-NumPy must not load before the supervisor has set the number of its threads, so all that needs it is
-imported in `_serve`.
+All that needs NumPy is imported late, so that `--help` and a usage error are quick.
 """
 
 import math
 import os
+import re
 import signal
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -18,12 +20,23 @@ from degas_zmq.cli import report_error
 from degas_zmq.errors import FAILED, InputError, RunError
 from degas_zmq.resources import launched_on_node, usable_cores
 
+if TYPE_CHECKING:
+    from degas_zmq.launch.operators import NamedOperator
+
 MOST_GIGABYTES = 1e9  # far beyond any machine, and still a number of bytes that fits in 64 bits
+# Several workers build one operator together, if they learn its parameters within this time.
+PARAMS_SECONDS = 30.0
+LOOK_SECONDS = 0.05
 
 
 @click.command("worker")
 @click.argument("connect", metavar="RUN/connect.json", type=click.Path(path_type=Path))
 @click.option("--operator", metavar="MODULE:FACTORY", help="The master's custom operator.")
+@click.option(
+    "--holds",
+    metavar="0,3-5",
+    help="The only blocks of a sharded operator that this worker can load. Default: all.",
+)
 @click.option("--workers", metavar="N", type=click.IntRange(1), help="Start N supervised workers.")
 @click.option("--per-core", is_flag=True, help="Start one for each core that this process may use.")
 @click.option(
@@ -47,6 +60,7 @@ MOST_GIGABYTES = 1e9  # far beyond any machine, and still a number of bytes that
 def command(
     connect: Path,
     operator: str | None,
+    holds: str | None,
     workers: int | None,
     per_core: bool,
     wait_seconds: float,
@@ -61,16 +75,50 @@ def command(
         raise InputError("--workers and --per-core both set the number of workers; give one")
     if max_gigabytes is not None and math.isnan(max_gigabytes):
         raise InputError("--max-gigabytes is nan; give a finite number")
+    if holds is not None and operator is None:
+        raise InputError("--holds names the blocks of a sharded operator; give --operator too")
+    spans = None if holds is None else _spans(holds)
     if connect.is_dir() or (connect.suffix != ".json" and not connect.exists()):
         connect /= "connect.json"
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # a scheduler's warning is for the master
     count = usable_cores() if per_core else workers
     # A lone worker does not know its siblings, and takes it that each core has one.
     processes = count or launched_on_node() or usable_cores()
-    serve = partial(_serve, connect, operator, wait_seconds, scratch, max_gigabytes, processes)
+    source = None
+    if operator is not None:
+        from degas_zmq.launch.operators import NamedOperator
+
+        expected = partial(_expected_params, connect, min(wait_seconds, PARAMS_SECONDS))
+        source = NamedOperator(operator, expected)
+    serve = partial(_serve, connect, source, spans, wait_seconds, scratch, max_gigabytes, processes)
     # An operator has no shards, and its task may never let a signal's handler run.
     with _clearing_up(scratch) if operator is None else nullcontext():
-        return _supervise(serve, count) if count else serve(supervised=False)
+        return _supervise(serve, count, source) if count else serve(supervised=False)
+
+
+def _spans(text: str) -> list[tuple[int, int]]:
+    """Return the first block of each range in `text`, and the one after its last."""
+    spans = []
+    for word in text.split(","):
+        ends = re.fullmatch(r" *(\d{1,9})(?: *- *(\d{1,9}))? *", word, re.ASCII)
+        if ends is None or int(ends[2] or ends[1]) < int(ends[1]):
+            raise InputError(f"--holds has {word!r}; give blocks and ranges of them, as in 0,3-5")
+        spans.append((int(ends[1]), int(ends[2] or ends[1]) + 1))
+    return spans
+
+
+def _expected_params(connect: Path, seconds: float) -> dict[str, Any] | None:
+    """Return the parameters in the run's folder, or None if no master has written them in time."""
+    from degas_zmq.runs.config import read_toml
+    from degas_zmq.runs.folder import RunFolder
+
+    end = time.monotonic() + seconds
+    while not connect.exists() and time.monotonic() < end:
+        time.sleep(LOOK_SECONDS)
+    try:
+        return dict(read_toml(RunFolder(connect.parent).config).values.get("params", {}))
+    except InputError:
+        return None
 
 
 class _Terminated(BaseException):
@@ -104,7 +152,8 @@ def _clearing_up(scratch: str | None) -> Iterator[None]:
 
 def _serve(
     connect: Path,
-    operator: str | None,
+    source: "NamedOperator | None",
+    holds: list[tuple[int, int]] | None,
     wait_seconds: float,
     scratch: str | None,
     max_gigabytes: float | None,
@@ -113,12 +162,10 @@ def _serve(
     supervised: bool,
 ) -> int:
     """Be one worker until the run ends. Returns the exit status."""
-    from degas_zmq.launch.operators import import_operator
     from degas_zmq.launch.zmq import serve_master
     from degas_zmq.store.holdings import NodeHoldings, NodeOptions
     from degas_zmq.transports.zeromq.dealer import Dealer
 
-    source = None if operator is None else partial(import_operator, operator)
     holdings = NodeHoldings(NodeOptions(scratch, max_gigabytes, node_processes))
     leave = partial(_leave, supervised=supervised)
 
@@ -128,7 +175,7 @@ def _serve(
         os._exit(leave(error))
 
     try:
-        ending = serve_master(Dealer(connect, wait_seconds, abandon), holdings, source)
+        ending = serve_master(Dealer(connect, wait_seconds, abandon), holdings, source, holds)
     except (InputError, RunError) as error:
         return leave(error)
     return leave(ending)
@@ -148,14 +195,16 @@ def _leave(reason: Exception | str | None, *, supervised: bool) -> int:
     return 0
 
 
-def _supervise(serve: partial[int], count: int) -> int:
+def _supervise(serve: partial[int], count: int, source: "NamedOperator | None") -> int:
     """Keep `count` workers going. It has succeeded if any of them saw the run end."""
     from degas_zmq.transports.local.supervisor import Supervisor
 
     supervisor = Supervisor(count, fork=True, preload="degas_zmq.launch.zmq")
     statuses: list[int] = []
     try:
-        supervisor.start(partial(serve, supervised=True))
+        supervisor.start(
+            partial(serve, supervised=True), None if source is None else source.prepare
+        )
         while len(statuses) < count and not supervisor.gone:
             statuses += [exit.status for exit in supervisor.exits(wait=True) if not exit.restarted]
     finally:

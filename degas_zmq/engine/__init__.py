@@ -5,10 +5,20 @@
     messages              the protocol
     master, worker        its two ends
     commands, dispatch    a method's command becomes tasks, which are redone if they are lost
-    schedule, scattered   other orders of the blocks
+    sampling              which block is next
+    rounds, window,       other orders of the updates
+      scattered
     sweep                 the pieces of a sweep
     roster, quorum        the workers, and the wait for them
     holdings, shards/     the data: what a node must store, and where each shard should be
+    versions, mirror      tasks that carry only what changed: the master's side, and the worker's
+    board, guarded        the shared memory that they use, where there is some
+    fixed_point           the method for a user's operator
+    measurement,          its measurements: the master's side, and the worker's
+      evaluation
+    cadence, forecast,    when to measure
+      moves
+    fingerprints          whether two operators are the same
 
 Given the same messages at the same times, the master does the same. So sets are kept as dicts,
 whose order does not depend on addresses, and the simulator replays a seed exactly.

@@ -19,33 +19,47 @@ Invariant: `record.updates` is the paper's k, so a result that read x(j) has the
 """
 
 import math
-from random import Random
+from collections.abc import Callable
 
 from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.nodes import Group, Node
 from degas_zmq.engine.operator import Vector
-from degas_zmq.engine.program import Stage
+from degas_zmq.engine.program import ITERATE, Stage, State
 from degas_zmq.engine.roster import Roster
-from degas_zmq.engine.rules import Rule
+from degas_zmq.engine.rules import AnyRule
+from degas_zmq.engine.sampling import Sampler
+from degas_zmq.engine.versions import Versions
+from degas_zmq.errors import RunError
+
+Reading = tuple[Arrays, Vector | None, int]  # a task's inputs, x̂_i if the rule needs it, and j
 
 
 class Schedule:
     """The updates of one stage. Subclasses change which block is next, and when it is applied.
 
-    `groups[i]` has the shards that block i reads. Here all blocks read the same.
+    `groups[i]` has the shards that block i reads. Here all blocks read the same. `versions` is
+    there if anything needs the iterate's past.
     """
 
     def __init__(
-        self, stage: Stage, rule: Rule, groups: list[Group], roster: Roster, random: Random
+        self,
+        stage: Stage,
+        rule: AnyRule,
+        groups: list[Group],
+        roster: Roster,
+        sampler: Sampler,
+        versions: Versions | None,
     ) -> None:
         self.stage = stage
         self.rule = rule
         self.groups = groups
         self.roster = roster
-        self.random = random
+        self.sampler = sampler
+        self.versions = versions
         self.record = roster.record
         self.blocks = stage.operator.blocks
         self.needs_stale = rule.needs_stale
+        self._prepare()
 
     def draw(self, node: Node, workers: int, room: int, now: float) -> int | None:
         """Line 5: the block for a worker on `node`, or None if it must wait.
@@ -54,13 +68,13 @@ class Schedule:
         """
         if self.groups[0] not in node.groups:
             return None
-        return int(self.random.random() * len(self.blocks))
+        return self.sampler.next()
 
-    def read(self, i: int) -> tuple[Arrays, Vector | None]:
-        """Line 12: what T_i reads of x; and a copy of x_i, if the rule will need it."""
+    def read(self, i: int) -> Reading:
+        """Line 12: what T_i reads of x."""
         stage = self.stage
         stale = stage.x[self.blocks[i]].copy() if self.needs_stale else None
-        return stage.operator.read(stage.x, stage.summary, i), stale
+        return stage.operator.read(stage.x, stage.summary, i), stale, self.record.updates
 
     def deliver(self, i: int, read_at: int, stale: Vector | None, computed: Vector) -> int:
         """Line 10: take `computed` = T_i(x(read_at)). Returns its delay."""
@@ -69,16 +83,43 @@ class Schedule:
         return delay
 
     def _apply(self, i: int, stale: Vector | None, computed: Vector, delay: int) -> None:
-        """Line 11. Under relaxation or ARock, the rule says what takes the place of T_i(xʷ)."""
-        stage, block = self.stage, self.blocks[i]
-        new = computed if stale is None else self.rule.update(stage.x[block], stale, computed)
+        """Line 11. Under any rule but plain DEGAS, that says what takes the place of T_i(xʷ)."""
+        stage = self.stage
+        current = stage.x[self.blocks[i]]
+        try:
+            new = computed if stale is None else self.rule.update(current, stale, computed, delay)
+        except RunError as error:
+            raise RunError(f"for block {i}, {error}") from error.__cause__
         if stage.summary.size:
-            stage.operator.update_summary(stage.summary, i, new - stage.x[block])
-        stage.x[block] = new
+            stage.operator.update_summary(stage.summary, i, new - current)
+        if stage.moves is not None:
+            stage.moves.note(self.record.updates, i, computed - current)
+        if self.versions is not None:
+            self.versions.replace(i, computed, new)
+        current[:] = new
         self.record.updates += 1
         self.record.delays[delay] += 1
 
-    # For the schedules of `scattered.py`, in which a block can wait for one node
+    def state(self) -> State:
+        """Return copies of what a resumed stage goes on from."""
+        return {ITERATE: self.stage.x.copy()}
+
+    def _prepare(self) -> None:
+        """Set up what a subclass keeps."""
+
+    # For `window.py`, in which `draw` gives the number of an update, and the others take that
+
+    def block_of(self, draw: int) -> int:
+        return draw
+
+    def is_answered(self, draw: int) -> bool:
+        """Tell whether another copy of this task has brought the result."""
+        return False
+
+    def apply_until(self, is_enough: Callable[[], bool] | None) -> None:
+        """Learn where the method wants x next, or with None that it has yet to say."""
+
+    # For the schedules in which a block can wait for one worker or node
 
     @property
     def owes_a_block(self) -> bool:

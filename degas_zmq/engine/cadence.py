@@ -26,19 +26,21 @@ class Cadence:
         self.least = least * blocks
         self.last: tuple[int, float] | None = None  # the updates and the error at a certificate
         self.best = (run.updates, math.inf)
+        self.unit = 1.0  # the error at the start
 
-    def next_count(self, error: float) -> int:
-        """Updates until the next certificate, given this one's error relative to the start."""
-        if not error < DIVERGED:
+    def next_count(self, error: float, *, may_be_infinite: bool = False) -> int:
+        """Updates until the next certificate, given this one's error."""
+        growth = error / self.unit
+        if not growth < DIVERGED and not (may_be_infinite and error == math.inf):
             raise RunError(
-                f"the iteration diverges: its error grew {error:.1e}-fold in {self.run.updates} "
+                f"the iteration diverges: its error grew {growth:.1e}-fold in {self.run.updates} "
                 "updates; lower the step or the relaxation"
             )
         updates, tol = self.run.updates, self.run.settings.tol
         count = min(INTERVAL_SHARE * updates, MOST_EPOCHS * self.epoch)
         if self.last is not None:
             last_updates, last_error = self.last
-            if 0 < tol < error < last_error:
+            if 0 < tol < error < last_error < math.inf:
                 rate = math.log(last_error / error) / max(updates - last_updates, 1)
                 count = min(count, math.log(error / tol) / max(rate, LEAST_RATE))
         self.last = (updates, error)

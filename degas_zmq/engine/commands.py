@@ -3,24 +3,32 @@
 There is one command at a time, and each is answered once. A stage may stay open beside it.
 """
 
+from functools import partial
 from random import Random
 from typing import Any
 
 from degas_zmq.engine.algorithm import Schedule
+from degas_zmq.engine.board import Board
 from degas_zmq.engine.dispatch import Dispatch
 from degas_zmq.engine.holdings import Needs
 from degas_zmq.engine.nodes import ANYWHERE, Group
 from degas_zmq.engine.program import Command, Reports, Run, Stage, Sweep, Updates
-from degas_zmq.engine.rules import Degas, Rule, Synchronous, make_rule
+from degas_zmq.engine.rounds import Rounds
+from degas_zmq.engine.rules import AnyRule, Degas, Synchronous, make_rule
+from degas_zmq.engine.sampling import Sampler
 from degas_zmq.engine.scattered import ScatteredDraws, ScatteredRounds, ScatteredTurns
-from degas_zmq.engine.schedule import Rounds, Turns
 from degas_zmq.engine.shards.manager import ShardManager
 from degas_zmq.engine.sweep import Pieces
+from degas_zmq.engine.versions import Mirrors, Versions
+from degas_zmq.engine.window import Window
 from degas_zmq.errors import RunError
 
 
 class Commands:
-    def __init__(self, run: Run, dispatch: Dispatch, shard_manager: ShardManager | None) -> None:
+    def __init__(
+        self, run: Run, dispatch: Dispatch, shard_manager: ShardManager | None, board: Board | None
+    ) -> None:
+        self.board = board
         self.run = run
         self.dispatch = dispatch
         self.shard_manager = shard_manager
@@ -46,6 +54,8 @@ class Commands:
                 self._open(command.stage)
             self.updates = command
             self._goal = min(self.record.updates + command.count, dispatch.max_updates)
+            assert dispatch.schedule is not None
+            dispatch.schedule.apply_until(partial(self._is_enough, command))
         self.roster.revisit()
         if self.shard_manager is not None:
             groups = [] if dispatch.pieces is None else dispatch.pieces.groups
@@ -57,10 +67,10 @@ class Commands:
         """The reply to the command, once, when it is complete. Else None."""
         dispatch = self.dispatch
         if (updates := self.updates) is not None:
-            is_enough = updates.until is not None and updates.until()
-            is_counted = self.record.updates >= self._goal and self._may_end()
-            if is_enough or is_counted or self.run.stopping:
+            if self._is_enough(updates) or self.run.stopping:
                 self.updates = None
+                assert dispatch.schedule is not None
+                dispatch.schedule.apply_until(None)
                 if not updates.keep_running:
                     dispatch.close(dispatch.schedule)
                 return updates.stage.x.copy()
@@ -72,6 +82,11 @@ class Commands:
             self._awaits_reports = reports is None
             return reports
         return None
+
+    def _is_enough(self, updates: Updates) -> bool:
+        if updates.until is not None and updates.until():
+            return True
+        return self.record.updates >= self._goal and self._may_end()
 
     def _take_reports(self) -> dict[int, bytes] | None:
         """None while there is no new one, but shards are still being read."""
@@ -100,25 +115,32 @@ class Commands:
 
     def _open(self, stage: Stage) -> None:
         settings, operator = self.run.settings, stage.operator
-        rule = make_rule(
-            settings.algorithm, len(operator.blocks), settings.relaxation, settings.max_delay
-        )
+        blocks = len(operator.blocks)
+        algorithm = self.run.rule or settings.algorithm
+        rule = make_rule(algorithm, blocks, settings.relaxation, settings.max_delay)
         limit = operator.max_relaxation
         if settings.relaxation > 1 and settings.relaxation >= limit:
             self.run.warn(
                 f"a relaxation of {settings.relaxation:g} is outside the proven range "
                 f"(up to {limit:.3g}); the run may diverge"
             )
-        groups = self._groups(stage.needs, len(operator.blocks))
-        kind = _schedule_for(stage, rule, groups)
-        self.dispatch.schedule = kind(stage, rule, groups, self.roster, self._random)
+        groups = self._groups(stage.needs, blocks)
+        in_turn = settings.sampling == "turns" or (stage.in_turn and type(rule) is Degas)
+        sampler = Sampler(settings, blocks, self._random, in_turn=in_turn)
+        versions = None
+        if stage.mirrored or settings.window:
+            depth = (settings.window or 1) - 1
+            versions = Versions(stage.x, operator.blocks, self.record.updates, depth, self.board)
+        kind = Window if settings.window else _schedule_for(rule, groups, in_turn=in_turn)
+        self.dispatch.schedule = kind(stage, rule, groups, self.roster, sampler, versions)
+        self.dispatch.mirrors = Mirrors(versions) if versions and stage.mirrored else None
         self.record.stages += 1
 
 
-def _schedule_for(stage: Stage, rule: Rule, groups: list[Group]) -> type[Schedule]:
+def _schedule_for(rule: AnyRule, groups: list[Group], *, in_turn: bool) -> type[Schedule]:
     is_scattered = any(group is not groups[0] for group in groups)
     if isinstance(rule, Synchronous):
         return ScatteredRounds if is_scattered else Rounds
-    if stage.in_turn and isinstance(rule, Degas):
-        return ScatteredTurns if is_scattered else Turns
-    return ScatteredDraws if is_scattered else Schedule
+    if not is_scattered:
+        return Schedule
+    return ScatteredTurns if in_turn else ScatteredDraws

@@ -2,8 +2,9 @@
 
 Invariants:
 - A result counts only while its task is in `pending`, and leaves it then: at most once.
-- An update that is redone reads the iterate afresh, and its first copy is cancelled at that
-  moment, not before. So a worker that was only slow loses nothing unless another stepped in.
+- An update that is redone reads the iterate afresh, unless a window fixes what it reads. Its first
+  copy is cancelled at that moment, not before. So a worker that was only slow loses nothing unless
+  another stepped in.
 - A non-finite result is never applied.
 - A refused task goes to another worker if there is one. Until then the first gets no new update,
   so a broken worker cannot make `redo` grow, however fast it is.
@@ -22,12 +23,13 @@ from degas_zmq.engine.algorithm import Schedule
 from degas_zmq.engine.deadlines import UNKNOWN_SECONDS, late_at
 from degas_zmq.engine.messages import UPDATE, Arrays, Define, Failure, Message, Task
 from degas_zmq.engine.nodes import Group, Node
-from degas_zmq.engine.operator import FLOAT64, Vector
+from degas_zmq.engine.operator import FLOAT64, Vector, squared_norm
 from degas_zmq.engine.program import UNLIMITED, Context
 from degas_zmq.engine.record import NO_DELAY, Record
 from degas_zmq.engine.roster import Peer, Roster
 from degas_zmq.engine.settings import Settings
 from degas_zmq.engine.sweep import Pieces
+from degas_zmq.engine.versions import Mirrors
 from degas_zmq.errors import InputError, RunError
 
 Outbox = list[tuple[bytes, Message, Arrays]]
@@ -40,7 +42,8 @@ class PendingTask(Struct):
     owner: Schedule | Pieces
     index: int  # the block or the piece
     sent_at: float
-    read_at: int = 0  # of an update: how many there had been when it read the iterate
+    draw: int = 0  # of an update: what its schedule knows it by
+    read_at: int = 0  # how many updates there had been when it read the iterate
     stale: Vector | None = None  # its block at that time, if the rule needs it
     refused_from: bytes | None = None  # the worker whose result for it was refused
     spoiled: bool = False  # whether a result for it was not finite
@@ -53,8 +56,10 @@ class PendingTask(Struct):
 
     @property
     def is_answered(self) -> bool:
-        """Whether another copy of this piece has brought the result."""
-        return isinstance(self.owner, Pieces) and self.index in self.owner.results
+        """Whether another copy of this task has brought the result."""
+        if isinstance(self.owner, Schedule):
+            return self.owner.is_answered(self.draw)
+        return self.index in self.owner.results
 
     def went_wrong_on(self, worker: bytes) -> bool:
         return worker == self.refused_from or worker in self.failed_on
@@ -75,6 +80,7 @@ class Dispatch:
         self.record = record
         self.outbox = outbox
         self.schedule: Schedule | None = None
+        self.mirrors: Mirrors | None = None  # if the schedule's stage is mirrored
         self.pieces: Pieces | None = None
         self.pending: dict[int, PendingTask] = {}  # by id, oldest first
         self.redo: dict[int, PendingTask] = {}  # by their last id: those to hand out again
@@ -89,14 +95,17 @@ class Dispatch:
         self.redo = {task: t for task, t in self.redo.items() if t.owner is not owner}
         if owner is self.schedule:
             self.schedule = None
+            self.mirrors = None
             self.held_back = {}
         if owner is self.pieces:
             self.pieces = None
 
-    def release(self, task: int) -> None:
-        """Offer a task again, because its worker is gone or does not hold it."""
-        if task in self.pending:
-            self._offer_again(task, self.pending[task])
+    def release(self, peer: Peer) -> None:
+        """Offer a worker's task again, because that worker is gone or does not hold it."""
+        if self.mirrors is not None:
+            self.mirrors.forget(peer.name)
+        if peer.task in self.pending:
+            self._offer_again(peer.task, self.pending[peer.task])
 
     def miss(self, peer: Peer) -> None:
         """Offer a task again that met an absent shard. The node's inventory has been taken."""
@@ -110,6 +119,8 @@ class Dispatch:
 
     def next_late(self) -> float:
         """When a piece or a block will next be due for another worker."""
+        if not self.expects_stragglers:
+            return math.inf
         of_pieces = math.inf if self.pieces is None else self.pieces.next_late()
         return of_pieces if self.schedule is None else min(of_pieces, self.schedule.next_late())
 
@@ -121,12 +132,12 @@ class Dispatch:
         to_visit, schedule = self.roster.to_visit, self.schedule
         if self.pieces is not None and self.expects_stragglers:
             self.pieces.find_late(now)
+        if schedule is not None and self.expects_stragglers:
+            schedule.find_late(now)
         if not scattered:
             to_visit.clear()
             self._assign(self.roster.idle, now)
             return
-        if schedule is not None:
-            schedule.find_late(now)
         while to_visit:
             node, _ = to_visit.popitem()
             self._assign(node.idle, now)
@@ -149,8 +160,9 @@ class Dispatch:
                 assigned.append(peer)
             elif self.redo and self._could_redo(peer):  # it is this worker's, and waits for another
                 continue
-            elif self.schedule is not None and (block := self._draw_block(peer, now)) is not None:
-                self._send(peer, PendingTask(self.schedule, block, now))
+            elif self.schedule is not None and (draw := self._draw_block(peer, now)) is not None:
+                block = self.schedule.block_of(draw)
+                self._send(peer, PendingTask(self.schedule, block, now, draw))
                 assigned.append(peer)
             elif not peer.slow and self._rules_out_the_rest(peer, idle):
                 break
@@ -166,11 +178,14 @@ class Dispatch:
 
     def accept(self, worker: bytes, task: int, arrays: Arrays, now: float) -> int:
         """Use a result if it is awaited and sound. Returns its delay, if it is an update."""
+        slot = None if self.mirrors is None else self.mirrors.answered(worker, task)
+        if slot is not None and not arrays:
+            arrays = (slot,)
         sent = self.pending.pop(task, None)
-        if sent is None:
+        self.redo.pop(task, None)
+        if sent is None or sent.is_answered:
             self.record.dropped += 1
             return NO_DELAY
-        self.redo.pop(task, None)
         if isinstance(sent.owner, Schedule):
             return self._accept_update(worker, task, sent, sent.owner, arrays)
         self._accept_piece(worker, task, sent, sent.owner, arrays, now)
@@ -184,7 +199,7 @@ class Dispatch:
         if not (fits and self._is_sound(sent, arrays, any_type=False)):
             self._refuse(worker, task, sent)
         elif self.record.updates < self.max_updates:
-            return schedule.deliver(sent.index, sent.read_at, sent.stale, arrays[0])
+            return schedule.deliver(sent.draw, sent.read_at, sent.stale, arrays[0])
         return NO_DELAY
 
     def _accept_piece(
@@ -198,9 +213,7 @@ class Dispatch:
     ) -> None:
         piece = sent.index
         any_type = pieces.sweep.sizes[piece] is None
-        if piece in pieces.results:
-            self.record.dropped += 1
-        elif pieces.fits(piece, arrays) and self._is_sound(sent, arrays, any_type=any_type):
+        if pieces.fits(piece, arrays) and self._is_sound(sent, arrays, any_type=any_type):
             pieces.deliver(piece, arrays, now - sent.sent_at)
         else:
             self._refuse(worker, task, sent)
@@ -249,7 +262,7 @@ class Dispatch:
             if not any_type and array.dtype != FLOAT64:
                 return False
             # One dot product is the quickest test; it may overflow on large finite values.
-            if not math.isfinite(np.vdot(array, array)) and not np.isfinite(array).all():
+            if not math.isfinite(squared_norm(array)) and not np.isfinite(array).all():
                 if sent.spoiled:
                     raise _not_finite(sent, arrays)
                 sent.spoiled = True
@@ -297,7 +310,7 @@ class Dispatch:
             del self.redo[task]
             if isinstance(old.owner, Schedule):
                 self.pending.pop(task, None)
-            elif old.is_answered:
+            if old.is_answered:
                 continue
             self._send(peer, replace(old, sent_at=now))
             return True
@@ -308,8 +321,7 @@ class Dispatch:
         if isinstance(owner, Schedule):
             operation = UPDATE
             context = owner.stage.context
-            arrays, sent.stale = owner.read(index)
-            sent.read_at = self.record.updates
+            arrays, sent.stale, sent.read_at = owner.read(sent.draw)
         else:
             operation = owner.sweep.operation
             context = owner.sweep.context
@@ -317,11 +329,16 @@ class Dispatch:
             owner.handed_out(index, peer.node, sent.sent_at)
         context_id = 0 if context is None else self._define(peer, context)
         task = next(self.ids)
+        changes = None
+        if self.mirrors is not None and owner is self.schedule:
+            changes, arrays = self.mirrors.pack(
+                peer.name, task, index, sent.read_at, arrays, on_board=peer.record.has_board
+            )
         peer.take(task, operation, index, sent.sent_at)
         self.pending[task] = sent
         padding = self.settings.task_seconds
         slowdown = self.settings.straggler if peer.record.straggler else 0.0
-        message = Task(self.session, task, context_id, operation, index, padding, slowdown)
+        message = Task(self.session, task, context_id, operation, index, padding, slowdown, changes)
         self.outbox.append((peer.name, message, arrays))
 
     def _define(self, peer: Peer, context: Context) -> int:

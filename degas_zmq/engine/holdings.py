@@ -17,6 +17,7 @@ from degas_zmq.errors import RunError
 
 Bytes = NDArray[np.uint8]
 Needs = int  # a set of shards, as bits; 0 needs none
+Spans = list[tuple[int, int]]  # of shards: the first of each, and the one after its last
 MAX_FORWARDED = 2  # shards at once: one is converted while the other is sent
 
 
@@ -34,6 +35,7 @@ class Place(Struct, frozen=True):
     id: str  # the same for exactly the workers that share their shards; at most 255 characters
     capacity: int  # bytes of shards that it can hold, with those that it holds already
     sees_source: bool  # if not, its shards come through the master
+    holds: Spans | None = None  # the only shards that it can load, if it cannot load all
 
 
 class Holdings(Protocol):

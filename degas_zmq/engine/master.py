@@ -20,11 +20,12 @@ import numpy as np
 from msgspec import Struct
 
 from degas_zmq.engine import messages as m
+from degas_zmq.engine.board import Board
 from degas_zmq.engine.commands import Commands
 from degas_zmq.engine.dispatch import Dispatch, Outbox
 from degas_zmq.engine.holdings import Supply
 from degas_zmq.engine.nodes import Node
-from degas_zmq.engine.program import Command, Program, Report, Run, State
+from degas_zmq.engine.program import ITERATE, Command, Program, Report, Run, State
 from degas_zmq.engine.quorum import Quorum
 from degas_zmq.engine.record import MAX_SPANS, NO_DELAY, Point, Record, Span, WorkerRecord
 from degas_zmq.engine.roster import UNKNOWN_TASK, Peer, Roster
@@ -42,12 +43,16 @@ Watch = Callable[[float], None]  # a driver calls it with the time, every WATCH_
 
 
 class Work(Struct, frozen=True):
-    """Something to solve: the job that workers build, with its `arrays`; the method; the shards."""
+    """Something to solve: the job that workers build, with its `arrays`; the method; the shards.
+
+    `board_bytes` is the shared memory that its tasks can use, if workers are on the master's host.
+    """
 
     job: m.Job
     program: Program
     arrays: m.Arrays = ()
     supply: Supply | None = None
+    board_bytes: int = 0
 
 
 class Master:
@@ -69,7 +74,8 @@ class Master:
         self.shard_manager = None
         if work.supply is not None and work.supply.sizes:
             self.shard_manager = ShardManager(work.supply, run, self.dispatch, self.beat_seconds)
-        self.commands = Commands(run, self.dispatch, self.shard_manager)
+        self.board = Board.create(work.board_bytes)
+        self.commands = Commands(run, self.dispatch, self.shard_manager, self.board)
         self.quorum = Quorum(run, now)
         self._only_node = Node()  # of all workers, if there are no shards
         self._steps = work.program(run)
@@ -152,9 +158,7 @@ class Master:
         report = self.run.latest
         if report is not None and report is not self._traced:
             self._traced = report
-            self.record.add_point(
-                Point(self.run.seconds, self.run.updates, report.objective, report.gap)
-            )
+            self._trace(report)
         if isinstance(outcome, BaseException):
             self.finish("failed", now, outcome)
         elif isinstance(outcome, bool):
@@ -170,7 +174,7 @@ class Master:
         """Take a worker for dead. It may still come back."""
         peer = self.roster.peers.get(name)
         if peer is not None and self.status is None:
-            self.dispatch.release(peer.task)
+            self.dispatch.release(peer)
             self.roster.remove(peer)
             if self.shard_manager is not None:
                 self.shard_manager.left(peer)
@@ -192,6 +196,8 @@ class Master:
             return
         self.status = status
         self.error = error
+        if self.board is not None:
+            self.board.memory.close()
         if self.started_at is not None:
             self.record.seconds = now - self._origin
         bound = self.settings.max_delay
@@ -209,10 +215,23 @@ class Master:
             return self.run.restored
         schedule = self.dispatch.schedule
         if schedule is not None and schedule.stage.resumable:
-            return {**self.run.latest.state, "iterate": schedule.stage.x.copy()}
-        if not self.record.stages and "iterate" in (restored := self.run.restored or {}):
-            return {**self.run.latest.state, "iterate": restored["iterate"]}  # not yet taken up
-        return dict(self.run.latest.state)
+            return {**self.run.latest.state, **schedule.state()}
+        state = dict(self.run.latest.state)
+        if not self.record.stages:  # the checkpoint's stage has not been taken up yet
+            restored = self.run.restored or {}
+            state |= {name: saved for name, saved in restored.items() if name.startswith(ITERATE)}
+        return state
+
+    def _trace(self, report: Report) -> None:
+        """Add a report to the trace, unless it is that of a checkpoint's point, measured again."""
+        trace = self.record.trace
+        if report.updates is not None and trace and report.updates <= trace[-1].updates:
+            return
+        updates = self.run.updates if report.updates is None else report.updates
+        figures = tuple(item for item in report.figures.items() if item[0] not in Point._fields)
+        self.record.add_point(
+            Point(self.run.seconds, updates, report.objective, report.gap, figures)
+        )
 
     def _review_workers(self, now: float) -> None:
         self._lose_silent_workers(now)
@@ -261,6 +280,7 @@ class Master:
         if is_unasked or isinstance(message, m.FROM_MASTER):
             self.record.refused += 1
         elif ours and isinstance(message, m.Failure) and not message.task:
+            self.lose(name, now)
             self.worker_failed(message.cause, now)
         elif ours and isinstance(message, m.Ready):
             self._admit(name, message, arrays, now)
@@ -272,7 +292,8 @@ class Master:
             if isinstance(message, m.Result):
                 self.record.refused += 1
             sharded = self.shard_manager is not None
-            welcome = m.Welcome(self.session, self.work.job, self.beat_seconds, sharded)
+            board = "" if self.board is None else self.board.memory.address
+            welcome = m.Welcome(self.session, self.work.job, self.beat_seconds, sharded, board)
             self.outbox.append((name, welcome, self.work.arrays))
 
     def _admit(self, name: bytes, ready: m.Ready, arrays: m.Arrays, now: float) -> None:
@@ -282,7 +303,9 @@ class Master:
         if node is None:
             self.record.refused += 1
             return
-        self.roster.mark_idle(self._join(name, ready.node, ready.pid, node, now))
+        peer = self._join(name, ready.node, ready.pid, node, now)
+        peer.record.has_board = ready.has_board
+        self.roster.mark_idle(peer)
         self.quorum.joined(now)
 
     def _readmit(self, name: bytes, known: WorkerRecord, now: float) -> Peer:
@@ -317,7 +340,7 @@ class Master:
         """A task, its context or its result was lost on the way."""
         if self.shard_manager is not None and peer.has_chore:
             self.shard_manager.chores.repeat(peer)
-        self.dispatch.release(peer.task)
+        self.dispatch.release(peer)
         peer.contexts.clear()
         self.roster.mark_idle(peer)
 

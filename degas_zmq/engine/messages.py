@@ -39,6 +39,8 @@ Seconds = Annotated[float, Meta(ge=0, le=1e9)]
 UPDATE = "update"  # the operation of a DEGAS task; sweeps name their own
 LOAD, RECEIVE, DROP = "load shard", "receive shard", "drop shards"
 CHORES = frozenset({LOAD, RECEIVE, DROP})
+IN_MESSAGE = -1  # in place of a place on the board
+OPERATOR = "operator"  # the kind of a job that is a user's operator
 
 
 class Job(Struct, frozen=True):
@@ -46,6 +48,19 @@ class Job(Struct, frozen=True):
 
     kind: Name
     params: Params = {}
+
+
+class Changes(Struct, frozen=True, array_like=True):
+    """How a task's first arrays stand for the iterate. Its other inputs follow them.
+
+    If `since` is 0, the first array is all of x. Otherwise there are two, which change the copy
+    that the task `since` left: a table with the start, the stop and the place of each block that
+    differs, and the joined values of those whose place is IN_MESSAGE. Other places are the board's.
+    """
+
+    since: Size
+    positions: list[Size]  # of x, among the inputs
+    result_at: int  # the place for the result
 
 
 class _Message(Struct, array_like=True, tag=True):
@@ -60,14 +75,17 @@ class Welcome(_Message):
     job: Job
     beat_seconds: Seconds
     sharded: bool = False
+    board: Name = ""  # its address, if there is one
 
 
 class Ready(_Message):
     node: Name  # the host, as people know it
     pid: int
-    place: Name = ""  # this and the rest: a `Place`, if the job has shards
+    place: Name = ""  # this and the next three: a `Place`, if the job has shards
     capacity: Size = 0
     sees_source: bool = False
+    holds: list[tuple[Size, Size]] | None = None
+    has_board: bool = False
 
 
 class Define(_Message):
@@ -84,6 +102,7 @@ class Task(_Message):
     index: Size
     pad_seconds: Seconds = 0.0
     slowdown: Seconds = 0.0
+    changes: Changes | None = None
 
 
 class Result(_Message):

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from msgspec import Struct, field
 
-from degas_zmq.engine.holdings import Needs
+from degas_zmq.engine.holdings import Needs, Spans
 
 if TYPE_CHECKING:
     from degas_zmq.engine.roster import Peer
@@ -46,6 +46,7 @@ class Node(Struct, eq=False):
     host: str = ""
     capacity: int = 0  # in bytes
     sees_source: bool = True
+    holds: Spans | None = None  # the only shards that it can load, if it cannot load all
     peers: dict[bytes, "Peer"] = field(default_factory=dict)
     idle: dict[bytes, "Peer"] = field(default_factory=dict)  # longest idle first
     groups: dict[Group, None] = field(default_factory=lambda: {ANYWHERE: None})  # held whole

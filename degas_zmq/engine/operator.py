@@ -3,8 +3,9 @@
 The iterate is one vector of float64. Its blocks are non-empty slices that tile it in order.
 """
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import accumulate, pairwise
 from numbers import Integral
 from typing import Any
@@ -18,6 +19,34 @@ Vector = NDArray[np.float64]
 Blocks = int | Sequence[int] | Sequence[slice]
 FLOAT64 = np.dtype(np.float64)
 DEFAULT_BLOCKS = 20  # as in the paper's experiments
+LEAST_SAFE_SQUARE = 1e-280  # in a smaller sum, squares that vanished could matter
+DOT_LENGTH = 8192  # OpenBLAS keeps a dot product of this length on one thread
+
+
+def squared_norm(values: Vector) -> float:
+    """Return Σ values², which is not finite if any value is not, or if it overflows.
+
+    BLAS would start threads for a long vector. They would take the workers' cores, and make the
+    rounding depend on their number. So it is given short rows.
+    """
+    if values.size <= DOT_LENGTH:
+        return float(np.vdot(values, values))
+    flat = values.ravel()
+    whole = flat.size - flat.size % DOT_LENGTH
+    rows = flat[:whole].reshape(-1, DOT_LENGTH)
+    with np.errstate(all="ignore"):
+        return float(np.vecdot(rows, rows).sum() + np.vdot(flat[whole:], flat[whole:]))
+
+
+def norm(values: Vector) -> float:
+    """Return ‖values‖, even if the squares overflow or vanish. It is NaN unless all are finite."""
+    square = squared_norm(values)
+    if LEAST_SAFE_SQUARE < square < math.inf:
+        return math.sqrt(square)
+    largest = float(np.abs(values).max())
+    if not math.isfinite(largest):
+        return math.nan
+    return largest * math.sqrt(squared_norm(values / largest)) if largest else 0.0
 
 
 def even_slices(size: int, count: int) -> tuple[slice, ...]:
@@ -88,6 +117,36 @@ class Operator(Blocked, ABC):
     def solution(self, x: Vector) -> Vector:
         """The answer that the fixed point `x` stands for, where the two differ."""
         return x
+
+
+class ShardedOperator(Operator):
+    """An operator whose blocks own their data, so that no process needs all of it.
+
+    A subclass writes `load` as well, and its `apply` is `apply(i, shard, *inputs)`. Each block is
+    loaded by `replicas` workers, which get its tasks. The master never calls `load`.
+    """
+
+    @abstractmethod
+    def load(self, i: int) -> Any:
+        """Return what block `i` needs, on a worker: its data, a solver or a warm start."""
+
+
+class Certified(Operator):
+    """An operator with a stopping test of its own, which takes the place of the residual."""
+
+    @abstractmethod
+    def measure(self, i: int, *inputs: Any, **unused: Any) -> ArrayLike:
+        """Return block `i`'s share of the test: an array, of the same shape for every block.
+
+        It runs on a worker, with the arguments of `apply`. All blocks are measured at one x.
+        """
+
+    @abstractmethod
+    def judge(self, x: Vector, total: Vector) -> Mapping[str, float]:
+        """Return figures by name, given the sum of the blocks' measures at `x`.
+
+        It runs on the master. The run has converged when the figure "gap" is at most `tol`.
+        """
 
 
 class FunctionOperator(Operator):

@@ -13,10 +13,13 @@ from numpy.typing import NDArray
 
 from degas_zmq.engine.holdings import Needs
 from degas_zmq.engine.messages import Arrays, Params
+from degas_zmq.engine.moves import Moves
 from degas_zmq.engine.operator import Blocked, Vector
+from degas_zmq.engine.rules import Rule
 from degas_zmq.engine.settings import Settings
 
 State = dict[str, NDArray[Any]]
+ITERATE = "iterate"  # in a state, the live iterate; what else a stage saves has names that begin so
 MAX_WARNINGS = 100  # a fault that recurs with a new text must not fill the memory
 UNLIMITED = 2**62  # a count that no run reaches
 
@@ -51,7 +54,11 @@ class Stage:
     At most `width` tasks are out at once, unless they are late: more would repeat each other.
     `in_turn` takes the blocks in order. That needs fewer updates, but the theorems need draws.
     `needs` has the shards that each block reads.
+    If it is `mirrored`, workers keep a copy of x, and their handler gets that as a `Guarded`.
+    `restored` is the state of a checkpoint whose "iterate" is `x`.
     """
+
+    moves: Moves | None = None  # if the method wants them followed
 
     def __init__(
         self,
@@ -63,6 +70,8 @@ class Stage:
         width: int = UNLIMITED,
         in_turn: bool = False,
         needs: list[Needs] | None = None,
+        mirrored: bool = False,
+        restored: State | None = None,
     ) -> None:
         self.context = context
         self.operator = operator
@@ -72,6 +81,8 @@ class Stage:
         self.width = width
         self.in_turn = in_turn
         self.needs = needs
+        self.mirrored = mirrored
+        self.restored = restored or {}
 
 
 class Updates(Struct, frozen=True):
@@ -124,16 +135,22 @@ class Report(Struct, frozen=True):
     objective: float | None
     criterion: str
     state: Mapping[str, NDArray[Any]]
+    updates: int | None = None  # before the point, if more were applied while it was measured
+    figures: dict[str, float] = {}  # all that an operator's own test gave
 
 
 class Progress(Struct, frozen=True):
-    """What a callback sees. `x` is the point that `residual` was measured at."""
+    """What a callback sees. `x` is the point that `residual` was measured at, after `updates`.
+
+    For a `Certified` operator, `residual` is its gap, and `figures` has all that `judge` gave.
+    """
 
     updates: int
     seconds: float
     workers: int
     residual: float
     x: Vector | None
+    figures: dict[str, float] = {}
 
 
 class Run(Struct):
@@ -142,6 +159,7 @@ class Run(Struct):
     settings: Settings
     restored: State | None = None  # of the checkpoint that it resumes from
     callback: Callable[[Progress], object] | None = None
+    rule: Rule | None = None  # the user's, which `settings.algorithm` names
     workers: int = 1  # those that keep pace: as many pieces as a sweep should have
     # The units of placement: disjoint, and together all shards. There is one where every node holds
     # everything. They may change between commands, but needs that were a unit can still be served.
@@ -153,6 +171,7 @@ class Run(Struct):
     stopping: bool = False  # a limit is reached: certify what there is and return
     cancelled: bool = False  # the callback asked to stop at the point that it saw
     latest: Report | None = None
+    estimate: Callable[[], float] | None = None  # gives the likely gap, between reports
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -166,7 +185,9 @@ class Run(Struct):
         if self.callback is not None:
             x = report.state.get("x")
             x = None if x is None else x.copy()
-            if self.callback(Progress(self.updates, self.seconds, self.workers, report.gap, x)):
+            updates = self.updates if report.updates is None else report.updates
+            figures = dict(report.figures)
+            if self.callback(Progress(updates, self.seconds, self.workers, report.gap, x, figures)):
                 self.stopping = self.cancelled = True
 
     def warn(self, text: str) -> None:

@@ -21,6 +21,7 @@ class WorkerRecord(Struct):
     straggler: bool = False
     health: str = "live"  # or "slow" or "lost"
     shards: int = 0  # that its node holds
+    has_board: bool = False  # whether it shares memory with the master
 
 
 class Span(Struct, gc=False):
@@ -41,6 +42,15 @@ class Point(NamedTuple):
     updates: int
     objective: float | None
     gap: float
+    figures: tuple[tuple[str, float], ...] = ()  # the others that an operator's own test gave
+
+
+COLUMNS = Point._fields.index("figures")  # of the trace, that every run has
+
+
+def figure_names(trace: list[Point]) -> list[str]:
+    """Return the names of the further columns of a trace, in the order of their appearance."""
+    return list({name: None for point in trace for name, _ in point.figures})
 
 
 class Record(Struct):

@@ -5,13 +5,16 @@ Relaxation by λ replaces T with Id + λ(T − Id), evaluated at x̂. `algorithm
 """
 
 import math
+from abc import ABC, abstractmethod
 
+import numpy as np
 from msgspec import Struct
+from numpy.typing import ArrayLike
 
 from degas_zmq.engine.operator import Vector
-from degas_zmq.errors import InputError
+from degas_zmq.engine.settings import ALGORITHMS
+from degas_zmq.errors import InputError, RunError, raised_in
 
-ALGORITHMS = ("degas", "arock", "sync")
 AROCK_MARGIN = 0.99  # the share of its proven limit at which ARock's step is set
 
 
@@ -28,7 +31,7 @@ class Degas(Struct, frozen=True):
     def needs_stale(self) -> bool:
         return self.relaxation != 1.0
 
-    def update(self, current: Vector, stale: Vector, computed: Vector) -> Vector:
+    def update(self, current: Vector, stale: Vector, computed: Vector, delay: int = 0) -> Vector:
         if self.relaxation == 1.0:
             return computed
         return stale + self.relaxation * (computed - stale)
@@ -47,11 +50,53 @@ class ARock(Struct, frozen=True):
     def needs_stale(self) -> bool:
         return True
 
-    def update(self, current: Vector, stale: Vector, computed: Vector) -> Vector:
+    def update(self, current: Vector, stale: Vector, computed: Vector, delay: int = 0) -> Vector:
         return current + self.step * (computed - stale)
 
 
-Rule = Degas | ARock
+class Rule(ABC):
+    """An update rule of your own: what a block becomes when a worker's result for it arrives."""
+
+    @abstractmethod
+    def update(self, current: Vector, stale: Vector, computed: Vector, delay: int) -> ArrayLike:
+        """Return the new block. It runs on the master, for every update.
+
+        `current` is the block now, and `stale` the block in the iterate that the worker read,
+        `delay` updates ago. `computed` is the operator's value there. All three are copies.
+        """
+
+
+class UsersRule(Struct, frozen=True):
+    """A `Rule`, held to its promises, so that its faults leave the iterate as it was."""
+
+    rule: Rule
+    relaxation: float = 1.0
+
+    @property
+    def step(self) -> float:
+        return self.relaxation
+
+    @property
+    def needs_stale(self) -> bool:
+        return True
+
+    def update(self, current: Vector, stale: Vector, computed: Vector, delay: int = 0) -> Vector:
+        name = f"{type(self.rule).__name__}.update"
+        relaxed = Degas(self.relaxation).update(current, stale, computed)
+        try:
+            new = np.asarray(self.rule.update(current.copy(), stale.copy(), relaxed.copy(), delay))
+        except Exception as error:
+            raise raised_in(name, error) from error
+        if new.dtype.kind not in "fiub":
+            raise RunError(f"{name} returned {new.dtype} values; return the new block")
+        if new.shape != current.shape and not (new.ndim == 0 and current.size == 1):
+            raise RunError(f"{name} returned shape {new.shape}; the block's is {current.shape}")
+        if not np.isfinite(new).all():
+            raise RunError(f"{name} returned NaN or infinity; check its arithmetic")
+        return new.astype(np.float64, copy=False).reshape(current.shape)
+
+
+AnyRule = Degas | ARock | UsersRule
 
 
 def arock_step_limit(max_delay: int, blocks: int) -> float:
@@ -60,9 +105,11 @@ def arock_step_limit(max_delay: int, blocks: int) -> float:
 
 
 def make_rule(
-    algorithm: str, blocks: int, relaxation: float = 1.0, max_delay: int | None = None
-) -> Rule:
-    """The rule of one of ALGORITHMS, for an operator of so many `blocks`."""
+    algorithm: str | Rule, blocks: int, relaxation: float = 1.0, max_delay: int | None = None
+) -> AnyRule:
+    """The rule of one of ALGORITHMS or of the user's, for an operator of so many `blocks`."""
+    if isinstance(algorithm, Rule):
+        return UsersRule(algorithm, relaxation)
     if algorithm == "degas":
         return Degas(relaxation)
     if algorithm == "sync":

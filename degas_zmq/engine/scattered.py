@@ -7,17 +7,14 @@ stage's updates on their own blocks, so each schedule bounds how far some may ru
 from collections import defaultdict, deque
 from heapq import heappop, heappush
 from itertools import count
-from random import Random
 
 from degas_zmq.engine.algorithm import Schedule
 from degas_zmq.engine.deadlines import UNKNOWN_SECONDS, Deadlines
 from degas_zmq.engine.messages import UPDATE
 from degas_zmq.engine.nodes import Group, Node
 from degas_zmq.engine.operator import Vector
-from degas_zmq.engine.program import Stage
 from degas_zmq.engine.roster import Roster
-from degas_zmq.engine.rules import Rule
-from degas_zmq.engine.schedule import Rounds
+from degas_zmq.engine.rounds import Rounds
 
 LEAD_EPOCHS = 2  # that one block may be ahead of another; with 1, each epoch would end in a barrier
 
@@ -80,13 +77,11 @@ class BlockQueue:
 class ScatteredTurns(Schedule):
     """The least updated block that the node holds and that is not out, or is late."""
 
-    def __init__(
-        self, stage: Stage, rule: Rule, groups: list[Group], roster: Roster, random: Random
-    ) -> None:
-        super().__init__(stage, rule, groups, roster, random)
-        self.queue = BlockQueue(groups, roster)
+    def _prepare(self) -> None:
+        super()._prepare()
+        self.queue = BlockQueue(self.groups, self.roster)
         self.deadlines = Deadlines()
-        for i in range(len(groups)):
+        for i in range(len(self.blocks)):
             self.queue.offer(i)
 
     @property
@@ -119,10 +114,8 @@ class ScatteredTurns(Schedule):
 class ScatteredDraws(Schedule):
     """Uniform draws, as the theorems need. Each waits for a holder, while later ones go ahead."""
 
-    def __init__(
-        self, stage: Stage, rule: Rule, groups: list[Group], roster: Roster, random: Random
-    ) -> None:
-        super().__init__(stage, rule, groups, roster, random)
+    def _prepare(self) -> None:
+        super()._prepare()
         # By group: the number of each waiting draw, and its block.
         self.queues: defaultdict[Group, deque[tuple[int, int]]] = defaultdict(deque)
         self.drawn = 0
@@ -145,7 +138,7 @@ class ScatteredDraws(Schedule):
     def _draw_ahead(self) -> None:
         ahead = LEAD_EPOCHS * max(len(self.blocks), len(self.roster.peers))
         while self.drawn < self.oldest + ahead:
-            i = int(self.random.random() * len(self.blocks))
+            i = self.sampler.next()
             self.queues[self.groups[i]].append((self.drawn, i))
             self.drawn += 1
             self.roster.revisit(self.groups[i])
@@ -154,12 +147,10 @@ class ScatteredDraws(Schedule):
 class ScatteredRounds(Rounds):
     """Each worker that is free before a round's first result adds its least updated block."""
 
-    def __init__(
-        self, stage: Stage, rule: Rule, groups: list[Group], roster: Roster, random: Random
-    ) -> None:
-        super().__init__(stage, rule, groups, roster, random)
-        self.queue = BlockQueue(groups, roster)
-        for i in random.sample(range(len(groups)), len(groups)):
+    def _prepare(self) -> None:
+        super()._prepare()
+        self.queue = BlockQueue(self.groups, self.roster)
+        for i in self.sampler.distinct(len(self.blocks)):
             self.queue.offer(i)
 
     @property
@@ -176,7 +167,7 @@ class ScatteredRounds(Rounds):
 
     def _end_round(self) -> None:
         blocks = [i for i, _, _ in self.results]
-        self.random.shuffle(blocks)
+        self.sampler.random.shuffle(blocks)
         for i in blocks:
             self.queue.updated(i)
         super()._end_round()

@@ -4,7 +4,7 @@ No numerical library is loaded here, because `--help` is generated from these fi
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Literal, TypeVar
 
 import msgspec
@@ -12,6 +12,7 @@ from msgspec import Meta, Struct
 
 from degas_zmq.errors import InputError
 
+ALGORITHMS = ("degas", "arock", "sync")
 S = TypeVar("S", bound=Struct)
 Count = Annotated[int, Meta(ge=0)]
 PositiveCount = Annotated[int, Meta(ge=1)]
@@ -25,9 +26,19 @@ def doc(title: str, description: str) -> Meta:
 
 
 class Settings(Struct, kw_only=True, frozen=True, forbid_unknown_fields=True):
-    algorithm: Annotated[Literal["degas", "arock", "sync"], doc("", "The update rule.")] = "degas"
+    algorithm: Annotated[
+        str, doc("NAME", "The update rule: degas, arock, sync, or MODULE:NAME of your own Rule.")
+    ] = "degas"
     relaxation: Annotated[Positive, doc("X", "Iterate Id + X(T - Id) in place of T.")] = 1.0
     max_delay: Annotated[Count | None, doc("N", "The delay bound that sets ARock's step.")] = None
+    sampling: Annotated[
+        Literal["uniform", "turns"] | tuple[Positive, ...],
+        doc("", "Draw the blocks at random, as the theorems need, or take them in turn."),
+    ] = "uniform"
+    window: Annotated[
+        PositiveCount | None,
+        doc("W", "Give every update the delay W - 1, so that a seed repeats an operator's run."),
+    ] = None
     workers: Annotated[
         Count | None,
         doc("N", "Local worker processes. solve: one per usable core, and 0 runs in this process."),
@@ -55,6 +66,37 @@ class Settings(Struct, kw_only=True, frozen=True, forbid_unknown_fields=True):
         PositiveCount | None,
         doc("R", "Nodes that hold each shard. Default: 2; 1 if 2 do not fit; all for small data."),
     ] = None
+    measure: Annotated[
+        Literal["auto", "often"],
+        doc("", "Measure an operator's error when it nears tol, or often enough for a plot."),
+    ] = "auto"
+    trust_operator: Annotated[
+        bool,
+        doc("", "Do not compare an operator's values with its checkpoint's or other workers'."),
+    ] = False
+
+    @property
+    def has_users_rule(self) -> bool:
+        return self.algorithm not in ALGORITHMS
+
+    @property
+    def mixes_old_values(self) -> bool:
+        """Whether an update is more than an assignment, and so may blur zeros and pass bounds."""
+        return self.algorithm == "arock" or self.has_users_rule or self.relaxation != 1
+
+    def conflicts(self) -> Iterator[str]:
+        """Yield a message for each contradiction among these settings."""
+        if self.has_users_rule and ":" not in self.algorithm:
+            yield (
+                f"algorithm is {self.algorithm!r}; choose from {', '.join(ALGORITHMS)}, or give a "
+                "Rule of your own, as MODULE:NAME"
+            )
+        if self.algorithm == "sync" and self.window:
+            yield "sync has no delays for a window to fix; leave out --window, or --algorithm"
+        if self.algorithm == "sync" and not isinstance(self.sampling, str):
+            yield "a round of sync takes distinct blocks, which cannot follow weights; give one"
+        if not isinstance(self.sampling, str) and not math.isfinite(sum(self.sampling)):
+            yield "sampling has a weight that is too large; give finite numbers"
 
     @property
     def shapes_updates(self) -> bool:
@@ -87,7 +129,13 @@ def _expected(annotation: Any, error: Exception) -> str:
 
     info = inspect.type_info(annotation)
     info = info.type if isinstance(info, inspect.Metadata) else info
+    if isinstance(info, inspect.UnionType) and isinstance(info.types[-1], inspect.VarTupleType):
+        return f"{_choices(info.types[0])}, or give a positive weight for each block"
     info = info.types[0] if isinstance(info, inspect.UnionType) else info
     if isinstance(info, inspect.LiteralType):
-        return f"choose from {', '.join(map(str, info.values))}"
+        return _choices(info)
     return str(error).replace("`", "").replace("Expected", "expected")
+
+
+def _choices(info: Any) -> str:
+    return f"choose from {', '.join(map(str, info.values))}"

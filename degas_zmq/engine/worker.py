@@ -1,14 +1,16 @@
 """The worker: a packet goes in, the packets to send come out.
 
-It keeps no iterate and owns no block, so it may join, leave or die at any time. It answers a
-task once or not at all, and an error in a task becomes a message.
+It has nothing that the master cannot give again, so it may join, leave or die at any time. It
+answers a task once or not at all, and an error in a task becomes a message.
 """
 
 import traceback
 from typing import Any
 
 from degas_zmq.engine import messages as m
+from degas_zmq.engine.board import attach_board
 from degas_zmq.engine.holdings import Absent, Holdings, NoRoom, Place
+from degas_zmq.engine.mirror import Mirror
 from degas_zmq.engine.program import Builder, Handler
 from degas_zmq.engine.shards.loader import Loader
 from degas_zmq.errors import InputError, RunError
@@ -20,8 +22,12 @@ CAUSE_CHARACTERS = 2_000
 TRACEBACK_CHARACTERS = 10_000
 
 
+class Unfit(InputError):
+    """A handler has found that this worker must not serve the run. The others go on."""
+
+
 class Worker:
-    """Without `holdings` it serves only jobs that have no shards."""
+    """Without `holdings` it serves no regression. An operator's handler has its own."""
 
     def __init__(self, build: Builder, holdings: Holdings | None, node: str, pid: int) -> None:
         self.build = build
@@ -35,6 +41,7 @@ class Worker:
         self._job: m.Job | None = None
         self._place = Place("", 0, sees_source=False)
         self._loader: Loader | None = None  # if the job has shards
+        self._mirror = Mirror(None)
         self._handlers: dict[int, Handler] = {}  # by context; 0 is the job
         self._definitions: dict[int, tuple[m.Define, m.Arrays]] = {}
 
@@ -69,32 +76,51 @@ class Worker:
                 self._take_up(welcome, arrays)
             inventory = () if self._loader is None else self._loader.inventory()
         except Exception as error:
-            self.error = f"the worker on {self.node} cannot start: {_cause(error)}"
-            return [(m.Failure(self.session, 0, *_texts(self.error)), ())]
+            return [self._give_up(f"cannot start: {_cause(error)}")]
         place = self._place
         ready = m.Ready(
-            self.session, self.node, self.pid, place.id, place.capacity, place.sees_source
+            session=self.session,
+            node=self.node,
+            pid=self.pid,
+            place=place.id,
+            capacity=place.capacity,
+            sees_source=place.sees_source,
+            holds=place.holds,
+            has_board=self._mirror.board is not None,
         )
         return [(ready, inventory)] if self._handlers else []
 
+    def _give_up(self, why: str) -> m.Packet:
+        self.error = f"the worker on {self.node} {why}"
+        return m.Failure(self.session, 0, *_texts(self.error)), ()
+
     def _take_up(self, welcome: m.Welcome, arrays: m.Arrays) -> None:
-        """Serve a new master. An operator is kept, but nothing that was derived from shards."""
+        """Serve a new master. An operator is kept with its blocks, but no regression's handler."""
         job = welcome.job
-        keep = job == self._job and self._handlers and not arrays and not welcome.sharded
+        is_operator = job.kind == m.OPERATOR
+        has_data = bool(arrays) or (welcome.sharded and not is_operator)
+        keep = job == self._job and self._handlers and not has_data
         self._handlers = {0: self._handlers[0]} if keep else {}
         self._definitions = {}
         self._loader = None
         self.session = welcome.session
         self._job = job
         self.beat_seconds = max(welcome.beat_seconds, LEAST_BEAT_SECONDS)
-        holdings = self.holdings if welcome.sharded else None
-        if holdings is not None:
-            self._place = holdings.join(job, arrays)
-            self._loader = Loader(holdings)
-        elif welcome.sharded:
-            raise InputError("the job has data, and this worker has no place for it")
+        self._mirror = Mirror(attach_board(welcome.board))
+        holdings = None
+        if welcome.sharded and not is_operator:
+            holdings = self._join(self.holdings, job, arrays)
         if not keep:
             self._handlers[0] = self.build(job.kind, holdings, job.params, arrays)
+        if welcome.sharded and is_operator:
+            self._join(getattr(self._handlers[0], "holdings", None), job, arrays)
+
+    def _join(self, holdings: Holdings | None, job: m.Job, arrays: m.Arrays) -> Holdings:
+        if holdings is None:
+            raise InputError("the job has data, and this worker has no place for it")
+        self._place = holdings.join(job, arrays)
+        self._loader = Loader(holdings)
+        return holdings
 
     def _define(self, definition: m.Define, arrays: m.Arrays) -> None:
         """Keep a context in place of its sibling. A repeat or an orphan is passed over."""
@@ -120,12 +146,23 @@ class Worker:
         return self._handlers[context]
 
     def _compute(self, task: m.Task, arrays: m.Arrays) -> list[m.Packet]:
-        if not self._handlers or (task.context and task.context not in self._definitions):
+        changes, mirror = task.changes, self._mirror
+        if changes is not None and task.id <= mirror.task:  # its slots may be another task's by now
+            return []
+        lacks_context = task.context and task.context not in self._definitions
+        lacks_iterate = changes is not None and not mirror.follows(changes)
+        if not self._handlers or lacks_context or lacks_iterate:
             return [(m.Lacking(self.session, task.id), ())]
         try:
             if self._loader is not None and task.operation in m.CHORES:
                 return self._loader.carry_out(task, arrays)
+            if changes is not None:
+                arrays = mirror.inputs(task.id, changes, arrays)
             results = self._handler(task.context).run(task.operation, task.index, arrays)
+            if changes is not None:
+                results = mirror.results(changes, results)
+        except Unfit as error:
+            return [self._give_up(f"cannot serve: {error}")]
         except (Exception, SystemExit) as error:
             return [self._failure(task.id, error)]
         return [(m.Result(self.session, task.id), results)]
@@ -133,6 +170,7 @@ class Worker:
     def _failure(self, task: int, error: BaseException) -> m.Packet:
         if self._loader is not None and _stems_from(error, Absent):
             return m.Missing(self.session, task), self._loader.inventory()
+        is_of_data = self._loader is not None and self._loader.holdings is self.holdings
         failure = m.Failure(
             self.session,
             task,
@@ -140,7 +178,7 @@ class Worker:
             out_of_memory=_stems_from(error, MemoryError),
             no_room=isinstance(error, NoRoom),
             # An operator is its user's code, whose traceback they need whatever it raises.
-            bad_input=self._loader is not None and isinstance(error, InputError),
+            bad_input=is_of_data and isinstance(error, InputError),
         )
         return failure, ()
 

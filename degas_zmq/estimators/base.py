@@ -22,6 +22,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
+from degas_zmq.api.regression import fit_plan
 from degas_zmq.data.dataset import Column, Csr
 from degas_zmq.data.memory import frames
 from degas_zmq.data.values.arrays import as_matrix
@@ -34,7 +35,7 @@ from degas_zmq.estimators.frames import CodedFrame
 from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.plan import Plan
 from degas_zmq.launch.dask import wants_dask
-from degas_zmq.launch.regression import Source, Table, fit_plan
+from degas_zmq.launch.regression import Source, Table
 from degas_zmq.resources import usable_cores
 
 if TYPE_CHECKING:

@@ -4,12 +4,15 @@ Each key of the table is an option with the values to try, and the runs are thei
 its `cases` is such a table again, laid over the first; the grid is then the union of the cases.
 """
 
+import json
 from collections.abc import Iterator, Mapping
 from itertools import product
 from math import prod
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
+import xxhash
 from msgspec import Struct
 
 from degas_zmq.engine.settings import Settings
@@ -18,10 +21,12 @@ from degas_zmq.runs.config import ACTIONS, Config, merged, read_toml, with_absol
 
 PROTOCOLS = ("theoretical", "tuned")
 USUAL_AXES = ("method", "algorithm", "relaxation", "straggler", "seed")
-AXES = {  # numbers and choices alone, since their values go into the names of folders
+PARAMETER = "params."  # before the name of an axis that is a parameter of the operator
+MOST_NAME_CHARACTERS = 240  # a file system allows 255
+AXES = {  # their values go into the names of folders
     *("protocol", "problem", "l1", "l1_frac", "l2", "no_intercept", "standardize", "nonnegative"),
-    *("power", "delta", "method", "blocks", *Settings.__struct_fields__),
-}
+    *("power", "delta", "method", "blocks", "operator", *Settings.__struct_fields__),
+} - {"measure"}
 TUNED_RELAXATIONS = (0.5, 1.0, 2.0, 4.0)  # doublings about the theory's 1; each costs a run
 PILOT_UPDATES = 2_000  # fewer may miss a straggler's delays; more only postpone the real run
 REFERENCE_TOL = 1e-9  # a thousandth of the default, so that errors measured from it are true
@@ -102,19 +107,25 @@ def without(values: Mapping[str, Any], *keys: str) -> Values:
 
 def spelled(value: Any) -> str:
     """The shortest text that tells numbers apart: 2 and 2.0 are both "2"."""
-    if isinstance(value, list):
-        return ",".join(value)
+    if isinstance(value, list | tuple):
+        return ",".join(map(spelled, value))
+    if isinstance(value, dict):
+        return " ".join(f"{name}={spelled(item)}" for name, item in value.items())
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
 
 
 def _axes(path: Path, table: Mapping[str, Any]) -> dict[str, list[Any]]:
     axes = {}
+    if isinstance(table.get("params"), dict):  # TOML reads params.NAME so, without quotes
+        nested = {f"{PARAMETER}{name}": value for name, value in table["params"].items()}
+        table = without(table, "params") | nested
     for key, value in table.items():
-        name = key.replace("-", "_")
-        if name not in AXES:
+        name = key if key.startswith(PARAMETER) else key.replace("-", "_")
+        if name not in AXES and not name.startswith(PARAMETER):
             raise InputError(
                 f"{path}: [grid] cannot vary {key!r}; put fixed options above the table, and "
-                f"vary protocol, {', '.join(USUAL_AXES)} or another setting of the solver"
+                f"vary protocol, {', '.join(USUAL_AXES)}, another setting of the solver, operator "
+                "or params.NAME"
             )
         if value == []:
             raise InputError(f"{path}: [grid] has no value for {key}; give one, or leave it out")
@@ -141,7 +152,9 @@ def _points(
 def _trial(base: Values, point: Values, flags: Mapping[str, Any]) -> Trial:
     protocol = point["protocol"]
     point = without(point, "protocol")
-    values = merged(merged(base, point), flags)
+    params = {k.removeprefix(PARAMETER): v for k, v in point.items() if k.startswith(PARAMETER)}
+    options = {k: v for k, v in point.items() if not k.startswith(PARAMETER)}
+    values = merged(merged(base, options | {"params": params} if params else options), flags)
     if values.get("algorithm") != "arock":
         values.pop("max_delay", None)
     elif protocol == "tuned":  # the relaxation is then ARock's whole step
@@ -155,14 +168,24 @@ def _trial(base: Values, point: Values, flags: Mapping[str, Any]) -> Trial:
 
 def _name(values: Values, point: Values, protocol: str) -> str:
     """A stored run is found by this name, so its form must stay."""
+    values = values | {f"{PARAMETER}{k}": v for k, v in values.get("params", {}).items()}
     unusual = (point.keys() & values.keys()) - set(USUAL_AXES)
     keys = [*sorted(unusual, key=lambda key: (key != "problem", key)), *USUAL_AXES]
     name = "_".join(_word(key, values[key]) for key in keys)
+    if len(name) > MOST_NAME_CHARACTERS:
+        digest = xxhash.xxh3_64_hexdigest(name.encode())
+        name = f"{name[: MOST_NAME_CHARACTERS - len(digest) - 1]}_{digest}"
     return f"tuned_{name}" if protocol == "tuned" else name
 
 
 def _word(key: str, value: Any) -> str:
-    return value if isinstance(value, str) else f"{key.replace('_', '-')}={spelled(value)}"
+    """A user's text may hold anything, so all but plain characters are escaped."""
+    if key.startswith(PARAMETER):
+        text = json.dumps(value, separators=(",", ":")) if type(value) is list else spelled(value)
+        word = f"{key.removeprefix(PARAMETER)}={text}"
+    else:
+        word = value if isinstance(value, str) else f"{key.replace('_', '-')}={spelled(value)}"
+    return quote(word, safe="=,+").replace("%", "~")
 
 
 def _series(trials: list[Trial]) -> list[list[Trial]]:

@@ -1,5 +1,6 @@
 """The figures of a report. Colour is the algorithm; the dashes tell the rest apart."""
 
+from itertools import cycle
 from math import ceil
 from typing import Any
 
@@ -14,6 +15,7 @@ from degas_zmq.experiments.outcomes import Column, Outcome, Section, grouped, va
 
 ALGORITHMS = {"degas": "DEGAS", "sync": "synchronous", "arock": "ARock"}
 COLOURS = {"degas": "#0072b2", "sync": "#009e73", "arock": "#e69f00"}  # safe for the colour-blind
+RULE_COLOURS = ("#cc79a7", "#56b4e9", "#6a3d9a", "#000000")  # for rules of the user's own
 STRAGGLER = "#d5205a"
 OTHER_TASK = "#c4c9d0"  # one that is no update
 DASHES = ("-", "--", ":", "-.")
@@ -48,16 +50,22 @@ def panels(section: Section) -> dict[float, list[Line]]:
         keys = [*styled, "relaxation"]
     variants = list(dict.fromkeys(_words(run, styled) for run in runs))
     several = len({run.values["algorithm"] for run in runs}) > 1
+    colours = _colours(runs)
     lines: dict[float, list[Line]] = {}
     for seeds in grouped(runs, lambda r: _words(r, ["straggler", "algorithm", *keys])):
         first = seeds[0]
         algorithm = first.values["algorithm"]
         variant = variants.index(_words(first, styled))
-        label = ", ".join(filter(None, [ALGORITHMS[algorithm], _words(first, keys)]))
-        colour = COLOURS[algorithm] if several else f"C{variant % 10}"
+        label = ", ".join(filter(None, [ALGORITHMS.get(algorithm, algorithm), _words(first, keys)]))
+        colour = colours[algorithm] if several else f"C{variant % 10}"
         line = Line(seeds, label, colour, DASHES[variant % len(DASHES) if several else 0])
         lines.setdefault(first.values["straggler"], []).append(line)
     return dict(sorted(lines.items()))
+
+
+def _colours(runs: list[Outcome]) -> dict[str, str]:
+    rules = sorted({run.values["algorithm"] for run in runs} - COLOURS.keys())
+    return COLOURS | dict(zip(rules, cycle(RULE_COLOURS)))
 
 
 def convergence(section: Section) -> Figure:
@@ -175,7 +183,11 @@ def _draw_timeline(axes: Axes, line: Line, spans: list[Column], width: float) ->
     slow = [worker.number for worker in line.runs[0].result.workers if worker.straggler]
     for worker in np.unique(workers):
         own = inside & (workers == worker)
-        colour = STRAGGLER if worker in slow else COLOURS[line.runs[0].values["algorithm"]]
+        colour = (
+            STRAGGLER
+            if worker in slow
+            else COLOURS.get(line.runs[0].values["algorithm"], RULE_COLOURS[0])
+        )
         axes.broken_barh(
             list(zip(starts[own], (ends - starts)[own], strict=True)),
             (worker - 0.4, 0.8),

@@ -70,7 +70,8 @@ def section_title(section: Section, sections: list[Section]) -> str:
     model = f"{values['problem'].capitalize()} on {source}" if "problem" in values else source
     keys = [k for k in varying([s.runs[0] for s in sections]) if k in ("l1", "l1_frac", "l2")]
     penalties = [f"{key} = {spelled(values[key])}" for key in keys if values.get(key)]
-    return ", ".join(filter(None, [model, *penalties, PROTOCOLS.get(run.role)]))
+    params = spelled(values.get("params", {}))
+    return ", ".join(filter(None, [model, params, *penalties, PROTOCOLS.get(run.role)]))
 
 
 def _overview(comparison: Comparison) -> str:

@@ -1,7 +1,7 @@
 """Working through a grid: skip what is finished, resume what was cut short, run the rest.
 
 The folders are the only state, so the same command goes on after any interruption. A run is reused
-only if it was made with the same options.
+only if it was made with the same options, and the same operator.
 """
 
 from collections.abc import Callable, Generator
@@ -9,14 +9,19 @@ from contextlib import closing
 
 from msgspec import Struct
 
+from degas_zmq.engine.evaluation import OVERRIDE
 from degas_zmq.errors import InputError
 from degas_zmq.experiments.folder import ExperimentFolder, Manifest
 from degas_zmq.experiments.grid import Grid, Trial, spelled
 from degas_zmq.experiments.launchers import Launcher
 from degas_zmq.experiments.outcomes import is_final, status_of
+from degas_zmq.runs.checkpoint import load_checkpoint
 from degas_zmq.runs.config import ACTIONS, Config, read_toml
 from degas_zmq.runs.files import replacing
+from degas_zmq.runs.kinds import OperatorRun
 from degas_zmq.runs.result import RunResult, load_result
+
+SHAPE_KEYS = ("blocks", "certified")  # of an operator's identity, which its code decides
 
 
 class Runner(Struct, frozen=True):
@@ -76,7 +81,7 @@ class Runner(Struct, frozen=True):
             if pilot is None or not is_final(pilot):
                 return None
             bound = {"max_delay": pilot.max_delay}
-        config = trial.config(**bound, out=str(run.path), resume=True)
+        config = trial.config(**bound, out=str(run.path), resume=True, measure="often")
         run.path.mkdir(parents=True, exist_ok=True)
         with run.held(), replacing(request, sync=False) as file:
             file.write(config.to_toml().encode(errors="replace"))
@@ -95,7 +100,9 @@ class Runner(Struct, frozen=True):
             return False
         before = Config.from_values(read_toml(request).values).values()
         now = trial.config().values()
-        ignored = {*ACTIONS, "checkpoint_seconds", *(["max_delay"] if trial.pilot else [])}
+        ignored = {*ACTIONS, "checkpoint_seconds", "measure", "trust_operator"}
+        if trial.pilot:
+            ignored.add("max_delay")
         changed = [k for k in {**before, **now} if k not in ignored and before.get(k) != now.get(k)]
         if changed and not self.overwrite:
             key = changed[0]
@@ -103,7 +110,22 @@ class Runner(Struct, frozen=True):
                 f"{run.path} was run with {key} = {spelled(before.get(key))}, not "
                 f"{spelled(now.get(key))}; give another --out, or --overwrite to run it again"
             )
-        return bool(changed)
+        return bool(changed) or self._has_other_operator(trial)
+
+    def _has_other_operator(self, trial: Trial) -> bool:
+        """Tell whether the operator has been edited since the folder's run was made."""
+        config, run = trial.config(), self.folder.run(trial.name)
+        if config.model.operator is None or (checkpoint := load_checkpoint(run, self.say)) is None:
+            return False
+        kind = OperatorRun.named(config)
+        is_other = any(checkpoint.identity.get(k) != kind.identity.get(k) for k in SHAPE_KEYS)
+        is_other = is_other or kind.first_difference(checkpoint.state) is not None
+        if is_other and not self.overwrite:
+            raise InputError(
+                f"{run.path} was run with another operator: {config.model.operator} has changed "
+                f"since; give another --out, or --overwrite to run it again, or, {OVERRIDE}"
+            )
+        return is_other
 
 
 def _describe(result: RunResult | None) -> str:

@@ -1,34 +1,57 @@
-"""Running a master for a Python caller, whose threads, handlers and loop stay as they are."""
+"""What a caller sees of a master, which may be in another process."""
 
-import threading
-import time
 import warnings
 from typing import TYPE_CHECKING, Protocol
 
 from msgspec import Struct
 
-from degas_zmq.engine.master import Master, Watch
+from degas_zmq.engine.master import Master
 from degas_zmq.engine.program import Run, State
 from degas_zmq.engine.record import Record
 from degas_zmq.engine.settings import Settings
-from degas_zmq.launch.base import Pool
-from degas_zmq.launch.inline import InlinePool
 
 if TYPE_CHECKING:
     from degas_zmq.data.catalog import Summary
     from degas_zmq.glm.plan import Plan
 
 
-class Ending(Struct, frozen=True):
-    """What is left of a master that ran in another process."""
+class Outcome(Protocol):
+    """How a run stands. `Master` describes each of these."""
+
+    @property
+    def run(self) -> Run: ...
+
+    @property
+    def record(self) -> Record: ...
+
+    @property
+    def status(self) -> str | None: ...
+
+    @property
+    def error(self) -> BaseException | None: ...
+
+
+class MasterView(Outcome, Protocol):
+    """What it takes to follow a run, to save it and to stop it."""
+
+    started_at: float | None
+
+    def state(self) -> State | None: ...
+
+    def finish(self, status: str, now: float, error: BaseException | None = None) -> None: ...
+
+
+class Snapshot(Struct, frozen=True):
+    """A copy of a master in another process. It has a `status` if that has ended."""
 
     run: Run
     record: Record
     status: str | None
     error: BaseException | None
+    state: State | None = None  # if the caller saves checkpoints
 
     @classmethod
-    def failed(cls, error: BaseException | None) -> "Ending":
+    def failed(cls, error: BaseException | None) -> "Snapshot":
         return cls(Run(Settings()), Record(), "failed", error)
 
 
@@ -74,54 +97,14 @@ class Observer(Protocol):
     def see(self, status: FitStatus) -> None: ...
 
 
-def run_blocking(pool: Pool, master: Master, observer: Observer | None = None) -> None:
-    """Serve until the run ends. The `observer` sees its end, whatever that is."""
-    if observer is None:
-        _serve(pool, master, lambda now: None)
-        return
-    try:
-        _serve(pool, master, lambda now: observer.see(FitStatus.of(master, observer.wants_state)))
-    finally:
-        master.finish("interrupted", time.monotonic())  # if Ctrl-C came before any other end
-        observer.see(FitStatus.of(master, with_state=True))
-
-
-def _serve(pool: Pool, master: Master, observe: Watch) -> None:
-    """An event loop gets a thread of its own: the caller's may be running one already."""
-    if isinstance(pool, InlinePool):
-        pool.run(master, observe)
-        return
-    ended = threading.Event()
-    interrupted = threading.Event()
-    errors: list[BaseException] = []
-
-    def watch(now: float) -> None:
-        observe(now)
-        if interrupted.is_set():
-            master.finish("interrupted", now)
-
-    def serve() -> None:
-        try:
-            pool.run(master, watch)
-        except BaseException as error:
-            errors.append(error)
-        finally:
-            ended.set()
-
-    thread = threading.Thread(target=serve, name="degas-master")
-    thread.start()
-    try:
-        ended.wait()  # not `join`, which forgets the thread if Ctrl-C interrupts it
-    finally:
-        interrupted.set()
-        thread.join()
-    if errors:
-        raise errors[0]
-
-
-def conclude(master: Master | Ending) -> None:
+def conclude(master: Outcome) -> None:
     """Pass the run's warnings and its error on to the caller."""
     for text in master.run.warnings:
         warnings.warn(text, RuntimeWarning, stacklevel=4)
     if master.error is not None:
         raise master.error
+
+
+def status_of(master: Outcome) -> str | None:
+    """Return the master's status, but "interrupted" if the callback stopped it."""
+    return "interrupted" if master.run.cancelled and master.status == "limit" else master.status

@@ -1,6 +1,10 @@
 """Workers in the master's own process, which share its store. The first has the calling thread."""
 
-from degas_zmq.engine.master import Master, Watch
+from msgspec.structs import replace
+
+from degas_zmq.engine.master import Master, Watch, Work
+from degas_zmq.engine.program import Run
+from degas_zmq.engine.record import Record
 from degas_zmq.launch.base import Pool
 from degas_zmq.launch.operators import OperatorSource
 from degas_zmq.launch.work import make_worker
@@ -16,6 +20,12 @@ class InlinePool(Pool):
     def __init__(self, operator: OperatorSource | None = None, threads: int = 1) -> None:
         self.operator = operator
         self.size = self.node_processes = threads
+
+    def new_master(self, work: Work, run: Run, record: Record | None = None) -> Master:
+        return super().new_master(replace(work, board_bytes=0), run, record)
+
+    def attend(self, master: Master, watch: Watch) -> None:
+        self.run(master, watch)
 
     def run(self, master: Master, watch: Watch) -> None:
         supply = master.work.supply

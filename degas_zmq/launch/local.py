@@ -1,18 +1,40 @@
-"""Choosing the pool for workers that this process starts."""
+"""Choosing the launcher for a call from Python, and starting local workers."""
 
 from importlib import import_module
 
+from degas_zmq.engine.operator import Operator
 from degas_zmq.engine.settings import Settings
 from degas_zmq.errors import InputError
-from degas_zmq.launch.base import Pool
+from degas_zmq.launch.base import Launcher, Pool
+from degas_zmq.launch.dask import current_async_client, current_client, wants_dask
 from degas_zmq.launch.inline import InlinePool
 from degas_zmq.launch.operators import OperatorSource
+from degas_zmq.launch.pickles import SharedPickle
+
+
+def launcher_for(
+    settings: Settings,
+    workers: int | str,
+    operator: Operator | None = None,
+    *,
+    threads: int = 1,
+    is_async: bool = False,
+) -> Launcher:
+    """Return Dask for `workers="dask"`, and else as `local_pool` does."""
+    if wants_dask(workers):
+        from degas_zmq.launch.dask.launcher import DaskLauncher
+
+        return DaskLauncher(current_async_client() if is_async else current_client(), operator)
+    source: OperatorSource | None = None
+    if operator is not None:
+        source = SharedPickle(operator) if workers else lambda: operator
+    return local_pool(settings, int(workers), source, threads)
 
 
 def local_pool(
     settings: Settings, workers: int, operator: OperatorSource | None = None, threads: int = 1
 ) -> Pool:
-    """The pool of a call from Python: `workers` processes, or with 0 `threads` of this one."""
+    """Return a pool of `workers` processes, or with 0 one of `threads` of this process."""
     if (settings.min_workers or 0) > max(workers, 1):
         raise InputError(f"min_workers is {settings.min_workers}; give at most workers, {workers}")
     if not workers:

@@ -30,11 +30,17 @@ class MpiPool(Pool):
         await serve(master, MpiMasterChannel(self.world), watch)
 
 
-def serve_rank(world: World, operator: OperatorSource | None, scratch: str | None = None) -> bytes:
+def serve_rank(
+    world: World,
+    operator: OperatorSource | None,
+    scratch: str | None = None,
+    *,
+    owns_process: bool = False,
+) -> bytes:
     """Be a worker until rank 0 ends the run. Returns its last word."""
     with world.aborting():
         holdings = NodeHoldings(NodeOptions(scratch, processes=_ranks_here(world)))
-        worker = make_worker(holdings, operator)
+        worker = make_worker(holdings, operator, owns_process=owns_process)
         try:
             run_worker(worker, MpiWorkerChannel(world))
         except InputError:

@@ -10,13 +10,15 @@ from shutil import rmtree
 
 from msgspec.structs import replace
 
+from degas_zmq.engine.holdings import Spans
 from degas_zmq.engine.master import Master, Watch, Work
 from degas_zmq.engine.program import Run
 from degas_zmq.engine.record import Record
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.glm.methods import warm_up
 from degas_zmq.launch.base import Pool
-from degas_zmq.launch.operators import OperatorSource
+from degas_zmq.launch.operators import NamedOperator, OperatorSource
+from degas_zmq.launch.pickles import SharedPickle
 from degas_zmq.launch.work import make_worker
 from degas_zmq.native import preload
 from degas_zmq.resources import cpu_quota, usable_cores
@@ -55,7 +57,11 @@ class ZmqPool(Pool):
         workers = min(workers, self.slots)
         self.size = max(workers, 1)
         self.node_processes = 1 + (workers or usable_cores())  # with none, others may start here
-        self.supervisor = Supervisor(workers, fork=fork, preload=__name__) if workers else None
+        self.pickle = operator if isinstance(operator, SharedPickle) else None
+        self.supervisor = None
+        if workers:
+            inherited = [] if self.pickle is None else self.pickle.descriptors
+            self.supervisor = Supervisor(workers, fork=fork, preload=__name__, inherited=inherited)
         self.folder = self.supervisor.folder if self.supervisor else None
         if self.folder is None and endpoint is None:
             self.folder = private_folder()
@@ -68,11 +74,11 @@ class ZmqPool(Pool):
         self.connection = self.router.connection
         self.is_open = self.connection.keys is not None
         if self.supervisor is not None:
-            connection = self.router.local_connection
-            # Under a quota, workers that poll would spend the time that the master needs.
-            eager = workers <= min(usable_cores(), cpu_quota() - 1)
-            node = NodeOptions(processes=self.node_processes, is_local=True)
-            self.supervisor.start(partial(_local_worker, connection, operator, node, eager=eager))
+            try:
+                self._start_workers(self.supervisor, operator)
+            except BaseException:
+                self.close()
+                raise
 
     def new_master(self, work: Work, run: Run, record: Record | None = None) -> Master:
         if (run.settings.min_workers or 0) > self.slots:
@@ -102,7 +108,17 @@ class ZmqPool(Pool):
         self.router.close()
         self._close_supervisor()
 
+    def _start_workers(self, supervisor: Supervisor, operator: OperatorSource | None) -> None:
+        source = operator if self.pickle is None else self.pickle.publish()
+        # Under a quota, workers that poll would spend the time that the master needs.
+        eager = supervisor.count <= min(usable_cores(), cpu_quota() - 1)
+        node = NodeOptions(processes=self.node_processes, is_local=True)
+        target = partial(_local_worker, self.router.local_connection, source, node, eager=eager)
+        supervisor.start(target, source.prepare if isinstance(source, NamedOperator) else None)
+
     def _close_supervisor(self) -> None:
+        if self.pickle is not None:
+            self.pickle.close()
         if self.supervisor is not None:
             self.supervisor.close()
         if self.folder is not None:
@@ -145,11 +161,14 @@ POOL = ZmqPool
 
 
 def serve_master(
-    dealer: Dealer, holdings: NodeHoldings, operator: OperatorSource | None
+    dealer: Dealer,
+    holdings: NodeHoldings,
+    operator: OperatorSource | None,
+    holds: Spans | None = None,
 ) -> str | None:
     """Be a ZeroMQ worker until the run ends. Returns the run's status, if the master told it."""
     keep_freed_memory()
-    worker = make_worker(holdings, operator)
+    worker = make_worker(holdings, operator, holds, owns_process=True)
     try:
         run_worker(worker, dealer)
     finally:

@@ -15,7 +15,7 @@ import numpy as np
 from msgspec import Struct
 
 from degas_zmq.engine.program import State
-from degas_zmq.engine.record import Point, Record
+from degas_zmq.engine.record import COLUMNS, Point, Record, figure_names
 from degas_zmq.errors import InputError
 from degas_zmq.runs.files import Damaged, read_arrays, sync_path, write_arrays
 from degas_zmq.runs.folder import RunFolder
@@ -35,6 +35,7 @@ DIGESTS = {  # keys of an identity whose values would tell the user nothing
     "groups": "groups",
     "bounds": "bounds",
     "factors": "penalty factors",
+    "certified": "stopping test",
     "unit": "scaling of the data",
 }
 
@@ -119,16 +120,20 @@ def _as_flags(identity: Identity, keys: tuple[str, ...]) -> str:
 
 
 def save_checkpoint(folder: RunFolder, checkpoint: Checkpoint) -> None:
+    trace = checkpoint.trace
     arrays = {
         "format": FORMAT,
         "identity": msgspec.json.encode([checkpoint.identity, checkpoint.splitting]).decode(),
         "updates": checkpoint.updates,
         "seconds": checkpoint.seconds,
         "delays": np.array(sorted(checkpoint.delays.items()), np.int64).reshape(-1, 2),
-        "trace": np.array(checkpoint.trace, np.float64).reshape(-1, len(Point._fields)),
+        "trace": np.array([point[:COLUMNS] for point in trace], np.float64).reshape(-1, COLUMNS),
         "contents": np.array(list(checkpoint.state)),  # no CRC covers a zip's own list of members
         **{f"state_{name}": array for name, array in checkpoint.state.items()},
     }
+    if names := figure_names(trace):
+        figures = [[dict(point.figures).get(name, np.nan) for name in names] for point in trace]
+        arrays |= {"figure_names": np.array(names), "figures": np.array(figures)}
     # A link holds on to the last checkpoint, as renaming it would leave a moment without one.
     link = folder.path / ".checkpoint.link"
     with suppress(OSError):  # no checkpoint yet, or no hard links
@@ -176,6 +181,11 @@ def _decode(arrays: State) -> Checkpoint:
         Point(seconds, int(updates), None if np.isnan(objective) else objective, gap)
         for seconds, updates, objective, gap in arrays["trace"].tolist()
     ]
+    if "figures" in arrays:
+        names = arrays["figure_names"].tolist()
+        for n, row in enumerate(arrays["figures"].tolist()):
+            figures = tuple(item for item in zip(names, row, strict=True) if not np.isnan(item[1]))
+            trace[n] = trace[n]._replace(figures=figures)
     return Checkpoint(
         identity=identity,
         splitting=splitting,

@@ -19,7 +19,14 @@ from degas_zmq.engine.settings import Settings, validate
 from degas_zmq.errors import InputError
 from degas_zmq.option_types import Syntax
 from degas_zmq.runs.formats import check_format
-from degas_zmq.runs.options import PENALTY_HINT, PENALTY_NAMES, ModelOptions, RunOptions, flag_of
+from degas_zmq.runs.options import (
+    PAPER_METHODS,
+    PENALTY_HINT,
+    PENALTY_NAMES,
+    ModelOptions,
+    RunOptions,
+    flag_of,
+)
 
 FORMAT = 1
 GROUPS: tuple[type[Struct], ...] = (ReadOptions, ModelOptions, Settings, RunOptions)
@@ -47,7 +54,7 @@ class Option(NamedTuple):
     @classmethod
     def of(cls, field: structs.FieldInfo) -> "Option":
         plain, marks = field.type, list[Any]()
-        while get_origin(plain) not in (None, Literal, list, tuple):
+        while get_origin(plain) not in (None, Literal, list, tuple, dict):
             if get_origin(plain) is Annotated:
                 marks += plain.__metadata__
             plain = get_args(plain)[0]
@@ -112,6 +119,8 @@ class Config(Struct, frozen=True):
         if (self.read.data is None) == (self.model.operator is None):
             yield "give --data FILE, or --operator MODULE:FACTORY, but not both"
         yield from self.model.conflicts()
+        yield from settings.conflicts()
+        yield from self._updates_conflicts()
         if run.resume and run.overwrite:
             yield "--resume and --overwrite exclude each other; give one"
         if run.advertise and not run.bind:
@@ -124,8 +133,24 @@ class Config(Struct, frozen=True):
                 "max_delay that a degas run reports"
             )
         for option in options_of(ModelOptions) if self.model.operator else []:
-            if option.name != "operator" and getattr(self.model, option.name) != option.default:
+            is_given = getattr(self.model, option.name) != option.default
+            if is_given and option.name not in ("operator", "params"):
                 yield f"{flag_of(option.name)} is for regressions; leave it out, or --operator"
+
+    def _updates_conflicts(self) -> Iterator[str]:
+        """The methods that fit in stages order their own updates, and count on the rules' form."""
+        settings = self.settings
+        given = {
+            "--sampling": settings.sampling != "uniform",
+            "--window": settings.window is not None,
+            "a rule of your own": settings.has_users_rule,
+        }
+        if not self.model.operator and self.model.method not in PAPER_METHODS:
+            for name in filter(given.get, given):
+                yield (
+                    f"{name} is for operators and the paper's methods; give --method bcd or "
+                    "--method admm, or leave it out"
+                )
 
 
 def load_config(path: Path | None, flags: Mapping[str, Any]) -> Config:
@@ -147,7 +172,10 @@ def load_config(path: Path | None, flags: Mapping[str, Any]) -> Config:
 
 
 def merged(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """`overrides` win, also over a key that says the same thing in another way."""
+    """`overrides` win, also over a key that says the same thing in another way.
+
+    Parameters are overridden one by one.
+    """
     result = dict(values)
     chosen = {k for k, v in overrides.items() if v is not False}  # --no-resume displaces nothing
     for alternatives in ALTERNATIVES:
@@ -155,6 +183,8 @@ def merged(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str,
             result = {k: v for k, v in result.items() if k not in alternatives}
     if overrides.keys() & {"l1", "l1_frac"}:
         result.pop("path_ratio", None)
+    if isinstance(result.get("params"), dict) and "params" in overrides:
+        overrides = {**overrides, "params": {**result["params"], **overrides["params"]}}
     return {**result, **overrides}
 
 

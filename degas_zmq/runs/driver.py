@@ -7,19 +7,19 @@ finds the rest.
 
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 
 from msgspec import Struct, structs
 
-from degas_zmq.engine.master import Master
 from degas_zmq.engine.program import Run
 from degas_zmq.errors import InputError, RunError
-from degas_zmq.launch.base import Pool
+from degas_zmq.launch.base import Launcher, Pool
+from degas_zmq.launch.calls import MasterView
 from degas_zmq.launch.inline import InlinePool
 from degas_zmq.launch.local import start_pool
-from degas_zmq.launch.operators import OperatorSource, import_operator
+from degas_zmq.launch.operators import NamedOperator, OperatorSource, rule_of
 from degas_zmq.resources import usable_cores
 from degas_zmq.runs.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from degas_zmq.runs.config import Config
@@ -32,6 +32,7 @@ from degas_zmq.runs.regression.run import RegressionRun
 from degas_zmq.runs.result import RunResult, describe_run, save_tables
 from degas_zmq.runs.takeover import Takeover
 from degas_zmq.transports.local.allocator import keep_freed_memory
+from degas_zmq.transports.local.threads import same_rounding
 from degas_zmq.transports.zeromq.addresses import Connection, read_connection
 
 
@@ -45,8 +46,9 @@ class RunEnd(Struct, frozen=True):
     kept_earlier: bool = False  # it stopped before it could replace the folder's run
 
 
-def operator_source(name: str | None) -> OperatorSource | None:
-    return None if name is None else partial(import_operator, name)
+def operator_source(config: Config) -> OperatorSource | None:
+    name = config.model.operator
+    return None if name is None else NamedOperator(name, partial(dict, config.model.params or {}))
 
 
 def make_pool(config: Config, *, master_only: bool) -> Pool:
@@ -55,7 +57,7 @@ def make_pool(config: Config, *, master_only: bool) -> Pool:
     workers = config.settings.workers
     if workers is None:
         workers = 0 if master_only else usable_cores()
-    operator = operator_source(config.model.operator)
+    operator = operator_source(config)
     if workers == 0 and not master_only and run.bind is None:
         return InlinePool(operator)
     if operator is None:
@@ -78,52 +80,110 @@ def _import_asyncio_without_tls() -> None:
             del sys.modules["ssl"]
 
 
-def execute(config: Config, pool: Pool, display: Display, launched_at: float) -> RunEnd:
-    """Call from the main thread. Bad input loses nothing that the folder holds."""
-    folder = RunFolder.named(config.run.out)
-    check_run_folder(folder, _input_names(config))
+def execute(config: Config, pool: Launcher, display: Display, launched_at: float) -> RunEnd:
+    """Carry out a command's run. Call from the main thread."""
     signals = Signals()
-    with ExitStack() as stack:
-        stack.enter_context(signals.caught())
-        stack.enter_context(folder.held())
-        pool.run_name = str(folder.path.resolve())
-        checkpoint = _checkpoint_to_resume(config, folder, display)
-        stack.enter_context(_replacing_last_master(folder))
-        kind = _run_kind(config, display)
-        run = Run(config.settings)
-        takeover = Takeover(folder, checkpoint, run)
-        work = stack.enter_context(kind.work(pool, takeover))
-        if takeover.finished is not None:
-            return _converged_already(folder, takeover.finished, display)
-        signals.deferred = True
-        keep_freed_memory()  # not before: the readers grow their arrays by remapping
-        takeover.complete_if_empty(config)
-        record = None if checkpoint is None else checkpoint.record()
-        master = pool.new_master(work, run, record)
-        monitor = Monitor(
+    with signals.caught():
+        folder_run = FolderRun(config, pool, display, launched_at, signals)
+        run = Run(config.settings, rule=rule_of(config.settings))
+        with folder_run.opened(run, partial(_run_kind, config, display)) as monitor:
+            if monitor is not None:
+                keep_freed_memory()  # not before: the readers grow their arrays by remapping
+                with same_rounding(config.settings.window):
+                    pool.run(monitor.master, monitor)
+    return folder_run.end
+
+
+class FolderRun:
+    """A run in a folder, for a command or a Python caller. Bad input loses nothing that is there.
+
+    Only a command has `signals`, and only its run can be joined by other workers.
+    """
+
+    end: RunEnd  # once it has been opened and closed
+
+    def __init__(
+        self,
+        config: Config,
+        launcher: Launcher,
+        display: Display,
+        launched_at: float,
+        signals: Signals | None = None,
+    ) -> None:
+        self.config = config
+        self.launcher = launcher
+        self.display = display
+        self.launched_at = launched_at
+        self.connection = None if signals is None else launcher.connection
+        self.signals = signals or Signals()
+        self.folder = RunFolder.named(config.run.out)
+
+    @contextmanager
+    def opened(self, run: Run, make_kind: Callable[[], RunKind]) -> Iterator[Monitor | None]:
+        """Give a monitor, whose master the caller drives with it as the watch; then save.
+
+        It is None if the folder holds the answer already.
+        """
+        config, folder, launcher = self.config, self.folder, self.launcher
+        check_run_folder(folder, _input_names(config))
+        with ExitStack() as stack:
+            stack.enter_context(folder.held())
+            launcher.run_name = str(folder.path.resolve())
+            launcher.checkpoint_seconds = config.run.checkpoint_seconds
+            checkpoint = _checkpoint_to_resume(config, folder, self.display)
+            stack.enter_context(_replacing_last_master(folder))
+            kind = make_kind()
+            takeover = Takeover(folder, checkpoint, run)
+            work = stack.enter_context(kind.work(launcher, takeover))
+            if takeover.finished is not None:
+                self.end = _converged_already(folder, takeover.finished, self.display)
+                yield None
+                return
+            self.signals.deferred = True
+            takeover.complete_if_empty(config)
+            record = None if checkpoint is None else checkpoint.record()
+            master = launcher.new_master(work, run, record)
+            monitor = self._monitor(master, kind, takeover)
+            with _published(self.connection, folder, master):
+                try:
+                    with closing(monitor):
+                        yield monitor
+                except (Exception, GeneratorExit):
+                    raise
+                except BaseException:  # a Python caller's Ctrl-C or cancellation
+                    master.finish("interrupted", time.monotonic())
+                    self._close(monitor, kind, takeover)
+                    raise
+                result = self._close(monitor, kind, takeover)
+            if takeover.finished is not None:
+                self.end = _converged_already(folder, takeover.finished, self.display)
+                return
+            if not takeover.is_complete and master.error is not None:
+                raise master.error
+            kept_earlier = checkpoint is None and not takeover.is_complete
+            self.end = RunEnd(folder, result, master.error, self.signals.number, kept_earlier)
+
+    def _monitor(self, master: MasterView, kind: RunKind, takeover: Takeover) -> Monitor:
+        return Monitor(
             master,
-            folder,
-            display,
-            signals,
-            describe=partial(describe_run, master, pool.transport, launched_at),
+            self.folder,
+            self.display,
+            self.signals,
+            describe=partial(describe_run, master, self.launcher.transport, self.launched_at),
             checkpoint=partial(_checkpoint, kind, master),
-            checkpoint_seconds=config.run.checkpoint_seconds,
+            checkpoint_seconds=self.config.run.checkpoint_seconds,
+            on_report=takeover.confirm,
         )
-        with _published(pool, folder, master):
-            try:
-                pool.run(master, monitor)
-            finally:
-                monitor.close()
-            result = monitor.describe(time.monotonic())
-            if takeover.is_complete:
-                result = _save(folder, kind, master, result)
-            folder.status.unlink(missing_ok=True)
-        if takeover.finished is not None:
-            return _converged_already(folder, takeover.finished, display)
-        if not takeover.is_complete and master.error is not None:
-            raise master.error
-        kept_earlier = checkpoint is None and not takeover.is_complete
-        return RunEnd(folder, result, master.error, signals.number, kept_earlier)
+
+    def _close(self, monitor: Monitor, kind: RunKind, takeover: Takeover) -> RunResult:
+        """Write what the run leaves, if the folder has become its own."""
+        if monitor.master.run.latest is not None:
+            takeover.confirm()
+        result = monitor.describe(time.monotonic())
+        if takeover.is_complete:
+            result = _save(self.folder, kind, monitor.master, result)
+        self.folder.status.unlink(missing_ok=True)
+        return result
 
 
 def _input_names(config: Config) -> list[str | None]:
@@ -134,7 +194,7 @@ def _input_names(config: Config) -> list[str | None]:
 
 def _run_kind(config: Config, display: Display) -> RunKind:
     if config.model.operator:
-        return OperatorRun(config, config.model.operator)
+        return OperatorRun.named(config)
     return RegressionRun(config, display.note)
 
 
@@ -179,9 +239,10 @@ def _replacing_last_master(folder: RunFolder) -> Iterator[None]:
 
 
 @contextmanager
-def _published(pool: Pool, folder: RunFolder, master: Master) -> Iterator[None]:
+def _published(
+    connection: Connection | None, folder: RunFolder, master: MasterView
+) -> Iterator[None]:
     """Tell workers where the master is, and afterwards that they need not wait for another."""
-    connection = pool.connection
     if connection is not None:
         _write_connection(folder, connection)
     try:
@@ -197,14 +258,14 @@ def _write_connection(folder: RunFolder, connection: Connection) -> None:
     write_json(folder.connect, connection, sync=False, mode=0o600)
 
 
-def _checkpoint(kind: RunKind, master: Master) -> Checkpoint | None:
+def _checkpoint(kind: RunKind, master: MasterView) -> Checkpoint | None:
     state = master.state()
     if state is None:
         return None
     return Checkpoint.of(kind.identity, kind.splitting, state, master.record)
 
 
-def _save(folder: RunFolder, kind: RunKind, master: Master, result: RunResult) -> RunResult:
+def _save(folder: RunFolder, kind: RunKind, master: MasterView, result: RunResult) -> RunResult:
     """The checkpoint first, since all else can be made from it, and `result.json` last."""
     checkpoint = _checkpoint(kind, master)
     if checkpoint is not None and not isinstance(master.error, InputError):

@@ -10,11 +10,16 @@ from typing import Protocol
 import numpy as np
 from msgspec.structs import replace
 
+from degas_zmq.engine.evaluation import first_difference_here
+from degas_zmq.engine.fixed_point import fingerprints_in
 from degas_zmq.engine.master import Work
+from degas_zmq.engine.measurement import other_operator
+from degas_zmq.engine.operator import Certified, Operator, ShardedOperator
 from degas_zmq.engine.program import State
-from degas_zmq.launch.base import Pool
-from degas_zmq.launch.operators import import_operator
-from degas_zmq.launch.work import fingerprint, operator_work
+from degas_zmq.engine.sampling import check_sampling
+from degas_zmq.launch.base import Launcher
+from degas_zmq.launch.operators import FROM_PYTHON, import_operator, params_text
+from degas_zmq.launch.work import blocks_digest, operator_work
 from degas_zmq.runs.checkpoint import Identity
 from degas_zmq.runs.config import Config
 from degas_zmq.runs.files import write_arrays
@@ -29,10 +34,11 @@ class RunKind(Protocol):
     identity: Identity
     splitting: Identity
 
-    def work(self, pool: Pool, takeover: Takeover) -> AbstractContextManager[Work]:
+    def work(self, launcher: Launcher, takeover: Takeover) -> AbstractContextManager[Work]:
         """What the master carries out.
 
-        This call, or else the work's program, calls `takeover.compare` and `takeover.complete`.
+        This call, or else the work's program, calls `takeover.compare`, and then its `complete` or
+        its `postpone`.
         """
 
     def save(self, folder: RunFolder, state: State, result: RunResult) -> RunResult:
@@ -40,21 +46,45 @@ class RunKind(Protocol):
 
 
 class OperatorRun:
-    """The operator that `name`, as MODULE:FACTORY, makes. Its name and blocks identify it."""
+    """The operator that `config` names. Its name, parameters, blocks and values identify it.
 
-    def __init__(self, config: Config, name: str) -> None:
+    The values are compared by the workers, as the first step of a resumed run.
+    """
+
+    def __init__(self, config: Config, operator: Operator) -> None:
+        check_sampling(config.settings, len(operator.blocks))
         self.config = config
-        self.name = name
-        self.operator = import_operator(name)
-        stops = np.array([block.stop for block in self.operator.blocks])
-        self.identity: Identity = {"operator": name, "blocks": fingerprint(stops.view(np.uint8))}
+        self.operator = operator
+        self.name = str(config.model.operator)
+        self.identity: Identity = {"operator": self.name, "blocks": blocks_digest(operator)}
+        if config.model.params:
+            self.identity["params"] = params_text(config.model.params)
+        if isinstance(operator, Certified):
+            self.identity["certified"] = True
         self.splitting: Identity = {}
 
+    @classmethod
+    def named(cls, config: Config) -> "OperatorRun":
+        """Import the operator that `config` names."""
+        return cls(config, import_operator(str(config.model.operator), config.model.params))
+
     @contextmanager
-    def work(self, pool: Pool, takeover: Takeover) -> Iterator[Work]:
-        takeover.compare(self.identity, self.splitting)
-        takeover.complete(self.config)
-        yield operator_work(self.operator, self.name)
+    def work(self, launcher: Launcher, takeover: Takeover) -> Iterator[Work]:
+        config = self.config
+        takeover.compare(self._identity_for(takeover), self.splitting)
+        state = takeover.state
+        if state is None or self._may_complete(state, takeover):
+            takeover.complete(config)
+        else:
+            takeover.postpone(config)
+        is_copied = _is_from_python(self.name) and launcher.transport != "mpi"
+        yield operator_work(
+            self.operator,
+            config.settings,
+            self.name,
+            config.model.params,
+            checks_workers=not is_copied and launcher.transport != "inline",
+        )
 
     def save(self, folder: RunFolder, state: State, result: RunResult) -> RunResult:
         x = state["x"]
@@ -63,3 +93,41 @@ class OperatorRun:
         write_arrays(folder.model, arrays)
         nonzeros = int(np.count_nonzero(solution))
         return replace(result, problem="operator", method="operator", nonzeros=nonzeros)
+
+    def first_difference(self, state: State) -> int | None:
+        """Compare a checkpoint's values in this process. Returns a block that has others."""
+        known = fingerprints_in(state)
+        if known is None or self.config.settings.trust_operator:
+            return None
+        return first_difference_here(self.operator, *known)
+
+    def _may_complete(self, state: State, takeover: Takeover) -> bool:
+        """Tell whether a resumed run needs no worker to confirm its operator. Raises for another.
+
+        A command that finds its run converged starts no master. A Python caller needs one all the
+        same, for the result.
+        """
+        if _is_from_python(self.name):
+            return False
+        if fingerprints_in(state) is None or self.config.settings.trust_operator:
+            return True
+        is_sharded = isinstance(self.operator, ShardedOperator)
+        if is_sharded or takeover.converged_result(self.config) is None:
+            return False
+        if (block := self.first_difference(state)) is not None:
+            raise other_operator(block)
+        return True
+
+    def _identity_for(self, takeover: Takeover) -> Identity:
+        """Python and the command name an operator differently; between them, the values decide."""
+        checkpoint = takeover.checkpoint
+        if checkpoint is None or fingerprints_in(checkpoint.state) is None:
+            return self.identity
+        before = checkpoint.identity
+        if _is_from_python(before["operator"]) == _is_from_python(self.name):
+            return self.identity
+        return self.identity | {key: before.get(key) for key in ("operator", "params")}
+
+
+def _is_from_python(name: str) -> bool:
+    return name.startswith(f"{FROM_PYTHON}:")

@@ -10,9 +10,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Protocol
 
-from degas_zmq.engine.master import Master
+from degas_zmq.engine.program import Run
 from degas_zmq.engine.record import Point
 from degas_zmq.errors import RunError
+from degas_zmq.launch.calls import MasterView
 from degas_zmq.runs.checkpoint import Checkpoint, save_checkpoint
 from degas_zmq.runs.files import write_json
 from degas_zmq.runs.folder import RunFolder
@@ -29,6 +30,22 @@ class Display(Protocol):
     def warn(self, text: str) -> None: ...
 
     def progress(self, status: RunResult) -> None: ...
+
+
+class NoDisplay:
+    """A Python caller's, who gets the warnings with the result."""
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+
+    def warn(self, text: str) -> None:
+        self.run.warn(text)
+
+    def note(self, text: str) -> None:
+        pass
+
+    def progress(self, status: RunResult) -> None:
+        pass
 
 
 class Interrupted(BaseException):
@@ -73,7 +90,7 @@ class Monitor:
 
     def __init__(
         self,
-        master: Master,
+        master: MasterView,
         folder: RunFolder,
         display: Display,
         signals: Signals,
@@ -81,7 +98,9 @@ class Monitor:
         describe: Callable[[float], RunResult],
         checkpoint: Callable[[], Checkpoint | None],
         checkpoint_seconds: float,
+        on_report: Callable[[], None],
     ) -> None:
+        self.on_report = on_report  # called at every turn once the run has reported a point
         self.master = master
         self.folder = folder
         self.display = display
@@ -101,6 +120,8 @@ class Monitor:
             self.master.finish("interrupted", now)
             return
         self._pass_warnings()
+        if self.master.run.latest is not None:
+            self.on_report()
         if self.writing is not None:
             if not self.writing.done():
                 return

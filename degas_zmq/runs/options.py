@@ -12,12 +12,14 @@ from msgspec import Meta, Struct
 from degas_zmq.engine.settings import NonNegative, Positive, PositiveCount, doc
 from degas_zmq.glm.objective.losses import LOSSES
 from degas_zmq.option_types import (
+    Keywords,
     NamedNumbers,
     NamedNumbersOrFile,
     NodeFolder,
     PathName,
     WordList,
     WordOrFile,
+    is_plain,
 )
 
 if TYPE_CHECKING:
@@ -28,12 +30,14 @@ else:
 MethodName = Literal[
     "auto", "rows", "columns", "bcd", "admm", "extended-admm", "extended-admm-printed"
 ]
+PAPER_METHODS = ("bcd", "admm", "extended-admm", "extended-admm-printed")
+MOST_PARAMS_CHARACTERS = 30_000  # a message's header holds them, however they are escaped
 PENALTY_NAMES = ("alpha", "lambda")  # what other solvers call l1
 PENALTY_HINT = "the problem names only the loss: add --l2 for an elastic net, and --l1 0 for ridge"
 
 
 def flag_of(name: str) -> str:
-    return f"--{name.replace('_', '-')}"
+    return "--param" if name == "params" else f"--{name.replace('_', '-')}"
 
 
 class ModelOptions(Struct, kw_only=True, frozen=True):
@@ -111,6 +115,10 @@ class ModelOptions(Struct, kw_only=True, frozen=True):
     operator: Annotated[
         str | None, doc("MODULE:FACTORY", "Solve a custom operator instead of a regression.")
     ] = None
+    params: Annotated[
+        Keywords | None,
+        doc("NAME=VALUE", "A keyword argument of the operator's factory. In a file: [params]."),
+    ] = None
     method: Annotated[MethodName, doc("", "How a regression is split into blocks.")] = "auto"
     blocks: Annotated[
         PositiveCount | None, doc("N", "The number of blocks. Default: the method's choice.")
@@ -136,6 +144,15 @@ class ModelOptions(Struct, kw_only=True, frozen=True):
         """A message for each contradiction among these options."""
         if self.operator and (self.blocks or self.method != "auto"):
             yield "an operator brings its own blocks and method; leave out --blocks and --method"
+        if self.params and not self.operator:
+            yield "--param is for an operator's factory; give --operator, or leave it out"
+        for name, value in (self.params or {}).items():
+            if not name.isidentifier():
+                yield f"--param has the name {name!r}; give the name of a keyword argument"
+            if not is_plain(value):
+                yield f"--param {name} is {value!r}; give a number, a boolean, a text or a list"
+        if len(ascii(self.params)) > MOST_PARAMS_CHARACTERS:
+            yield "the parameters are too long to send to the workers; give a file's name instead"
         if self.l1 is not None and self.l1_frac is not None:
             yield "--l1 and --l1-frac both set the L1 penalty; give one"
         if self.path and self.has_l1:

@@ -65,7 +65,7 @@ def _is_resolved_config(folder: RunFolder) -> bool:
     keys = set(re.findall(r"^(\w+) *=", text, re.M))
     if _has_begun(folder):
         return "format" in keys
-    has_comment_or_table = re.search(r"(^|\s)#|^\[", text, re.M)
+    has_comment_or_table = re.search(r"(^|\s)#|^\[(?!params\]$)", text, re.M)
     return keys.issuperset(RESOLVED_KEYS) and not has_comment_or_table
 
 

@@ -3,13 +3,14 @@
 Users read these files, so a field is never renamed. A new one has a default, for older files.
 """
 
+import math
 from typing import Any
 
 import msgspec
 from msgspec import Struct
 
-from degas_zmq.engine.master import Master
-from degas_zmq.engine.record import Point, Record, Span
+from degas_zmq.engine.record import COLUMNS, Point, Record, Span, figure_names
+from degas_zmq.launch.calls import MasterView, status_of
 from degas_zmq.runs.files import Damaged, read_json, write_csv
 from degas_zmq.runs.folder import RunFolder
 
@@ -35,6 +36,9 @@ class RunResult(Struct, kw_only=True):
     objective: float | None = None
     gap: float | None = None  # in the measure that `criterion` names
     criterion: str = "gap"
+    figures: dict[str, float | None] = {}  # all that an operator's own test gave; None: not finite
+    measured_at: int | None = None  # the updates before an operator's x, to which these belong
+    estimate: float | None = None  # of the gap now, while an operator's run goes on unmeasured
     nonzeros: int | None = None
     problem: str = ""
     l1: float | None = None
@@ -63,21 +67,25 @@ class RunResult(Struct, kw_only=True):
     error: str | None
 
 
-def describe_run(master: Master, transport: str, launched_at: float, now: float) -> RunResult:
+def describe_run(master: MasterView, transport: str, launched_at: float, now: float) -> RunResult:
     """All that the engine knows. `RunKind.save` adds the rest."""
     record = master.record
     report = master.run.latest
+    estimate = None if master.status or master.run.estimate is None else master.run.estimate()
     fields = WorkerResult.__struct_fields__
     return RunResult(
-        status=master.status or "running",
+        status=status_of(master) or "running",
         objective=None if report is None or report.objective is None else float(report.objective),
         gap=None if report is None else float(report.gap),
         criterion="gap" if report is None else report.criterion,
+        figures={} if report is None else dict(report.figures),
+        measured_at=None if report is None else report.updates,
+        estimate=estimate if estimate is not None and math.isfinite(estimate) else None,
         updates=record.updates,
         stages=record.stages,
         seconds=record.seconds,
         startup_seconds=(now if master.started_at is None else master.started_at) - launched_at,
-        algorithm=master.settings.algorithm,
+        algorithm=master.run.settings.algorithm,
         transport=transport,
         max_delay=record.max_delay,
         mean_delay=record.mean_delay,
@@ -108,7 +116,9 @@ def load_result(folder: RunFolder, *, live: bool = False) -> RunResult:
 
 
 def save_trace(folder: RunFolder, trace: list[Point]) -> None:
-    write_csv(folder.trace, Point._fields, trace, FORMAT)
+    names = figure_names(trace)
+    rows = ([*point[:COLUMNS], *map(dict(point.figures).get, names)] for point in trace)
+    write_csv(folder.trace, [*Point._fields[:COLUMNS], *names], rows, FORMAT)
 
 
 def save_tables(folder: RunFolder, record: Record) -> None:

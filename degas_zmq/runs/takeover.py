@@ -17,6 +17,7 @@ class Takeover:
     """A run calls `compare` once it knows its identity, and `complete` once its input is good."""
 
     def __init__(self, folder: RunFolder, checkpoint: Checkpoint | None, run: Run) -> None:
+        self._postponed: Config | None = None
         self.folder = folder
         self.checkpoint = checkpoint
         self.run = run
@@ -42,18 +43,29 @@ class Takeover:
         """
         if not self._decided:
             self._decided = True
-            self.finished = None if self.state is None else self._converged_result(config)
+            self.finished = None if self.state is None else self.converged_result(config)
             if self.finished is None:
                 self._replace_files(config)
                 self.run.restored = self.state
         return self.finished is None
+
+    def postpone(self, config: Config) -> None:
+        """Resume, but leave the folder as it is until `confirm`: the workers may yet refuse."""
+        self._decided = True
+        self._postponed = config
+        self.run.restored = self.state
+
+    def confirm(self) -> None:
+        """Complete a takeover that was postponed, now that the run has reported a point."""
+        if self._postponed is not None and not self.is_complete:
+            self._replace_files(self._postponed)
 
     def complete_if_empty(self, config: Config) -> None:
         """With nothing to lose, a run that is stopped while it reads can be resumed."""
         if not self._decided and not self.folder.holds_results:
             self._replace_files(config)
 
-    def _converged_result(self, config: Config) -> RunResult | None:
+    def converged_result(self, config: Config) -> RunResult | None:
         """The folder's result, if it has a model that meets this run's tolerance."""
         try:
             result = load_result(self.folder)

@@ -6,26 +6,29 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from degas_zmq.engine.operator import Operator, Vector
-from degas_zmq.engine.rules import Rule, Synchronous
+from degas_zmq.engine.rules import AnyRule, Synchronous, UsersRule
 from degas_zmq.theory.delays import Delays, Integers
 
 BATCH_ENTRIES = 1 << 23  # runs go side by side, as many as keep the arrays near this size
+DIVERGED = 1e154  # the square of a larger value is infinite
 
 
 def mean_squared_distance(
     factor: float,
     blocks: int,
-    rule: Rule,
+    rule: AnyRule,
     delays: Delays,
     *,
     runs: int,
     updates: int,
     seed: int = 0,
     workers: int = 1,
+    in_turn: bool = False,
 ) -> Vector:
     """The mean of ‖x(k)‖²/‖x(0)‖², k = 0, …, `updates`, for T(x) = factor·x in scalar blocks.
 
     The synchronous rule knows no delays: it updates `workers` distinct blocks from one iterate.
+    The blocks are drawn uniformly, unless they are taken `in_turn`.
     """
     rng = np.random.default_rng(seed)
     width = min(workers, blocks)
@@ -40,6 +43,8 @@ def mean_squared_distance(
         else:
             chosen = rng.integers(blocks, size=(updates, count))
             lags = delays.draw(rng, updates, count)
+        if in_turn:
+            chosen = np.broadcast_to(np.arange(updates)[:, None] % blocks, (updates, count))
         total += _squared_norms(factor, rule, chosen, lags, np.ones((depth, count, blocks)))
     return total / (runs * blocks)
 
@@ -55,7 +60,7 @@ def _rounds(
 
 
 def _squared_norms(
-    factor: float, rule: Rule, chosen: Integers, lags: Integers, history: Vector
+    factor: float, rule: AnyRule, chosen: Integers, lags: Integers, history: Vector
 ) -> Vector:
     """Σ over runs of ‖x(k)‖². `history` is a ring of past iterates, (depth, runs, blocks)."""
     depth = len(history)
@@ -65,14 +70,27 @@ def _squared_norms(
     with np.errstate(over="ignore", invalid="ignore"):  # a rule may diverge; that is a result
         for k, (i, lag) in enumerate(zip(chosen, lags, strict=True)):
             stale = history[(k - lag) % depth, run, i]
-            x[run, i] = rule.update(x[run, i], stale, factor * stale)
+            x[run, i] = _updated(rule, x[run, i], stale, factor * stale, np.minimum(lag, k))
             history[(k + 1) % depth] = x
             norms.append(np.vdot(x, x))
     return np.nan_to_num(norms, nan=np.inf, posinf=np.inf)
 
 
+def _updated(
+    rule: AnyRule, current: Vector, stale: Vector, computed: Vector, delays: Integers
+) -> Vector:
+    """Return the new block of each run. A user's rule gets one block at a time, as in a run."""
+    if not isinstance(rule, UsersRule):
+        return rule.update(current, stale, computed)
+    new = np.full_like(current, np.inf)  # where a run has diverged
+    for n in np.flatnonzero(np.abs(current) + np.abs(stale) < DIVERGED):
+        one = slice(n, n + 1)
+        new[one] = rule.update(current[one], stale[one], computed[one], int(delays[n]))
+    return new
+
+
 def replay(
-    operator: Operator, rule: Rule, delays: Sequence[int] | Integers, seed: int = 0
+    operator: Operator, rule: AnyRule, delays: Sequence[int] | Integers, seed: int = 0
 ) -> Iterator[Vector]:
     """x(1), x(2), … for any operator, where update k reads x(k − delays[k]), or x(0) if earlier.
 
@@ -90,7 +108,7 @@ def replay(
         previous = x
         x = x.copy()
         summary = summary.copy()
-        x[block] = rule.update(previous[block], stale[block], computed)
+        x[block] = rule.update(previous[block], stale[block], computed, min(int(delay), k))
         if summary.size:
             operator.update_summary(summary, i, x[block] - previous[block])
         history.append((x, summary))

@@ -19,7 +19,7 @@ from msgspec import Meta
 from degas_zmq.engine.messages import Arrays, Message, Packet
 from degas_zmq.errors import RunError
 
-VERSION = 2
+VERSION = 3
 PREFIX = b"DZ" + bytes([VERSION, 0])
 MAX_HEADER_BYTES = 1 << 17  # holds a traceback, and bounds what a decoder builds
 MAX_PACKET_BYTES = (1 << 31) - (1 << 20)  # MPI counts bytes in a C int

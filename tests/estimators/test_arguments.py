@@ -12,7 +12,7 @@ from sklearn.metrics import log_loss, roc_auc_score
 from sklearn.model_selection import GroupKFold, StratifiedKFold
 
 import degas_zmq as dz
-from degas_zmq.launch import calls
+from degas_zmq.launch.base import Pool
 from tests.support import make_problem
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:The least populated class")
@@ -114,10 +114,8 @@ def test_cross_validation_keeps_a_weak_signal():
 
 
 def test_a_stall_is_reported_once_and_no_warning_filter_is_touched(monkeypatch):
-    seen, run = [], calls.run_blocking
-    monkeypatch.setattr(
-        calls, "run_blocking", lambda *a: seen.append(list(warnings.filters)) or run(*a)
-    )
+    seen, run = [], Pool.observe
+    monkeypatch.setattr(Pool, "observe", lambda *a: seen.append(list(warnings.filters)) or run(*a))
     X, y = make_problem("logistic", 100, 5)
     with pytest.warns(ConvergenceWarning, match="progress") as caught:
         before = list(warnings.filters)

@@ -10,15 +10,16 @@ from sklearn.linear_model import Lasso, LogisticRegression
 from sklearn.preprocessing import scale
 
 import degas_zmq as dz
+from degas_zmq.api.regression import fit_plan
 from degas_zmq.data.catalog import Settlement
 from degas_zmq.data.values.arrays import as_matrix
 from degas_zmq.engine.program import Run
 from degas_zmq.engine.settings import Settings
 from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.plan import Plan
-from degas_zmq.launch.calls import conclude, run_blocking
+from degas_zmq.launch.calls import conclude
 from degas_zmq.launch.local import local_pool
-from degas_zmq.launch.regression import Table, fit_plan, plan_program
+from degas_zmq.launch.regression import Table, plan_program
 from degas_zmq.operators import checks
 from degas_zmq.store.supply import supplied
 from tests.data.helpers import converted
@@ -208,7 +209,7 @@ def serve(method, restored=None, **options):
         supplied(catalog, pool, plan_program(catalog, plan, 1 << 30)) as work,
     ):
         master = pool.new_master(work, Run(settings, restored))
-        run_blocking(pool, master)
+        pool.observe(master)
     conclude(master)
     return master
 

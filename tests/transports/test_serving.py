@@ -9,7 +9,7 @@ from degas_zmq.engine.master import Work
 from degas_zmq.engine.messages import UPDATE, Define
 from degas_zmq.engine.program import Context, Run, Stage, Sweep, Updates
 from degas_zmq.engine.settings import Settings
-from degas_zmq.launch.operators import pickled_operator
+from degas_zmq.launch.pickles import SharedPickle
 from degas_zmq.launch.work import operator_work
 from degas_zmq.launch.zmq import ZmqPool
 from degas_zmq.transports import wire
@@ -22,7 +22,7 @@ JOB = operator_work(OPERATOR).job
 
 @pytest.fixture
 def pool():
-    with ZmqPool(2, pickled_operator(OPERATOR)) as pool:
+    with ZmqPool(2, SharedPickle(OPERATOR)) as pool:
         yield pool
 
 

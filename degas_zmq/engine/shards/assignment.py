@@ -18,6 +18,8 @@ WORTHWHILE = 1.5  # a held unit moves only to a node that is lighter by this man
 class Assignment:
     """A plan in the making. It changes no node or group, since it may turn out not to fit."""
 
+    is_all_or_nothing = True  # whether a unit that lacks a node for one of its copies fails it
+
     def __init__(self, nodes: list[Node], sizes: list[int], copies: int) -> None:
         self.nodes = {node.number: node for node in nodes}
         self.sizes = sizes
@@ -32,7 +34,7 @@ class Assignment:
     def place_units(self, units: list[Group], *, afresh: bool) -> bool:
         """False if they do not fit. `afresh` ignores what is held, to pack as tightly as it can."""
         units = sorted(units, key=lambda unit: -unit.size)
-        if self.copies >= len(self.nodes):
+        if self.copies >= len(self.nodes) and self.is_all_or_nothing:
             return self._place_everywhere(units)
         if not afresh:
             for unit in units:
@@ -42,9 +44,10 @@ class Assignment:
                 if len(self.owners[unit]) > copy:
                     continue
                 node = self._roomiest(unit) if afresh else self._lightest(unit)
-                if node is None:
+                if node is not None:
+                    self._add(unit, node)
+                elif self.is_all_or_nothing:
                     return False
-                self._add(unit, node)
         self._balance()
         return True
 
@@ -133,7 +136,7 @@ class Assignment:
         excess = self.load[heavy] - self.load[light]
         is_free = unit.share_on(light) >= unit.share_on(heavy)
         gains = unit.size < excess if is_free else WORTHWHILE * unit.size <= excess
-        return gains and self._can_take(light, unit)
+        return gains and self._can_take(light, unit, instead_of=heavy)
 
     def _cost(self, unit: Group, heavy: Node, light: Node) -> tuple[int, int]:
         """First whether the move wastes reading, then how it bunches the copies."""
@@ -144,7 +147,7 @@ class Assignment:
         """How many units `node` shares with the owners of `unit`."""
         return sum(self.shared[node][owner] for owner in self.owners[unit])
 
-    def _can_take(self, node: Node, unit: Group) -> bool:
+    def _can_take(self, node: Node, unit: Group, instead_of: Node | None = None) -> bool:
         is_new = node in self.owned and unit not in self.owned[node]
         return is_new and self.load[node] + unit.size <= node.capacity
 

@@ -14,6 +14,7 @@ from degas_zmq.engine.nodes import Node
 from degas_zmq.engine.program import Run
 from degas_zmq.engine.record import MAX_WORKERS
 from degas_zmq.engine.roster import UNKNOWN_TASK, Peer
+from degas_zmq.engine.shards.blocks import BlockSupply, name_blocks
 from degas_zmq.engine.shards.chores import Chores
 from degas_zmq.engine.shards.lag import review_lag
 from degas_zmq.engine.shards.locations import Locations
@@ -23,6 +24,7 @@ from degas_zmq.errors import InputError, RunError
 PLAN_SECONDS = 0.002  # between plans, for each node, so that planning leaves time to serve
 LAG_BEATS = 2  # a node must be slow for this long before others read its units
 FULL_SECONDS = 5.0  # of waiting for another node, after a disk was full
+GATHER_SECONDS = 1.0  # before a block is called missing, since workers join one by one
 
 Inventory = dict[int, int]  # shard: the digest of its report
 
@@ -36,7 +38,8 @@ class ShardManager:
         self.record = dispatch.record
         self.beat_seconds = beat_seconds
         self.locations = Locations(supply, self.roster, self.record)
-        self.placement = Placement(self.locations, run.settings.replicas)
+        self.of_blocks = isinstance(supply, BlockSupply)
+        self.placement = Placement(self.locations, run.settings.replicas, of_blocks=self.of_blocks)
         self.chores = Chores(supply, self.placement, dispatch)
         self.nodes: dict[str, Node] = {}  # by the id of their place
         self.node_of: dict[bytes, Node] = {}  # by worker
@@ -45,6 +48,8 @@ class ShardManager:
         self._plan_at = -math.inf
         self._short_since: float | None = None  # of room
         self._full = ""  # the last complaint about a full disk
+        self._unloadable: list[int] = []  # blocks that no live worker can load
+        self._unloadable_since = 0.0
 
     @property
     def wake_at(self) -> float:
@@ -56,16 +61,18 @@ class ShardManager:
     def register(self, name: bytes, ready: m.Ready, arrays: m.Arrays) -> Node | None:
         """The node of a worker that is about to join, or None if it does not describe one."""
         inventory = self._inventory(arrays)
-        if inventory is None or not ready.place:
+        place = name.hex() if self.of_blocks else ready.place
+        if inventory is None or not place:
             return None
         if len(self.node_of) >= 2 * max(MAX_WORKERS, len(self.roster.peers)):
             self._forget_old_workers()
-        node = self.nodes.get(ready.place)
+        node = self.nodes.get(place)
         if node is None:
-            node = self.nodes[ready.place] = Node(next(self._numbers), ready.node)
+            node = self.nodes[place] = Node(next(self._numbers), ready.node)
         if not node.peers:
             node.capacity = ready.capacity
             node.sees_source = ready.sees_source
+            node.holds = ready.holds
             self.lost.pop(node, None)
         self.node_of[name] = node
         self._add(node, inventory)
@@ -112,6 +119,11 @@ class ShardManager:
         """Do without that node's room, or its view of the source; or else raise."""
         node = peer.node
         self.chores.abandon(peer)
+        if self.of_blocks:
+            raise RunError(
+                f"loading block {peer.index} failed on {node.host}: {failure.cause}\n\n"
+                f"The worker's traceback:\n{failure.traceback}"
+            )
         if failure.no_room:
             node.capacity = node.held_bytes
             self._full = failure.cause
@@ -157,6 +169,8 @@ class ShardManager:
         placement = self.placement
         if placement.stale and placement.live and now >= self._plan_at:
             self._replan(now)
+        if self._unloadable and placement.live and not placement.stale:
+            self._wait_for_holders(now)
         if self._short_since is None:
             self.chores.hand_out(now)
         else:
@@ -179,12 +193,26 @@ class ShardManager:
         self._plan_at = now + PLAN_SECONDS * (len(placement.live) - 1)
         if placement.replan():
             self._short_since = None
+            unloadable = [unit.shards[0] for unit in placement.units if not unit.owners]
+            if unloadable != self._unloadable:
+                self._unloadable = unloadable
+                self._unloadable_since = now
             if placement.copies < min(asked, len(placement.live)):
                 self.run.warn(f"{asked} replicas do not fit; keeping {placement.copies}")
         elif self._short_since is None:
             self._short_since = now
             if self._patience():
                 self.run.warn(f"waiting for more nodes: {self._shortage()}")
+
+    def _wait_for_holders(self, now: float) -> None:
+        waited = now - self._unloadable_since
+        if waited >= self.run.settings.wait_seconds:
+            raise RunError(
+                f"for {self.run.settings.wait_seconds:g} s no worker could load "
+                f"{name_blocks(self._unloadable)}; start one whose --holds has that, then resume"
+            )
+        if waited >= GATHER_SECONDS:
+            self.run.warn(f"waiting for a worker that can load {name_blocks(self._unloadable)}")
 
     def _wait_for_room(self, now: float) -> None:
         assert self._short_since is not None

@@ -12,6 +12,7 @@ import math
 from degas_zmq.engine.holdings import Needs, needs_of
 from degas_zmq.engine.nodes import ANYWHERE, Group, Node
 from degas_zmq.engine.shards.assignment import Assignment
+from degas_zmq.engine.shards.blocks import BlockAssignment
 from degas_zmq.engine.shards.locations import Locations
 from degas_zmq.engine.shards.units import MAX_UNITS, halves, wanted_units
 from degas_zmq.errors import RunError
@@ -22,12 +23,22 @@ KEEP_COMMANDS = 8  # a need across units is given up when this many commands did
 
 
 class Placement:
-    def __init__(self, locations: Locations, replicas: int | None) -> None:
+    """With `of_blocks`, the shards are an operator's blocks, as `blocks.py` describes them."""
+
+    def __init__(
+        self, locations: Locations, replicas: int | None, *, of_blocks: bool = False
+    ) -> None:
         self.locations = locations
         self.replicas = replicas
         self.live: dict[Node, None] = {}
-        self.units = [locations.group(locations.everything)]
-        self.unit_of = self.units * len(locations.sizes)  # by shard
+        self.assignment = BlockAssignment if of_blocks else Assignment
+        if of_blocks:
+            self.replicas = replicas or DEFAULT_REPLICAS
+            self.units = [locations.group(1 << block) for block in range(len(locations.sizes))]
+            self.unit_of = list(self.units)  # by shard
+        else:
+            self.units = [locations.group(locations.everything)]
+            self.unit_of = self.units * len(locations.sizes)
         self.wide: dict[Group, None] = {}  # needs across units, among them former units in use
         self.copies = 0  # of each unit, in the current plan
         self.stale = True  # whether the plan must be made anew
@@ -158,7 +169,7 @@ class Placement:
                 pass
         for copies in range(most, 0, -1):
             for afresh in False, True:
-                plan = Assignment(nodes, self.locations.sizes, copies)
+                plan = self.assignment(nodes, self.locations.sizes, copies)
                 fits = plan.place_units(self.units, afresh=afresh)
                 if fits and all(map(plan.place_wide, self.wide)):
                     for group in self.locations.groups.values():

@@ -3,7 +3,7 @@ degas-zmq master "$config" --out "$out" --resume --transport zmq --bind '*' \
     --workers 0 --min-workers $((SLURM_NTASKS - 1)) "${@:3}" &
 job=$!
 while kill -0 "$job" 2>/dev/null && [[ ! -e $out/connect.json ]]; do sleep 0.1; done
-setting() { sed -n "/^$1 = \"/{s///; s/\"\$//; s/\\\\\(.\)/\\1/g; p}" -- "$out/config.toml" 2>/dev/null; }
+setting() { sed -n "/^\[/q; /^$1 = \"/{s///; s/\"\$//; s/\\\\\(.\)/\\1/g; p}" -- "$out/config.toml" 2>/dev/null; }
 operator=$(setting operator)
 # Each node keeps its shards in memory, and beyond that in its own $SLURM_TMPDIR or $TMPDIR. For
 # another node-local disk, add a flag such as --scratch '$LOCAL_SCRATCH': each node expands it.

@@ -227,8 +227,7 @@ class Bcd(PaperMethod):
         settings = self.run.settings
         z = stage.operator.without_predictions(x)
         point = yield from self._certified(problem, problem.penalty[self.variable.columns].clip(z))
-        mixes = settings.algorithm == "arock" or settings.relaxation != 1
-        if mixes and point.gap <= settings.tol:
+        if settings.mixes_old_values and point.gap <= settings.tol:
             return (yield from self._descend(problem, point, self.step))
         return point
 

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from degas_zmq.engine.fixed_point import OperatorHandler
+from degas_zmq.engine.evaluation import OperatorHandler
 from degas_zmq.engine.messages import UPDATE, Arrays
 from degas_zmq.engine.operator import Operator, Vector
 from degas_zmq.glm.matrix.shares import Share

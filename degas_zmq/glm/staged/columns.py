@@ -195,7 +195,7 @@ class Columns:
         for i in range(m):
             w[i::m] = operator.own(x, i)[:-1]
         self.cut_short = m > 1 or bool(x[-1])
-        if self.run.settings.algorithm == "arock" or self.run.settings.relaxation != 1:
+        if self.run.settings.mixes_old_values:
             # These rules mix old values in, which blurs zeros and overshoots bounds.
             moved = operator.summarize(x)
             tasks = [Solve(block=i, moved=moved, w=w[i::m].copy()) for i in range(m)]

@@ -82,7 +82,7 @@ class Coupled(Columns):
         w = np.empty(len(setup.columns))
         for block, own in enumerate(places):
             w[own] = operator.own(x, block)[:-1]
-        if settings.algorithm == "arock" or settings.relaxation != 1:
+        if settings.mixes_old_values:
             # These rules mix old values in, which blurs zeros and overshoots bounds.
             moved = operator.summarize(x)
             tasks = [Solve(block=i, moved=moved, w=w[own]) for i, own in enumerate(places)]

@@ -1,5 +1,6 @@
 """A run on a Dask cluster, which needs no connection to the caller but Dask's own.
 
+launcher.py   what the rest of the package sees of it
 client.py     in the caller: starts the others, and follows the cluster as it changes
 scheduler.py  the master, on a thread of the scheduler's process
 worker.py     one long task on each Dask worker, which hosts our workers

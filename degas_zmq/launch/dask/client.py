@@ -16,7 +16,7 @@ import cloudpickle
 
 from degas_zmq.engine.program import Progress
 from degas_zmq.errors import RunError
-from degas_zmq.launch.calls import Ending, Observer
+from degas_zmq.launch.calls import Observer, Snapshot
 from degas_zmq.launch.dask import scheduler, worker
 from degas_zmq.launch.dask.messages import PollReply, RunSpec, on_loop
 
@@ -26,7 +26,10 @@ PRIORITY = 100  # our tasks go before the queue, and at once give their thread b
 
 
 class ClusterRun:
-    """One run. `check` is called at each poll, and may raise to end it."""
+    """One run. `check` is called at each poll, and may raise to end it.
+
+    `follow` gets the master's snapshots, and its last one however the run ends.
+    """
 
     def __init__(
         self,
@@ -35,7 +38,9 @@ class ClusterRun:
         callback: Callable[[Progress], object] | None = None,
         observer: Observer | None = None,
         check: Callable[[], None] = lambda: None,
+        follow: Callable[[Snapshot], None] = lambda snapshot: None,
     ) -> None:
+        self.follow = follow
         self.client = client
         self.callback = callback
         self.observer = observer
@@ -46,7 +51,7 @@ class ClusterRun:
         self.hosts: dict[str, Any] = {}  # by Dask worker, the future of our task there
         self.failures: dict[str, str] = {}  # by Dask worker
 
-    def carry_out(self, spec: RunSpec) -> Ending:
+    def carry_out(self, spec: RunSpec) -> Snapshot:
         """Nothing of the run is left on the cluster afterwards, however it ends."""
         try:
             self._open(spec)
@@ -70,7 +75,7 @@ class ClusterRun:
                 "there and on the workers"
             ) from None
 
-    def _follow(self) -> Ending:
+    def _follow(self) -> Snapshot:
         answer = None
         while not self.cancelled.is_set():
             wants_state = self.observer is not None and self.observer.wants_state
@@ -78,13 +83,15 @@ class ClusterRun:
             if news.ending is not None:
                 return news.ending
             self._submit_hosts(news.workers)
+            if news.snapshot:
+                self.follow(pickle.loads(news.snapshot))
             self.check()
             if self.observer is not None and news.standing is not None:
                 self.observer.see(news.standing)
             answer = None
             if self.callback is not None and news.progress is not None:
                 answer = bool(self.callback(news.progress))
-        return Ending.failed(RunError("the run was cancelled"))
+        return Snapshot.failed(RunError("the run was cancelled"))
 
     def _submit_hosts(self, addresses: list[str]) -> None:
         """Keep one task on each Dask worker."""
@@ -126,6 +133,8 @@ class ClusterRun:
             news = self._ask("close", state=self.observer is not None)
         except Exception:  # it never began, or the scheduler has just gone
             return
+        if news.ending is not None:
+            self.follow(news.ending)
         dismiss = partial(self.client.run, worker.dismiss, self.name, DISMISS_SECONDS)
         with suppress(Exception):
             living = [address for address in addresses if address in news.workers]

@@ -8,8 +8,10 @@ from msgspec import Struct
 
 from degas_zmq.engine.master import Work
 from degas_zmq.engine.program import Progress, State
+from degas_zmq.engine.record import Record
+from degas_zmq.engine.rules import Rule
 from degas_zmq.engine.settings import Settings
-from degas_zmq.launch.calls import Ending, FitStatus
+from degas_zmq.launch.calls import FitStatus, Snapshot
 from degas_zmq.launch.operators import OperatorSource
 from degas_zmq.transports.zeromq.addresses import Connection
 
@@ -22,7 +24,10 @@ class RunSpec(Struct, frozen=True, kw_only=True):
     work: Callable[[], Work]  # called on the scheduler
     settings: Settings
     restored: State | None = None
+    record: Record | None = None  # of the run that it resumes
     operator: OperatorSource | None = None
+    rule: Callable[[], Rule] | None = None
+    snapshot_seconds: float | None = None  # between the snapshots that the caller wants
     shard_keys: list[Any] = []  # Dask's
     has_callback: bool = False
 
@@ -42,7 +47,8 @@ class PollReply(Struct, frozen=True, kw_only=True):
     workers: list[str]  # the addresses of the Dask workers
     standing: FitStatus | None = None  # once the master exists
     progress: Progress | None = None  # the master waits for the callback's answer to it
-    ending: Ending | None = None
+    snapshot: bytes = b""  # a new one, which the master's thread has pickled
+    ending: Snapshot | None = None
 
 
 def on_loop(loop: Any, call: Callable[[], Awaitable[T]], seconds: float | None = None) -> T:

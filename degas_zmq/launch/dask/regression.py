@@ -25,7 +25,7 @@ from degas_zmq.errors import RunError
 from degas_zmq.glm.fitting import Fitting
 from degas_zmq.glm.matrix.shards import Data
 from degas_zmq.glm.plan import Plan
-from degas_zmq.launch.calls import Ending, Observer
+from degas_zmq.launch.calls import Observer, Snapshot
 from degas_zmq.launch.dask.client import ANSWER_SECONDS, ClusterRun
 from degas_zmq.launch.dask.holdings import work_bytes
 from degas_zmq.launch.dask.messages import RunSpec, on_loop
@@ -57,7 +57,7 @@ class ClusterShards(Struct, frozen=True):
     recover: Callable[[int], None]
     for_one_fit: bool = False  # whether `fit` releases the futures; if not, their owner does
 
-    def fit(self, plan: Plan, settings: Settings, observer: Observer | None) -> Ending:
+    def fit(self, plan: Plan, settings: Settings, observer: Observer | None) -> Snapshot:
         def check() -> None:
             for shard, future in enumerate(self.futures):
                 if future.status in FAILED:

@@ -19,7 +19,7 @@ from degas_zmq.engine.master import Master, Watch
 from degas_zmq.engine.program import Progress, Run
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.launch.base import Pool
-from degas_zmq.launch.calls import Ending, FitStatus
+from degas_zmq.launch.calls import FitStatus, Snapshot
 from degas_zmq.launch.dask.messages import PollReply, RunSpec, WorkerSpec
 from degas_zmq.transports.serving import serve
 from degas_zmq.transports.zeromq.addresses import parse_bind
@@ -81,6 +81,9 @@ class _SchedulerPool(Pool):
         self.told_workers: list[str] = []
         self.gather_until: float | None = None
         self.may_start_short = False
+        self.snapshot_seconds: float | None = None
+        self.snapshot_at = 0.0  # when the next is due
+        self.snapshot = b""  # until the caller has it
 
     # On the scheduler's loop
 
@@ -98,8 +101,13 @@ class _SchedulerPool(Pool):
         self.told_workers = list(self.scheduler.workers)
         ending = None if self.thread.is_alive() else self._ending()
         standing = None if self.master is None else FitStatus.of(self.master, with_state)
+        snapshot, self.snapshot = self.snapshot, b""
         news = PollReply(
-            workers=self.told_workers, standing=standing, progress=self.progress, ending=ending
+            workers=self.told_workers,
+            standing=standing,
+            progress=self.progress,
+            snapshot=snapshot,
+            ending=ending,
         )
         return bytes(cloudpickle.dumps(news))
 
@@ -112,12 +120,16 @@ class _SchedulerPool(Pool):
         self.stopped = True
         self.answers.put(True)
 
-    def _ending(self) -> Ending:
+    def _ending(self) -> Snapshot:
         if self.master is None:
-            return Ending.failed(_portable(self.error))
-        master = self.master
-        run = replace(master.run, callback=None)
-        return Ending(run, master.record, master.status, _portable(self.error or master.error))
+            return Snapshot.failed(_portable(self.error))
+        return self._snapshot_of(self.master)
+
+    def _snapshot_of(self, master: Master) -> Snapshot:
+        run = replace(master.run, callback=None, rule=None, estimate=None, restored=None)
+        error = _portable(self.error or master.error)
+        state = None if self.snapshot_seconds is None else master.state()
+        return Snapshot(run, master.record, master.status, error, state)
 
     # On the master's thread
 
@@ -129,7 +141,11 @@ class _SchedulerPool(Pool):
             spec: RunSpec = pickle.loads(pickled)
             callback = self._ask_caller if spec.has_callback else None
             self.may_start_short = spec.settings.min_workers is None
-            self.master = self.new_master(spec.work(), Run(spec.settings, spec.restored, callback))
+            self.snapshot_seconds = spec.snapshot_seconds
+            run = Run(
+                spec.settings, spec.restored, callback, None if spec.rule is None else spec.rule()
+            )
+            self.master = self.new_master(spec.work(), run, spec.record)
             self.router = self._listen()
             with closing(self.router):
                 seconds = spec.settings.wait_seconds
@@ -170,6 +186,10 @@ class _SchedulerPool(Pool):
         for peer in list(master.roster.peers.values()):
             if peer.record.node not in self.scheduler.workers:  # sooner than its silence would tell
                 master.lose(peer.name, now)
+        has_news = master.run.latest is not None and now >= self.snapshot_at
+        if self.snapshot_seconds is not None and has_news:
+            self.snapshot_at = now + self.snapshot_seconds
+            self.snapshot = cloudpickle.dumps(self._snapshot_of(master))
         if self.may_start_short and master.roster.peers:
             self.gather_until = self.gather_until or now + GATHER_SECONDS
             if now >= self.gather_until:

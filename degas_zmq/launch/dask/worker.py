@@ -185,7 +185,8 @@ def _serve_operator(spec: WorkerSpec, address: str, cause: Any) -> int:
     keep_freed_memory()
     try:
         with closing(Dealer(spec.connection, spec.wait_seconds)) as dealer:
-            run_worker(Worker(Builder(spec.operator), None, address, os.getpid()), dealer)
+            build = Builder(spec.operator, owns_process=True)
+            run_worker(Worker(build, None, address, os.getpid()), dealer)
     except (InputError, RunError) as error:
         cause.write_text(str(error))
         return GAVE_UP

@@ -22,8 +22,7 @@ from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.fitting import Fitting
 from degas_zmq.glm.matrix.shards import Data
 from degas_zmq.glm.objective.losses import loss_class
-from degas_zmq.launch.base import Pool
-from degas_zmq.launch.inline import InlinePool
+from degas_zmq.launch.base import Launcher
 from degas_zmq.launch.regression import await_shards
 from degas_zmq.runs.checkpoint import Checkpoint, Identity, cannot_resume
 from degas_zmq.runs.config import Config
@@ -51,15 +50,15 @@ class RegressionRun:
         self._noted: set[str] = set()
 
     @contextmanager
-    def work(self, pool: Pool, takeover: Takeover) -> Iterator[Work]:
+    def work(self, launcher: Launcher, takeover: Takeover) -> Iterator[Work]:
         config = self.config
         # Newton steps may replace block updates, unless somebody expects to see updates.
-        expects_updates = pool.is_open or config.settings.shapes_updates
-        direct = isinstance(pool, InlinePool) or not expects_updates
+        expects_updates = launcher.is_open or config.settings.shapes_updates
+        direct = launcher.transport == "inline" or not expects_updates
         limit = config.read.max_gigabytes
-        program = partial(self._program, takeover, work_bytes(pool, limit), direct)
+        program = partial(self._program, takeover, work_bytes(launcher, limit), direct)
         with supplied(
-            self.catalog, pool, program, scratch=config.run.scratch, max_gigabytes=limit
+            self.catalog, launcher, program, scratch=config.run.scratch, max_gigabytes=limit
         ) as work:
             assert work.supply is not None
             for shard, report in work.supply.reports.items():

@@ -20,8 +20,9 @@ import socket
 import sys
 import tempfile
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple, NoReturn
@@ -29,6 +30,7 @@ from typing import NamedTuple, NoReturn
 import msgspec
 
 from degas_zmq.resources import usable_cores
+from degas_zmq.transports.local.preparing import prepared_to_fork
 from degas_zmq.transports.local.threads import set_threads, thread_variables
 
 RESTARTS = 5  # of each worker: enough for accidents, and soon over for a fault that recurs
@@ -59,15 +61,19 @@ class Supervisor:
     """The parent's handle on the supervisor of `count` workers.
 
     With `fork`, the supervisor is a fork of this process, which must have no other thread.
-    Without, it is a new interpreter that imports `preload` while it waits for the order.
+    Without, it is a new interpreter that imports `preload` while it waits for the order. It and
+    the workers have the descriptors that are `inherited`.
     """
 
     socket: socket.socket
     unread: bytes  # the start of a line about an exit
     gone: bool  # whether the supervisor has died
 
-    def __init__(self, count: int, *, fork: bool, preload: str) -> None:
+    def __init__(
+        self, count: int, *, fork: bool, preload: str, inherited: Sequence[int] = ()
+    ) -> None:
         self.count = count
+        self.inherited = inherited
         self.folder = private_folder()
         self.preload = preload
         self.stdout = 2 if fork else None  # a command keeps standard output to itself
@@ -75,9 +81,13 @@ class Supervisor:
         self.order = b""
         self._open(fork=fork)
 
-    def start(self, target: Callable[[], int]) -> None:
-        """Run `target`, which returns an exit status, in each worker."""
-        order = pickle.dumps(target)
+    def start(self, target: Callable[[], int], prepare: Callable[[], None] | None = None) -> None:
+        """Run `target`, which returns an exit status, in each worker.
+
+        Several workers share the memory of what `prepare` makes first, if it leaves the supervisor
+        fit to fork. Otherwise they start as if it had not been called.
+        """
+        order = pickle.dumps((target, prepare if self.count > 1 else None))
         self.order = len(order).to_bytes(_LENGTH_BYTES) + order
         self._tell(self.order)
 
@@ -147,13 +157,11 @@ class Supervisor:
     def _spawn(self, arguments: tuple[int, int, str, str]) -> Callable[[], object]:
         import subprocess
 
-        path = [str(entry) for entry in sys.path]
-        code = f"import sys; sys.path[:] = {path!r}; import {__name__} as n; n.supervise{arguments}"
         process = subprocess.Popen(
-            [sys.executable, "-c", code],
+            _command_line(arguments),
             stdin=subprocess.DEVNULL,
             stdout=self.stdout,
-            pass_fds=[arguments[0]],
+            pass_fds=[arguments[0], *self.inherited],
             env={**os.environ, **thread_variables(1)},
             process_group=0,
         )
@@ -161,8 +169,16 @@ class Supervisor:
         return process.wait
 
 
-def supervise(descriptor: int, count: int, folder: str, preload: str) -> NoReturn:
-    """The supervisor process."""
+def _command_line(arguments: tuple[object, ...]) -> list[str]:
+    path = [str(entry) for entry in sys.path]
+    code = f"import sys; sys.path[:] = {path!r}; import {__name__} as n; n.supervise{arguments}"
+    return [sys.executable, "-c", code]
+
+
+def supervise(
+    descriptor: int, count: int, folder: str, preload: str, is_afresh: bool = False
+) -> NoReturn:
+    """The supervisor process. One that `is_afresh` takes its order from its former self."""
     children: dict[int, int] = {}  # pid: restarts so far
     try:
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGHUP):
@@ -171,21 +187,38 @@ def supervise(descriptor: int, count: int, folder: str, preload: str) -> NoRetur
             signal.signal(number, signal.SIG_IGN)
         parent = socket.socket(fileno=descriptor)
         import_module(preload)
-        size = int.from_bytes(_read(parent, _LENGTH_BYTES))
-        _keep_running(parent, pickle.loads(_read(parent, size)), count, children)
+        kept = Path(folder, "order")
+        if is_afresh:
+            order = bytearray(kept.read_bytes())
+            kept.unlink()
+        else:
+            order = _read(parent, int.from_bytes(_read(parent, _LENGTH_BYTES)))
+        target, prepare = pickle.loads(order)
+        if prepare is not None and not is_afresh:
+            afresh = _command_line((descriptor, count, folder, preload, True))
+            if not prepared_to_fork(prepare, parent, partial(_end, folder, children)):
+                kept.write_bytes(order)
+                parent.set_inheritable(True)
+                os.execv(afresh[0], afresh)
+        del order  # it may hold a large operator
+        _keep_running(parent, target, count, children)
     except ConnectionError:
         pass
     except BaseException:
         traceback.print_exc()
     finally:
         signal.set_wakeup_fd(-1)
-        for pid in children:
-            os.kill(pid, signal.SIGKILL)
-        shutil.rmtree(folder, ignore_errors=True)
-        for pid in children:
-            os.waitpid(pid, 0)
-        os.killpg(os.getpid(), signal.SIGKILL)  # itself, and whatever an operator has started
-        os._exit(0)
+        _end(folder, children)
+
+
+def _end(folder: str, children: dict[int, int]) -> NoReturn:
+    for pid in children:
+        os.kill(pid, signal.SIGKILL)
+    shutil.rmtree(folder, ignore_errors=True)
+    for pid in children:
+        os.waitpid(pid, 0)
+    os.killpg(os.getpid(), signal.SIGKILL)  # itself, and whatever an operator has started
+    os._exit(0)
 
 
 def _read(parent: socket.socket, size: int) -> bytearray:

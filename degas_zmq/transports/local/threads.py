@@ -4,7 +4,7 @@ import os
 import sys
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache
 from typing import Any
 
@@ -22,10 +22,10 @@ def thread_variables(threads: int, environment: Mapping[str, str] = os.environ) 
     return dict.fromkeys((*VARIABLES, _OURS), str(threads))
 
 
-def set_threads(threads: int) -> None:
-    """Give this process `threads` threads, unless the user has chosen."""
-    variables = thread_variables(threads)
-    changed = variables and os.environ.get(_OURS) != str(threads)
+def set_threads(threads: int, *, insist: bool = False) -> None:
+    """Give this process `threads` threads, unless the user has chosen and it need not `insist`."""
+    variables = thread_variables(threads, {} if insist else os.environ)
+    changed = variables and (insist or os.environ.get(_OURS) != str(threads))
     os.environ.update(variables)
     if changed and "numpy" in sys.modules:
         from threadpoolctl import threadpool_limits
@@ -45,6 +45,16 @@ def one_blas_thread() -> Iterator[None]:
             limit = _limits.pop()
             if not _limits:
                 limit.restore_original_limits()
+
+
+def same_rounding(window: int | None) -> AbstractContextManager[object]:
+    """Keep to one thread during a run with a window, since a sum's rounding follows the threads."""
+    if window is None:
+        return nullcontext()
+    from threadpoolctl import threadpool_limits
+
+    limits: AbstractContextManager[object] = threadpool_limits(1)
+    return limits
 
 
 @cache

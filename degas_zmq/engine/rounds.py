@@ -1,37 +1,14 @@
-"""Two variants of Algorithm 1: the blocks in turn, and the paper's synchronous method.
-
-As in `algorithm.py`, all blocks read the same shards.
-"""
-
-from random import Random
+"""The paper's synchronous method. As in `algorithm.py`, all blocks read the same shards."""
 
 from degas_zmq.engine.algorithm import Schedule
-from degas_zmq.engine.nodes import Group, Node
+from degas_zmq.engine.nodes import Node
 from degas_zmq.engine.operator import Vector
-from degas_zmq.engine.program import Stage
-from degas_zmq.engine.roster import Roster
-from degas_zmq.engine.rules import Rule
-
-
-class Turns(Schedule):
-    """Asynchronous, with the blocks in turn, so that none is repeated while another waits."""
-
-    last = -1  # the block that was handed out last
-
-    def draw(self, node: Node, workers: int, room: int, now: float) -> int | None:
-        if self.groups[0] not in node.groups:
-            return None
-        self.last = (self.last + 1) % len(self.blocks)
-        return self.last
 
 
 class Rounds(Schedule):
     """Synchronous: a distinct block per worker from one iterate, all applied together."""
 
-    def __init__(
-        self, stage: Stage, rule: Rule, groups: list[Group], roster: Roster, random: Random
-    ) -> None:
-        super().__init__(stage, rule, groups, roster, random)
+    def _prepare(self) -> None:
         self.size = 0  # of the round; 0 between rounds
         self.waiting: list[int] = []  # its blocks that have no worker yet
         self.results: list[tuple[int, Vector | None, Vector]] = []  # i, x̂_i and T_i(x̂)
@@ -41,7 +18,7 @@ class Rounds(Schedule):
             return None
         if not self.size:
             self.size = min(workers, len(self.blocks), room)
-            self.waiting = self.random.sample(range(len(self.blocks)), self.size)
+            self.waiting = self.sampler.distinct(self.size)
         return self.waiting.pop() if self.waiting else None
 
     def deliver(self, i: int, read_at: int, stale: Vector | None, computed: Vector) -> int:
