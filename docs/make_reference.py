@@ -17,7 +17,14 @@ from degas_zmq.runs.config import ACTIONS, GROUPS, NOT_RESUMED, Option, all_opti
 GENERATED = "<!-- Written by `python docs/make_reference.py`; edit the code, and run that. -->"
 HEADINGS = ("Data", "Model", "Solver", "Run folder and network")
 ESTIMATORS = [name for name in degas_zmq.__all__ if hasattr(getattr(degas_zmq, name), "fit")]
-TYPES = {bool: "boolean", int: "integer", float: "number", str: "string", list: "list of strings"}
+TYPES = {
+    bool: "boolean",
+    int: "integer",
+    float: "number",
+    str: "string",
+    list: "list of strings",
+    dict: "table",
+}
 
 CONFIGURATION = """\
 Every option of `solve` and `master` is a flag and a key of the TOML file: `--max-seconds 60` is

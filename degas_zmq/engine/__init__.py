@@ -11,7 +11,8 @@
     sweep                 the pieces of a sweep
     roster, quorum        the workers, and the wait for them
     holdings, shards/     the data: what a node must store, and where each shard should be
-    versions, mirror      tasks that carry only what changed: the master's side, and the worker's
+    packing, mirror       tasks that carry only what changed: the master's side, and the worker's
+    versions              the iterate's past, which those and the window need
     board, guarded        the shared memory that they use, where there is some
     fixed_point           the method for a user's operator
     measurement,          its measurements: the master's side, and the worker's

@@ -1,33 +1,48 @@
-"""The board: shared memory through which blocks pass between a master and its host's workers.
+"""The board: shared memory through which arrays pass between a master and its host's workers.
 
 A worker writes its result into a *slot* that its task names. Once the master has applied that
-result, the slot holds the block's current value, and the other workers copy it from there.
+result, the slot holds the block's current value, and the other workers copy it from there. The
+master puts a task's other large inputs into slots itself.
 
-Invariant: a slot is written only before it is published, and is used again only when no view of it
-is left. So nobody reads a block while it is being written.
+Invariants:
+- A slot is written only before it is published, and is used again only when no view of it is left.
+  So nobody reads a block while it is being written.
+- The slots that a task reads or fills are kept until its worker has answered it or a later one.
+  Silence is not enough: a frozen worker may wake up and run the task.
 """
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from functools import partial
+from typing import Any, NamedTuple
 
-from degas_zmq.engine.operator import FLOAT64, Vector
+from numpy.typing import NDArray
+
+from degas_zmq.engine.messages import IN_MESSAGE
+from degas_zmq.engine.operator import FLOAT64, Blocked, Vector
 from degas_zmq.pages import round_up, watched
 from degas_zmq.shared_memory import SharedMemory
 
-LEAST_BLOCK_BYTES = 1 << 14  # on average; a smaller block travels sooner in a message
-# The room, in iterates and in largest blocks. Only the slots that are ever used take memory.
+LEAST_SLOT_LENGTH = 2_048  # a shorter array travels sooner in a message
+# A board's room. Only the slots that are ever used take memory.
 ROOM_ITERATES = 4
-ROOM_BLOCKS = 256
+ROOM_BYTES = 256 << 20  # beside those, for what the tasks in flight carry
 ALIGNMENT = 64  # bytes, so that no two slots share a cache line
 
 
-def board_bytes(blocks: tuple[slice, ...]) -> int:
-    """Return the size of a board for these blocks, or 0 if they need none."""
-    total: int = FLOAT64.itemsize * blocks[-1].stop
-    if total < LEAST_BLOCK_BYTES * len(blocks):
+def board_bytes(operator: Blocked) -> int:
+    """Return the size of a board for an operator, or 0 if its tasks would have no use for one."""
+    has_summary = type(operator).summarize is not Blocked.summarize
+    if operator.x0.size < LEAST_SLOT_LENGTH and not has_summary:
         return 0
-    largest: int = FLOAT64.itemsize * max(block.stop - block.start for block in blocks)
-    return ROOM_ITERATES * total + ROOM_BLOCKS * largest
+    return ROOM_ITERATES * operator.x0.nbytes + ROOM_BYTES
+
+
+class Lease(NamedTuple):
+    """The slots of one task."""
+
+    task: int
+    result: Vector | None
+    read: list[Vector]
 
 
 class Board:
@@ -39,6 +54,7 @@ class Board:
         self._address: int = self._data.ctypes.data
         self._used = 0  # bytes
         self._free: defaultdict[int, list[int]] = defaultdict(list)  # by size, their first bytes
+        self._leases: defaultdict[bytes, deque[Lease]] = defaultdict(deque)  # by worker
 
     @classmethod
     def create(cls, size: int) -> "Board | None":
@@ -49,8 +65,41 @@ class Board:
         except OSError:
             return None
 
-    def new_slot(self, length: int) -> Vector | None:
-        """Return room for `length` values, or None if the board or the memory is full."""
+    def lease(self, worker: bytes, task: int, length: int, read: list[Vector]) -> int:
+        """Keep the slots that a task will `read`. Returns the place for its result of `length`."""
+        result = self._new_slot(length)
+        self._leases[worker].append(Lease(task, result, read))
+        return IN_MESSAGE if result is None else self.place_of(result)
+
+    def answered(self, worker: bytes, task: int) -> Vector | None:
+        """Return the slot of a task's result, if it had one. The worker is done up to that task."""
+        leases = self._leases.get(worker)
+        result = None
+        while leases and leases[0].task <= task:
+            lease = leases.popleft()
+            if lease.task == task:
+                result = lease.result
+        return result
+
+    def copy_of(self, array: NDArray[Any]) -> Vector | None:
+        """Return a slot with the values of `array`, or None if that had better go in the message."""
+        is_vector = getattr(array, "dtype", None) is FLOAT64 and array.ndim == 1
+        slot = self._new_slot(array.size) if is_vector else None
+        if slot is not None:
+            slot[:] = array
+        return slot
+
+    def place_of(self, values: Vector) -> int:
+        """Return where `values` begin, or IN_MESSAGE if they are not on the board."""
+        if values.size < LEAST_SLOT_LENGTH:
+            return IN_MESSAGE
+        start: int = values.ctypes.data - self._address
+        return start // FLOAT64.itemsize if 0 <= start < self.memory.size else IN_MESSAGE
+
+    def _new_slot(self, length: int) -> Vector | None:
+        """Return room for `length` values, or None if they are few, or if there is no room."""
+        if length < LEAST_SLOT_LENGTH:
+            return None
         size = FLOAT64.itemsize * length
         free = self._free[size]
         if free:
@@ -62,11 +111,6 @@ class Board:
             return None
         slot = watched(self._data[start : start + size], partial(free.append, start))
         return slot.view(FLOAT64)
-
-    def place_of(self, values: Vector) -> int | None:
-        """Return where `values` begin, or None if they are not on the board."""
-        start: int = values.ctypes.data - self._address
-        return start // FLOAT64.itemsize if 0 <= start < self.memory.size else None
 
 
 def attach_board(address: str) -> Vector | None:

@@ -8,7 +8,6 @@ from random import Random
 from typing import Any
 
 from degas_zmq.engine.algorithm import Schedule
-from degas_zmq.engine.board import Board
 from degas_zmq.engine.dispatch import Dispatch
 from degas_zmq.engine.holdings import Needs
 from degas_zmq.engine.nodes import ANYWHERE, Group
@@ -19,16 +18,13 @@ from degas_zmq.engine.sampling import Sampler
 from degas_zmq.engine.scattered import ScatteredDraws, ScatteredRounds, ScatteredTurns
 from degas_zmq.engine.shards.manager import ShardManager
 from degas_zmq.engine.sweep import Pieces
-from degas_zmq.engine.versions import Mirrors, Versions
+from degas_zmq.engine.versions import Versions
 from degas_zmq.engine.window import Window
 from degas_zmq.errors import RunError
 
 
 class Commands:
-    def __init__(
-        self, run: Run, dispatch: Dispatch, shard_manager: ShardManager | None, board: Board | None
-    ) -> None:
-        self.board = board
+    def __init__(self, run: Run, dispatch: Dispatch, shard_manager: ShardManager | None) -> None:
         self.run = run
         self.dispatch = dispatch
         self.shard_manager = shard_manager
@@ -130,10 +126,10 @@ class Commands:
         versions = None
         if stage.mirrored or settings.window:
             depth = (settings.window or 1) - 1
-            versions = Versions(stage.x, operator.blocks, self.record.updates, depth, self.board)
+            board = self.dispatch.board
+            versions = Versions(stage.x, operator.blocks, self.record.updates, depth, board)
         kind = Window if settings.window else _schedule_for(rule, groups, in_turn=in_turn)
-        self.dispatch.schedule = kind(stage, rule, groups, self.roster, sampler, versions)
-        self.dispatch.mirrors = Mirrors(versions) if versions and stage.mirrored else None
+        self.dispatch.open(kind(stage, rule, groups, self.roster, sampler, versions))
         self.record.stages += 1
 
 

@@ -20,16 +20,17 @@ from msgspec import Struct, field
 from msgspec.structs import replace
 
 from degas_zmq.engine.algorithm import Schedule
+from degas_zmq.engine.board import Board
 from degas_zmq.engine.deadlines import UNKNOWN_SECONDS, late_at
 from degas_zmq.engine.messages import UPDATE, Arrays, Define, Failure, Message, Task
 from degas_zmq.engine.nodes import Group, Node
 from degas_zmq.engine.operator import FLOAT64, Vector, squared_norm
+from degas_zmq.engine.packing import Packer
 from degas_zmq.engine.program import UNLIMITED, Context
-from degas_zmq.engine.record import NO_DELAY, Record
+from degas_zmq.engine.record import NO_DELAY
 from degas_zmq.engine.roster import Peer, Roster
 from degas_zmq.engine.settings import Settings
 from degas_zmq.engine.sweep import Pieces
-from degas_zmq.engine.versions import Mirrors
 from degas_zmq.errors import InputError, RunError
 
 Outbox = list[tuple[bytes, Message, Arrays]]
@@ -72,15 +73,16 @@ class PendingTask(Struct):
 
 class Dispatch:
     def __init__(
-        self, session: int, settings: Settings, roster: Roster, record: Record, outbox: Outbox
+        self, session: int, settings: Settings, roster: Roster, board: Board | None, outbox: Outbox
     ) -> None:
+        self.board = board
         self.session = session
         self.settings = settings
         self.roster = roster
-        self.record = record
+        self.record = roster.record
         self.outbox = outbox
         self.schedule: Schedule | None = None
-        self.mirrors: Mirrors | None = None  # if the schedule's stage is mirrored
+        self.packer: Packer | None = None  # if the schedule's tasks need one
         self.pieces: Pieces | None = None
         self.pending: dict[int, PendingTask] = {}  # by id, oldest first
         self.redo: dict[int, PendingTask] = {}  # by their last id: those to hand out again
@@ -89,21 +91,26 @@ class Dispatch:
         self.expects_stragglers = True  # if not, no task is late and no worker slow
         self.max_updates = UNLIMITED if settings.max_updates is None else settings.max_updates
 
+    def open(self, schedule: Schedule) -> None:
+        self.schedule = schedule
+        if schedule.stage.mirrored or self.board is not None:
+            self.packer = Packer(schedule, self.board)
+
     def close(self, owner: Schedule | Pieces | None) -> None:
         """End a stage or a sweep. Results of it that are still out will be dropped."""
         self.pending = {task: t for task, t in self.pending.items() if t.owner is not owner}
         self.redo = {task: t for task, t in self.redo.items() if t.owner is not owner}
         if owner is self.schedule:
             self.schedule = None
-            self.mirrors = None
+            self.packer = None
             self.held_back = {}
         if owner is self.pieces:
             self.pieces = None
 
     def release(self, peer: Peer) -> None:
         """Offer a worker's task again, because that worker is gone or does not hold it."""
-        if self.mirrors is not None:
-            self.mirrors.forget(peer.name)
+        if self.packer is not None:
+            self.packer.forget(peer.name)
         if peer.task in self.pending:
             self._offer_again(peer.task, self.pending[peer.task])
 
@@ -178,7 +185,7 @@ class Dispatch:
 
     def accept(self, worker: bytes, task: int, arrays: Arrays, now: float) -> int:
         """Use a result if it is awaited and sound. Returns its delay, if it is an update."""
-        slot = None if self.mirrors is None else self.mirrors.answered(worker, task)
+        slot = None if self.board is None else self.board.answered(worker, task)
         if slot is not None and not arrays:
             arrays = (slot,)
         sent = self.pending.pop(task, None)
@@ -329,16 +336,14 @@ class Dispatch:
             owner.handed_out(index, peer.node, sent.sent_at)
         context_id = 0 if context is None else self._define(peer, context)
         task = next(self.ids)
-        changes = None
-        if self.mirrors is not None and owner is self.schedule:
-            changes, arrays = self.mirrors.pack(
-                peer.name, task, index, sent.read_at, arrays, on_board=peer.record.has_board
-            )
+        packing = None
+        if self.packer is not None and owner is self.schedule:
+            packing, arrays = self.packer.pack(peer, task, index, sent.read_at, arrays)
         peer.take(task, operation, index, sent.sent_at)
         self.pending[task] = sent
         padding = self.settings.task_seconds
         slowdown = self.settings.straggler if peer.record.straggler else 0.0
-        message = Task(self.session, task, context_id, operation, index, padding, slowdown, changes)
+        message = Task(self.session, task, context_id, operation, index, padding, slowdown, packing)
         self.outbox.append((peer.name, message, arrays))
 
     def _define(self, peer: Peer, context: Context) -> int:

@@ -64,7 +64,8 @@ class Master:
         self.session = session
         self.outbox: Outbox = []
         self.roster = Roster(record, straggler=self.settings.straggler > 0)
-        self.dispatch = Dispatch(session, self.settings, self.roster, record, self.outbox)
+        self.board = Board.create(work.board_bytes)
+        self.dispatch = Dispatch(session, self.settings, self.roster, self.board, self.outbox)
         self.status: str | None = None  # converged, limit, interrupted or failed, once ended
         self.error: BaseException | None = None
         self.started_at: float | None = None  # when enough workers had joined and loaded the shards
@@ -74,8 +75,7 @@ class Master:
         self.shard_manager = None
         if work.supply is not None and work.supply.sizes:
             self.shard_manager = ShardManager(work.supply, run, self.dispatch, self.beat_seconds)
-        self.board = Board.create(work.board_bytes)
-        self.commands = Commands(run, self.dispatch, self.shard_manager, self.board)
+        self.commands = Commands(run, self.dispatch, self.shard_manager)
         self.quorum = Quorum(run, now)
         self._only_node = Node()  # of all workers, if there are no shards
         self._steps = work.program(run)

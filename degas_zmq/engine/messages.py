@@ -50,17 +50,19 @@ class Job(Struct, frozen=True):
     params: Params = {}
 
 
-class Changes(Struct, frozen=True, array_like=True):
-    """How a task's first arrays stand for the iterate. Its other inputs follow them.
+class Packing(Struct, array_like=True):
+    """Where an update's inputs are, if they are not simply the task's arrays.
 
-    If `since` is 0, the first array is all of x. Otherwise there are two, which change the copy
-    that the task `since` left: a table with the start, the stop and the place of each block that
-    differs, and the joined values of those whose place is IN_MESSAGE. Other places are the board's.
+    If x is among them, the first arrays bring it. With `since` 0, one array is all of x. Otherwise
+    two change the copy that the task `since` left: a table with the start, the stop and the place
+    of each block that differs, and the joined values of those whose place is IN_MESSAGE. Other
+    places are the board's. The remaining arrays are the inputs that nothing here accounts for.
     """
 
-    since: Size
-    positions: list[Size]  # of x, among the inputs
-    result_at: int  # the place for the result
+    x_at: list[Size] = []  # the positions of x among the inputs
+    since: Size = 0
+    placed: list[tuple[Size, Size, Size]] = []  # an input's position, place and length
+    result_at: int = IN_MESSAGE
 
 
 class _Message(Struct, array_like=True, tag=True):
@@ -102,7 +104,7 @@ class Task(_Message):
     index: Size
     pad_seconds: Seconds = 0.0
     slowdown: Seconds = 0.0
-    changes: Changes | None = None
+    packing: Packing | None = None
 
 
 class Result(_Message):

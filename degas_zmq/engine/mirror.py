@@ -1,12 +1,12 @@
 """A worker's copy of the iterate, which each task brings up to the version that it reads.
 
-`versions.py` is the master's side.
+`packing.py` is the master's side.
 """
 
 from typing import Any
 
 from degas_zmq.engine.guarded import Guarded
-from degas_zmq.engine.messages import IN_MESSAGE, Arrays, Changes
+from degas_zmq.engine.messages import IN_MESSAGE, Arrays, Packing
 from degas_zmq.engine.operator import Vector
 
 
@@ -15,48 +15,61 @@ class Mirror:
 
     def __init__(self, board: Vector | None) -> None:
         self.board = board
-        self.task = 0  # the id of the latest that it has followed
-        self._x: Guarded | None = None  # None until a task has brought all of it
+        self.latest = 0  # the id of the latest task that it has unpacked
+        self._x: Guarded | None = None
+        self._x_of = 0  # the task that left `_x`, or 0 if that is not whole
 
-    def follows(self, changes: Changes) -> bool:
-        """Tell whether `changes` build on the copy that is here."""
-        return not changes.since or (changes.since == self.task and self._x is not None)
+    def follows(self, packing: Packing) -> bool:
+        """Tell whether a task builds on the copy that is here."""
+        return packing.since in (0, self._x_of)
 
-    def inputs(self, task: int, changes: Changes, arrays: Arrays) -> tuple[Any, ...]:
-        """Take a task's changes. Returns its inputs, with the copy as a `Guarded` in x's place."""
-        x, self._x = self._x, None  # so that an error leaves no half-made copy
-        self.task = task
-        if changes.since:
-            assert x is not None
-            table, sent, *inputs = arrays
-            self._apply(x.values, table.tolist(), sent)
-        else:
-            whole, *inputs = arrays
-            if x is None or x.values.shape != whole.shape:
-                x = Guarded(whole)
-            else:
-                x.values[:] = whole
-        self._x = x
-        given: list[Any] = inputs
-        for position in changes.positions:
-            given.insert(position, x)
-        return tuple(given)
+    def inputs(self, task: int, packing: Packing, arrays: Arrays) -> tuple[Any, ...]:
+        """Return a task's inputs, with the copy as a `Guarded` in the place of x."""
+        self.latest = task
+        inputs: list[Any] = list(arrays)
+        absent: dict[int, Any] = {}  # by position
+        if packing.x_at:
+            self._x_of = 0
+            x = self._change(inputs) if packing.since else self._replace(inputs.pop(0))
+            self._x_of = task
+            absent = dict.fromkeys(packing.x_at, x)
+        for position, place, length in packing.placed:
+            absent[position] = self._on_board(place, length)
+            absent[position].flags.writeable = False
+        for position in sorted(absent):
+            inputs.insert(position, absent[position])
+        return tuple(inputs)
 
-    def results(self, changes: Changes, results: Arrays) -> Arrays:
-        """Return what the reply must carry: nothing, if the block could be put on the board."""
-        if changes.result_at == IN_MESSAGE or self.board is None:
+    def results(self, packing: Packing, results: Arrays) -> Arrays:
+        """Return what the reply must carry: nothing, if the block has a place on the board."""
+        if packing.result_at == IN_MESSAGE:
             return results
         (block,) = results
-        self.board[changes.result_at : changes.result_at + block.size] = block
+        self._on_board(packing.result_at, block.size)[:] = block
         return ()
 
-    def _apply(self, x: Vector, table: list[list[int]], sent: Vector) -> None:
+    def _replace(self, whole: Vector) -> Guarded:
+        if self._x is None or self._x.values.shape != whole.shape:
+            self._x = Guarded(whole)
+        else:
+            self._x.values[:] = whole
+        return self._x
+
+    def _change(self, inputs: list[Any]) -> Guarded:
+        """Take the table and the joined values off the front of `inputs`, and apply them."""
+        assert self._x is not None
+        table, sent = inputs.pop(0), inputs.pop(0)
+        x = self._x.values
         taken = 0  # of the values that were sent
-        for start, stop, place in table:
+        for start, stop, place in table.tolist():
             length = stop - start
             if place == IN_MESSAGE:
                 x[start:stop] = sent[taken : taken + length]
                 taken += length
             else:
-                assert self.board is not None
-                x[start:stop] = self.board[place : place + length]
+                x[start:stop] = self._on_board(place, length)
+        return self._x
+
+    def _on_board(self, place: int, length: int) -> Vector:
+        assert self.board is not None
+        return self.board[place : place + length]

@@ -146,21 +146,21 @@ class Worker:
         return self._handlers[context]
 
     def _compute(self, task: m.Task, arrays: m.Arrays) -> list[m.Packet]:
-        changes, mirror = task.changes, self._mirror
-        if changes is not None and task.id <= mirror.task:  # its slots may be another task's by now
+        packing, mirror = task.packing, self._mirror
+        if packing is not None and task.id <= mirror.latest:  # another may have its slots by now
             return []
         lacks_context = task.context and task.context not in self._definitions
-        lacks_iterate = changes is not None and not mirror.follows(changes)
+        lacks_iterate = packing is not None and not mirror.follows(packing)
         if not self._handlers or lacks_context or lacks_iterate:
             return [(m.Lacking(self.session, task.id), ())]
         try:
             if self._loader is not None and task.operation in m.CHORES:
                 return self._loader.carry_out(task, arrays)
-            if changes is not None:
-                arrays = mirror.inputs(task.id, changes, arrays)
+            if packing is not None:
+                arrays = mirror.inputs(task.id, packing, arrays)
             results = self._handler(task.context).run(task.operation, task.index, arrays)
-            if changes is not None:
-                results = mirror.results(changes, results)
+            if packing is not None:
+                results = mirror.results(packing, results)
         except Unfit as error:
             return [self._give_up(f"cannot serve: {error}")]
         except (Exception, SystemExit) as error:

@@ -50,7 +50,7 @@ def operator_work(
         Job(OPERATOR, job),
         partial(find_fixed_point, operator, checks_workers=checks_workers),
         supply=BlockSupply(len(operator.blocks)) if is_sharded else None,
-        board_bytes=board_bytes(operator.blocks),
+        board_bytes=board_bytes(operator),
     )
 
 

@@ -15,6 +15,7 @@ import xxhash
 from msgspec.structs import replace
 
 from degas_zmq.data.catalog import Summary, open_source
+from degas_zmq.engine.board import ROOM_BYTES
 from degas_zmq.engine.master import Work
 from degas_zmq.engine.program import Run, State, Steps
 from degas_zmq.errors import InputError
@@ -27,6 +28,7 @@ from degas_zmq.launch.regression import await_shards
 from degas_zmq.runs.checkpoint import Checkpoint, Identity, cannot_resume
 from degas_zmq.runs.config import Config
 from degas_zmq.runs.folder import RunFolder
+from degas_zmq.runs.options import PAPER_METHODS
 from degas_zmq.runs.regression.model import SavedModel, feature_names, save_model
 from degas_zmq.runs.regression.planning import Planned, census_of_continuum, make_plan
 from degas_zmq.runs.regression.targets import Census
@@ -66,7 +68,8 @@ class RegressionRun:
             if len(work.supply.reports) == len(self.catalog.sizes):
                 self._plan_early(takeover)
             self._tell(self.catalog.notes)
-            yield work
+            is_papers = config.model.method in PAPER_METHODS  # their tasks carry long vectors
+            yield replace(work, board_bytes=ROOM_BYTES if is_papers else 0)
 
     def save(self, folder: RunFolder, state: State, result: RunResult) -> RunResult:
         assert self.summary is not None and self.planned is not None
