@@ -22,6 +22,7 @@ HUGE = 2 << 20  # the bytes of a huge page
 READ_WRITE = mmap.PROT_READ | mmap.PROT_WRITE
 _MAP_FIXED = 0x10
 _MADV_HUGEPAGE = 14
+_MADV_POPULATE_READ = 22
 _MADV_POPULATE_WRITE = 23
 _MADV_COLLAPSE = 25
 _ENTRY_BYTES = 8  # of /proc/self/pagemap, for each page
@@ -57,6 +58,14 @@ def map_shared(descriptor: int, size: int, protection: int, offset: int = 0) -> 
 def map_private(descriptor: int, size: int) -> Bytes:
     """Map a file copy-on-write: a page that is written becomes this mapping's own."""
     return _map_file(descriptor, size, READ_WRITE, mmap.MAP_PRIVATE, 0)
+
+
+def map_over(pages: Bytes, descriptor: int, offset: int) -> None:
+    """Replace whole `pages` of a private mapping by those of a file, copy-on-write as well."""
+    address = pages.ctypes.data
+    _map(address, pages.size, READ_WRITE, mmap.MAP_PRIVATE | _MAP_FIXED, descriptor, offset)
+    if _KNOWN:  # one call costs less than a fault for every few pages
+        _libc().madvise(address, pages.size, _MADV_POPULATE_READ)
 
 
 def has_own_pages(mapped: Bytes) -> bool:

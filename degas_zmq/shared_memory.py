@@ -11,7 +11,7 @@ import weakref
 from contextlib import suppress
 from pathlib import Path
 
-from degas_zmq.pages import READ_WRITE, Bytes, make_huge, map_private, map_shared
+from degas_zmq.pages import HUGE, READ_WRITE, Bytes, make_huge, map_private, map_shared
 
 SWITCH = "DEGAS_SHARED_MEMORY"  # with the value 0, this process shares none
 
@@ -60,25 +60,30 @@ class SharedMemory:
                     return memory
         return None
 
-    def reserve(self, start: int, size: int) -> bool:
-        """Get the pages of a range. False if there is no room, where a write would be SIGBUS."""
-        try:
-            os.posix_fallocate(self.descriptor, start, size)
-        except OSError:
-            return False
-        return True
-
     def shared(self) -> Bytes:
         """Map it so that a write reaches every process."""
         return map_shared(self.descriptor, self.size, READ_WRITE)
 
+    def reserve(self, shared: Bytes, start: int, stop: int) -> bool:
+        """Get the pages of a new range of the mapping `shared`, huge ones where there are any.
+
+        False if there is no room, where a write would end the process with SIGBUS.
+        """
+        try:
+            for first in range(start, stop, HUGE):  # `make_huge` writes to these
+                os.posix_fallocate(self.descriptor, first, 1)
+            make_huge(shared[start:stop])
+            os.posix_fallocate(self.descriptor, start, stop - start)
+        except OSError:
+            return False
+        return True
+
     def reserved(self) -> Bytes | None:
         """Map new memory as `shared` does, with all its pages. None if there is no room."""
         with suppress(OSError):
-            data = self.shared()
-            make_huge(data)
-            if self.reserve(0, self.size):
-                return data
+            shared = self.shared()
+            if self.reserve(shared, 0, self.size):
+                return shared
         return None
 
     def private(self) -> Bytes:

@@ -1,7 +1,7 @@
 """The board: shared memory through which arrays pass between a master and its host's workers.
 
 A worker writes its result into a *slot* that its task names. Once the master has applied that
-result, the slot holds the block's current value, and the other workers copy it from there. The
+result, the slot holds the block's current value, and the workers map it into their x. The
 master puts a task's other large inputs into slots itself.
 
 Invariants:
@@ -11,6 +11,7 @@ Invariants:
   Silence is not enough: a frozen worker may wake up and run the task.
 """
 
+import mmap
 from collections import defaultdict, deque
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,14 +20,13 @@ from numpy.typing import NDArray
 
 from degas_zmq.engine.messages import IN_MESSAGE
 from degas_zmq.engine.operator import FLOAT64, Blocked, Vector
-from degas_zmq.pages import round_up, watched
+from degas_zmq.pages import HUGE, round_up, watched
 from degas_zmq.shared_memory import SharedMemory
 
 LEAST_SLOT_LENGTH = 2_048  # a shorter array travels sooner in a message
 # A board's room. Only the slots that are ever used take memory.
-ROOM_ITERATES = 4
+ROOM_ITERATES = 16  # a worker that stalls can hold on to a whole one
 ROOM_BYTES = 256 << 20  # beside those, for what the tasks in flight carry
-ALIGNMENT = 64  # bytes, so that no two slots share a cache line
 
 
 def board_bytes(operator: Blocked) -> int:
@@ -65,9 +65,9 @@ class Board:
         except OSError:
             return None
 
-    def lease(self, worker: bytes, task: int, length: int, read: list[Vector]) -> int:
-        """Keep the slots that a task will `read`. Returns the place for its result of `length`."""
-        result = self._new_slot(length)
+    def lease(self, worker: bytes, task: int, block: slice, read: list[Vector]) -> int:
+        """Keep the slots that a task will `read`. Returns the place for its `block`."""
+        result = self._new_slot(block.stop - block.start, like=block.start)
         self._leases[worker].append(Lease(task, result, read))
         return IN_MESSAGE if result is None else self.place_of(result)
 
@@ -81,8 +81,12 @@ class Board:
                 result = lease.result
         return result
 
+    def release(self, worker: bytes) -> None:
+        """Free the slots of a worker whose process is known to have ended."""
+        self._leases.pop(worker, None)
+
     def copy_of(self, array: NDArray[Any]) -> Vector | None:
-        """Return a slot with the values of `array`, or None if that had better go in the message."""
+        """Return a slot with the values of `array`, or None if they should go in the message."""
         is_vector = getattr(array, "dtype", None) is FLOAT64 and array.ndim == 1
         slot = self._new_slot(array.size) if is_vector else None
         if slot is not None:
@@ -96,27 +100,45 @@ class Board:
         start: int = values.ctypes.data - self._address
         return start // FLOAT64.itemsize if 0 <= start < self.memory.size else IN_MESSAGE
 
-    def _new_slot(self, length: int) -> Vector | None:
-        """Return room for `length` values, or None if they are few, or if there is no room."""
+    def _new_slot(self, length: int, like: int = 0) -> Vector | None:
+        """Return room for `length` values, or None if they are few, or if there is no room.
+
+        It begins as far into a page as the value `like` of x does, so it can be mapped into x.
+        """
         if length < LEAST_SLOT_LENGTH:
             return None
-        size = FLOAT64.itemsize * length
+        size = round_up(FLOAT64.itemsize * length, mmap.PAGESIZE) + mmap.PAGESIZE
         free = self._free[size]
-        if free:
-            start = free.pop()
-        elif self._used + size <= self.memory.size and self.memory.reserve(self._used, size):
-            start = self._used
-            self._used += round_up(size, ALIGNMENT)
-        else:
+        start = free.pop() if free else self._new_pages(size)
+        if start is None:
             return None
-        slot = watched(self._data[start : start + size], partial(free.append, start))
-        return slot.view(FLOAT64)
+        first = start + FLOAT64.itemsize * like % mmap.PAGESIZE
+        data = self._data[first : first + FLOAT64.itemsize * length]
+        return watched(data, partial(free.append, start)).view(FLOAT64)
+
+    def _new_pages(self, size: int) -> int | None:
+        """Return the first byte of room that no slot has had."""
+        start, stop = self._used, self._used + size
+        reserved, needed = round_up(start, HUGE), round_up(stop, HUGE)
+        if needed > self.memory.size:
+            return None
+        if needed > reserved and not self.memory.reserve(self._data, reserved, needed):
+            return None
+        self._used = stop
+        return start
 
 
-def attach_board(address: str) -> Vector | None:
-    """Return a worker's view of the board, or None if the master is out of its reach."""
+class BoardView(NamedTuple):
+    """A worker's side."""
+
+    memory: SharedMemory
+    values: Vector
+
+
+def attach_board(address: str) -> BoardView | None:
+    """Return None if the master's memory is out of this worker's reach."""
     memory = SharedMemory.attach(address)
     try:
-        return None if memory is None else memory.shared().view(FLOAT64)
+        return None if memory is None else BoardView(memory, memory.shared().view(FLOAT64))
     except OSError:
         return None

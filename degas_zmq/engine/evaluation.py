@@ -89,7 +89,7 @@ def _call_with_loan(function: Callable[..., Any], inputs: Sequence[Any], x: Guar
     lent = x.lend()
     first = next(n for n, given in enumerate(inputs) if given is x)
     arguments = [
-        lent if n == first else np.array(x.values if given is x else given)
+        lent if n == first else np.array(lent if given is x else given)
         for n, given in enumerate(inputs)
     ]
     value = np.asarray(function(*arguments))

@@ -181,6 +181,12 @@ class Master:
             self.quorum.renew(now)
             self._tick_at = now
 
+    def bury(self, name: bytes, now: float) -> None:
+        """Lose a worker whose process is known to have ended."""
+        self.lose(name, now)
+        if self.board is not None:
+            self.board.release(name)
+
     def worker_failed(self, cause: str, now: float) -> None:
         """A worker is gone for good. The others carry on; with none, the run soon fails."""
         self.run.warn(cause)

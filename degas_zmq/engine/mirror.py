@@ -5,6 +5,7 @@
 
 from typing import Any
 
+from degas_zmq.engine.board import BoardView
 from degas_zmq.engine.guarded import Guarded
 from degas_zmq.engine.messages import IN_MESSAGE, Arrays, Packing
 from degas_zmq.engine.operator import Vector
@@ -13,7 +14,7 @@ from degas_zmq.engine.operator import Vector
 class Mirror:
     """One serves one master. `board` is None unless that master's board is within reach."""
 
-    def __init__(self, board: Vector | None) -> None:
+    def __init__(self, board: BoardView | None) -> None:
         self.board = board
         self.latest = 0  # the id of the latest task that it has unpacked
         self._x: Guarded | None = None
@@ -30,9 +31,9 @@ class Mirror:
         absent: dict[int, Any] = {}  # by position
         if packing.x_at:
             self._x_of = 0
-            x = self._change(inputs) if packing.since else self._replace(inputs.pop(0))
+            self._x = self._change(inputs) if packing.since else Guarded(inputs.pop(0))
             self._x_of = task
-            absent = dict.fromkeys(packing.x_at, x)
+            absent = dict.fromkeys(packing.x_at, self._x)
         for position, place, length in packing.placed:
             absent[position] = self._on_board(place, length)
             absent[position].flags.writeable = False
@@ -48,28 +49,21 @@ class Mirror:
         self._on_board(packing.result_at, block.size)[:] = block
         return ()
 
-    def _replace(self, whole: Vector) -> Guarded:
-        if self._x is None or self._x.values.shape != whole.shape:
-            self._x = Guarded(whole)
-        else:
-            self._x.values[:] = whole
-        return self._x
-
     def _change(self, inputs: list[Any]) -> Guarded:
         """Take the table and the joined values off the front of `inputs`, and apply them."""
         assert self._x is not None
         table, sent = inputs.pop(0), inputs.pop(0)
-        x = self._x.values
         taken = 0  # of the values that were sent
         for start, stop, place in table.tolist():
             length = stop - start
             if place == IN_MESSAGE:
-                x[start:stop] = sent[taken : taken + length]
+                self._x.write(start, sent[taken : taken + length])
                 taken += length
             else:
-                x[start:stop] = self._on_board(place, length)
+                assert self.board is not None
+                self._x.show(start, self._on_board(place, length), self.board.memory, place)
         return self._x
 
     def _on_board(self, place: int, length: int) -> Vector:
         assert self.board is not None
-        return self.board[place : place + length]
+        return self.board.values[place : place + length]

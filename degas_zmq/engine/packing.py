@@ -55,10 +55,10 @@ class Packer:
                 sent.insert(0, versions.iterate_at(version))
             else:
                 packing.since = since
-                sent[:0] = _table(versions, changed, board, slots)
+                sent[:0] = _table(versions, changed, board)
+                slots += versions.all_slots()  # its x may have any of them mapped
         if board is not None:
-            length = self.blocks[i].stop - self.blocks[i].start
-            packing.result_at = board.lease(peer.name, task, length, slots)
+            packing.result_at = board.lease(peer.name, task, self.blocks[i], slots)
         is_plain = not (packing.x_at or packing.placed) and packing.result_at == IN_MESSAGE
         return None if is_plain else packing, tuple(sent)
 
@@ -67,18 +67,14 @@ class Packer:
         self._copies.pop(worker, None)
 
 
-def _table(
-    versions: Versions, changed: dict[int, Vector], board: Board | None, slots: list[Vector]
-) -> Arrays:
-    """Return the two arrays that `Packing` describes, and add the slots that they name."""
+def _table(versions: Versions, changed: dict[int, Vector], board: Board | None) -> Arrays:
+    """Return the two arrays that `Packing` describes."""
     rows = []
     sent: list[Vector] = []
     for i, values in changed.items():
         place = IN_MESSAGE if board is None else board.place_of(values)
         if place == IN_MESSAGE:
             sent.append(values)
-        else:
-            slots.append(values)
         rows.append((versions.blocks[i].start, versions.blocks[i].stop, place))
     joined = sent[0] if len(sent) == 1 else np.concatenate([np.empty(0), *sent])
     return np.array(rows, np.int64).reshape(-1, 3), joined

@@ -42,6 +42,12 @@ class Versions:
         self.log.append(i)
         self.count += 1
 
+    def all_slots(self) -> list[Vector]:
+        """Return every slot that has a block of one of the last `depth` versions."""
+        if self.board is None:
+            return []
+        return [*self.slots.values(), *(values for _, values in self.replaced)]
+
     def iterate_at(self, version: int) -> Vector:
         """Return x at one of the last `depth` versions: the live array if that is the latest."""
         older = self._replaced_since(version)

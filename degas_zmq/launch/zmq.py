@@ -138,7 +138,7 @@ class ZmqPool(Pool):
             return
         for pid, status, restarted in self.supervisor.exits():
             for peer in [p for p in master.roster.peers.values() if p.record.pid == pid]:
-                master.lose(peer.name, now)
+                master.bury(peer.name, now)
             how = f"of {_signal_name(-status)}" if status < 0 else f"with status {status}"
             if restarted:
                 master.run.warn(f"a local worker died {how}, and was restarted")
