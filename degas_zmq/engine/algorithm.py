@@ -20,10 +20,11 @@ Invariant: `record.updates` is the paper's k, so a result that read x(j) has the
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.nodes import Group, Node
-from degas_zmq.engine.operator import Vector
+from degas_zmq.engine.operator import Vector, squared_distance
 from degas_zmq.engine.program import ITERATE, Stage, State
 from degas_zmq.engine.roster import Roster
 from degas_zmq.engine.rules import AnyRule
@@ -32,6 +33,15 @@ from degas_zmq.engine.versions import Versions
 from degas_zmq.errors import RunError
 
 Reading = tuple[Arrays, Vector | None, int]  # a task's inputs, x̂_i if the rule needs it, and j
+
+
+class Answer(NamedTuple):
+    """A worker's result for a block i."""
+
+    read_at: int  # the j of the x(j) that it read
+    stale: Vector | None  # x_i(j), if the rule needs it
+    computed: Vector  # T_i(x(j))
+    move: float | None  # the squared distance between the two, if the worker has found it
 
 
 class Schedule:
@@ -76,15 +86,16 @@ class Schedule:
         stale = stage.x[self.blocks[i]].copy() if self.needs_stale else None
         return stage.operator.read(stage.x, stage.summary, i), stale, self.record.updates
 
-    def deliver(self, i: int, read_at: int, stale: Vector | None, computed: Vector) -> int:
-        """Line 10: take `computed` = T_i(x(read_at)). Returns its delay."""
-        delay = self.record.updates - read_at
-        self._apply(i, stale, computed, delay)
+    def deliver(self, i: int, answer: Answer) -> int:
+        """Line 10: take a worker's result for block `i`. Returns its delay."""
+        delay = self.record.updates - answer.read_at
+        self._apply(i, answer, delay)
         return delay
 
-    def _apply(self, i: int, stale: Vector | None, computed: Vector, delay: int) -> None:
+    def _apply(self, i: int, answer: Answer, delay: int) -> None:
         """Line 11. Under any rule but plain DEGAS, that says what takes the place of T_i(xʷ)."""
         stage = self.stage
+        _, stale, computed, move = answer
         current = stage.x[self.blocks[i]]
         try:
             new = computed if stale is None else self.rule.update(current, stale, computed, delay)
@@ -93,16 +104,24 @@ class Schedule:
         if stage.summary.size:
             stage.operator.update_summary(stage.summary, i, new - current)
         if stage.moves is not None:
-            stage.moves.note(self.record.updates, i, computed - current)
-        if self.versions is not None:
+            move = squared_distance(computed, current) if move is None else move
+            stage.moves.note(self.record.updates, i, move)
+        if self.versions is None:
+            current[:] = new
+        else:
             self.versions.replace(i, computed, new)
-        current[:] = new
         self.record.updates += 1
         self.record.delays[delay] += 1
 
+    def iterate(self) -> Vector:
+        """Return a copy of x."""
+        if self.versions is not None:
+            self.versions.settle()
+        return self.stage.x.copy()
+
     def state(self) -> State:
         """Return copies of what a resumed stage goes on from."""
-        return {ITERATE: self.stage.x.copy()}
+        return {ITERATE: self.iterate()}
 
     def _prepare(self) -> None:
         """Set up what a subclass keeps."""

@@ -14,11 +14,9 @@ Invariants:
 import mmap
 from collections import defaultdict, deque
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from numpy.typing import NDArray
-
-from degas_zmq.engine.messages import IN_MESSAGE
+from degas_zmq.engine.messages import IN_MESSAGE, Arrays, Placed
 from degas_zmq.engine.operator import FLOAT64, Blocked, Vector
 from degas_zmq.pages import HUGE, round_up, watched
 from degas_zmq.shared_memory import SharedMemory
@@ -45,6 +43,14 @@ class Lease(NamedTuple):
     read: list[Vector]
 
 
+class Posting(NamedTuple):
+    """A message's arrays, of which some are on the board."""
+
+    placed: Placed
+    slots: list[Vector]
+    rest: Arrays
+
+
 class Board:
     """The master's side. Places on the board are counted in float64 values."""
 
@@ -65,9 +71,9 @@ class Board:
         except OSError:
             return None
 
-    def lease(self, worker: bytes, task: int, block: slice, read: list[Vector]) -> int:
-        """Keep the slots that a task will `read`. Returns the place for its `block`."""
-        result = self._new_slot(block.stop - block.start, like=block.start)
+    def lease(self, worker: bytes, task: int, read: list[Vector], block: slice | None) -> int:
+        """Keep the slots that a task will `read`. Returns the place for its `block`, if any."""
+        result = None if block is None else self._new_slot(block.stop - block.start, block.start)
         self._leases[worker].append(Lease(task, result, read))
         return IN_MESSAGE if result is None else self.place_of(result)
 
@@ -85,13 +91,19 @@ class Board:
         """Free the slots of a worker whose process is known to have ended."""
         self._leases.pop(worker, None)
 
-    def copy_of(self, array: NDArray[Any]) -> Vector | None:
-        """Return a slot with the values of `array`, or None if they should go in the message."""
-        is_vector = getattr(array, "dtype", None) is FLOAT64 and array.ndim == 1
-        slot = self._new_slot(array.size) if is_vector else None
-        if slot is not None:
-            slot[:] = array
-        return slot
+    def place(self, arrays: Arrays) -> Posting:
+        """Copy the long vectors among `arrays` into slots, as far as there is room."""
+        placed, slots, rest = [], [], []
+        for position, array in enumerate(arrays):
+            is_vector = getattr(array, "dtype", None) is FLOAT64 and array.ndim == 1
+            slot = self._new_slot(array.size) if is_vector else None
+            if slot is None:
+                rest.append(array)
+            else:
+                slot[:] = array
+                slots.append(slot)
+                placed.append((position, self.place_of(slot), slot.size))
+        return Posting(placed, slots, tuple(rest))
 
     def place_of(self, values: Vector) -> int:
         """Return where `values` begin, or IN_MESSAGE if they are not on the board."""
@@ -133,6 +145,15 @@ class BoardView(NamedTuple):
 
     memory: SharedMemory
     values: Vector
+
+    def joined(self, placed: Placed, rest: Arrays) -> Arrays:
+        """Return all of a message's arrays. Those on the board are valid only during a task."""
+        arrays = list(rest)
+        for position, place, length in placed:
+            view = self.values[place : place + length]
+            view.flags.writeable = False
+            arrays.insert(position, view)
+        return tuple(arrays)
 
 
 def attach_board(address: str) -> BoardView | None:

@@ -11,6 +11,7 @@ from degas_zmq.engine.algorithm import Schedule
 from degas_zmq.engine.dispatch import Dispatch
 from degas_zmq.engine.holdings import Needs
 from degas_zmq.engine.nodes import ANYWHERE, Group
+from degas_zmq.engine.operator import Blocked
 from degas_zmq.engine.program import Command, Reports, Run, Stage, Sweep, Updates
 from degas_zmq.engine.rounds import Rounds
 from degas_zmq.engine.rules import AnyRule, Degas, Synchronous, make_rule
@@ -67,9 +68,10 @@ class Commands:
                 self.updates = None
                 assert dispatch.schedule is not None
                 dispatch.schedule.apply_until(None)
+                x = dispatch.schedule.iterate()
                 if not updates.keep_running:
                     dispatch.close(dispatch.schedule)
-                return updates.stage.x.copy()
+                return x
         elif (pieces := dispatch.pieces) is not None and pieces.done:
             dispatch.close(pieces)
             return pieces.reply()
@@ -126,11 +128,17 @@ class Commands:
         versions = None
         if stage.mirrored or settings.window:
             depth = (settings.window or 1) - 1
-            board = self.dispatch.board
-            versions = Versions(stage.x, operator.blocks, self.record.updates, depth, board)
+            versions = Versions(stage, self.record.updates, depth, self.dispatch.board)
+            versions.defers = stage.mirrored and not rule.needs_stale and _reads_only_x(stage)
         kind = Window if settings.window else _schedule_for(rule, groups, in_turn=in_turn)
         self.dispatch.open(kind(stage, rule, groups, self.roster, sampler, versions))
         self.record.stages += 1
+
+
+def _reads_only_x(stage: Stage) -> bool:
+    """Tell whether the master can hand out the stage's tasks without a look at x."""
+    read = getattr(stage.operator.read, "__func__", None)
+    return read is Blocked.read and not stage.summary.size
 
 
 def _schedule_for(rule: AnyRule, groups: list[Group], *, in_turn: bool) -> type[Schedule]:

@@ -19,10 +19,10 @@ import numpy as np
 from msgspec import Struct, field
 from msgspec.structs import replace
 
-from degas_zmq.engine.algorithm import Schedule
+from degas_zmq.engine.algorithm import Answer, Schedule
 from degas_zmq.engine.board import Board
 from degas_zmq.engine.deadlines import UNKNOWN_SECONDS, late_at
-from degas_zmq.engine.messages import UPDATE, Arrays, Define, Failure, Message, Task
+from degas_zmq.engine.messages import UPDATE, Arrays, Define, Failure, Message, Placed, Task
 from degas_zmq.engine.nodes import Group, Node
 from degas_zmq.engine.operator import FLOAT64, Vector, squared_norm
 from degas_zmq.engine.packing import Packer
@@ -183,31 +183,43 @@ class Dispatch:
         is_loaded = peer.node.holds_a_group or not self.record.shards
         return is_loaded and (self.pieces is None or not self.pieces.late)
 
-    def accept(self, worker: bytes, task: int, arrays: Arrays, now: float) -> int:
+    def accept(
+        self, worker: bytes, task: int, arrays: Arrays, now: float, move: float | None = None
+    ) -> int:
         """Use a result if it is awaited and sound. Returns its delay, if it is an update."""
         slot = None if self.board is None else self.board.answered(worker, task)
-        if slot is not None and not arrays:
-            arrays = (slot,)
         sent = self.pending.pop(task, None)
         self.redo.pop(task, None)
         if sent is None or sent.is_answered:
             self.record.dropped += 1
             return NO_DELAY
         if isinstance(sent.owner, Schedule):
-            return self._accept_update(worker, task, sent, sent.owner, arrays)
+            computed = self._checked_block(sent, sent.owner, arrays, slot, move)
+            if computed is None:
+                self._refuse(worker, task, sent)
+            elif self.record.updates < self.max_updates:
+                answer = Answer(sent.read_at, sent.stale, computed, move)
+                return sent.owner.deliver(sent.draw, answer)
+            return NO_DELAY
         self._accept_piece(worker, task, sent, sent.owner, arrays, now)
         return NO_DELAY
 
-    def _accept_update(
-        self, worker: bytes, task: int, sent: PendingTask, schedule: Schedule, arrays: Arrays
-    ) -> int:
+    def _checked_block(
+        self,
+        sent: PendingTask,
+        schedule: Schedule,
+        arrays: Arrays,
+        slot: Vector | None,
+        move: float | None,
+    ) -> Vector | None:
+        """Return an update's result, from the message or from its `slot`, if that is sound."""
+        if slot is not None and not arrays:
+            if move is not None and math.isfinite(move):  # then so is every value
+                return slot
+            arrays = (slot,)
         block = schedule.blocks[sent.index]
         fits = len(arrays) == 1 and arrays[0].shape == (block.stop - block.start,)
-        if not (fits and self._is_sound(sent, arrays, any_type=False)):
-            self._refuse(worker, task, sent)
-        elif self.record.updates < self.max_updates:
-            return schedule.deliver(sent.draw, sent.read_at, sent.stale, arrays[0])
-        return NO_DELAY
+        return arrays[0] if fits and self._is_sound(sent, arrays, any_type=False) else None
 
     def _accept_piece(
         self,
@@ -325,20 +337,22 @@ class Dispatch:
 
     def _send(self, peer: Peer, sent: PendingTask) -> None:
         owner, index = sent.owner, sent.index
-        if isinstance(owner, Schedule):
-            operation = UPDATE
-            context = owner.stage.context
-            arrays, sent.stale, sent.read_at = owner.read(sent.draw)
-        else:
-            operation = owner.sweep.operation
-            context = owner.sweep.context
-            arrays = owner.sweep.pieces[index]
-            owner.handed_out(index, peer.node, sent.sent_at)
-        context_id = 0 if context is None else self._define(peer, context)
+        context = owner.stage.context if isinstance(owner, Schedule) else owner.sweep.context
+        slots: list[Vector] = []
+        context_id = 0 if context is None else self._define(peer, context, slots)
         task = next(self.ids)
         packing = None
-        if self.packer is not None and owner is self.schedule:
-            packing, arrays = self.packer.pack(peer, task, index, sent.read_at, arrays)
+        if isinstance(owner, Schedule):
+            operation = UPDATE
+            arrays, sent.stale, sent.read_at = reading = owner.read(sent.draw)
+            if self.packer is not None:
+                packing, arrays = self.packer.pack(peer, index, task, reading, slots)
+        else:
+            operation = owner.sweep.operation
+            arrays = owner.sweep.pieces[index]
+            owner.handed_out(index, peer.node, sent.sent_at)
+            if self.board is not None and slots:
+                self.board.lease(peer.name, task, slots, None)
         peer.take(task, operation, index, sent.sent_at)
         self.pending[task] = sent
         padding = self.settings.task_seconds
@@ -346,17 +360,26 @@ class Dispatch:
         message = Task(self.session, task, context_id, operation, index, padding, slowdown, packing)
         self.outbox.append((peer.name, message, arrays))
 
-    def _define(self, peer: Peer, context: Context) -> int:
-        """Send `peer` what it lacks of `context` and its ancestors. Returns the context's id."""
-        parent = 0 if context.parent is None else self._define(peer, context.parent)
+    def _define(self, peer: Peer, context: Context, slots: list[Vector]) -> int:
+        """Send `peer` what it lacks of `context` and its ancestors. Returns the context's id.
+
+        The slots in which they have arrays are added to `slots`.
+        """
+        parent = 0 if context.parent is None else self._define(peer, context.parent, slots)
         context.id = context.id or next(self.ids)
+        placed: Placed = []
+        arrays = context.arrays
+        if context.is_posted and self.board is not None and peer.record.has_board:
+            context.posting = context.posting or self.board.place(arrays)
+            placed, own_slots, arrays = context.posting
+            slots += own_slots
         if peer.contexts.get(parent) != context.id:
             replaced = peer.contexts.get(parent)
             while replaced is not None:  # the worker forgets its descendants too
                 replaced = peer.contexts.pop(replaced, None)
             peer.contexts[parent] = context.id
-            message = Define(self.session, context.id, parent, context.kind, context.params)
-            self.outbox.append((peer.name, message, context.arrays))
+            message = Define(self.session, context.id, parent, context.kind, context.params, placed)
+            self.outbox.append((peer.name, message, arrays))
         return context.id
 
 

@@ -38,6 +38,7 @@ class OperatorHandler:
 
     def __init__(self, operator: Operator, holds: Spans | None = None) -> None:
         self.operator = operator
+        self.point: Guarded | None = None  # the x of the latest `PointHandler`
         self.holdings = None
         if isinstance(operator, ShardedOperator):
             self.holdings = BlockHoldings(operator, holds)
@@ -115,7 +116,7 @@ class PointHandler:
         self.x = x
         self.summary = summary
         self.expected = expected
-        self._guarded: Guarded | None = None  # made once a block reads all of x
+        self._is_copied = False  # whether the handler's `point` has x
 
     def run(self, operation: str, index: int, arrays: Arrays) -> Arrays:
         blocks = range(*arrays[0].tolist())
@@ -161,8 +162,14 @@ class PointHandler:
             raise RunError(f"block {i} raised {type(error).__name__}: {error}") from error
 
     def _guard(self) -> Guarded:
-        self._guarded = self._guarded or Guarded(self.x)
-        return self._guarded
+        """Return x for a block that reads all of it. One copy serves all points in turn."""
+        handler = self.handler
+        if handler.point is None:
+            handler.point = Guarded(self.x)
+        elif not self._is_copied:
+            handler.point.write(0, self.x)
+        self._is_copied = True
+        return handler.point
 
     def _fingerprint(self, i: int) -> Vector:
         return np.nan_to_num(fingerprint(self._evaluate(self.handler.apply, i)))

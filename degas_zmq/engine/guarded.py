@@ -82,6 +82,11 @@ class Guarded:
         self._overlays[start] = Overlay(start + head, values[head:tail], memory, place + head)
         self._map(self._overlays[start])
 
+    def part(self, start: int, length: int) -> Vector:
+        """Return a view for the owner to read."""
+        values: Vector = self._own if self._private is None else self._private.view(FLOAT64)
+        return values[start : start + length]
+
     def lend(self) -> Vector:
         """Return the values, for the borrower to do with as it likes."""
         if self._private is None:

@@ -261,7 +261,7 @@ class Master:
     def _from_peer(self, peer: Peer, message: m.Message, arrays: m.Arrays, now: float) -> None:
         peer.heard_at = now
         if type(message) is m.Result:
-            self._result(peer, message.task, arrays, now)
+            self._result(peer, message, arrays, now)
         elif isinstance(message, m.Beat):
             if message.idle:
                 self._send(peer.name, m.Alive(self.session, peer.task))
@@ -325,8 +325,9 @@ class Master:
             self.shard_manager.joined(peer)
         return peer
 
-    def _result(self, peer: Peer, task: int, arrays: m.Arrays, now: float) -> None:
-        delay = self.dispatch.accept(peer.name, task, arrays, now)
+    def _result(self, peer: Peer, result: m.Result, arrays: m.Arrays, now: float) -> None:
+        task = result.task
+        delay = self.dispatch.accept(peer.name, task, arrays, now, result.move)
         if delay != NO_DELAY:
             peer.record.updates += 1
         if task == peer.task and peer.operation not in m.CHORES:

@@ -66,7 +66,7 @@ class Meter:
         """Have each worker compare a few blocks with `evaluation` before its next task."""
         x = evaluation.x
         arrays = (x, self.operator.summarize(x), evaluation.fingerprints)
-        self.reference = Context(REFERENCE, arrays=arrays)
+        self.reference = Context(REFERENCE, arrays=arrays, is_posted=True)
         return self.reference
 
     def evaluate(self, x: Vector, expected: Vector = NO_FINGERPRINTS) -> Steps[Evaluation]:
@@ -104,7 +104,7 @@ class Meter:
         self, operation: str, x: Vector, expected: Vector, spans: tuple[slice, ...]
     ) -> Sweep:
         arrays = (x, self.operator.summarize(x), expected)
-        context = Context(POINT, arrays=arrays, parent=self.reference)
+        context = Context(POINT, arrays=arrays, parent=self.reference, is_posted=True)
         pieces: list[Arrays] = [(np.array([span.start, span.stop]),) for span in spans]
         return Sweep(context, operation, pieces, [None] * len(pieces), _named_block, self.needs)
 

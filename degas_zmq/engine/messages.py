@@ -35,6 +35,8 @@ Name = Annotated[str, Meta(max_length=255)]
 Text = Annotated[str, Meta(max_length=20_000)]
 Size = Annotated[int, Meta(ge=0)]
 Seconds = Annotated[float, Meta(ge=0, le=1e9)]
+# The arrays of a message that are on the board instead: each one's position, place and length.
+Placed = list[tuple[Size, Size, Size]]
 
 UPDATE = "update"  # the operation of a DEGAS task; sweeps name their own
 LOAD, RECEIVE, DROP = "load shard", "receive shard", "drop shards"
@@ -53,16 +55,19 @@ class Job(Struct, frozen=True):
 class Packing(Struct, array_like=True):
     """Where an update's inputs are, if they are not simply the task's arrays.
 
+    A task's arrays are those of its message, and those that are `placed`.
+
     If x is among them, the first arrays bring it. With `since` 0, one array is all of x. Otherwise
     two change the copy that the task `since` left: a table with the start, the stop and the place
     of each block that differs, and the joined values of those whose place is IN_MESSAGE. Other
-    places are the board's. The remaining arrays are the inputs that nothing here accounts for.
+    places are the board's. The remaining arrays are the other inputs.
     """
 
     x_at: list[Size] = []  # the positions of x among the inputs
     since: Size = 0
-    placed: list[tuple[Size, Size, Size]] = []  # an input's position, place and length
+    placed: Placed = []
     result_at: int = IN_MESSAGE
+    move_from: Size | None = None  # the start of the block in x, if its move is wanted
 
 
 class _Message(Struct, array_like=True, tag=True):
@@ -95,6 +100,7 @@ class Define(_Message):
     parent: int
     kind: Name
     params: Params
+    placed: Placed = []
 
 
 class Task(_Message):
@@ -109,6 +115,7 @@ class Task(_Message):
 
 class Result(_Message):
     task: int
+    move: float | None = None  # ‖T_i(x̂) − x̂_i‖², if the task asked for it
 
 
 class Stored(_Message):

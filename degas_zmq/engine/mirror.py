@@ -7,8 +7,8 @@ from typing import Any
 
 from degas_zmq.engine.board import BoardView
 from degas_zmq.engine.guarded import Guarded
-from degas_zmq.engine.messages import IN_MESSAGE, Arrays, Packing
-from degas_zmq.engine.operator import Vector
+from degas_zmq.engine.messages import IN_MESSAGE, Arrays, Packing, Placed
+from degas_zmq.engine.operator import Vector, squared_distance
 
 
 class Mirror:
@@ -16,7 +16,6 @@ class Mirror:
 
     def __init__(self, board: BoardView | None) -> None:
         self.board = board
-        self.latest = 0  # the id of the latest task that it has unpacked
         self._x: Guarded | None = None
         self._x_of = 0  # the task that left `_x`, or 0 if that is not whole
 
@@ -26,28 +25,29 @@ class Mirror:
 
     def inputs(self, task: int, packing: Packing, arrays: Arrays) -> tuple[Any, ...]:
         """Return a task's inputs, with the copy as a `Guarded` in the place of x."""
-        self.latest = task
-        inputs: list[Any] = list(arrays)
-        absent: dict[int, Any] = {}  # by position
+        inputs: list[Any] = list(self.joined(packing.placed, arrays))
         if packing.x_at:
             self._x_of = 0
             self._x = self._change(inputs) if packing.since else Guarded(inputs.pop(0))
             self._x_of = task
-            absent = dict.fromkeys(packing.x_at, self._x)
-        for position, place, length in packing.placed:
-            absent[position] = self._on_board(place, length)
-            absent[position].flags.writeable = False
-        for position in sorted(absent):
-            inputs.insert(position, absent[position])
+        for position in packing.x_at:
+            inputs.insert(position, self._x)
         return tuple(inputs)
 
-    def results(self, packing: Packing, results: Arrays) -> Arrays:
-        """Return what the reply must carry: nothing, if the block has a place on the board."""
-        if packing.result_at == IN_MESSAGE:
-            return results
+    def joined(self, placed: Placed, arrays: Arrays) -> Arrays:
+        """Return a message's arrays, with those that are on the board."""
+        return arrays if self.board is None or not placed else self.board.joined(placed, arrays)
+
+    def results(self, packing: Packing, results: Arrays) -> tuple[float | None, Arrays]:
+        """Return the reply's move, and its arrays: none, if the block has a place on the board."""
         (block,) = results
+        move = None
+        if packing.move_from is not None and self._x is not None:
+            move = squared_distance(block, self._x.part(packing.move_from, block.size))
+        if packing.result_at == IN_MESSAGE:
+            return move, results
         self._on_board(packing.result_at, block.size)[:] = block
-        return ()
+        return move, ()
 
     def _change(self, inputs: list[Any]) -> Guarded:
         """Take the table and the joined values off the front of `inputs`, and apply them."""

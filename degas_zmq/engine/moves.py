@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from degas_zmq.engine.operator import Vector, squared_norm
+from degas_zmq.engine.operator import Vector
 
 SUMS_PER_EPOCH = 8
 
@@ -33,9 +33,9 @@ class Moves:
     def state(self) -> Vector:
         return np.append(self.size, self._squares)
 
-    def note(self, update: int, i: int, change: Vector) -> None:
-        """Take the `change` that the operator asks of block `i` in the update of that number."""
-        self._squares[i] = squared_norm(change)
+    def note(self, update: int, i: int, square: float) -> None:
+        """Take the squared move that the operator asks of block `i`, in the update so numbered."""
+        self._squares[i] = square
         self.updates = update + 1
         if update % self._stride == 0:
             with np.errstate(all="ignore"):

@@ -38,6 +38,16 @@ def squared_norm(values: Vector) -> float:
         return float(np.vecdot(rows, rows).sum() + np.vdot(flat[whole:], flat[whole:]))
 
 
+def squared_distance(a: Vector, b: Vector) -> float:
+    """Return ‖a − b‖², in parts whose differences stay in the fastest cache."""
+    total = 0.0
+    with np.errstate(all="ignore"):
+        for start in range(0, a.size, DOT_LENGTH):
+            difference = a[start : start + DOT_LENGTH] - b[start : start + DOT_LENGTH]
+            total += float(difference.dot(difference))
+    return total
+
+
 def norm(values: Vector) -> float:
     """Return ‖values‖, even if the squares overflow or vanish. It is NaN unless all are finite."""
     square = squared_norm(values)

@@ -10,7 +10,7 @@ x, so a lost message or a new worker costs bytes, and never leaves a wrong copy.
 
 import numpy as np
 
-from degas_zmq.engine.algorithm import Schedule
+from degas_zmq.engine.algorithm import Reading, Schedule
 from degas_zmq.engine.board import Board
 from degas_zmq.engine.messages import IN_MESSAGE, Arrays, Packing
 from degas_zmq.engine.operator import Vector
@@ -24,43 +24,40 @@ class Packer:
     def __init__(self, schedule: Schedule, board: Board | None) -> None:
         self.blocks = schedule.blocks
         self.versions = schedule.versions if schedule.stage.mirrored else None
+        self.wants_moves = schedule.stage.moves is not None
         self.board = board
         self._copies: dict[bytes, tuple[int, int]] = {}  # by worker: its last task, and the version
 
     def pack(
-        self, peer: Peer, task: int, i: int, version: int, inputs: Arrays
+        self, peer: Peer, i: int, task: int, reading: Reading, slots: list[Vector]
     ) -> tuple[Packing | None, Arrays]:
-        """Return what a task for block `i` carries in place of `inputs`, which read `version`.
+        """Return what a task for block `i` carries. It also reads `slots`, by its contexts.
 
-        The live iterate among the inputs stands for x at that version.
+        The live iterate among its inputs stands for x at the version that it reads.
         """
+        arrays, _, version = reading
         versions = self.versions
         board = self.board if peer.record.has_board else None
         packing = Packing()
-        slots: list[Vector] = []
-        sent = []
-        for position, array in enumerate(inputs):
-            if versions is not None and array is versions.x:
-                packing.x_at.append(position)
-            elif board is not None and (slot := board.copy_of(array)) is not None:
-                packing.placed.append((position, board.place_of(slot), slot.size))
-                slots.append(slot)
-            else:
-                sent.append(array)
+        if versions is not None:
+            packing.x_at = [n for n, array in enumerate(arrays) if array is versions.x]
         if versions is not None and packing.x_at:
+            others = [array for array in arrays if array is not versions.x]
+            packing.move_from = self.blocks[i].start if self.wants_moves else None
             since, known = self._copies.get(peer.name, (0, 0))
             self._copies[peer.name] = task, version
             changed = versions.differences(known, version) if since else None
             if changed is None:
-                sent.insert(0, versions.iterate_at(version))
+                arrays = (versions.iterate_at(version), *others)
             else:
                 packing.since = since
-                sent[:0] = _table(versions, changed, board)
-                slots += versions.all_slots()  # its x may have any of them mapped
+                arrays = (*_table(versions, changed, board), *others)
+                slots = slots + versions.all_slots()  # its x may have any of them mapped
         if board is not None:
-            packing.result_at = board.lease(peer.name, task, self.blocks[i], slots)
+            packing.placed, own_slots, arrays = board.place(arrays)
+            packing.result_at = board.lease(peer.name, task, slots + own_slots, self.blocks[i])
         is_plain = not (packing.x_at or packing.placed) and packing.result_at == IN_MESSAGE
-        return None if is_plain else packing, tuple(sent)
+        return None if is_plain else packing, arrays
 
     def forget(self, worker: bytes) -> None:
         """Have the worker's next task bring all of x."""

@@ -11,6 +11,7 @@ from typing import Any, Protocol, TypeVar
 from msgspec import Struct, field
 from numpy.typing import NDArray
 
+from degas_zmq.engine.board import Posting
 from degas_zmq.engine.holdings import Needs
 from degas_zmq.engine.messages import Arrays, Params
 from degas_zmq.engine.moves import Moves
@@ -34,7 +35,9 @@ class Context(Struct, eq=False):
     params: Params = field(default_factory=dict)
     arrays: Arrays = ()
     parent: "Context | None" = None  # None: directly under the job
-    id: int = 0  # set by the master
+    is_posted: bool = False  # whether it may use the board: no other handler sees its arrays
+    id: int = 0  # set by the master, as is the next
+    posting: Posting | None = None  # of `arrays`, for the workers that have the board
 
 
 class Handler(Protocol):

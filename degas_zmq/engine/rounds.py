@@ -1,8 +1,7 @@
 """The paper's synchronous method. As in `algorithm.py`, all blocks read the same shards."""
 
-from degas_zmq.engine.algorithm import Schedule
+from degas_zmq.engine.algorithm import Answer, Schedule
 from degas_zmq.engine.nodes import Node
-from degas_zmq.engine.operator import Vector
 
 
 class Rounds(Schedule):
@@ -11,7 +10,7 @@ class Rounds(Schedule):
     def _prepare(self) -> None:
         self.size = 0  # of the round; 0 between rounds
         self.waiting: list[int] = []  # its blocks that have no worker yet
-        self.results: list[tuple[int, Vector | None, Vector]] = []  # i, x̂_i and T_i(x̂)
+        self.results: list[tuple[int, Answer]] = []  # each with its block
 
     def draw(self, node: Node, workers: int, room: int, now: float) -> int | None:
         if self.groups[0] not in node.groups:
@@ -21,8 +20,8 @@ class Rounds(Schedule):
             self.waiting = self.sampler.distinct(self.size)
         return self.waiting.pop() if self.waiting else None
 
-    def deliver(self, i: int, read_at: int, stale: Vector | None, computed: Vector) -> int:
-        self.results.append((i, stale, computed))
+    def deliver(self, i: int, answer: Answer) -> int:
+        self.results.append((i, answer))
         if len(self.results) == self.size:
             self._end_round()
         return 0

@@ -8,11 +8,10 @@ from collections import defaultdict, deque
 from heapq import heappop, heappush
 from itertools import count
 
-from degas_zmq.engine.algorithm import Schedule
+from degas_zmq.engine.algorithm import Answer, Schedule
 from degas_zmq.engine.deadlines import UNKNOWN_SECONDS, Deadlines
 from degas_zmq.engine.messages import UPDATE
 from degas_zmq.engine.nodes import Group, Node
-from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.roster import Roster
 from degas_zmq.engine.rounds import Rounds
 
@@ -101,10 +100,10 @@ class ScatteredTurns(Schedule):
             self.deadlines.add(i, now)
         return i
 
-    def deliver(self, i: int, read_at: int, stale: Vector | None, computed: Vector) -> int:
+    def deliver(self, i: int, answer: Answer) -> int:
         self.deadlines.remove(i)
         self.queue.updated(i)
-        return super().deliver(i, read_at, stale, computed)
+        return super().deliver(i, answer)
 
     @property
     def _usual(self) -> float:
@@ -166,7 +165,7 @@ class ScatteredRounds(Rounds):
         return i
 
     def _end_round(self) -> None:
-        blocks = [i for i, _, _ in self.results]
+        blocks = [i for i, _ in self.results]
         self.sampler.random.shuffle(blocks)
         for i in blocks:
             self.queue.updated(i)

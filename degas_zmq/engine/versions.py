@@ -6,32 +6,35 @@ from itertools import islice
 from degas_zmq.engine.board import Board
 from degas_zmq.engine.messages import IN_MESSAGE
 from degas_zmq.engine.operator import Vector
+from degas_zmq.engine.program import Stage
 
 LOG_EPOCHS = 4  # after so many, nearly every block has changed
 
 
 class Versions:
-    """The recent versions of the live iterate `x`, which has had `count` updates.
+    """The recent versions of a stage's iterate `x`, which has had `count` updates.
 
     The values of the last `depth` versions can be had, and of older ones only what has changed.
+    If it `defers`, a block that is on the board enters `x` only at the next `settle`. The master
+    then touches no value of an update, and its time for one does not grow with the block.
     """
 
-    def __init__(
-        self, x: Vector, blocks: tuple[slice, ...], count: int, depth: int, board: Board | None
-    ) -> None:
-        self.x = x
-        self.blocks = blocks
+    def __init__(self, stage: Stage, count: int, depth: int, board: Board | None) -> None:
+        self.x = stage.x
+        self.blocks = stage.operator.blocks
         self.count = count
         self.board = board
-        self.log: deque[int] = deque(maxlen=LOG_EPOCHS * len(blocks) + depth)  # blocks, by update
+        self.defers = False
+        self.log: deque[int] = deque(maxlen=LOG_EPOCHS * len(self.blocks) + depth)  # their blocks
         self.replaced: deque[tuple[int, Vector]] = deque(maxlen=depth)  # a block, as it was before
         self.slots: dict[int, Vector] = {}  # by block, if its current value is on the board
+        self._deferred: set[int] = set()
 
     def is_on_board(self, values: Vector) -> bool:
         return self.board is not None and self.board.place_of(values) != IN_MESSAGE
 
     def replace(self, i: int, computed: Vector, new: Vector) -> None:
-        """Note that block `i` is about to become `new`, for which a worker gave `computed`."""
+        """Make block `i` `new`, for which a worker gave `computed`."""
         slot = self.slots.pop(i, None)
         if self.replaced.maxlen:
             self.replaced.append((i, self.x[self.blocks[i]].copy() if slot is None else slot))
@@ -39,8 +42,19 @@ class Versions:
             if new is not computed:
                 computed[:] = new
             self.slots[i] = computed
+        if self.defers and i in self.slots:
+            self._deferred.add(i)
+        else:
+            self._deferred.discard(i)
+            self.x[self.blocks[i]] = new
         self.log.append(i)
         self.count += 1
+
+    def settle(self) -> None:
+        """Bring `x` up to date."""
+        for i in self._deferred:
+            self.x[self.blocks[i]] = self.slots[i]
+        self._deferred = set()
 
     def all_slots(self) -> list[Vector]:
         """Return every slot that has a block of one of the last `depth` versions."""
@@ -50,6 +64,7 @@ class Versions:
 
     def iterate_at(self, version: int) -> Vector:
         """Return x at one of the last `depth` versions: the live array if that is the latest."""
+        self.settle()
         older = self._replaced_since(version)
         x = self.x.copy() if older else self.x
         for i, values in older.items():

@@ -16,11 +16,10 @@ from collections.abc import Callable
 import numpy as np
 from msgspec import Struct
 
-from degas_zmq.engine.algorithm import Reading, Schedule
+from degas_zmq.engine.algorithm import Answer, Reading, Schedule
 from degas_zmq.engine.deadlines import UNKNOWN_SECONDS, Deadlines
 from degas_zmq.engine.messages import UPDATE
 from degas_zmq.engine.nodes import Node
-from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import ITERATE, State
 from degas_zmq.engine.versions import Versions
 
@@ -33,7 +32,7 @@ MOVES = f"{ITERATE}_moves"
 class OpenTask(Struct):
     block: int
     reading: Reading
-    computed: Vector | None = None
+    answer: Answer | None = None
 
 
 class Window(Schedule):
@@ -74,20 +73,21 @@ class Window(Schedule):
         return self.open[draw].block
 
     def is_answered(self, draw: int) -> bool:
-        return draw not in self.open or self.open[draw].computed is not None
+        return draw not in self.open or self.open[draw].answer is not None
 
     def read(self, draw: int) -> Reading:
         return self.open[draw].reading
 
-    def deliver(self, draw: int, read_at: int, stale: Vector | None, computed: Vector) -> int:
+    def deliver(self, draw: int, answer: Answer) -> int:
         self.deadlines.remove(draw)
         self.late.discard(draw)
         task = self.open[draw]
-        task.computed = computed
+        task.answer = answer
         self._advance()
-        if draw in self.open and not self.versions.is_on_board(computed):
-            task.computed = computed.copy()  # an operator in this process may use its array again
-        return draw - read_at
+        if draw in self.open and not self.versions.is_on_board(answer.computed):
+            # An operator in this process may use its array again.
+            task.answer = answer._replace(computed=answer.computed.copy())
+        return draw - answer.read_at
 
     def apply_until(self, is_enough: Callable[[], bool] | None) -> None:
         self.is_enough = is_enough
@@ -128,10 +128,9 @@ class Window(Schedule):
         while self.is_enough is not None:
             update = self.record.updates
             task = self.open[update]
-            if task.computed is None or self.is_enough():
+            if task.answer is None or self.is_enough():
                 break
-            _, stale, read_at = task.reading
-            self._apply(task.block, stale, task.computed, update - read_at)
+            self._apply(task.block, task.answer, update - task.answer.read_at)
             del self.open[update]
             self.summaries.append(self.stage.summary.copy())
             self._open(update + self.width, update + 1)
@@ -142,7 +141,7 @@ class Window(Schedule):
         """Draw and read a task. A mirrored x is not copied: `versions` can still give it later."""
         stage = self.stage
         i = self.sampler.numbered(update)
-        x = self.versions.iterate_at(version)
+        x = stage.x if self.versions.defers else self.versions.iterate_at(version)
         summary = self.summaries[version - self.record.updates - 1]
         inputs = tuple(
             stage.x if array is x and stage.mirrored else np.array(array)

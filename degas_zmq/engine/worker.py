@@ -42,6 +42,7 @@ class Worker:
         self._place = Place("", 0, sees_source=False)
         self._loader: Loader | None = None  # if the job has shards
         self._mirror = Mirror(None)
+        self._latest = 0  # the id of a task
         self._handlers: dict[int, Handler] = {}  # by context; 0 is the job
         self._definitions: dict[int, tuple[m.Define, m.Arrays]] = {}
 
@@ -107,6 +108,7 @@ class Worker:
         self._job = job
         self.beat_seconds = max(welcome.beat_seconds, LEAST_BEAT_SECONDS)
         self._mirror = Mirror(attach_board(welcome.board))
+        self._latest = 0
         holdings = None
         if welcome.sharded and not is_operator:
             holdings = self._join(self.holdings, job, arrays)
@@ -129,7 +131,10 @@ class Worker:
             return
         if parent == 0 or parent in self._definitions:
             self._forget_children(parent)
-            self._definitions[definition.context] = (definition, arrays)
+            self._definitions[definition.context] = (
+                definition,
+                self._mirror.joined(definition.placed, arrays),
+            )
 
     def _forget_children(self, parent: int) -> None:
         for context in [c for c, (d, _) in self._definitions.items() if d.parent == parent]:
@@ -147,12 +152,15 @@ class Worker:
 
     def _compute(self, task: m.Task, arrays: m.Arrays) -> list[m.Packet]:
         packing, mirror = task.packing, self._mirror
-        if packing is not None and task.id <= mirror.latest:  # another may have its slots by now
-            return []
+        if packing is not None or mirror.board is not None:
+            if task.id <= self._latest:  # it is repeated or overtaken, and its slots may be gone
+                return []
+            self._latest = task.id
         lacks_context = task.context and task.context not in self._definitions
         lacks_iterate = packing is not None and not mirror.follows(packing)
         if not self._handlers or lacks_context or lacks_iterate:
             return [(m.Lacking(self.session, task.id), ())]
+        move = None
         try:
             if self._loader is not None and task.operation in m.CHORES:
                 return self._loader.carry_out(task, arrays)
@@ -160,12 +168,12 @@ class Worker:
                 arrays = mirror.inputs(task.id, packing, arrays)
             results = self._handler(task.context).run(task.operation, task.index, arrays)
             if packing is not None:
-                results = mirror.results(packing, results)
+                move, results = mirror.results(packing, results)
         except Unfit as error:
             return [self._give_up(f"cannot serve: {error}")]
         except (Exception, SystemExit) as error:
             return [self._failure(task.id, error)]
-        return [(m.Result(self.session, task.id), results)]
+        return [(m.Result(self.session, task.id, move), results)]
 
     def _failure(self, task: int, error: BaseException) -> m.Packet:
         if self._loader is not None and _stems_from(error, Absent):

@@ -62,10 +62,10 @@ class Builder(Struct, frozen=True):
     owns_process: bool = False  # whether it may change the process's threads for good
 
     def __call__(self, kind: str, parent: Any, params: Params, arrays: Arrays) -> Handler:
-        if isinstance(parent, OperatorHandler):
-            return parent.child(kind, arrays)
         if kind == OPERATOR:
             return self._operator_handler(params)
+        if isinstance(parent, OperatorHandler):
+            return parent.child(kind, arrays)
         return build_handler(kind, parent, params, arrays)
 
     def _operator_handler(self, job: Params) -> OperatorHandler:

@@ -24,16 +24,26 @@ class Takeover:
         self.state: State | None = None  # to resume from
         self.is_complete = False  # whether the folder's files are this run's
         self.finished: RunResult | None = None  # the earlier result, if nothing is left to do
+        self.doubt: str | None = None  # a key of the identity
         self._decided = False
 
     @property
     def is_unconfirmed(self) -> bool:
         """Whether the checkpoint cannot say by itself that it is of the same data."""
-        return self.checkpoint is not None and self.checkpoint.has_old_digests
+        is_old = self.checkpoint is not None and self.checkpoint.has_old_digests
+        return is_old or self.doubt is not None
 
-    def compare(self, identity: Identity, splitting: Identity) -> None:
-        """Raises if the checkpoint has another identity."""
+    def compare(self, identity: Identity, splitting: Identity, rounded: str | None = None) -> None:
+        """Raises if the checkpoint has another identity.
+
+        The key `rounded` is a digest of values that another processor may round otherwise. A
+        difference in it is only a `doubt`, which the caller must settle.
+        """
         if self.checkpoint is not None:
+            before = self.checkpoint.identity.get(rounded or "")
+            if rounded and before and before != identity[rounded]:
+                self.doubt = rounded
+                identity = identity | {rounded: before}
             self.state = self.checkpoint.state_for(identity, splitting)
 
     def complete(self, config: Config) -> bool:

@@ -248,14 +248,14 @@ class _Server:
     def _flush(self) -> None:
         """Send the outbox. A context that goes to several workers is encoded once."""
         master = self.master
-        contexts: dict[int, bytes] = {}
+        contexts: dict[tuple[int, bool], bytes] = {}  # by id, and whether it uses the board
         for name, message, arrays in master.outbox:
             if type(message) is not Define:
                 data = wire.encode(message, arrays)
-            elif message.context in contexts:
-                data = contexts[message.context]
+            elif (key := (message.context, bool(message.placed))) in contexts:
+                data = contexts[key]
             else:
-                data = contexts[message.context] = wire.encode(message, arrays)
+                data = contexts[key] = wire.encode(message, arrays)
             master.record.bytes_sent += len(data)
             if not self.channel.send(name, data):
                 master.lose(name, monotonic())

@@ -5,11 +5,13 @@ import sys
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from degas_zmq.engine import messages as m
 from degas_zmq.engine.algorithm import Schedule
 from degas_zmq.engine.dispatch import Dispatch
+from degas_zmq.engine.evaluation import NO_BLOCK, RESIDUAL
 from degas_zmq.engine.master import Master
 from degas_zmq.engine.shards.chores import Chores
 from degas_zmq.engine.shards.locations import Locations
@@ -51,9 +53,9 @@ def test_a_seed_replays_to_the_byte_also_in_another_process():
     assert digests[3] in subprocess.check_output(command, cwd=Path(__file__).parents[2], text=True)
 
 
-def keeps_answered_tasks(accept, self, worker, task, arrays, now):
+def keeps_answered_tasks(accept, self, worker, task, *result):
     sent = self.pending.get(task)
-    delay = accept(self, worker, task, arrays, now)
+    delay = accept(self, worker, task, *result)
     if delay >= 0:
         self.pending.clear() if len(self.pending) > 6 else self.pending.update({task: sent})
     return delay
@@ -77,20 +79,23 @@ def applies_twice(apply, self, *arguments, **options):
         apply(self, *arguments, **options)
 
 
-def skips_the_summary_when_late(apply, self, i, stale, computed, delay):
+def skips_the_summary_when_late(apply, self, i, answer, delay):
     summary = self.stage.summary.copy()
-    apply(self, i, stale, computed, delay)
+    apply(self, i, answer, delay)
     if delay > 10:
         self.stage.summary[:] = summary
 
 
-def understates_delays(deliver, self, i, read_at, stale, computed):
-    return deliver(self, i, max(read_at, self.record.updates - 3), stale, computed)
+def understates_delays(deliver, self, i, answer):
+    return deliver(self, i, answer._replace(read_at=max(answer.read_at, self.record.updates - 3)))
 
 
 def fills_in_late_pieces(handed_out, self, piece, node, now):
     if piece in self.deadlines.out and self.results:
         self.results[piece] = tuple(0 * array for array in next(iter(self.results.values())))
+        if self.sweep.operation == RESIDUAL:
+            ((first, stop),) = self.sweep.pieces[piece]
+            self.results[piece] = np.array([NO_BLOCK]), np.zeros((stop - first, 3))
     handed_out(self, piece, node, now)
 
 

@@ -11,13 +11,29 @@ import pytest
 import zmq
 
 from degas_zmq.engine import messages as m
+from degas_zmq.engine.evaluation import RESIDUAL, OperatorHandler, PointHandler
+from degas_zmq.engine.measurement import NO_FINGERPRINTS
 from degas_zmq.errors import InputError
 from degas_zmq.transports import wire
 from degas_zmq.transports.zeromq.router import Router
 from tests.faults.processes import check_fixed_point, ended, family, operator, status_of
+from tests.faults.trouble import Steady
 from tests.support import degas, result_of, wait_for
 
 HELLO = wire.encode(m.Hello(0), ())
+
+
+def next_task(sock):
+    while not isinstance(message := wire.decode(sock.recv())[0], m.Task):
+        pass
+    return message
+
+
+def answer_to_a_residual():
+    """What a real worker gives for all blocks at the start."""
+    steady = Steady()
+    point = PointHandler(OperatorHandler(steady), steady.x0, np.empty(0), NO_FINGERPRINTS)
+    return point.run(RESIDUAL, 0, (np.array([0, len(steady.blocks)]),))
 
 
 class Target:
@@ -46,7 +62,7 @@ class Target:
         sock.send(HELLO)
         welcome, _ = wire.decode(sock.recv())
         sock.send(wire.encode(m.Ready(welcome.session, "node", 1), ()))
-        return sock, wire.decode(sock.recv())[0]
+        return sock, next_task(sock)
 
     def await_count(self, name, count):
         wait_for(lambda: status_of(self.run)[name] >= count, 30)
@@ -130,8 +146,8 @@ def test_bad_messages_from_a_key_holder_are_refused_and_counted(target):
 
 def test_a_replayed_result_is_counted_and_not_applied(target):
     sock, task = target.join()
-    sock.send(wire.encode(m.Result(task.session, task.id), (np.ones(2),)))
-    update, _ = wire.decode(sock.recv())
+    sock.send(wire.encode(m.Result(task.session, task.id), answer_to_a_residual()))
+    update = next_task(sock)
     for _ in range(4):
         sock.send(wire.encode(m.Result(task.session, update.id), (np.ones(2),)))
     target.await_count("dropped", 3)

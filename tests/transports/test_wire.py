@@ -46,9 +46,9 @@ def test_any_layout_arrives_with_its_values(array):
     np.testing.assert_array_equal(received, array)
 
 
-def test_the_bytes_of_version_2_do_not_change():
-    header = b"\x92\x93\xa6Result\x05\x09\x91\x92\xa2f8\x91\x01"
-    expected = b"DZ\x02\x00\x10\x00\x00\x00" + bytes(6) + b"\xf0?" + header
+def test_the_bytes_of_version_3_do_not_change():
+    header = b"\x92\x94\xa6Result\x05\x09\xc0\x91\x92\xa2f8\x91\x01"
+    expected = b"DZ\x03\x00\x10\x00\x00\x00" + bytes(6) + b"\xf0?" + header
     assert wire.encode(m.Result(5, 9), (np.ones(1),)) == expected
 
 
@@ -88,7 +88,7 @@ def test_no_part_of_a_packet_is_a_packet():
 
 
 def test_another_version_is_named():
-    with pytest.raises(wire.WrongVersion, match="speaks protocol 1 and this one 2"):
+    with pytest.raises(wire.WrongVersion, match="speaks protocol 1 and this one 3"):
         wire.decode(b"DZ\x01anything")
 
 

@@ -134,7 +134,9 @@ class RegressionRun:
         model = replace(self.config.model, problem=planned.targets.problem)
         self.config = replace(self.config, model=model)
         self.identity = _identity(self.config, summary, planned)
-        takeover.compare(self.identity, self.splitting)
+        # The offsets hold the exposure's logarithm, whose last bit depends on the processor.
+        rounded = "offsets" if self.config.read.exposure else None
+        takeover.compare(self.identity, self.splitting, rounded)
         return planned
 
     def _program(self, takeover: Takeover, room: int, direct: bool, run: Run) -> Steps[bool]:
@@ -179,12 +181,15 @@ def _confirm(fitting: Fitting, takeover: Takeover) -> Steps[None]:
     """A checkpoint of format 1 knows its data by bytes that are no longer made.
 
     Its objectives stand in for them. Models without features would confirm nothing, so those go.
+    The objectives also settle a takeover's doubt.
     """
     assert takeover.state is not None
     saved = Fits.from_state(takeover.state)
     if not (yield from fitting.confirms(saved)):
-        raise cannot_resume("data, targets or weights")
-    if not any((model.indices < saved.width - 1).any() for model in saved.models):
+        raise cannot_resume(takeover.doubt or "data, targets or weights")
+    if takeover.doubt is None and not any(
+        (model.indices < saved.width - 1).any() for model in saved.models
+    ):
         takeover.state = None
 
 
