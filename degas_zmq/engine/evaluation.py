@@ -133,11 +133,11 @@ class PointHandler:
             value = self._evaluate(self.handler.apply, i)
             row[0] = norm(value - self.x[self.operator.blocks[i]])
             if math.isnan(row[0]):
-                return np.array([i]), rows
+                return np.array([i], FLOAT64), rows
             row[1:] = np.nan_to_num(fingerprint(value))
             if self.expected.size and different == NO_BLOCK and not self._agrees(i, row[1:]):
                 different = i
-        return np.array([different]), rows
+        return np.array([different], FLOAT64), rows
 
     def _measures(self, blocks: range) -> Arrays:
         assert isinstance(self.operator, Certified)

@@ -4,7 +4,7 @@ Every sum is taken in the order of the blocks, so no figure depends on the worke
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -72,20 +72,18 @@ class Meter:
     def evaluate(self, x: Vector, expected: Vector = NO_FINGERPRINTS) -> Steps[Evaluation]:
         """Evaluate every block at `x`. Raises if a checkpoint `expected` other fingerprints."""
         spans = self._spans(self.run.workers)
-        results = yield self._sweep(RESIDUAL, x, expected, spans)
-        for span, result in zip(spans, results, strict=True):
-            shapes = [array.shape for array in result]
-            if shapes != [(1,), (span.stop - span.start, 1 + WIDTH)]:
-                raise RunError(f"a worker gave arrays of the shapes {shapes} for a residual")
-            if (block := int(result[0][0])) != NO_BLOCK:
-                raise other_operator(block)
-        rows = np.concatenate([rows for _, rows in results])
+        sizes = [(1, (1 + WIDTH) * (span.stop - span.start)) for span in spans]
+        results = yield self._sweep(RESIDUAL, x, expected, spans, sizes)
+        for different, _ in results:
+            if different.item() != NO_BLOCK:
+                raise other_operator(int(different.item()))
+        rows = np.concatenate([rows.reshape(-1, 1 + WIDTH) for _, rows in results])
         return Evaluation(x, rows[:, 0], rows[:, 1:])
 
     def judge(self, operator: Certified, x: Vector) -> Steps[dict[str, float]]:
         """Return the figures of the operator's own test at `x`."""
         spans = self._spans(MEASURE_PIECES)
-        results = yield self._sweep(MEASURE, x, NO_FINGERPRINTS, spans)
+        results = yield self._sweep(MEASURE, x, NO_FINGERPRINTS, spans, [None] * len(spans))
         total = None
         for span, (_, bits) in zip(spans, results, strict=True):
             total = add_measure(total, bits.view(FLOAT64), span.start)
@@ -101,12 +99,17 @@ class Meter:
         return even_slices(self.blocks, self.blocks if self.needs else min(self.blocks, count))
 
     def _sweep(
-        self, operation: str, x: Vector, expected: Vector, spans: tuple[slice, ...]
+        self,
+        operation: str,
+        x: Vector,
+        expected: Vector,
+        spans: tuple[slice, ...],
+        sizes: Sequence[tuple[int, ...] | None],
     ) -> Sweep:
         arrays = (x, self.operator.summarize(x), expected)
         context = Context(POINT, arrays=arrays, parent=self.reference, is_posted=True)
         pieces: list[Arrays] = [(np.array([span.start, span.stop]),) for span in spans]
-        return Sweep(context, operation, pieces, [None] * len(pieces), _named_block, self.needs)
+        return Sweep(context, operation, pieces, sizes, _named_block, self.needs)
 
 
 def other_operator(block: int) -> InputError:
@@ -117,7 +120,7 @@ def other_operator(block: int) -> InputError:
 
 
 def _named_block(arrays: Arrays) -> str:
-    return f"block {arrays[0][0]}"
+    return f"block {arrays[0].item():.0f}"
 
 
 def _checked_figures(figures: Any) -> dict[str, float]:

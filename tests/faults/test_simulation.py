@@ -95,7 +95,7 @@ def fills_in_late_pieces(handed_out, self, piece, node, now):
         self.results[piece] = tuple(0 * array for array in next(iter(self.results.values())))
         if self.sweep.operation == RESIDUAL:
             ((first, stop),) = self.sweep.pieces[piece]
-            self.results[piece] = np.array([NO_BLOCK]), np.zeros((stop - first, 3))
+            self.results[piece] = np.array([NO_BLOCK], float), np.zeros((stop - first, 3))
     handed_out(self, piece, node, now)
 
 
