@@ -8,11 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.linalg import solve_banded
-from scipy.optimize import minimize
+from scipy.optimize import linprog, minimize
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Lasso
 from sklearn.preprocessing import scale
+
+import degas_zmq as dz
 
 ROOT = Path(__file__).parents[2]
 EXAMPLES = ROOT / "examples"
@@ -27,6 +30,23 @@ def example(name):
 
 def degas_zmq(line, folder):
     return subprocess.run([*COMMAND, *line.split()], cwd=folder, capture_output=True, text=True)
+
+
+def definitions(name):
+    return runpy.run_path(str(EXAMPLES / f"{name}.py"))
+
+
+def run_together(lines, folders):
+    """Start each command in its own working folder, and see that all succeed."""
+    processes = [
+        subprocess.Popen([*COMMAND, *line], cwd=folder)
+        for line, folder in zip(lines, folders, strict=True)
+    ]
+    try:
+        assert [process.wait(60) for process in processes] == [0] * len(lines)
+    finally:
+        for process in processes:
+            process.kill()
 
 
 def test_linear_system():
@@ -57,21 +77,101 @@ def test_portfolio():
     np.testing.assert_allclose(names["z"], best.x, atol=1e-6)
 
 
+@pytest.mark.parametrize("name", ["value_iteration", "sites_admm"])
+def test_a_certified_example_runs_as_a_script(name, tmp_path):
+    command = [sys.executable, EXAMPLES / f"{name}.py"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert done.stdout.startswith("converged ")
+    assert not list(tmp_path.iterdir())
+
+
+def optimal_values_and_policy(states, discount):
+    """Solve the linear programme for the least x that no action can improve on."""
+    transitions, rewards = definitions("value_iteration")["random_process"](states, 4, 5, seed=0)
+    own_state = sparse.kron(sparse.eye_array(states), np.ones((4, 1)))
+    best = linprog(
+        np.ones(states), discount * transitions - own_state, -rewards.ravel(), bounds=(None, None)
+    )
+    return best.x, best.slack.reshape(states, 4).argmin(axis=1)
+
+
+def test_value_iteration_by_command_line(tmp_path):
+    done = degas_zmq(
+        f"solve --operator value_iteration.py:make --param states=200 --param discount=0.8 "
+        f"--tol 1e-9 --workers 2 --out {tmp_path / 'run'}",
+        EXAMPLES,
+    )
+    assert done.returncode == 0, done.stderr
+    values, policy = optimal_values_and_policy(200, 0.8)
+    operator = definitions("value_iteration")["make"](states=200, discount=0.8)
+    with np.load(tmp_path / "run" / "model.npz") as model:
+        np.testing.assert_allclose(model["x"], values, rtol=0, atol=1e-8)
+        np.testing.assert_array_equal(operator.policy(model["x"]), policy)
+
+
+def test_the_gap_of_value_iteration_bounds_its_error():
+    values, _ = optimal_values_and_policy(200, 0.9)
+    seen = []
+    dz.solve(definitions("value_iteration")["make"](states=200), workers=0, callback=seen.append)
+    assert len(seen) > 2
+    for progress in seen:
+        error = np.abs(progress.x - values).max()
+        assert error <= progress.figures["gap"] <= 20 * error  # (1 + discount)/(1 − discount) = 19
+
+
+def pooled_lasso(folder, l1):
+    """Return scikit-learn's coefficients for all the sites' rows, and the objective's function."""
+    table = np.vstack([np.loadtxt(path, delimiter=",") for path in folder.rglob("site-*.csv")])
+    A, b = table[:, :-1], table[:, -1]
+    coef = Lasso(l1 / len(b), fit_intercept=False, tol=1e-14).fit(A, b).coef_
+    return coef, lambda z: np.sum((A @ z - b) ** 2) / 2 + l1 * np.abs(z).sum()
+
+
+def test_sites_whose_files_only_their_own_worker_sees(tmp_path):
+    master, north, south = (tmp_path / name for name in ("master", "north", "south"))
+    definitions("sites_admm")["make_up_sites"](south / "sites")
+    master.mkdir()
+    (north / "sites").mkdir(parents=True)
+    (south / "sites/site-0.csv").rename(north / "sites/site-0.csv")
+    run = master / "run"
+    lines = [
+        ["master", "--param", "l1=100", "--tol", "1e-10", "--out", run],
+        ["worker", run / "connect.json", "--holds", "0"],
+        ["worker", run / "connect.json", "--holds", "1-3"],
+    ]
+    operator = ["--operator", f"{EXAMPLES / 'sites_admm.py'}:make"]
+    run_together([[*line, *operator] for line in lines], [master, north, south])
+    coef, objective = pooled_lasso(tmp_path, 100)
+    with np.load(run / "model.npz") as model:
+        np.testing.assert_allclose(model["coef"], coef, atol=1e-6)
+        np.testing.assert_array_equal(model["coef"] == 0, coef == 0)
+    result = json.loads((run / "result.json").read_text())
+    assert result["objective"] == pytest.approx(objective(coef), rel=1e-9)
+    assert sorted(worker["shards"] for worker in result["workers"]) == [1, 3]
+
+
+def test_the_gap_of_the_sites_bounds_their_excess_objective(tmp_path):
+    names = definitions("sites_admm")
+    names["make_up_sites"](tmp_path / "sites")
+    operator = names["make"](tmp_path / "sites", l1=200)
+    coef, objective = pooled_lasso(tmp_path, 200)
+    seen = []
+    dz.solve(operator, workers=0, callback=seen.append)
+    assert len(seen) > 2
+    for progress in seen:
+        reached = objective(operator.solution(progress.x))
+        assert progress.figures["objective"] == pytest.approx(reached)
+        assert 1 - objective(coef) / reached <= progress.figures["gap"] + 1e-14
+
+
 def test_a_custom_operator_across_master_and_workers(tmp_path):
     run = tmp_path / "rod"
     lines = [
         ["master", "--tol", "1e-10", "--min-workers", "2", "--out", run],
         *[["worker", run / "connect.json"]] * 2,
     ]
-    processes = [
-        subprocess.Popen([*COMMAND, *line, "--operator", "heat:rod"], cwd=EXAMPLES)
-        for line in lines
-    ]
-    try:
-        assert [process.wait(60) for process in processes] == [0, 0, 0]
-    finally:
-        for process in processes:
-            process.kill()
+    run_together([[*line, "--operator", "heat:rod"] for line in lines], [EXAMPLES] * 3)
     bands = np.outer([-1, 2.2, -1], np.ones(1000))
     with np.load(run / "model.npz") as model:
         exact = solve_banded((1, 1), bands, np.linspace(0, 1, 1000))
