@@ -6,8 +6,8 @@ b_i. Together the sites minimise
     Σ_i ‖A_i z − b_i‖²/2 + l1·‖z‖₁.
 
 The loss is a sum, so that nobody needs to know the number of rows; scikit-learn's alpha is l1 over
-that number. Only a worker opens a file. The master gets vectors of one number for each feature,
-and two sums. These hold no row, but they do reveal statistics of a site's data.
+that number. Only a worker opens a file. What leaves a site is its block of x, which the other sites
+see too, and the sums in `measure`. These hold no row, but they do reveal statistics of its data.
 
 From the repository's root, this makes up four sites in a new folder and solves their problem:
 

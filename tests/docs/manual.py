@@ -8,6 +8,7 @@
 | any whose first line is `# NAME.py` or `# NAME.toml` | saved as that file |
 | any below `<!-- needs Slurm -->` | run only on a Slurm cluster |
 | any below `<!-- not run: REASON -->` | never run |
+| any below `<!-- not run: an excerpt of FILE -->` | compared with that file |
 """
 
 import os
@@ -104,7 +105,7 @@ def as_program(chosen, after_commands=""):
 
 def prepare(folder, program):
     """Give `folder` the program, and what the guides use of a clone. Returns the command."""
-    for name in "configs", "slurm":
+    for name in "configs", "examples", "slurm":
         shutil.copytree(ROOT / name, folder / name)
     (folder / "page.py").write_text(program, encoding="utf-8")
     return [sys.executable, "-u", "page.py"]

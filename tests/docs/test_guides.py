@@ -39,12 +39,15 @@ def check_large_data(folder, output):
 
 
 def check_operators(folder, output):
-    assert len(re.findall("^converged ", output, re.M)) == 2
-    A = np.random.default_rng(0).uniform(0, 0.008, (200, 200))
-    exact = np.linalg.solve(np.eye(200) - A, np.ones(200))
-    for run in "local", "apart":
-        with np.load(folder / run / "model.npz") as model:
-            np.testing.assert_allclose(model["x"], exact, rtol=1e-4)
+    assert len(re.findall("^converged ", output, re.M)) == 5
+    assert "converged True" in output  # the window
+    assert result_of(folder / "saved")["resumed_at"] == 200
+    assert result_of(folder / "damped")["algorithm"] == "rules.py:Damped"
+    assert result_of(folder / "apart")["figures"]["selected"] == 5
+    with np.load(folder / "values/model.npz") as first:
+        for run in "saved", "damped":
+            with np.load(folder / run / "model.npz") as model:
+                np.testing.assert_allclose(model["x"], first["x"], rtol=0, atol=2e-6)
 
 
 CHECKS = {

@@ -36,7 +36,7 @@ def check_command(line):
     words = list(takewhile(lambda w: w not in SHELL_OPERATORS, shlex.split(line, comments=True)))
     for word in words:
         if word.startswith(("configs/", "slurm/", "examples/", "benchmarks/")):
-            assert (ROOT / word).exists(), word
+            assert (ROOT / word.partition(":")[0]).exists(), word
     if words[:1] == ["make"]:
         assert f"\n{words[1]}:" in (ROOT / "Makefile").read_text()
     elif words[:1] == ["sbatch"]:  # a template takes CONFIG, OUT and then the master's flags
@@ -95,6 +95,15 @@ def test_the_blocks_parse(page, tmp_path):
 def test_a_wrong_block_is_noticed(tmp_path, language, text, error):
     with pytest.raises(error, match="absent"):
         check_block(Block(language, text, ""), tmp_path)
+
+
+@every_page
+def test_the_excerpts_are_current(page):
+    for block in manual.blocks(page):
+        if named := re.fullmatch("not run: an excerpt of (.+)", block.mark):
+            remaining = iter((ROOT / named[1]).read_text("utf-8").splitlines())
+            for line in block.text.splitlines():
+                assert line.strip() in ("", "...") or line in remaining, line
 
 
 @every_page
