@@ -7,6 +7,7 @@ import asyncio
 import contextvars
 import math
 import os
+import re
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -201,9 +202,21 @@ class _Call:
             values = msgspec.structs.asdict(settings) | self.folder_options
             config = Config.from_values(values | {"operator": python_name(operator)})
             folder_run = FolderRun(config, launcher, NoDisplay(self.run), self.launched_at)
-            with folder_run.opened(self.run, partial(OperatorRun, config, operator)) as monitor:
+            make_kind = partial(OperatorRun, config, operator)
+            with _in_keywords(), folder_run.opened(self.run, make_kind) as monitor:
                 assert monitor is not None
                 yield launcher, monitor.master, monitor
+
+
+@contextmanager
+def _in_keywords() -> Iterator[None]:
+    """Reword the run folder's refusals, which name the command's flags."""
+    try:
+        yield
+    except InputError as error:
+        text = re.sub("--(resume|overwrite)", r"\1=True", str(error)).replace("--out", "out=")
+        error.args = (text.replace("--trust-operator", "trust_operator=True"),)
+        raise
 
 
 def _folder_options(options: dict[str, Any]) -> dict[str, Any]:

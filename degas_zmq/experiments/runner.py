@@ -81,7 +81,8 @@ class Runner(Struct, frozen=True):
             if pilot is None or not is_final(pilot):
                 return None
             bound = {"max_delay": pilot.max_delay}
-        config = trial.config(**bound, out=str(run.path), resume=True, measure="often")
+        plotted = {"measure": "often"} if "operator" in trial.values else {}
+        config = trial.config(**bound, **plotted, out=str(run.path), resume=True)
         run.path.mkdir(parents=True, exist_ok=True)
         with run.held(), replacing(request, sync=False) as file:
             file.write(config.to_toml().encode(errors="replace"))

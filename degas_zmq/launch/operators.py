@@ -59,10 +59,14 @@ def import_operator(name: str, params: Parameters | None = None) -> Operator:
     try:
         operator = factory(**params or {})
     except Exception as error:
-        takes = "the keywords of --param" if params else "no argument, or those of --param"
+        import traceback
+
+        _, *inside = traceback.extract_tb(error.__traceback__)
+        remedy = "it must name a function that takes no argument but the keywords of --param"
+        if inside:
+            remedy = f"see {inside[0].filename}, line {inside[0].lineno}"
         raise InputError(
-            f"cannot load --operator {name}: {type(error).__name__}: {error}; it must name a "
-            f"function that takes {takes}"
+            f"cannot load --operator {name}: {type(error).__name__}: {error}; {remedy}"
         ) from error
     return checked_operator(operator)
 

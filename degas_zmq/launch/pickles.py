@@ -19,6 +19,7 @@ from degas_zmq.shared_memory import SharedMemory
 
 LEAST_SHARED_BYTES = 1 << 12  # of an array; a smaller one stays in the pickle
 ALIGNMENT = 64  # bytes, as the widest vector instructions like it
+LIBRARIES = ("scipy.sparse", "scipy.linalg")  # slow to import, and safe to fork after
 _PICKLING = threading.Lock()  # cloudpickle has one list of by-value modules for all threads
 
 
@@ -61,7 +62,8 @@ class SharedPickle:
     """An operator for local workers, whose large arrays the host holds once.
 
     Each worker maps them copy-on-write, so one that writes to an array changes only its own. The
-    workers inherit `descriptors`, and get what `publish` returns.
+    workers inherit `descriptors`, and get what `publish` returns. The `libraries` that it needs can
+    be imported for them in the meantime.
     """
 
     def __init__(self, operator: Operator) -> None:
@@ -69,6 +71,7 @@ class SharedPickle:
         self._starts = [0]  # of each buffer in the shared memory, and the end of the last
         self._pickled = pickled(operator, [operator], self._keeps)
         self._memory = SharedMemory.create(self._starts[-1]) if self._buffers else None
+        self.libraries = [name for name in LIBRARIES if name.encode() in self._pickled]
         self.descriptors = [] if self._memory is None else [self._memory.descriptor]
 
     def __call__(self) -> Operator:

@@ -61,7 +61,8 @@ class ZmqPool(Pool):
         self.supervisor = None
         if workers:
             inherited = [] if self.pickle is None else self.pickle.descriptors
-            self.supervisor = Supervisor(workers, fork=fork, preload=__name__, inherited=inherited)
+            modules = " ".join([__name__, *([] if self.pickle is None else self.pickle.libraries)])
+            self.supervisor = Supervisor(workers, fork=fork, preload=modules, inherited=inherited)
         self.folder = self.supervisor.folder if self.supervisor else None
         if self.folder is None and endpoint is None:
             self.folder = private_folder()

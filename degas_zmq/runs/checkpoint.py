@@ -4,6 +4,7 @@ A save never leaves the folder without a whole checkpoint. The one before the la
 case the last is damaged.
 """
 
+import json
 import os
 from collections import Counter
 from collections.abc import Callable
@@ -114,6 +115,8 @@ def _as_flags(identity: Identity, keys: tuple[str, ...]) -> str:
         value = identity.get(key)
         if isinstance(value, bool):
             words.append(flag_of(key if value else f"no_{key}"))
+        elif key == "params" and value is not None:
+            words += [f"--param {name}={item}" for name, item in json.loads(value).items()]
         elif value is not None:
             words.append(f"{flag_of(key)} {value[0] if isinstance(value, list) else value}")
     return " ".join(words) or "not given"

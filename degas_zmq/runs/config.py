@@ -35,7 +35,7 @@ ACTIONS = ("out", "resume", "overwrite", "json")  # of one command, so not store
 # A resumed run takes everything else from its stored configuration, unless told otherwise.
 NOT_RESUMED = (
     *("workers", "min_workers", "transport", "bind", "advertise"),
-    *("max_seconds", "max_updates", "straggler", "task_seconds"),
+    *("max_seconds", "max_updates", "straggler", "task_seconds", "trust_operator"),
 )
 ALTERNATIVES = ({"l1", "l1_frac", "path"}, {"resume", "overwrite"})  # ways to say one thing
 QUOTED_CHARACTERS = 60  # of a faulty line, so that its message stays short

@@ -109,22 +109,31 @@ class OperatorRun:
         """
         if _is_from_python(self.name):
             return False
-        if fingerprints_in(state) is None or self.config.settings.trust_operator:
+        if fingerprints_in(state) is None:
             return True
         is_sharded = isinstance(self.operator, ShardedOperator)
-        if is_sharded or takeover.converged_result(self.config) is None:
+        if (
+            is_sharded
+            or self.config.settings.trust_operator
+            or takeover.converged_result(self.config) is None
+        ):
             return False
         if (block := self.first_difference(state)) is not None:
             raise other_operator(block)
         return True
 
     def _identity_for(self, takeover: Takeover) -> Identity:
-        """Python and the command name an operator differently; between them, the values decide."""
+        """Leave out the name and the parameters if the user vouches for the operator.
+
+        Python and the command name an operator differently, so between them the values decide.
+        """
         checkpoint = takeover.checkpoint
-        if checkpoint is None or fingerprints_in(checkpoint.state) is None:
+        if checkpoint is None or "operator" not in checkpoint.identity:
             return self.identity
         before = checkpoint.identity
-        if _is_from_python(before["operator"]) == _is_from_python(self.name):
+        is_renamed = _is_from_python(before["operator"]) != _is_from_python(self.name)
+        values_decide = is_renamed and fingerprints_in(checkpoint.state) is not None
+        if not (values_decide or self.config.settings.trust_operator):
             return self.identity
         return self.identity | {key: before.get(key) for key in ("operator", "params")}
 

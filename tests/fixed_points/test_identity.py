@@ -39,7 +39,7 @@ def test_a_python_call_has_the_commands_folder(tmp_path):
     problem, options = Reversal(size=800), {"workers": 2, "out": tmp_path}
     first = dz.solve(problem, max_updates=50, **options)
     assert first.status == result_of(tmp_path)["status"] == "limit"
-    with pytest.raises(dz.InputError, match="already holds a run"):
+    with pytest.raises(dz.InputError, match="already holds a run; give resume=True"):
         dz.solve(problem, **options)
     result = dz.solve(problem, resume=True, **options)
     problem.check(result.x)
@@ -114,7 +114,12 @@ def test_other_parameters_are_refused(tmp_path):
     flags = ["--workers", 0, "--resume", "--out", tmp_path]
     degas("solve", *operator("Reversal", size=16), *flags, "--max-updates", 5)
     done = degas("solve", "--param", "factor=0.7", *flags)
-    assert done.returncode == 2 and "different params" in done.stderr and "0.7" in done.stderr
+    assert done.returncode == 2 and "now --param factor=0.7 --param size=16" in done.stderr
+    assert degas("solve", "--param", "factor=0.7", "--trust-operator", *flags).returncode == 0
+    Reversal(size=16, factor=0.7).check(x_of(tmp_path))
+    assert degas("solve", "--param", "factor=0.6", "--trust-operator", *flags).returncode == 0
+    Reversal(size=16, factor=0.6).check(x_of(tmp_path))
+    assert degas("solve", "--param", "factor=0.5", *flags).returncode == 2
 
 
 def test_a_random_operator_resumes(tmp_path):

@@ -61,8 +61,8 @@ class Supervisor:
     """The parent's handle on the supervisor of `count` workers.
 
     With `fork`, the supervisor is a fork of this process, which must have no other thread.
-    Without, it is a new interpreter that imports `preload` while it waits for the order. It and
-    the workers have the descriptors that are `inherited`.
+    Without, it is a new interpreter that imports the modules in `preload` while it waits for the
+    order. It and the workers have the descriptors that are `inherited`.
     """
 
     socket: socket.socket
@@ -186,7 +186,9 @@ def supervise(
         for number in (signal.SIGTTIN, signal.SIGTTOU):  # or the terminal could stop a worker
             signal.signal(number, signal.SIG_IGN)
         parent = socket.socket(fileno=descriptor)
-        import_module(preload)
+        for name in preload.split():
+            with suppress(ModuleNotFoundError):  # the workers will say so, if they need it
+                import_module(name)
         kept = Path(folder, "order")
         if is_afresh:
             order = bytearray(kept.read_bytes())
