@@ -9,7 +9,7 @@ POINT are empty unless they are to be compared.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -53,13 +53,16 @@ class OperatorHandler:
         point = PointHandler(self, *arrays)
         if kind == POINT:
             return point
-        held = range(len(self.operator.blocks)) if self.holdings is None else self.holdings.held()
-        if (block := point.first_difference(spread_sample(held))) is not None:
+        if (block := point.first_difference(spread_sample(self.held()))) is not None:
             raise Unfit(
                 f"its operator is not the run's, for block {block} has other values; start it "
                 f"with the same code and data, or, {OVERRIDE} to the master"
             )
         return self
+
+    def held(self) -> Sequence[int]:
+        """Return the blocks that it can evaluate now."""
+        return range(len(self.operator.blocks)) if self.holdings is None else self.holdings.held()
 
     def apply(self, i: int, inputs: Sequence[Any]) -> Vector:
         value = self.call(self.operator.apply, i, inputs)
@@ -117,6 +120,7 @@ class PointHandler:
         self.summary = summary
         self.expected = expected
         self._is_copied = False  # whether the handler's `point` has x
+        self._walk = [self.operator.x0]  # the points of `_disturb`
 
     def run(self, operation: str, index: int, arrays: Arrays) -> Arrays:
         blocks = range(*arrays[0].tolist())
@@ -132,7 +136,7 @@ class PointHandler:
         for i, row in zip(blocks, rows, strict=True):
             value = self._evaluate(self.handler.apply, i)
             row[0] = norm(value - self.x[self.operator.blocks[i]])
-            if math.isnan(row[0]):
+            if not math.isfinite(row[0]):
                 return np.array([i], FLOAT64), rows
             row[1:] = np.nan_to_num(fingerprint(value))
             if self.expected.size and different == NO_BLOCK and not self._agrees(i, row[1:]):
@@ -175,13 +179,27 @@ class PointHandler:
         return np.nan_to_num(fingerprint(self._evaluate(self.handler.apply, i)))
 
     def _agrees(self, i: int, found: Vector) -> bool:
-        operator = self.operator
+        scale = norm(self.x[self.operator.blocks[i]])
+        again, disturb = partial(self._fingerprint, i), partial(self._disturb, i)
+        return agrees(self.expected[i], found, scale, again, disturb)
 
-        def disturb() -> None:
-            self.handler.apply(i, operator.read(operator.x0, operator.summarize(operator.x0), i))
+    def _disturb(self, i: int, steps: int) -> None:
+        """Upset a warm start, by evaluating block `i` at x0 after so many steps of the held blocks.
 
-        scale = norm(self.x[operator.blocks[i]])
-        return agrees(self.expected[i], found, scale, partial(self._fingerprint, i), disturb)
+        A run could reach such a point, so the operator is defined there.
+        """
+        while len(self._walk) <= steps:
+            x = self._walk[-1].copy()
+            held = self.handler.held()
+            for j, value in zip(held, self._apply_at(self._walk[-1], held), strict=True):
+                x[self.operator.blocks[j]] = value
+            self._walk.append(x)
+        next(self._apply_at(self._walk[steps], [i]))
+
+    def _apply_at(self, x: Vector, blocks: Sequence[int]) -> Iterator[Vector]:
+        other = PointHandler(self.handler, x, self.operator.summarize(x), self.expected)
+        self._is_copied = False
+        return (other._evaluate(self.handler.apply, i) for i in blocks)
 
 
 def add_measure(total: Vector | None, part: Vector, i: int) -> Vector:

@@ -27,24 +27,26 @@ def agrees(
     found: Vector,
     scale: float,
     again: Callable[[], Vector],
-    disturb: Callable[[], object],
+    disturb: Callable[[int], object],
 ) -> bool:
     """Tell whether two fingerprints can be of one operator. `scale` is the norm of x's block.
 
-    If they differ by more than rounding, the block is evaluated `again`, also after `disturb` has
-    evaluated it elsewhere. An operator that is random, or inexact from a warm start, then differs
-    from itself, and is allowed for.
+    If they differ by more than rounding, the block is evaluated `again`, also after `disturb(n)`
+    has evaluated it at the nth of some other points. An operator that is random, or inexact from a
+    warm start, then differs from itself, and is allowed for.
     """
     allowed = ROUNDING * (scale + expected[0])
-    if not np.isfinite(expected).all() or np.abs(found - expected).max() <= allowed:
+    difference = np.abs(found - expected).max()
+    if not np.isfinite(expected).all() or difference <= allowed:
         return True
     samples = [found]
-    for _ in range(REPEATS):
+    for repeat in range(REPEATS):
         samples.append(again())
-        disturb()
+        disturb(repeat)
         samples.append(again())
-    spread = np.ptp(samples, axis=0).max()
-    return bool(np.abs(found - expected).max() <= allowed + SPREADS * spread)
+        if difference <= allowed + SPREADS * np.ptp(samples, axis=0).max():
+            return True
+    return False
 
 
 @lru_cache(maxsize=2)  # even blocks have two lengths
