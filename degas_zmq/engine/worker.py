@@ -43,6 +43,7 @@ class Worker:
         self._loader: Loader | None = None  # if the job has shards
         self._mirror = Mirror(None)
         self._latest = 0  # the id of a task
+        self._latest_of: dict[int, int] = {}  # by session, which a late Welcome can interrupt
         self._handlers: dict[int, Handler] = {}  # by context; 0 is the job
         self._definitions: dict[int, tuple[m.Define, m.Arrays]] = {}
 
@@ -104,11 +105,12 @@ class Worker:
         self._handlers = {0: self._handlers[0]} if keep else {}
         self._definitions = {}
         self._loader = None
+        self._latest_of[self.session] = self._latest
+        self._latest = self._latest_of.pop(welcome.session, 0)
         self.session = welcome.session
         self._job = job
         self.beat_seconds = max(welcome.beat_seconds, LEAST_BEAT_SECONDS)
         self._mirror = Mirror(attach_board(welcome.board))
-        self._latest = 0
         holdings = None
         if welcome.sharded and not is_operator:
             holdings = self._join(self.holdings, job, arrays)
