@@ -38,6 +38,8 @@ class Deadlines:
 
     def remove(self, index: int) -> None:
         self.out.pop(index, None)
+        if not self.out:  # a master with one worker in its process never looks at the heaps
+            self._heaps.clear()
 
     def next_late(self, usual: float) -> float:
         first = math.inf
