@@ -10,7 +10,7 @@ from collections import Counter
 
 import click
 
-from tests.faults.schedules import Trial
+from tests.faults.operator_schedules import trial_of
 
 
 @click.command(help=__doc__)
@@ -19,24 +19,27 @@ from tests.faults.schedules import Trial
 @click.option("--seed", type=int, help="Replay this seed alone.")
 def main(seeds, first, seed):
     if seed is not None:
-        trial = Trial(seed)
+        trial = trial_of(seed)
         try:
             trial.play()
         finally:
             print(f"seed {seed}: {trial}; {trial.now:.2f} virtual s, {trial.digest.hexdigest()}")
         return
-    start, faults, messages, failures = time.monotonic(), Counter(), 0, 0
+    start, messages, failures = time.monotonic(), 0, 0
+    faults, features = Counter(), Counter()
     for number in range(first, first + seeds):
-        trial = Trial(number)
+        trial = trial_of(number)
         try:
             trial.play()
         except Exception as error:
             failures += 1
             print(f"seed {number}: {error} ({trial})", flush=True)
         faults += trial.landed
+        features.update(trial.features)
         messages += len(trial.history)
     print(f"{seeds - failures:,} of {seeds:,} seeds passed in {time.monotonic() - start:.0f} s")
     print(f"{messages:,} messages to masters; faults: {dict(faults.most_common())}")
+    print(f"seeds with each feature of operators: {dict(sorted(features.items()))}")
     sys.exit(bool(failures))
 
 

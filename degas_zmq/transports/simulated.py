@@ -66,7 +66,14 @@ class Simulator:
         heapq.heappush(self._events, (max(time, self.now), next(self._order), action))
 
     def set_master(self, master: Master | None) -> None:
-        """Start a master in place of the last. With None, there is none for a while."""
+        """Start a master in place of the last. With None, there is none for a while.
+
+        The last one's board goes out of reach at once, as it does when a process ends. Left to
+        the garbage collector, that moment would differ between runs of one seed.
+        """
+        last = self.master
+        if last is not None and last is not master and last.board is not None:
+            last.board.memory.close()
         self.master = master
         self._after_master()
 

@@ -1,11 +1,10 @@
 """The real master and workers under a seeded schedule of faults, with an auditor watching.
 
-A seed fixes everything: the problem, the rule, the network, and each fault and its time. The
-auditor sees only the messages and the master's public record, and the answer is checked by an
-oracle that shares no code with the solver.
+A seed fixes everything: the problem, the rule, the network, and each fault and its time. The answer
+is checked by an oracle that shares no code with the solver. `operator_schedules.py` adds the
+options that only an operator has.
 """
 
-import hashlib
 from collections import Counter
 from functools import partial
 from random import Random
@@ -14,16 +13,15 @@ import numpy as np
 from msgspec.structs import replace
 
 from degas_zmq.engine import messages as m
-from degas_zmq.engine.holdings import MAX_FORWARDED
 from degas_zmq.engine.master import Master
 from degas_zmq.engine.program import Run
 from degas_zmq.engine.record import Record
 from degas_zmq.engine.settings import Settings
 from degas_zmq.engine.worker import Worker
 from degas_zmq.runs.checkpoint import Checkpoint
-from degas_zmq.transports import wire
-from degas_zmq.transports.simulated import Network, Simulator
+from degas_zmq.transports.simulated import Network
 from degas_zmq.transports.simulated_nodes import SimulatedHoldings, SimulatedNode, SimulatedSupply
+from tests.faults.auditor import Audited
 from tests.faults.cases import SUBJECTS, check, make_case
 
 ALGORITHMS = ("degas", "arock", "sync")
@@ -34,58 +32,6 @@ TIMEOUT = 0.25  # virtual seconds, in which a task takes 0.01
 DEADLINE = 300.0
 
 
-class Audited(Simulator):
-    """Checks every message that reaches the master against what the master then does."""
-
-    def __init__(self, seed, network):
-        super().__init__(seed, network)
-        self.updates = {}  # (session, task): the stage, and the updates so far, at hand-out
-        self.answered = set()
-        self.fresh = Counter()  # by session: first, finite results of update tasks
-        self.history = []  # every message to the master, for replays
-        self.digest = hashlib.blake2b(digest_size=8)
-
-    def _carry(self, process, packet, deliver):
-        task = packet[0]
-        if isinstance(task, m.Task) and task.operation == m.UPDATE:
-            record = self.master.record
-            self.updates[task.session, task.id] = record.stages, record.updates
-        super()._carry(process, packet, deliver)
-
-    def arrive(self, name, data):
-        self.history.append((name, data))
-        self.digest.update(b"%a %b %b" % (self.now, name, data))
-        master = self.master
-        if master is None:
-            return
-        message, arrays = wire.decode(data)
-        record = master.record
-        stage, updates, delays = record.stages, record.updates, dict(record.delays)
-        key = (message.session, message.task) if isinstance(message, m.Result) else None
-        usable = key in self.updates and key not in self.answered and key[0] == master.session
-        usable = usable and np.isfinite(arrays[0]).all()
-        self.answered.add(key)
-        self.fresh[master.session] += usable
-        master.receive(name, message, arrays, self.now)
-        if record.updates != updates:
-            check(usable, "a repeated, foreign or non-finite result was applied")
-            check(self.updates[key][0] == stage, "a result of an earlier stage was applied")
-            delay = updates - self.updates[key][1]
-            check(record.delays[delay] > delays.get(delay, 0), "a delay was misreported")
-            applied = record.updates - record.resumed_at
-            check(applied <= self.fresh[master.session], "an update was applied twice")
-        self._after_master()
-        held = len(master.dispatch.pending) + len(master.dispatch.redo)
-        check(held <= 4 * len(self.processes) + 8, "the master's queues grow")
-        if master.shard_manager is not None and master.status is None:
-            self._audit_shards(master)
-
-    def _audit_shards(self, master):
-        check(len(master.work.supply.staged) <= MAX_FORWARDED, "the master hoards shards")
-        if master.started_at is not None:
-            check(master.record.shards_loaded == master.record.shards, "solving began too soon")
-
-
 class Trial(Audited):
     """One seed. `landed` counts the faults that came before the run's end."""
 
@@ -94,8 +40,7 @@ class Trial(Audited):
         chance = partial(dice.choice, (0.0, 0.02, 0.1))
         super().__init__(seed, Network(0.001, dice.choice((0, 0.002, 0.02)), chance(), chance()))
         self.think_seconds = dice.choice((0.0, 0.005, 0.03))
-        self.subject, self.algorithm = dice.choice(SUBJECTS), dice.choice(ALGORITHMS)
-        self.case = make_case(self.subject, dice.randrange(6))
+        self.subject, self.algorithm, self.case = self._choose_problem()
         self.settings = Settings(
             algorithm=self.algorithm,
             max_delay=1 if self.algorithm == "arock" else None,
@@ -104,8 +49,11 @@ class Trial(Audited):
             worker_timeout=TIMEOUT,
             wait_seconds=DEADLINE,
             replicas=dice.choice((None, None, 1, 2, 3)),
+            measure="often",  # far from the answer too, where a wrong measurement ends the run
         )
+        self.rule = None
         self.landed = Counter()
+        self.features = set()  # of operators, that the run has used
         self.checkpoint = None
         self.spoil = False
         self.sessions = 0
@@ -121,7 +69,7 @@ class Trial(Audited):
         for _ in range(self.dice.randint(1, 5)):
             self._join()
         self._save()
-        faults = FAULTS if self.source is None else FAULTS + NODE_FAULTS
+        faults = self._faults()
         for _ in range(self.dice.randint(3, 10)):
             self.at(self.dice.uniform(0, 1.5), partial(self._strike, self.dice.choice(faults)))
         self.at(1.5 + 3 * TIMEOUT, self._provide)
@@ -137,6 +85,13 @@ class Trial(Audited):
         if self.spoil and isinstance(message, m.Result) and arrays and arrays[0].size:
             self.spoil, replies = False, [(message, (arrays[0] * np.nan, *arrays[1:]))]
         return replies, seconds * (40 if self.dice.random() < 0.005 else 1)  # past the time-out
+
+    def _choose_problem(self):
+        subject, algorithm = self.dice.choice(SUBJECTS), self.dice.choice(ALGORITHMS)
+        return subject, algorithm, make_case(subject, self.dice.randrange(6))
+
+    def _faults(self):
+        return FAULTS if self.source is None else FAULTS + NODE_FAULTS
 
     def _strike(self, fault):
         process = self.dice.choice(
@@ -229,17 +184,19 @@ class Trial(Audited):
 
     def _start_master(self):
         saved, self.sessions = self.checkpoint, self.sessions + 1
-        run = Run(self.settings, restored=saved and saved.state)
+        run = Run(self.settings, restored=saved and saved.state, rule=self.rule)
         record = saved.record() if saved else Record()
+        self.set_master(Master(self._new_work(), run, record, self.sessions, self.now))
+        for packet in self.history[:60]:  # their task numbers are those that this master will use
+            self.at(self.now + self.dice.uniform(0, 0.3), partial(self.arrive, *packet))
+
+    def _new_work(self):
         if self.case.sizes is not None:
             chunk_bytes, polls = self.case.chunk_bytes, self.dice.randrange(3)
             self.source = SimulatedSupply(
                 self.case.sizes, self.case.convert, {}, True, chunk_bytes, polls
             )
-        work = replace(self.case.work, supply=self.source)
-        self.set_master(Master(work, run, record, self.sessions, self.now))
-        for packet in self.history[:60]:  # their task numbers are those that this master will use
-            self.at(self.now + self.dice.uniform(0, 0.3), partial(self.arrive, *packet))
+        return replace(self.case.work, supply=self.source)
 
     def _save(self):
         if self.master is not None and (state := self.master.state()) is not None:

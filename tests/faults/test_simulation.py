@@ -20,6 +20,7 @@ from degas_zmq.engine.sweep import Pieces
 from degas_zmq.engine.worker import Worker
 from tests.faults import schedules
 from tests.faults.cases import SUBJECTS, Violation
+from tests.faults.operator_schedules import trial_of
 from tests.faults.schedules import ALGORITHMS, FAULTS, NODE_FAULTS, Trial
 
 
@@ -33,7 +34,7 @@ def test_a_method_that_needs_all_rows_outlives_the_one_node_that_they_fit(seed):
 @pytest.mark.timeout(600)
 def test_500_schedules_all_reach_the_optimum():
     faults, kinds = Counter(), set()
-    for seed in range(500):
+    for seed in [seed for seed in range(1_000) if type(trial_of(seed)) is Trial][:500]:
         trial = Trial(seed)
         try:
             trial.play()
@@ -49,8 +50,10 @@ def test_500_schedules_all_reach_the_optimum():
 def test_a_seed_replays_to_the_byte_also_in_another_process():
     digests = [Trial(seed).play().digest.hexdigest() for seed in [*range(12), *range(12)]]
     assert digests[:12] == digests[12:] and len(set(digests)) == 12
-    command = [sys.executable, "-m", "benchmarks.fault_schedules", "--seed", "3"]
-    assert digests[3] in subprocess.check_output(command, cwd=Path(__file__).parents[2], text=True)
+    seed = next(seed for seed in range(12) if type(trial_of(seed)) is Trial)
+    command = [sys.executable, "-m", "benchmarks.fault_schedules", "--seed", str(seed)]
+    printed = subprocess.check_output(command, cwd=Path(__file__).parents[2], text=True)
+    assert digests[seed] in printed
 
 
 def keeps_answered_tasks(accept, self, worker, task, *result):
