@@ -96,7 +96,7 @@ class Board:
         placed, slots, rest = [], [], []
         for position, array in enumerate(arrays):
             is_vector = getattr(array, "dtype", None) is FLOAT64 and array.ndim == 1
-            slot = self._new_slot(array.size) if is_vector else None
+            slot = self._new_slot(array.size, room=_coarse(array.size)) if is_vector else None
             if slot is None:
                 rest.append(array)
             else:
@@ -112,14 +112,15 @@ class Board:
         start: int = values.ctypes.data - self._address
         return start // FLOAT64.itemsize if 0 <= start < self.memory.size else IN_MESSAGE
 
-    def _new_slot(self, length: int, like: int = 0) -> Vector | None:
+    def _new_slot(self, length: int, like: int = 0, room: int = 0) -> Vector | None:
         """Return room for `length` values, or None if they are few, or if there is no room.
 
         It begins as far into a page as the value `like` of x does, so it can be mapped into x.
+        It takes the space of `room` values, if those are more.
         """
         if length < LEAST_SLOT_LENGTH:
             return None
-        size = round_up(FLOAT64.itemsize * length, mmap.PAGESIZE) + mmap.PAGESIZE
+        size = round_up(FLOAT64.itemsize * max(length, room), mmap.PAGESIZE) + mmap.PAGESIZE
         free = self._free[size]
         start = free.pop() if free else self._new_pages(size)
         if start is None:
@@ -138,6 +139,15 @@ class Board:
             return None
         self._used = stop
         return start
+
+
+def _coarse(length: int) -> int:
+    """Round up by at most a quarter, to a number of three binary digits followed by zeros.
+
+    A free slot serves only its own size. A task's changes can have any length, and with a size
+    for each they would in time fill the board.
+    """
+    return round_up(length, 1 << max(length.bit_length() - 3, 0))
 
 
 class BoardView(NamedTuple):

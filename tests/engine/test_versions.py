@@ -75,6 +75,12 @@ def test_slots_that_are_in_use_never_overlap_and_the_others_are_used_again():
     assert all(start + size <= following for (start, size), (following, _) in pairwise(spans))
 
 
+def test_arrays_of_every_length_do_not_fill_the_board():
+    board = new_board()
+    for length in range(LEAST_SLOT_LENGTH, 100_000, 500):  # the longest is a tenth of the board
+        assert board.place((np.zeros(length),)).placed
+
+
 def test_an_earlier_masters_late_welcome_does_not_make_a_worker_repeat_a_task():
     """The slot that the task names for its result has another use by then."""
     pair = Pair("a", Ring(2, LEAST_SLOT_LENGTH))
