@@ -22,6 +22,7 @@ from degas_zmq.glm.tasks import Task
 from degas_zmq.glm.vectors import Mask
 
 MAX_FREE = 3_000  # unpenalised features beside penalised ones: each certificate is cubic in them
+MAX_SETTLED = 300  # non-zero coefficients; for more, a Newton step is too dear to try in passing
 NEAR = 1e-6  # faint coordinates get their Newton step once their error is below this share
 
 
@@ -92,6 +93,8 @@ class _Gaps:
             gap = yield from self._plain_gap(tight)
         if gap > self.tol and (faint := self._faint()) is not None:
             gap = min(gap, (yield from self._newton_gap(faint)))
+        if gap > self.tol and tight and (support := self._settled_support()) is not None:
+            gap = min(gap, (yield from self._newton_gap(support)))
         return gap
 
     def without_penalty(self) -> Steps[float]:
@@ -150,6 +153,20 @@ class _Gaps:
         if (np.abs(error) > NEAR * size * norms[places]).any():
             return None
         return np.isin(np.arange(problem.width), places)
+
+    def _settled_support(self) -> Mask | None:
+        """Return the non-zero and the free coordinates, if only rounding is left of their error.
+
+        The gap at scaled slopes is linear in that error. Where coefficients are so large that
+        float64 cannot place them finely enough, only the slopes after a Newton step close it.
+        """
+        problem, w = self.problem, self.at.w
+        support = problem.free | (problem.features.usable & (w != 0))
+        if problem.penalty.groups is not None or np.count_nonzero(support) > MAX_SETTLED:
+            return None
+        error = problem.penalty.least_subgradient(w, self.gradient)
+        allowed = NEAR * problem.null.slope_size * problem.features.norms
+        return support if (np.abs(error) <= allowed)[problem.features.usable].all() else None
 
     def _gradient_size(self) -> float:
         """The largest correlation of a column with the residual, relative to the null model's."""
