@@ -36,18 +36,22 @@ class Cadence:
                 f"the iteration diverges: its error grew {growth:.1e}-fold in {self.run.updates} "
                 "updates; lower the step or the relaxation"
             )
-        updates, tol = self.run.updates, self.run.settings.tol
-        count = min(INTERVAL_SHARE * updates, MOST_EPOCHS * self.epoch)
-        if self.last is not None:
-            last_updates, last_error = self.last
-            if 0 < tol < error < last_error < math.inf:
-                rate = math.log(last_error / error) / max(updates - last_updates, 1)
-                count = min(count, math.log(error / tol) / max(rate, LEAST_RATE))
+        updates = self.run.updates
+        count = min(INTERVAL_SHARE * updates, MOST_EPOCHS * self.epoch, self.updates_left(error))
         self.last = (updates, error)
         _, best_error = self.best
         if error < PROGRESS * best_error:
             self.best = self.last
         return max(int(count), self.least)
+
+    def updates_left(self, error: float) -> float:
+        """Return the updates that take `error` to the tolerance, at the latest rate, or inf."""
+        tol = self.run.settings.tol
+        if self.last is None or not 0 < tol < error < self.last[1] < math.inf:
+            return math.inf
+        last_updates, last_error = self.last
+        rate = math.log(last_error / error) / max(self.run.updates - last_updates, 1)
+        return math.log(error / tol) / max(rate, LEAST_RATE)
 
     def stalled(self) -> bool:
         """Whether a run with no limit has gained nothing for a long time, and should stop."""

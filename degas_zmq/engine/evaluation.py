@@ -147,7 +147,7 @@ class PointHandler:
         assert isinstance(self.operator, Certified)
         total = None
         for i in blocks:
-            part = self._evaluate(partial(self.handler.call, self.operator.measure), i)
+            part = self._evaluate(partial(self.handler.call, self.operator.measure), i, "measure")
             if part.dtype.kind not in "fiub":
                 raise RunError(f"measure gave {part.dtype} values for block {i}; give real numbers")
             if np.isnan(part).any():
@@ -156,14 +156,18 @@ class PointHandler:
         assert total is not None
         return np.array([blocks.start]), total.view(np.int64)
 
-    def _evaluate(self, call: Callable[[int, Sequence[Any]], Vector], i: int) -> Vector:
+    def _evaluate(
+        self, call: Callable[[int, Sequence[Any]], Vector], i: int, method: str | None = None
+    ) -> Vector:
+        """Return `call` at this point. An error names the `method`, unless that is `apply`."""
         try:
             inputs = self.operator.read(self.x, self.summary, i)
             return call(i, [self._guard() if array is self.x else array for array in inputs])
         except RunError:
             raise
         except Exception as error:
-            raise RunError(f"block {i} raised {type(error).__name__}: {error}") from error
+            where = f"block {i}" if method is None else f"{method} of block {i}"
+            raise RunError(f"{where} raised {type(error).__name__}: {error}") from error
 
     def _guard(self) -> Guarded:
         """Return x for a block that reads all of it. One copy serves all points in turn."""

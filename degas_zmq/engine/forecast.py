@@ -15,9 +15,9 @@ from degas_zmq.engine.moves import Moves
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Run
 
-OFTEN_EPOCHS = 4  # the least between measurements that somebody reads, and before the second one
-SELDOM_EPOCHS = 2  # the least between those that the moves call for
-GROWTH = 15  # whatever the moves say, a run measures when it has grown by this many times itself
+OFTEN_EPOCHS = 4  # the least between measurements that somebody reads
+SELDOM_EPOCHS = 2  # the least between those that the moves call for, and before the second one
+GROWTH = 31  # whatever the moves say, a run measures when it has grown by this many times itself
 MARGIN = 0.8  # the error is noisy, and a measurement that comes too soon is wasted
 LEAST_CUT = 0.25  # of the moves' mark, after one that came too soon: that may have been bad luck
 # A gap shrinks as a power of the moves: the first, as an error bound does, to the second, as a
@@ -70,13 +70,17 @@ class Forecast:
         updates = self.run.updates
         if self.start is None and math.isfinite(error):
             self.cadence.unit = first_gap
+        left = self.cadence.updates_left(error)
         earliest = updates + self.cadence.next_count(error, may_be_infinite=self.start is None)
         latest = earliest
+        below = self._mark(error, moved)
         if not self.is_regular:
-            wait = min(max(GROWTH * updates, OFTEN_EPOCHS * self.epoch), MOST_EPOCHS * self.epoch)
+            wait = min(max(GROWTH * updates, SELDOM_EPOCHS * self.epoch), MOST_EPOCHS * self.epoch)
+            if self.start is not None and below < self._first_mark(self.start):
+                wait = min(wait, left)  # the moves have misled once, as those of few blocks do
             latest = max(earliest, updates + int(wait))
         above = DIVERGED * (self.start or moved)
-        self.due = Due(earliest, latest, self._mark(error, moved), above, moved, error)
+        self.due = Due(earliest, latest, below, above, moved, error)
 
     def state(self) -> Vector:
         """Return all that decides the later measurements, after the settings that it is for."""
@@ -96,12 +100,15 @@ class Forecast:
     def _settings(self) -> list[float]:
         return [self.run.settings.tol, float(self.is_regular)]
 
+    def _first_mark(self, start: float) -> float:
+        return MARGIN * self.run.settings.tol * start
+
     def _mark(self, error: float, moved: float) -> float:
         """Return the size of the moves at which the error should be within the tolerance."""
         tol, last = self.run.settings.tol, self.due
         if self.start is not None:
             if last is None:
-                return MARGIN * tol * self.start
+                return self._first_mark(self.start)
             was_called_for = moved <= last.below
             return last.below * max(tol / error, LEAST_CUT) if was_called_for else last.below
         if not math.isfinite(error):

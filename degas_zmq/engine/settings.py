@@ -64,7 +64,7 @@ class Settings(Struct, kw_only=True, frozen=True, forbid_unknown_fields=True):
     ] = 120.0
     replicas: Annotated[
         PositiveCount | None,
-        doc("R", "Nodes that hold each shard. Default: 2; 1 if 2 do not fit; all for small data."),
+        doc("R", "Nodes that hold each shard or sharded block. Default: 2, or as the data allows."),
     ] = None
     measure: Annotated[
         Literal["auto", "often"],

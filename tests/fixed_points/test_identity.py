@@ -60,12 +60,14 @@ def test_the_command_and_python_resume_each_others_runs(tmp_path):
 
 
 @pytest.mark.parametrize("workers", [0, 2])
-def test_ctrl_c_saves_a_python_call(workers, tmp_path):
+def test_ctrl_c_saves_a_python_call(workers, tmp_path, request):
     def interrupt():
         working(tmp_path)
         os.kill(os.getpid(), signal.SIGINT)
 
     problem = Reversal(size=16)
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
     threading.Thread(target=interrupt).start()
     with pytest.raises(KeyboardInterrupt):
         dz.solve(problem, workers=workers, task_seconds=0.1, out=tmp_path)

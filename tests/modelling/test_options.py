@@ -144,9 +144,7 @@ def test_a_faulty_file_is_told_where(tmp_path, content, message):
 
 
 NOT_FOR_ONE_FIT = [
-    "degas_zmq.launch.calls",
     "degas_zmq.data.tables.synonyms",
-    "degas_zmq.engine.fixed_point",
     "degas_zmq.runs.regression.features",
     "degas_zmq.runs.regression.path",
 ]
