@@ -23,7 +23,7 @@ from benchmarks.costed import converted
 from benchmarks.problems import PROBLEMS
 from benchmarks.timing import reporting_steal, solve
 from degas_zmq.data.catalog import Settlement, open_arrays
-from degas_zmq.glm.matrix.chunks import Table, chunks_of, tiles_between
+from degas_zmq.glm.matrix.chunks import KernelSlab, chunks_of, tiles_between
 from degas_zmq.glm.matrix.design import Design, Scaling
 from degas_zmq.glm.matrix.shards import DENSE_CHUNK_ROWS
 
@@ -143,7 +143,7 @@ def slab_of(matrix):
 def sweeper(slab, width, start=0.0, stop=1.0):
     """The product that gives a gradient, on a stretch of the slab's rows."""
     design = Design(width + 1, np.arange(width + 1), Scaling.identity(width + 1))
-    chunks = list(chunks_of(tiles_between([Table(slab)], start, stop), DENSE_CHUNK_ROWS))
+    chunks = list(chunks_of(tiles_between([KernelSlab(slab)], start, stop), DENSE_CHUNK_ROWS))
     theta = np.random.default_rng(0).normal(size=slab.rows)
     return lambda: sum(design.rmatvec(chunk, theta[: chunk.rows]) for chunk in chunks)
 

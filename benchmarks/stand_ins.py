@@ -15,8 +15,8 @@ from benchmarks.costed import converted
 from degas_zmq.data import catalog
 from degas_zmq.engine.messages import UPDATE, Job
 from degas_zmq.glm.matrix.samples import Predictor
-from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.methods import build_handler
+from degas_zmq.glm.shares import Share
 from degas_zmq.glm.staged.rows_stage import PROBE_PER_FEATURE, PROBE_ROWS, Block
 from degas_zmq.glm.tasks import TASKS, named, pack, unpack
 from degas_zmq.transports.simulated_nodes import SimulatedHoldings, SimulatedNode, SimulatedSupply

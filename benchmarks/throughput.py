@@ -42,7 +42,7 @@ def peer(send, receive):
     send(wire.encode(m.Hello(0), ()))
     while not isinstance(message := wire.decode(receive())[0], m.Stop):
         if isinstance(message, m.Task):
-            send(wire.encode(m.Result(message.session, message.id), block))
+            send(wire.encode(m.Reply(message.session, message.id), block))
         else:
             send(wire.encode(m.Ready(message.session, "peer", os.getpid()), ()))
 

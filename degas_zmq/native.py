@@ -13,6 +13,59 @@ import numpy as np
 
 from degas_zmq.errors import RunError
 
+# The functions in each package's csrc/. "DIi:d" has a letter for each argument, then the result's:
+#   i, d, v    an int64, a double, void
+#   D, I, J    a C-contiguous array of float64, int64, int32
+#   F          of float32 or float64; another argument tells the function which
+#   B          of bytes or booleans
+#   H          of uint64: hashes, or a struct of sizes and addresses
+#   p          any array; its type and strides are arguments too, or fixed by a C struct
+SIGNATURES = {
+    "data": {
+        "chain_hashes": "Hii:i",
+        "count_codes": "piiI:v",
+        "count_columns": "JiI:v",
+        "hash_codes": "piiHiH:v",
+        "hash_dense": "piiIiiH:v",
+        "hash_sparse": "IJDIiH:v",
+        "hash_words": "IBiH:v",
+        "holds": "piii:i",
+        "libsvm_count": "Bii:i",
+        "libsvm_parse": "BipDIJD:i",
+        "long_sum": "FiidD:v",
+        "place_hashes": "HiJiHiiJ:i",
+        "recode": "piipip:v",
+        "scatter_rows": "IJDJiIJD:v",
+        "shuffle": "iiiJ:v",
+        "take": "piJip:v",
+        "take_columns": "piiJiiipip:v",
+        "take_words": "IBIiB:v",
+        "transpose": "piiJiiipi:v",
+        "whole_rows": "Bii:i",
+    },
+    "glm": {
+        "byte_gram": "HiJiIiiD:i",
+        "byte_sums": "HiJiDD:v",
+        "cholesky_solve": "DiiD:v",
+        "cholesky_update": "DiidD:i",
+        "compress": "HiJiDDIJiF:v",
+        "count_entries": "HiJiDiI:v",
+        "descend_once": "HIidDD:d",
+        "exchange_outer": "DiDD:v",
+        "find_strips": "HiJiH:v",
+        "gather": "HiJiDDIDiDBiFii:v",
+        "limited_exp": "DiddD:v",
+        "log_link_measure": "DDDDiDD:d",
+        "logistic_derivatives": "DDiDD:v",
+        "logistic_measure": "DDDidDDD:v",
+        "matvec": "HiJiDdiDD:v",
+        "minimise": "iDDDDDDDIiDD:i",
+        "rmatvec": "HiJiDiiD:v",
+        "sparse_gram": "HiJiDD:i",
+        "tally_squares": "HiJiDDD:v",
+        "weigh": "DDDiDiiiDD:v",
+    },
+}
 _SCALARS = {"i": ctypes.c_int64, "d": ctypes.c_double, "v": None}
 _ELEMENTS: dict[str, set[np.dtype[Any]]] = {  # what a C-contiguous array of each code may hold
     "D": {np.dtype(np.float64)},
@@ -38,21 +91,13 @@ def preload(package: str) -> None:
 
 
 @cache
-def function(package: str, name: str, signature: str) -> Callable[..., Any]:
-    """The C function `name` from the sources of `package`.
-
-    `signature` reads like "DIi:d": a letter for each argument, then the result's.
-
-        i, d, v    an int64, a double, void
-        D, I, J    a C-contiguous array of float64, int64, int32
-        F          of float32 or float64; another argument tells the function which
-        B          of bytes or booleans
-        H          of uint64: a struct of sizes and addresses
-        p          any array; its type and strides are arguments too, or fixed by a C struct
+def function(name: str) -> Callable[..., Any]:
+    """Return the C function `name` of SIGNATURES.
 
     An array of another type or layout raises TypeError. The caller vouches for the lengths.
     """
-    codes, result = signature.split(":")
+    (package,) = (package for package, own in SIGNATURES.items() if name in own)
+    codes, result = SIGNATURES[package][name].split(":")
     compiled = _library(package)[name]
     compiled.argtypes = [_SCALARS.get(code, ctypes.c_void_p) for code in codes]  # type: ignore[misc]
     compiled.restype = _SCALARS[result]

@@ -238,7 +238,7 @@ def _path(result: RunResult) -> str:
     chosen = chosen if result.path > 1 else "one penalty"
     if result.cv_error is None:
         return chosen
-    from degas_zmq.glm.objective.losses import loss_class
+    from degas_zmq.glm.losses import loss_class
 
     measure = loss_class(result.problem).score_name
     return f"{chosen}, cross-validated {measure} {result.cv_error:.4g}"

@@ -25,7 +25,7 @@ from degas_zmq.data.values.narrowing import narrowest
 from degas_zmq.errors import InputError
 
 if TYPE_CHECKING:
-    from degas_zmq.data.parts.recipe import Reader
+    from degas_zmq.data.parts.reader import Reader
 
 __all__ = [
     "Catalog",
@@ -275,7 +275,8 @@ def _shard_count(batch: Batch, dtype: str | None) -> int:
 
 @lru_cache(maxsize=1)
 def _reader(recipe: bytes) -> "Reader":
-    from degas_zmq.data.parts.recipe import Reader, Recipe
+    from degas_zmq.data.parts.reader import Reader
+    from degas_zmq.data.parts.recipe import Recipe
 
     return Reader(msgspec.msgpack.decode(recipe, type=Recipe))
 

@@ -15,14 +15,14 @@ from degas_zmq.data.dataset import Csr, Dataset, Matrix, Schema, matrix_bytes, r
 from degas_zmq.data.files.source import Source, Span
 from degas_zmq.data.names import counted, position, quoted
 from degas_zmq.data.options import ReadOptions
-from degas_zmq.data.prediction.remarks import Remarks
+from degas_zmq.data.remarks import Remarks
 from degas_zmq.data.values import offsets
 from degas_zmq.data.values.arrays import finite_matrix
 from degas_zmq.data.values.vectors import as_targets, as_weights
 from degas_zmq.errors import InputError
 
 if TYPE_CHECKING:
-    from degas_zmq.data.files.side_files import SideFiles
+    from degas_zmq.data.side_files import SideFiles
 
 PIXEL_SCALE = 1 / 255
 BATCH_BYTES = 20_000_000  # a batch of this size is a slab by itself

@@ -35,7 +35,7 @@ def board_bytes(operator: Blocked) -> int:
     return ROOM_ITERATES * operator.x0.nbytes + ROOM_BYTES
 
 
-class Lease(NamedTuple):
+class SlotLease(NamedTuple):
     """The slots of one task."""
 
     task: int
@@ -60,7 +60,7 @@ class Board:
         self._address: int = self._data.ctypes.data
         self._used = 0  # bytes
         self._free: defaultdict[int, list[int]] = defaultdict(list)  # by size, their first bytes
-        self._leases: defaultdict[bytes, deque[Lease]] = defaultdict(deque)  # by worker
+        self._leases: defaultdict[bytes, deque[SlotLease]] = defaultdict(deque)  # by worker
 
     @classmethod
     def create(cls, size: int) -> "Board | None":
@@ -74,7 +74,7 @@ class Board:
     def lease(self, worker: bytes, task: int, read: list[Vector], block: slice | None) -> int:
         """Keep the slots that a task will `read`. Returns the place for its `block`, if any."""
         result = None if block is None else self._new_slot(block.stop - block.start, block.start)
-        self._leases[worker].append(Lease(task, result, read))
+        self._leases[worker].append(SlotLease(task, result, read))
         return IN_MESSAGE if result is None else self.place_of(result)
 
     def answered(self, worker: bytes, task: int) -> Vector | None:

@@ -23,12 +23,12 @@ from degas_zmq.engine.algorithm import Answer, Schedule
 from degas_zmq.engine.board import Board
 from degas_zmq.engine.deadlines import UNKNOWN_SECONDS, late_at
 from degas_zmq.engine.messages import UPDATE, Arrays, Define, Failure, Message, Placed, Task
-from degas_zmq.engine.nodes import Group, Node
+from degas_zmq.engine.nodes import Group, Node, Peer
 from degas_zmq.engine.operator import FLOAT64, Vector, squared_norm
-from degas_zmq.engine.packing import Packer
+from degas_zmq.engine.packing import TaskPacker
 from degas_zmq.engine.program import UNLIMITED, Context
 from degas_zmq.engine.record import NO_DELAY
-from degas_zmq.engine.roster import Peer, Roster
+from degas_zmq.engine.roster import Roster
 from degas_zmq.engine.settings import Settings
 from degas_zmq.engine.sweep import Pieces
 from degas_zmq.errors import InputError, RunError
@@ -82,7 +82,7 @@ class Dispatch:
         self.record = roster.record
         self.outbox = outbox
         self.schedule: Schedule | None = None
-        self.packer: Packer | None = None  # if the schedule's tasks need one
+        self.packer: TaskPacker | None = None  # if the schedule's tasks need one
         self.pieces: Pieces | None = None
         self.pending: dict[int, PendingTask] = {}  # by id, oldest first
         self.redo: dict[int, PendingTask] = {}  # by their last id: those to hand out again
@@ -94,7 +94,7 @@ class Dispatch:
     def open(self, schedule: Schedule) -> None:
         self.schedule = schedule
         if schedule.stage.mirrored or self.board is not None:
-            self.packer = Packer(schedule, self.board)
+            self.packer = TaskPacker(schedule, self.board)
 
     def close(self, owner: Schedule | Pieces | None) -> None:
         """End a stage or a sweep. Results of it that are still out will be dropped."""

@@ -17,7 +17,7 @@ from functools import partial
 import numpy as np
 
 from degas_zmq.engine.forecast import Forecast
-from degas_zmq.engine.measurement import NO_FINGERPRINTS, Evaluation, Meter
+from degas_zmq.engine.measurement import NO_FINGERPRINTS, Measurement, Meter
 from degas_zmq.engine.moves import Moves
 from degas_zmq.engine.operator import Certified, Operator, Vector
 from degas_zmq.engine.program import ITERATE, Report, Run, Stage, State, Steps, Updates
@@ -43,7 +43,7 @@ def fingerprints_in(state: State) -> tuple[Vector, Vector] | None:
 
 
 class _Search:
-    evaluation: Evaluation  # the latest of all blocks
+    evaluation: Measurement  # the latest of all blocks
     stage: Stage
     forecast: Forecast
 

@@ -24,11 +24,11 @@ from degas_zmq.engine.board import Board
 from degas_zmq.engine.commands import Commands
 from degas_zmq.engine.dispatch import Dispatch, Outbox
 from degas_zmq.engine.holdings import Supply
-from degas_zmq.engine.nodes import Node
+from degas_zmq.engine.nodes import Node, Peer
 from degas_zmq.engine.program import ITERATE, Command, Program, Report, Run, State
 from degas_zmq.engine.quorum import Quorum
-from degas_zmq.engine.record import MAX_SPANS, NO_DELAY, Point, Record, Span, WorkerRecord
-from degas_zmq.engine.roster import UNKNOWN_TASK, Peer, Roster
+from degas_zmq.engine.record import MAX_SPANS, NO_DELAY, Record, TaskSpan, TracePoint, WorkerRecord
+from degas_zmq.engine.roster import UNKNOWN_TASK, Roster
 from degas_zmq.engine.shards.manager import ShardManager
 
 GRACE_SECONDS = 5.0  # for the last certificate, after max_seconds
@@ -234,9 +234,11 @@ class Master:
         if report.updates is not None and trace and report.updates <= trace[-1].updates:
             return
         updates = self.run.updates if report.updates is None else report.updates
-        figures = tuple(item for item in report.figures.items() if item[0] not in Point._fields)
+        figures = tuple(
+            item for item in report.figures.items() if item[0] not in TracePoint._fields
+        )
         self.record.add_point(
-            Point(self.run.seconds, updates, report.objective, report.gap, figures)
+            TracePoint(self.run.seconds, updates, report.objective, report.gap, figures)
         )
 
     def _review_workers(self, now: float) -> None:
@@ -260,7 +262,7 @@ class Master:
 
     def _from_peer(self, peer: Peer, message: m.Message, arrays: m.Arrays, now: float) -> None:
         peer.heard_at = now
-        if type(message) is m.Result:
+        if type(message) is m.Reply:
             self._result(peer, message, arrays, now)
         elif isinstance(message, m.Beat):
             if message.idle:
@@ -295,7 +297,7 @@ class Master:
         elif ours and isinstance(message, m.Beat) and not message.idle:  # it is loading the job
             self.quorum.renew(now)
         else:
-            if isinstance(message, m.Result):
+            if isinstance(message, m.Reply):
                 self.record.refused += 1
             sharded = self.shard_manager is not None
             board = "" if self.board is None else self.board.memory.address
@@ -325,7 +327,7 @@ class Master:
             self.shard_manager.joined(peer)
         return peer
 
-    def _result(self, peer: Peer, result: m.Result, arrays: m.Arrays, now: float) -> None:
+    def _result(self, peer: Peer, result: m.Reply, arrays: m.Arrays, now: float) -> None:
         task = result.task
         delay = self.dispatch.accept(peer.name, task, arrays, now, result.move)
         if delay != NO_DELAY:
@@ -336,7 +338,7 @@ class Master:
             if len(self.record.spans) < MAX_SPANS:
                 start, end = peer.sent_at - self._origin, now - self._origin
                 self.record.spans.append(
-                    Span(peer.record.number, peer.operation, peer.index, delay, start, end)
+                    TaskSpan(peer.record.number, peer.operation, peer.index, delay, start, end)
                 )
             self.roster.mark_idle(peer)
         elif peer.task == UNKNOWN_TASK:

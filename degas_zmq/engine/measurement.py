@@ -38,7 +38,7 @@ NO_FINGERPRINTS = np.empty((0, WIDTH))
 TAKEN_NAMES = ("seconds", "updates", "format", "figures")  # columns of the trace
 
 
-class Evaluation(Struct, frozen=True):
+class Measurement(Struct, frozen=True):
     """All blocks of T at one x."""
 
     x: Vector
@@ -62,14 +62,14 @@ class Meter:
         if isinstance(operator, ShardedOperator):
             self.needs = [1 << block for block in range(self.blocks)]
 
-    def refer_to(self, evaluation: Evaluation) -> Context:
+    def refer_to(self, evaluation: Measurement) -> Context:
         """Have each worker compare a few blocks with `evaluation` before its next task."""
         x = evaluation.x
         arrays = (x, self.operator.summarize(x), evaluation.fingerprints)
         self.reference = Context(REFERENCE, arrays=arrays, is_posted=True)
         return self.reference
 
-    def evaluate(self, x: Vector, expected: Vector = NO_FINGERPRINTS) -> Steps[Evaluation]:
+    def evaluate(self, x: Vector, expected: Vector = NO_FINGERPRINTS) -> Steps[Measurement]:
         """Evaluate every block at `x`. Raises if a checkpoint `expected` other fingerprints."""
         spans = self._spans(self.run.workers)
         sizes = [(1, (1 + WIDTH) * (span.stop - span.start)) for span in spans]
@@ -78,7 +78,7 @@ class Meter:
             if different.item() != NO_BLOCK:
                 raise other_operator(int(different.item()))
         rows = np.concatenate([rows.reshape(-1, 1 + WIDTH) for _, rows in results])
-        return Evaluation(x, rows[:, 0], rows[:, 1:])
+        return Measurement(x, rows[:, 0], rows[:, 1:])
 
     def judge(self, operator: Certified, x: Vector) -> Steps[dict[str, float]]:
         """Return the figures of the operator's own test at `x`."""

@@ -6,7 +6,7 @@
     Ready              →                     the worker's node, with its inventory
                        ←      Define         a context, once per worker
                        ←      Task           of the method, or a chore
-    Result | Failure   →
+    Reply | Failure    →
     Stored             →                     the end of a chore
     Missing            →                     "a shard is not here", with the inventory
     Beat               →      Alive          the answer goes to idle workers only
@@ -113,7 +113,7 @@ class Task(_Message):
     packing: Packing | None = None
 
 
-class Result(_Message):
+class Reply(_Message):
     task: int
     move: float | None = None  # ‖T_i(x̂) − x̂_i‖², if the task asked for it
 
@@ -161,7 +161,7 @@ Message = (
     | Ready
     | Define
     | Task
-    | Result
+    | Reply
     | Stored
     | Missing
     | Failure

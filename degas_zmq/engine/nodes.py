@@ -1,18 +1,16 @@
-"""Nodes, and the groups of shards that tasks need.
+"""Nodes, their workers, and the groups of shards that tasks need.
 
 Invariant: a node is among a group's `holders` exactly if the group is among the node's `groups`.
 ANYWHERE is the exception: every node has it, and it lists none.
 """
 
 import math
-from typing import TYPE_CHECKING
 
 from msgspec import Struct, field
 
 from degas_zmq.engine.holdings import Needs, Spans
-
-if TYPE_CHECKING:
-    from degas_zmq.engine.roster import Peer
+from degas_zmq.engine.messages import CHORES, LOAD
+from degas_zmq.engine.record import WorkerRecord
 
 
 class Group(Struct, eq=False):
@@ -72,3 +70,33 @@ class Node(Struct, eq=False):
     @property
     def holds_a_group(self) -> bool:
         return len(self.groups) > 1  # besides ANYWHERE
+
+
+class Peer(Struct, eq=False):
+    """A live worker, as the master sees it."""
+
+    name: bytes
+    record: WorkerRecord
+    node: Node
+    heard_at: float
+    task: int = 0  # the id of the one that it holds, or 0; the next three describe it
+    operation: str = ""
+    index: int = 0
+    sent_at: float = 0.0
+    pace: float = 1.0  # task time as a multiple of the usual one, smoothed
+    slow: bool = False
+    contexts: dict[int, int] = field(default_factory=dict)  # parent: the child that it holds
+
+    def take(self, task: int, operation: str, index: int, now: float) -> None:
+        self.task = task
+        self.operation = operation
+        self.index = index
+        self.sent_at = now
+
+    @property
+    def has_chore(self) -> bool:
+        return self.task > 0 and self.operation in CHORES
+
+    @property
+    def is_reading(self) -> bool:
+        return self.task > 0 and self.operation == LOAD

@@ -13,12 +13,12 @@ import numpy as np
 from degas_zmq.engine.algorithm import Reading, Schedule
 from degas_zmq.engine.board import Board
 from degas_zmq.engine.messages import IN_MESSAGE, Arrays, Packing
+from degas_zmq.engine.nodes import Peer
 from degas_zmq.engine.operator import Vector
-from degas_zmq.engine.roster import Peer
 from degas_zmq.engine.versions import Versions
 
 
-class Packer:
+class TaskPacker:
     """One serves one stage."""
 
     def __init__(self, schedule: Schedule, board: Board | None) -> None:

@@ -24,7 +24,7 @@ class WorkerRecord(Struct):
     has_board: bool = False  # whether it shares memory with the master
 
 
-class Span(Struct, gc=False):
+class TaskSpan(Struct, gc=False):
     """One task, from hand-out to result. `delay` is NO_DELAY unless it was applied as an update."""
 
     worker: int
@@ -35,7 +35,7 @@ class Span(Struct, gc=False):
     end: float
 
 
-class Point(NamedTuple):
+class TracePoint(NamedTuple):
     """One certificate of a run."""
 
     seconds: float
@@ -45,10 +45,10 @@ class Point(NamedTuple):
     figures: tuple[tuple[str, float], ...] = ()  # the others that an operator's own test gave
 
 
-COLUMNS = Point._fields.index("figures")  # of the trace, that every run has
+COLUMNS = TracePoint._fields.index("figures")  # of the trace, that every run has
 
 
-def figure_names(trace: list[Point]) -> list[str]:
+def figure_names(trace: list[TracePoint]) -> list[str]:
     """Return the names of the further columns of a trace, in the order of their appearance."""
     return list({name: None for point in trace for name, _ in point.figures})
 
@@ -59,8 +59,8 @@ class Record(Struct):
     resumed_at: int = 0  # the updates of its checkpoint
     stages: int = 0
     delays: Counter[int] = field(default_factory=Counter)  # the number of updates with each
-    trace: list[Point] = field(default_factory=list)
-    spans: list[Span] = field(default_factory=list)  # the first MAX_SPANS tasks
+    trace: list[TracePoint] = field(default_factory=list)
+    spans: list[TaskSpan] = field(default_factory=list)  # the first MAX_SPANS tasks
     workers: dict[bytes, WorkerRecord] = field(default_factory=dict)
     joined: int = 0  # workers, with those that are forgotten
     dropped: int = 0  # results that were repeated, or came after their stage or sweep
@@ -79,7 +79,7 @@ class Record(Struct):
         total = sum(delay * updates for delay, updates in self.delays.items())
         return total / max(self.delays.total(), 1)
 
-    def add_point(self, point: Point) -> None:
+    def add_point(self, point: TracePoint) -> None:
         """A full trace loses every other point, so that it still spans the whole run."""
         if len(self.trace) >= MAX_POINTS:
             del self.trace[1::2]

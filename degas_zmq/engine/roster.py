@@ -10,12 +10,9 @@ Invariants:
 
 from collections.abc import Iterable
 
-from msgspec import Struct, field
-
 from degas_zmq.engine.deadlines import UNKNOWN_SECONDS
-from degas_zmq.engine.messages import CHORES, LOAD
-from degas_zmq.engine.nodes import ANYWHERE, Group, Node
-from degas_zmq.engine.record import Record, WorkerRecord
+from degas_zmq.engine.nodes import ANYWHERE, Group, Node, Peer
+from degas_zmq.engine.record import Record
 
 UNKNOWN_TASK = -1  # held by a worker that came back busy
 SLOW_PACE = 2.0  # times the median: a sweep then ends no later if another does two pieces
@@ -27,36 +24,6 @@ USUAL_WEIGHT = 0.2  # the same for the usual time, which one task should hardly 
 # one stall does not raise it, and yet it can grow from nearly nothing.
 OUTLIER_FACTOR = 4.0
 OUTLIER_SECONDS = 0.001
-
-
-class Peer(Struct, eq=False):
-    """A live worker, as the master sees it."""
-
-    name: bytes
-    record: WorkerRecord
-    node: Node
-    heard_at: float
-    task: int = 0  # the id of the one that it holds, or 0; the next three describe it
-    operation: str = ""
-    index: int = 0
-    sent_at: float = 0.0
-    pace: float = 1.0  # task time as a multiple of the usual one, smoothed
-    slow: bool = False
-    contexts: dict[int, int] = field(default_factory=dict)  # parent: the child that it holds
-
-    def take(self, task: int, operation: str, index: int, now: float) -> None:
-        self.task = task
-        self.operation = operation
-        self.index = index
-        self.sent_at = now
-
-    @property
-    def has_chore(self) -> bool:
-        return self.task > 0 and self.operation in CHORES
-
-    @property
-    def is_reading(self) -> bool:
-        return self.task > 0 and self.operation == LOAD
 
 
 class Roster:

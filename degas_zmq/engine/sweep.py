@@ -12,9 +12,9 @@ import numpy as np
 
 from degas_zmq.engine.deadlines import UNKNOWN_SECONDS, Deadlines
 from degas_zmq.engine.messages import Arrays
-from degas_zmq.engine.nodes import Group, Node
+from degas_zmq.engine.nodes import Group, Node, Peer
 from degas_zmq.engine.program import Sweep
-from degas_zmq.engine.roster import Peer, Roster
+from degas_zmq.engine.roster import Roster
 
 
 class Pieces:

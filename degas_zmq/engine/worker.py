@@ -175,7 +175,7 @@ class Worker:
             return [self._give_up(f"cannot serve: {error}")]
         except (Exception, SystemExit) as error:
             return [self._failure(task.id, error)]
-        return [(m.Result(self.session, task.id, move), results)]
+        return [(m.Reply(self.session, task.id, move), results)]
 
     def _failure(self, task: int, error: BaseException) -> m.Packet:
         if self._loader is not None and _stems_from(error, Absent):

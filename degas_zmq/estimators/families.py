@@ -23,8 +23,8 @@ from degas_zmq.estimators.docstrings import documented, with_arguments
 from degas_zmq.estimators.penalties import AlphaGrid, OneAlpha
 from degas_zmq.estimators.splits import make_folds, split
 from degas_zmq.glm.fits import Fits
-from degas_zmq.glm.objective.losses import LOSSES, loss_class, make_loss
-from degas_zmq.glm.objective.losses.base import Loss
+from degas_zmq.glm.losses import LOSSES, loss_class, make_loss
+from degas_zmq.glm.losses.base import Loss
 from degas_zmq.glm.plan import Plan
 from degas_zmq.glm.vectors import weighted_mean
 

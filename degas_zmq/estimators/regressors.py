@@ -23,7 +23,7 @@ from degas_zmq.estimators.docstrings import documented, with_arguments
 from degas_zmq.estimators.penalties import AlphaGrid, OneAlpha
 from degas_zmq.estimators.splits import make_folds, split
 from degas_zmq.glm.fits import Fits
-from degas_zmq.glm.objective.losses import loss_class
+from degas_zmq.glm.losses import loss_class
 from degas_zmq.glm.plan import Plan, Target
 
 

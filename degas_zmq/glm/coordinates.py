@@ -11,7 +11,7 @@ from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 from degas_zmq.glm.matrix.samples import Coefficients
 from degas_zmq.glm.objective.features import Features
-from degas_zmq.glm.objective.penalty import Box, Penalty
+from degas_zmq.glm.objective.penalty import Bounds, Penalty
 from degas_zmq.glm.plan import Plan
 from degas_zmq.glm.vectors import Indices, inner
 
@@ -42,7 +42,7 @@ class Constraints:
         """Return the name of the feature behind the first coordinate that the mask marks."""
         return self.plan.name_of(int(coordinates.argmax()) // self.outputs)
 
-    def _box(self, features: int) -> Box | None:
+    def _box(self, features: int) -> Bounds | None:
         """Return the bounds in the data's units, or None if the plan has none."""
         plan = self.plan
         unbounded = np.full(features, np.inf)
@@ -63,7 +63,7 @@ class Constraints:
                 f"{self._first_name(torn)} has a penalty factor of inf, and bounds that exclude 0; "
                 "remove one or the other"
             )
-        return Box(lower, upper)
+        return Bounds(lower, upper)
 
     def _groups(self, labels: Indices) -> Indices | None:
         """Return each coordinate's group number, or None if no penalised group has two members.
@@ -84,7 +84,7 @@ class Constraints:
                 "in its group; give a group one factor"
             )
         shared = (np.bincount(groups)[groups] > 1) & (self.factors > 0)
-        bounds = self.box or Box.open(len(groups))
+        bounds = self.box or Bounds.open(len(groups))
         both = shared & (np.isfinite(bounds.lower) | np.isfinite(bounds.upper))
         if both.any():
             raise InputError(
@@ -106,13 +106,13 @@ class Coordinates:
         self.constraints = constraints
         self.features = features
         self.penalty_scale = penalty_scale
-        self.box: Box | None = None
+        self.box: Bounds | None = None
         self.anchor: Vector | None = None
         if (box := constraints.box) is not None:
             lower = box.lower * features.unit / features.scaling.scale
             upper = box.upper * features.unit / features.scaling.scale
             anchor = np.clip(0.0, lower, upper)
-            self.box = Box(lower - anchor, upper - anchor)
+            self.box = Bounds(lower - anchor, upper - anchor)
             self.anchor = anchor if anchor.any() else None
 
     @property

@@ -37,7 +37,7 @@ class Model(Struct, frozen=True, eq=False):
         return model
 
 
-class Packed(Mapping[str, NDArray[Any]]):
+class PackedFits(Mapping[str, NDArray[Any]]):
     """Presents models as arrays laid end to end, in which model i stops at `ends[i]`.
 
     Every stage reports, but few reports are read, so an array is built only on demand.
@@ -101,7 +101,7 @@ class Fits(Struct):
         }
         if self.outputs > 1:
             header["outputs"] = np.array(self.outputs)
-        return Packed(header, tuple(self.models))
+        return PackedFits(header, tuple(self.models))
 
     @classmethod
     def from_state(cls, state: Mapping[str, NDArray[Any]]) -> "Fits":

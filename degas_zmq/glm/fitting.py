@@ -17,13 +17,13 @@ from degas_zmq.engine.program import Report, Run, Steps
 from degas_zmq.errors import InputError
 from degas_zmq.glm.coordinates import Constraints, Coordinates
 from degas_zmq.glm.fits import Fits, Model
+from degas_zmq.glm.losses import loss_class, make_loss
 from degas_zmq.glm.matrix.shards import Data
 from degas_zmq.glm.matrix.weighting import WeightingSetup
 from degas_zmq.glm.methods import METHODS, make_method
 from degas_zmq.glm.objective.certificate import Point, judge
 from degas_zmq.glm.objective.evaluation import Evaluation, evaluate
 from degas_zmq.glm.objective.features import Features, measure_features
-from degas_zmq.glm.objective.losses import loss_class, make_loss
 from degas_zmq.glm.objective.null import NullModel, null_models
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.paths.stretch import Ahead, Solved

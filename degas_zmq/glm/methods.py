@@ -51,7 +51,7 @@ class Method(Protocol):
     ) -> "Steps[Point]": ...
 
 
-class Node(Host):
+class JobHost(Host):
     """The job's host: a node's shards, before the master has said what their bytes mean."""
 
     def __init__(self, holdings: Holdings) -> None:
@@ -75,6 +75,6 @@ def warm_up() -> None:
 
 def build_handler(kind: str, parent: Any, params: Params, arrays: Arrays) -> Handler:
     if kind == "regression":
-        return Node(parent)
+        return JobHost(parent)
     setup: Setup = unpack(named(SETUPS, kind), arrays)
     return setup.build(parent)

@@ -1,8 +1,8 @@
 """What passes between the master and a worker: typed records, defined once for both ends.
 
-A context is a `Setup`, from which a worker builds a `Host`. A piece of a sweep is a `Task` and a
-`Share` of the rows. The wire carries only their fields. A worker finds their classes by name in
-the two tables here, so the master can make it run nothing else.
+A context is a `Setup`, from which a worker builds a `Host`. A piece of a sweep is a `SweepTask`
+and a `Share` of the rows. The wire carries only their fields. A worker finds their classes by name
+in the two tables here, so the master can make it run nothing else.
 """
 
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from degas_zmq.engine.messages import UPDATE, Arrays
 from degas_zmq.engine.program import Context, Steps, Sweep
 from degas_zmq.errors import InputError
-from degas_zmq.glm.matrix.shares import Share
+from degas_zmq.glm.shares import Share
 
 SETUPS = {
     "shards": "matrix.shards:ShardsSetup",
@@ -62,11 +62,10 @@ TASKS = {
     "split-visit": "staged.split:Visit",
     "split-extrapolate": "staged.split:Extrapolate",
     "split-end": "staged.split:End",
-    "coupled-solve": "staged.coupled_stage:Solve",
     "curvature": "paper.terms:Curvature",
     "lipschitz": "paper.terms:Lipschitz",
     "block-slopes": "paper.terms:BlockSlopes",
-    "predictions": "paper.stages:Predictions",
+    "predictions": "paper.stages:BlockPredictions",
 }
 NO_ROWS = Share(b"", 0.0)
 
@@ -85,7 +84,7 @@ class Setup(Struct, kw_only=True):
         return Context(self.kind, {}, pack(self), parent)
 
 
-class Task(Struct, kw_only=True):
+class SweepTask(Struct, kw_only=True):
     operation: ClassVar[str]
 
     def run(self, host: Any, share: Share) -> Arrays:
@@ -99,7 +98,7 @@ class Host:
     def run(self, operation: str, index: int, arrays: Arrays) -> Arrays:
         if operation == UPDATE:
             return self.update(index, arrays)
-        task: Task = unpack(named(TASKS, operation), arrays[1:])
+        task: SweepTask = unpack(named(TASKS, operation), arrays[1:])
         return task.run(self, unpack(Share, arrays[:1]))
 
     def update(self, block: int, arrays: Arrays) -> Arrays:
@@ -109,14 +108,14 @@ class Host:
 
 def sweep(
     context: Context,
-    tasks: Task | Sequence[Task],
+    tasks: SweepTask | Sequence[SweepTask],
     shares: Sequence[Share],
     sizes: Sizes | list[Sizes] | None = None,
     *,
     summed: bool = False,
 ) -> Steps[list[Arrays]]:
     """Run one task, or its own, on each share. Each must return arrays of `sizes` elements."""
-    if isinstance(tasks, Task):
+    if isinstance(tasks, SweepTask):
         operation, packed = tasks.operation, [pack(tasks)] * len(shares)
     else:
         operation, packed = tasks[0].operation, [pack(task) for task in tasks]
@@ -129,7 +128,7 @@ def sweep(
 
 
 def total(
-    context: Context, tasks: Task | Sequence[Task], shares: Sequence[Share], *sizes: int
+    context: Context, tasks: SweepTask | Sequence[SweepTask], shares: Sequence[Share], *sizes: int
 ) -> Steps[Arrays]:
     """The sum of what `sweep` gives."""
     (result,) = yield from sweep(context, tasks, shares, sizes, summed=True)

@@ -4,25 +4,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from degas_zmq.engine.operator import Vector
+from degas_zmq.krylov import inner as inner
 from degas_zmq.native import function
 
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 
-def inner(a: Vector, b: Vector) -> float:
-    """Return `Σ a·b`, for two arrays of shape (n,) or (outputs, n).
-
-    Unlike `np.dot` it wakes no BLAS threads, which would spin on the workers' cores.
-    """
-    return float(np.einsum("i,i" if a.ndim == 1 else "ki,ki", a, b))
-
-
 def limited_exp(x: Vector, limit: float, rate: float = 1.0) -> Vector:
     """`exp(rate·x)`, with the exponent held within `±limit`, which may be 700 at most."""
     x = np.ascontiguousarray(x, np.float64)
     out = np.empty(x.shape)
-    function("glm", "limited_exp", "DiddD:v")(x, x.size, rate, limit, out)
+    function("limited_exp")(x, x.size, rate, limit, out)
     return out
 
 

@@ -16,7 +16,7 @@ from degas_zmq.engine.master import Master, Watch, Work
 from degas_zmq.engine.program import Run
 from degas_zmq.engine.record import Record
 from degas_zmq.engine.settings import Settings
-from degas_zmq.launch.calls import FitStatus, MasterView, Observer, Outcome
+from degas_zmq.launch.calls import FitStatus, MasterView, Observer, RunStanding
 from degas_zmq.transports.zeromq.addresses import Connection
 
 if TYPE_CHECKING:
@@ -62,7 +62,7 @@ class Launcher(ABC):
     @abstractmethod
     def fit(
         self, source: "Source", plan: "Plan", settings: Settings, observer: Observer | None
-    ) -> Outcome:
+    ) -> RunStanding:
         """Carry out a regression's `plan` for a Python caller."""
 
     def close(self) -> None:  # noqa: B027

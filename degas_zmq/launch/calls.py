@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from degas_zmq.glm.plan import Plan
 
 
-class Outcome(Protocol):
+class RunStanding(Protocol):
     """How a run stands. `Master` describes each of these."""
 
     @property
@@ -31,7 +31,7 @@ class Outcome(Protocol):
     def error(self) -> BaseException | None: ...
 
 
-class MasterView(Outcome, Protocol):
+class MasterView(RunStanding, Protocol):
     """What it takes to follow a run, to save it and to stop it."""
 
     started_at: float | None
@@ -97,7 +97,7 @@ class Observer(Protocol):
     def see(self, status: FitStatus) -> None: ...
 
 
-def conclude(master: Outcome) -> None:
+def conclude(master: RunStanding) -> None:
     """Pass the run's warnings and its error on to the caller."""
     for text in master.run.warnings:
         warnings.warn(text, RuntimeWarning, stacklevel=4)
@@ -105,6 +105,6 @@ def conclude(master: Outcome) -> None:
         raise master.error
 
 
-def status_of(master: Outcome) -> str | None:
+def status_of(master: RunStanding) -> str | None:
     """Return the master's status, but "interrupted" if the callback stopped it."""
     return "interrupted" if master.run.cancelled and master.status == "limit" else master.status

@@ -4,10 +4,12 @@ It needs only products with the Hessian. Every step shortens the gradient of the
 """
 
 from collections.abc import Callable
+from itertools import islice
 
 import numpy as np
 
 from degas_zmq.engine.operator import Vector
+from degas_zmq.krylov import conjugate_gradients
 
 Product = Callable[[Vector], Vector]
 Model = Callable[[Vector], tuple[Vector, Product]]  # u ↦ ∇f(u), and multiplication by ∇²f(u)
@@ -40,7 +42,7 @@ def newton_prox(
         if error <= max(accuracy * np.linalg.norm(u - guess), ROUNDING * np.linalg.norm(u)):
             break
         inner_accuracy = max(accuracy / 2, TIGHTEST_SOLVE)
-        direction = _conjugate_gradients(hessian, -slope, u - guess, inner_accuracy)
+        direction = _newton_step(hessian, -slope, u - guess, inner_accuracy)
         for length in STEP_LENGTHS:
             trial = u + length * direction
             trial_slope, trial_hessian = local(trial)
@@ -53,21 +55,12 @@ def newton_prox(
     return u
 
 
-def _conjugate_gradients(multiply: Product, b: Vector, moved: Vector, accuracy: float) -> Vector:
+def _newton_step(multiply: Product, b: Vector, moved: Vector, accuracy: float) -> Vector:
     """Solve Hx = b until the residual is small beside both b and the whole move, `moved` + x."""
-    x = np.zeros_like(b)
-    residual = direction = b
-    square = float(b @ b)  # of the residual
-    halved = square / 4
-    for _ in range(SWEEPS * b.size):
-        product = multiply(direction)
-        length = square / (direction @ product)
-        x = x + length * direction
-        residual = residual - length * product
-        previous = square
-        square = float(residual @ residual)
-        accurate = accuracy**2 * float(np.sum((moved + x) ** 2))
-        if not square > min(halved, accurate):  # also if it is NaN
+    halved = float(b @ b) / 4
+    steps = conjugate_gradients(multiply, lambda residual: residual, b)
+    for at in islice(steps, SWEEPS * b.size + 1):
+        accurate = accuracy**2 * float(np.sum((moved + at.x) ** 2))
+        if not at.size > min(halved, accurate):  # also if it is NaN
             break
-        direction = residual + (square / previous) * direction
-    return x
+    return at.x

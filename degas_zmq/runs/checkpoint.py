@@ -16,7 +16,7 @@ import numpy as np
 from msgspec import Struct
 
 from degas_zmq.engine.program import State
-from degas_zmq.engine.record import COLUMNS, Point, Record, figure_names
+from degas_zmq.engine.record import COLUMNS, Record, TracePoint, figure_names
 from degas_zmq.errors import InputError
 from degas_zmq.runs.files import Damaged, read_arrays, sync_path, write_arrays
 from degas_zmq.runs.folder import RunFolder
@@ -48,7 +48,7 @@ class Checkpoint(Struct, frozen=True):
     updates: int
     seconds: float
     delays: dict[int, int]  # the number of updates with each delay
-    trace: list[Point]
+    trace: list[TracePoint]
     format: int = FORMAT
 
     @classmethod
@@ -181,7 +181,7 @@ def load_checkpoint(folder: RunFolder, warn: Callable[[str], None]) -> Checkpoin
 def _decode(arrays: State) -> Checkpoint:
     identity, splitting = msgspec.json.decode(str(arrays["identity"]))
     trace = [
-        Point(seconds, int(updates), None if np.isnan(objective) else objective, gap)
+        TracePoint(seconds, int(updates), None if np.isnan(objective) else objective, gap)
         for seconds, updates, objective, gap in arrays["trace"].tolist()
     ]
     if "figures" in arrays:

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from typing import Protocol
 
 from degas_zmq.engine.program import Run
-from degas_zmq.engine.record import Point
+from degas_zmq.engine.record import TracePoint
 from degas_zmq.errors import RunError
 from degas_zmq.launch.calls import MasterView
 from degas_zmq.runs.checkpoint import Checkpoint, save_checkpoint
@@ -113,7 +113,7 @@ class Monitor:
         self.status_at = 0.0  # when the next is due
         self.checkpoint_at: float | None = None
         self.warned = 0  # how many of the run's warnings have been shown
-        self.traced: Point | None = None  # the last that trace.csv has
+        self.traced: TracePoint | None = None  # the last that trace.csv has
 
     def __call__(self, now: float) -> None:
         if self.signals.number:
@@ -144,7 +144,9 @@ class Monitor:
             self.warned += 1
             self.display.warn(text)
 
-    def _write(self, checkpoint: Checkpoint | None, status: RunResult, trace: list[Point]) -> None:
+    def _write(
+        self, checkpoint: Checkpoint | None, status: RunResult, trace: list[TracePoint]
+    ) -> None:
         if checkpoint is not None:
             with self._tolerating():
                 save_checkpoint(self.folder, checkpoint)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from msgspec import Meta, Struct
 
 from degas_zmq.engine.settings import NonNegative, Positive, PositiveCount, doc
-from degas_zmq.glm.objective.losses import LOSSES
+from degas_zmq.glm.losses import LOSSES
 from degas_zmq.option_types import (
     Keywords,
     NamedNumbers,

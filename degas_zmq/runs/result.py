@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
-from degas_zmq.engine.record import COLUMNS, Point, Record, Span, figure_names
+from degas_zmq.engine.record import COLUMNS, Record, TaskSpan, TracePoint, figure_names
 from degas_zmq.launch.calls import MasterView, status_of
 from degas_zmq.runs.files import Damaged, read_json, write_csv
 from degas_zmq.runs.folder import RunFolder
@@ -115,10 +115,10 @@ def load_result(folder: RunFolder, *, live: bool = False) -> RunResult:
         raise Damaged(f"{path} is not a run's result ({error}); restore it") from None
 
 
-def save_trace(folder: RunFolder, trace: list[Point]) -> None:
+def save_trace(folder: RunFolder, trace: list[TracePoint]) -> None:
     names = figure_names(trace)
     rows = ([*point[:COLUMNS], *map(dict(point.figures).get, names)] for point in trace)
-    write_csv(folder.trace, [*Point._fields[:COLUMNS], *names], rows, FORMAT)
+    write_csv(folder.trace, [*TracePoint._fields[:COLUMNS], *names], rows, FORMAT)
 
 
 def save_tables(folder: RunFolder, record: Record) -> None:
@@ -135,4 +135,4 @@ def save_tables(folder: RunFolder, record: Record) -> None:
         )
         for span in record.spans
     )
-    write_csv(folder.timeline, Span.__struct_fields__, spans, FORMAT)
+    write_csv(folder.timeline, TaskSpan.__struct_fields__, spans, FORMAT)

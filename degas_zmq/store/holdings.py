@@ -3,17 +3,22 @@
 The store is found when the worker joins a master, and kept for a later master of the same run.
 """
 
+import os
+from pathlib import Path
+
 import msgspec
 import numpy as np
 
+from degas_zmq.data.catalog import convert, visible
+from degas_zmq.data.parts.stamps import Changed, Stamp
 from degas_zmq.engine.holdings import Absent, Bytes, Place
 from degas_zmq.engine.messages import Arrays, Job
-from degas_zmq.errors import RunError
+from degas_zmq.errors import InputError, RunError
 from degas_zmq.store.base import Shard, Store
 from degas_zmq.store.budget import Budget
 from degas_zmq.store.finding import StoreAddress, disk_of, find_store
 from degas_zmq.store.packing import Unpacker
-from degas_zmq.store.stamps import Stamp, check_stamps
+from degas_zmq.transports.shared_files import refresh
 
 
 class NodeOptions(msgspec.Struct, frozen=True):
@@ -72,7 +77,7 @@ class NodeHoldings:
     def join(self, job: Job, arrays: Arrays) -> Place:
         spec = msgspec.msgpack.decode(arrays[0].data, type=DataSpec)
         if not self.options.is_local:
-            check_stamps(spec.stamps)
+            _check_copies(spec.stamps)
         if self.store is not None and not self._may_keep(self.store, spec):
             self.close()
         self.spec = spec
@@ -101,9 +106,6 @@ class NodeHoldings:
         return self.opened[shard].buffers
 
     def load(self, shard: int) -> None:
-        from degas_zmq.data.catalog import convert
-        from degas_zmq.data.parts.stamps import Changed
-
         store = self._joined
         recipe = self.spec.recipe
         try:
@@ -158,11 +160,25 @@ class NodeHoldings:
     def _sees_source(self) -> bool:
         if not self.spec.recipe or self.options.is_local:
             return bool(self.spec.recipe)
-        from degas_zmq.data.catalog import visible
-
         return visible(self.spec.recipe)
 
     def _discard_draft(self) -> None:
         unpacker, self.unpacker = self.unpacker, None
         if unpacker is not None:
             unpacker.draft.discard()
+
+
+def _check_copies(stamps: list[Stamp]) -> None:
+    """Refuse files that have the data's names and other content than the master's.
+
+    The master could send the shards. But the user believes that the machines see the same data, and
+    should learn otherwise. A file that cannot be read here is no fault.
+    """
+    for stamp in stamps:
+        path = os.fsdecode(stamp.path)
+        refresh(Path(path))
+        if stamp.has_other_content():
+            raise InputError(
+                f"{path} holds different data here than on the master; make the two the "
+                "same, or remove this one so that the master sends the data"
+            )

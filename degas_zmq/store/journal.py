@@ -27,7 +27,7 @@ class Event(IntEnum):
     FREE = 4  # the copy's space has been given back
 
 
-class Extent(NamedTuple):
+class FileRange(NamedTuple):
     tier: int
     offset: int
     size: int
@@ -42,7 +42,7 @@ class Copy(Struct):
     """One attempt to write a shard. Once committed, its last extent is the report."""
 
     shard: int
-    extents: list[Extent]
+    extents: list[FileRange]
     was_held: bool = False  # if not, only its writer has ever seen it
 
 
@@ -88,10 +88,10 @@ class Journal:
             for extent in self.copies.pop(copy).extents:
                 self.used[extent.tier] -= extent.length
 
-    def _place(self, size: int, budget: int) -> Extent:
+    def _place(self, size: int, budget: int) -> FileRange:
         tier = MEMORY if self.used[MEMORY] + size <= budget else DISK
         offset = round_up(self.ends[tier], HUGE) if size >= HUGE else self.ends[tier]
-        extent = Extent(tier, offset, size)
+        extent = FileRange(tier, offset, size)
         self.ends[tier] = offset + extent.length
         self.used[tier] += extent.length
         return extent

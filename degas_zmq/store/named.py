@@ -95,7 +95,7 @@ class NamedStore(Store):
 
     def draft(self, shard: int) -> Draft:
         try:
-            return _Draft(self, shard)
+            return _NamedDraft(self, shard)
         except OSError as error:
             raise no_room(str(self.folder.parent), error) from None
 
@@ -122,7 +122,7 @@ class NamedStore(Store):
                     path.unlink()
 
 
-class _Draft(Draft):
+class _NamedDraft(Draft):
     def __init__(self, store: NamedStore, shard: int) -> None:
         self.store = store
         self.shard = shard

@@ -27,7 +27,7 @@ from degas_zmq.pages import HUGE, READ_WRITE, Bytes, make_huge, map_for_writing,
 from degas_zmq.resources import usable_cores
 from degas_zmq.store.base import Draft, Shard, Store, no_room
 from degas_zmq.store.disks import free_bytes, spill_folder
-from degas_zmq.store.journal import DISK, MEMORY, Event, Extent, Journal
+from degas_zmq.store.journal import DISK, MEMORY, Event, FileRange, Journal
 
 MOST_THREADS = 8  # that clear huge pages at once; more only contend for the memory bus
 THREAD_BYTES = 4 * HUGE  # less is cleared sooner than a thread starts
@@ -139,7 +139,7 @@ class NamelessStore(Store):
 
     def draft(self, shard: int) -> Draft:
         self.collect()
-        return _Draft(self, shard)
+        return _NamelessDraft(self, shard)
 
     def drop(self, shard: int) -> None:
         self.journal.append(Event.DROP, shard)
@@ -188,7 +188,7 @@ class NamelessStore(Store):
                 fallocate(self.tiers[extent.tier], _PUNCH_HOLE, *span)
         self.journal.append(Event.FREE, 0, copy)
 
-    def _view(self, shard: int, extent: Extent) -> Bytes:
+    def _view(self, shard: int, extent: FileRange) -> Bytes:
         if not extent.size:
             return np.empty(0, np.uint8)
         window = self.windows[extent.tier]
@@ -210,7 +210,7 @@ class NamelessStore(Store):
         return int(_FLOCK.unpack(fcntl.fcntl(self.journal.descriptor, command, request))[0])
 
 
-class _Draft(Draft):
+class _NamelessDraft(Draft):
     def __init__(self, store: NamelessStore, shard: int) -> None:
         self.store = store
         self.shard = shard
@@ -250,7 +250,7 @@ class _Draft(Draft):
         if self.copy in journal.loose and not journal.copies[self.copy].was_held:
             self.store.free(self.copy)
 
-    def _in_memory(self, extent: Extent) -> Bytes:
+    def _in_memory(self, extent: FileRange) -> Bytes:
         """Map new shared memory, and have several threads clear its huge pages."""
         descriptor = self.store.tiers[MEMORY]
         # This lengthens the file. Unlike ftruncate, it never shortens it behind a sibling.

@@ -31,7 +31,7 @@ class PlainStore(Store):
         return self.shards.get(shard)
 
     def draft(self, shard: int) -> Draft:
-        return _Draft(self, shard)
+        return _PlainDraft(self, shard)
 
     def drop(self, shard: int) -> None:
         if self.shards.pop(shard, None) is not None:
@@ -41,7 +41,7 @@ class PlainStore(Store):
         self.shards.clear()
 
 
-class _Draft(Draft):
+class _PlainDraft(Draft):
     def __init__(self, store: PlainStore, shard: int) -> None:
         self.store = store
         self.shard = shard

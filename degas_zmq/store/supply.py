@@ -12,11 +12,14 @@ from pathlib import Path
 from typing import Protocol
 
 import xxhash
+from msgspec.structs import replace
 
 from degas_zmq.data.catalog import Catalog, reading_bytes
+from degas_zmq.data.parts.stamps import Stamp
 from degas_zmq.engine.master import Work
 from degas_zmq.engine.messages import Job
 from degas_zmq.engine.program import Program
+from degas_zmq.errors import InputError
 from degas_zmq.store.base import Store
 from degas_zmq.store.budget import Budget
 from degas_zmq.store.disks import free_bytes, spill_folder
@@ -25,7 +28,9 @@ from degas_zmq.store.forwarding import Forwarder
 from degas_zmq.store.holdings import DataSpec
 from degas_zmq.store.nameless import NamelessStore
 from degas_zmq.store.plain import PlainStore
-from degas_zmq.store.stamps import stamps_of
+
+STAMPED_FILES = 4  # of a source of many parts, evenly spread; `data.catalog.visible` checks more
+STAMP_BYTES = 4 << 20  # in each sample of a file: what a slow disk reads in a moment
 
 
 class Workforce(Protocol):
@@ -75,7 +80,7 @@ def supplied(
             new_staging=partial(new_store, f"{name} staging", scratch, staging_bytes),
             awaits_nodes=pool.is_open and pool.transport != "mpi",
         )
-        stamps = stamps_of(catalog.files) if pool.is_open else []
+        stamps = _stamps(catalog.files) if pool.is_open else []
         spec = DataSpec(
             name, catalog.recipe, reading, max_gigabytes, StoreAddress.to(store), stamps
         )
@@ -93,6 +98,15 @@ def _name(catalog: Catalog, pool: Workforce) -> str:
             status = Path(file).stat()
             digest.update(f"{status.st_size} {status.st_mtime_ns} ".encode())
     return digest.hexdigest()
+
+
+def _stamps(files: list[str]) -> list[Stamp]:
+    """Stamp a few of `files`, so that a worker on another machine can compare its own."""
+    stamps = []
+    for file in files[:: -(-len(files) // STAMPED_FILES)] if files else []:
+        with suppress(InputError):
+            stamps.append(replace(Stamp.of(file, STAMP_BYTES), name=""))  # it may not be UTF-8
+    return stamps
 
 
 def _memory_bytes(

@@ -86,7 +86,7 @@ def test_a_repeated_result_counts_once():
 
 def test_a_result_for_another_master_is_refused():
     pair, stage = updating("a")
-    pair.send("a", [(m.Result(SESSION + 1, pair.task("a").id), (np.ones(1),))])
+    pair.send("a", [(m.Reply(SESSION + 1, pair.task("a").id), (np.ones(1),))])
     assert not stage.x.any()
     assert pair.record.refused == 1
 

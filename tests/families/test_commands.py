@@ -14,7 +14,7 @@ from sklearn.datasets import dump_svmlight_file
 from sklearn.metrics import log_loss, mean_tweedie_deviance
 
 from degas_zmq.errors import InputError
-from degas_zmq.glm.objective.losses import LOSSES
+from degas_zmq.glm.losses import LOSSES
 from tests.families.oracle import Case, draw_targets
 from tests.glm.cluster import write_parts
 

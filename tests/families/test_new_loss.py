@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from degas_zmq.errors import InputError
-from degas_zmq.glm.objective.losses import LOSSES, loss_class
-from degas_zmq.glm.objective.losses.logistic import Logistic
+from degas_zmq.glm.losses import LOSSES, loss_class
+from degas_zmq.glm.losses.logistic import LogisticLoss
 from tests.modelling.conftest import Commands
 from tests.support import degas
 
@@ -30,9 +30,9 @@ def test_a_classifier_without_probabilities_has_its_own_score(
     signs = np.where(y[:, None] == ([1] if classes == 2 else range(classes)), 1, -1)
     expected = 3 * np.logaddexp(0, -signs * values).mean()
 
-    monkeypatch.setattr(Logistic, "has_probabilities", False)
-    monkeypatch.setattr(Logistic, "score_name", "own score")
-    monkeypatch.setattr(Logistic, "score_factor", 3.0)
+    monkeypatch.setattr(LogisticLoss, "has_probabilities", False)
+    monkeypatch.setattr(LogisticLoss, "score_name", "own score")
+    monkeypatch.setattr(LogisticLoss, "score_factor", 3.0)
     cli = Commands(capsys)
     with pytest.raises(InputError, match="has no probabilities"):
         cli.predict(data, "--probabilities", run=run)

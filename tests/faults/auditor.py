@@ -41,7 +41,7 @@ class Audited(Simulator):
         record = master.record
         stage, updates, delays = record.stages, record.updates, dict(record.delays)
         discarded = record.dropped + record.refused
-        key = (message.session, message.task) if isinstance(message, m.Result) else None
+        key = (message.session, message.task) if isinstance(message, m.Reply) else None
         usable = key in self.updates and key not in self.answered and key[0] == master.session
         usable = usable and (np.isfinite(arrays[0]).all() if arrays else key not in self.spoiled)
         self.answered.add(key)

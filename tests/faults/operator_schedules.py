@@ -90,7 +90,7 @@ class OperatorTrial(Trial):
             self.spoil = False
             self.spoiled.add(key)
         calls, operator.calls, operator.spoils = operator.calls, [], False
-        has_result = any(isinstance(message, m.Result) for message, _ in replies)
+        has_result = any(isinstance(message, m.Reply) for message, _ in replies)
         if operator.shift:
             check(not has_result, "a worker with another operator served the run")
         elif has_result:

@@ -82,7 +82,7 @@ class Trial(Audited):
     def compute(self, process, task, packet):
         replies, seconds = super().compute(process, task, packet)
         message, arrays = replies[0] if replies else (None, ())
-        if self.spoil and isinstance(message, m.Result) and arrays and arrays[0].size:
+        if self.spoil and isinstance(message, m.Reply) and arrays and arrays[0].size:
             self.spoil, replies = False, [(message, (arrays[0] * np.nan, *arrays[1:]))]
         return replies, seconds * (40 if self.dice.random() < 0.005 else 1)  # past the time-out
 

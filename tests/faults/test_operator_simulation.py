@@ -13,7 +13,7 @@ from degas_zmq.engine.board import Board
 from degas_zmq.engine.forecast import Forecast
 from degas_zmq.engine.guarded import Guarded
 from degas_zmq.engine.mirror import Mirror
-from degas_zmq.engine.packing import Packer
+from degas_zmq.engine.packing import TaskPacker
 from degas_zmq.engine.shards import blocks
 from degas_zmq.engine.sweep import Pieces
 from degas_zmq.engine.versions import Versions
@@ -144,14 +144,14 @@ def test_a_planted_fault_is_caught(monkeypatch, owner, name, fault, layout, caug
 
 def test_a_mirror_that_ignores_since_is_caught(monkeypatch):
     """The master sends all of x after any loss that it knows of, so here it overlooks some."""
-    forget = Packer.forget
+    forget = TaskPacker.forget
 
     def forgets_every_other_time(self, worker):
         self.overlooks = not getattr(self, "overlooks", False)
         if not self.overlooks:
             forget(self, worker)
 
-    monkeypatch.setattr(Packer, "forget", forgets_every_other_time)
+    monkeypatch.setattr(TaskPacker, "forget", forgets_every_other_time)
     monkeypatch.setattr(operator_schedules, "LAYOUT_SHARES", {"mirrored": 1.0})
     assert not any(map(violation_at, range(10)))
     monkeypatch.setattr(Mirror, "follows", lambda self, packing: self._x or not packing.since)

@@ -65,7 +65,7 @@ def keeps_answered_tasks(accept, self, worker, task, *result):
 
 
 def ignores_the_session(receive, self, name, message, arrays, now):
-    if isinstance(message, m.Result):
+    if isinstance(message, m.Reply):
         message.session = self.session
     receive(self, name, message, arrays, now)
 

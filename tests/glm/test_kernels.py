@@ -7,13 +7,13 @@ from scipy import sparse
 
 from degas_zmq.data.slabs import CODE_TYPES, DENSE_TYPES, Codes, Dense, Slab, Sparse
 from degas_zmq.glm.inner.descent import Descent
-from degas_zmq.glm.inner.quadratic import Quadratic
-from degas_zmq.glm.matrix.chunks import Chunk, Table, chunks_of, tiles_between
+from degas_zmq.glm.inner.quadratic import ActiveSet
+from degas_zmq.glm.losses import make_loss
+from degas_zmq.glm.matrix.chunks import Chunk, KernelSlab, chunks_of, tiles_between
 from degas_zmq.glm.matrix.classes import ClassDesign, ClassGram
 from degas_zmq.glm.matrix.design import Design, Scaling
 from degas_zmq.glm.matrix.gram import new_gram
-from degas_zmq.glm.objective.losses import make_loss
-from degas_zmq.glm.objective.penalty import Box, Penalty
+from degas_zmq.glm.objective.penalty import Bounds, Penalty
 
 KINDS = [*DENSE_TYPES, "sparse", "codes", "absent"]
 
@@ -41,7 +41,7 @@ def draw_slab(random, rows, width, kinds):
             X[np.arange(rows), levels[codes]] = 1
     order = np.arange(rows, dtype=np.int32)
     X[:, -1] = 0  # the intercept's column stores nothing
-    return Table(Slab(rows, 0, order, blocks, np.zeros((1, rows)), None)), X
+    return KernelSlab(Slab(rows, 0, order, blocks, np.zeros((1, rows)), None)), X
 
 
 @pytest.mark.parametrize("kinds", [*([kind] for kind in KINDS), KINDS], ids="-".join)
@@ -101,7 +101,7 @@ def test_columns_of_few_levels_are_summed_together(seed):
     columns = np.flatnonzero(random.random(ends[-1]) < 0.6)
     design = Design(X.shape[1], columns, Scaling.identity(X.shape[1])[columns])
     v = random.normal(size=(1 + seed % 3, rows - seed))
-    products = design.rmatvec(Chunk([(Table(slab), seed, rows)]), v)
+    products = design.rmatvec(Chunk([(KernelSlab(slab), seed, rows)]), v)
     np.testing.assert_allclose(products, v @ X[seed:, columns], atol=1e-9)
 
 
@@ -130,7 +130,7 @@ def test_the_small_solve_meets_its_optimality_conditions(seed):
     ends = [0.0, 0.1, np.inf] if seed % 2 else [np.inf]
     lower, upper = -random.choice(ends, size), random.choice(ends, size)
     start = random.normal(size=size) * (random.random(size) < 0.5)
-    quadratic = Quadratic(H, Penalty(l1, 0 * l1, Box(lower, upper)), start)
+    quadratic = ActiveSet(H, Penalty(l1, 0 * l1, Bounds(lower, upper)), start)
     for _ in range(4):  # each starts from the last
         s = B.T @ random.normal(size=len(B))
         z, product = quadratic.minimise(s, l1)
@@ -146,10 +146,10 @@ def test_an_exchange_of_outer_products_keeps_the_small_solve_exact(seed):
     random = np.random.default_rng(seed)
     B = random.normal(size=(60, 30))
     penalty, s = Penalty(np.full(30, 4.0), np.zeros(30)), B.T @ random.normal(size=60)
-    quadratic = Quadratic(B[1:].T @ B[1:], penalty, np.zeros(30))
+    quadratic = ActiveSet(B[1:].T @ B[1:], penalty, np.zeros(30))
     quadratic.minimise(s, penalty.l1)
     assert quadratic.exchange(B[0], B[-1])
-    fresh = Quadratic(B[:-1].T @ B[:-1], penalty, np.zeros(30))
+    fresh = ActiveSet(B[:-1].T @ B[:-1], penalty, np.zeros(30))
     assert quadratic.minimise(s, penalty.l1)[0] == approx(fresh.minimise(s, penalty.l1)[0])
     assert not quadratic.exchange(np.zeros(30), np.full(30, 100.0))
 
@@ -167,7 +167,7 @@ def test_descent_on_bytes_in_float32_finds_the_minimum_to_four_digits(seed):
     design = Design(21, np.arange(20), Scaling.identity(21)[:20])
     descent = Descent(design, chunk, h, penalty, intercept=True, rough=True)
     assert descent.handle[-1]  # it does work in float32
-    exact, _ = Quadratic(H, penalty, np.zeros(20)).minimise(-slope, penalty.l1)
+    exact, _ = ActiveSet(H, penalty, np.zeros(20)).minimise(-slope, penalty.l1)
     found = descent.minimise(slope, np.zeros(20), 100, 1e-10)
     assert found == approx(exact, abs=1e-4 * np.abs(exact).max())
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from degas_zmq.glm.objective.losses import make_loss
-from degas_zmq.glm.objective.losses.base import Sums
+from degas_zmq.glm.losses import make_loss
+from degas_zmq.glm.losses.base import Sums
 from degas_zmq.glm.vectors import limited_exp
 
 

@@ -18,7 +18,7 @@ JOB = m.Job("regression", {"a": 1, "b": "c", "d": None})
 REPORT = np.frombuffer(b"report", np.uint8)
 INVENTORY = (np.array([0]), np.array([digest_of(b"report")]))
 READY = (m.Ready(1, "node", 42), ())
-RESIDUAL = (m.Result(1, 1), (np.array([1.0, 1.0]),))
+RESIDUAL = (m.Reply(1, 1), (np.array([1.0, 1.0]),))
 SIGHTED = (m.Ready(1, "node", 42, "place", 1_000, True), (np.arange(0), np.arange(0)))
 BLIND = (m.Ready(1, "node", 42, "place", 1_000, False), (np.arange(0), np.arange(0)))
 HOLDING = (m.Ready(1, "node", 42, "place", 1_000, True), INVENTORY)
@@ -35,7 +35,7 @@ PACKETS = [
     (m.Define(1, 2, 0, "rows", {"x": 0.5}), (np.eye(2, dtype=np.float32), np.arange(3))),
     (m.Task(1, 3, 2, "update", 0, 0.1, 2.0), (np.zeros((0, 3)), np.array(7, np.int32))),
     RESIDUAL,
-    (m.Result(1, 2), (np.array([1.0]),)),
+    (m.Reply(1, 2), (np.array([1.0]),)),
     (m.Failure(1, 0, "cause", "traceback"), ()),
     (m.Beat(1, True), ()),
     (m.Alive(1, 3), ()),
@@ -60,7 +60,7 @@ def exercise(data):
     for preamble in ([READY], [READY, RESIDUAL]):  # during a sweep, and an update
         master = _master_after(_operator_work(), [*preamble, (message, arrays)])
         assert master.error is None or isinstance(master.error, expected), master.error
-        assert master.status is None or isinstance(message, m.Result | m.Failure)
+        assert master.status is None or isinstance(message, m.Reply | m.Failure)
         assert np.isfinite((master.state() or {}).get("iterate", 0)).all()
     if isinstance(message, m.FROM_MASTER):
         return True
@@ -68,7 +68,7 @@ def exercise(data):
     for preamble in ([], [SIGHTED], [BLIND], [SIGHTED, LOADED]):
         master = _master_after(_sharded_work(), [*preamble, (message, arrays)])
         assert master.error is None or isinstance(master.error, RunError | InputError), master.error
-        may_end = m.Result | m.Failure | m.Ready | m.Stored | m.Missing
+        may_end = m.Reply | m.Failure | m.Ready | m.Stored | m.Missing
         assert master.status is None or isinstance(message, may_end)
     return True
 

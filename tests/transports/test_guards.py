@@ -124,7 +124,7 @@ def test_a_worker_with_wrong_keys_gives_up_in_time(target, tmp_path, wrong):
 
 def test_bad_messages_from_a_key_holder_are_refused_and_counted(target):
     sock, task = target.join()
-    result = wire.encode(m.Result(task.session, task.id), (np.zeros(2),))
+    result = wire.encode(m.Reply(task.session, task.id), (np.zeros(2),))
     bad = {
         "not a packet": b"\x80\x04junk",
         "empty": b"",
@@ -133,8 +133,8 @@ def test_bad_messages_from_a_key_holder_are_refused_and_counted(target):
         "oversized header": result + bytes(wire.MAX_HEADER_BYTES),
         "a master's message": wire.encode(m.Stop(task.session, "converged"), ()),
         "the end of a chore that nobody gave": wire.encode(m.Stored(task.session, task.id), ()),
-        "another run's result": wire.encode(m.Result(task.session - 1, task.id), (np.zeros(2),)),
-        "oversized result": wire.encode(m.Result(task.session, task.id), (np.zeros(2**20),)),
+        "another run's result": wire.encode(m.Reply(task.session - 1, task.id), (np.zeros(2),)),
+        "oversized result": wire.encode(m.Reply(task.session, task.id), (np.zeros(2**20),)),
     }
     for data in bad.values():
         sock.send(data)
@@ -146,10 +146,10 @@ def test_bad_messages_from_a_key_holder_are_refused_and_counted(target):
 
 def test_a_replayed_result_is_counted_and_not_applied(target):
     sock, task = target.join()
-    sock.send(wire.encode(m.Result(task.session, task.id), answer_to_a_residual()))
+    sock.send(wire.encode(m.Reply(task.session, task.id), answer_to_a_residual()))
     update = next_task(sock)
     for _ in range(4):
-        sock.send(wire.encode(m.Result(task.session, update.id), (np.ones(2),)))
+        sock.send(wire.encode(m.Reply(task.session, update.id), (np.ones(2),)))
     target.await_count("dropped", 3)
     assert target.finish()["workers"][0]["updates"] == 1
 

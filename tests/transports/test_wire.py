@@ -42,14 +42,14 @@ def test_every_message_survives_the_wire():
     ids=["transposed", "strided", "big-endian", "list"],
 )
 def test_any_layout_arrives_with_its_values(array):
-    (received,) = wire.decode(wire.encode(m.Result(1, 1), (array,)))[1]
+    (received,) = wire.decode(wire.encode(m.Reply(1, 1), (array,)))[1]
     np.testing.assert_array_equal(received, array)
 
 
 def test_the_bytes_of_version_3_do_not_change():
     header = b"\x92\x94\xa6Result\x05\x09\xc0\x91\x92\xa2f8\x91\x01"
     expected = b"DZ\x03\x00\x10\x00\x00\x00" + bytes(6) + b"\xf0?" + header
-    assert wire.encode(m.Result(5, 9), (np.ones(1),)) == expected
+    assert wire.encode(m.Reply(5, 9), (np.ones(1),)) == expected
 
 
 @pytest.mark.parametrize(
@@ -62,13 +62,13 @@ def test_the_bytes_of_version_3_do_not_change():
         packet(["Import", 1, "os"], []),
         packet(["Hello", 0], [], bytes(8)),
         packet(["Hello", 0], []) + b"surplus",
-        packet(["Result", 1, 1], [["f8", [1]]]),
-        packet(["Result", 1, 1], [["O", [1]]], bytes(8)),
-        packet(["Result", 1, 1], [["f8", [1]]], bytes(7)),
-        packet(["Result", 1, 1], [["f8", [-1]]], bytes(8)),
-        packet(["Result", 1, 1], [["f8", [2**30] * 8]], bytes(8)),
-        packet(["Result", 1, 1], [["f8", [0, *[2**30] * 7]]]),
-        packet(["Result", 1, 1], [["f8", [0]]] * 65),
+        packet(["Reply", 1, 1], [["f8", [1]]]),
+        packet(["Reply", 1, 1], [["O", [1]]], bytes(8)),
+        packet(["Reply", 1, 1], [["f8", [1]]], bytes(7)),
+        packet(["Reply", 1, 1], [["f8", [-1]]], bytes(8)),
+        packet(["Reply", 1, 1], [["f8", [2**30] * 8]], bytes(8)),
+        packet(["Reply", 1, 1], [["f8", [0, *[2**30] * 7]]]),
+        packet(["Reply", 1, 1], [["f8", [0]]] * 65),
         packet(["Stored", 1, 1, None, -1], []),
         packet(["Task", 1, 1, 0, "update", 0, float("nan")], []),
         packet(["Hello", 0, bytes(wire.MAX_HEADER_BYTES)], []),
@@ -94,9 +94,9 @@ def test_another_version_is_named():
 
 def test_what_cannot_be_received_is_not_sent():
     with pytest.raises(RunError, match="too large"):
-        wire.encode(m.Result(1, 1), (np.broadcast_to(0.0, 2**28),))
+        wire.encode(m.Reply(1, 1), (np.broadcast_to(0.0, 2**28),))
     with pytest.raises(RunError, match="64 arrays"):
-        wire.encode(m.Result(1, 1), (np.zeros(1),) * 65)
+        wire.encode(m.Reply(1, 1), (np.zeros(1),) * 65)
 
 
 def mutated(random, samples):

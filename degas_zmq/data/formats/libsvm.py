@@ -110,8 +110,8 @@ class _Parser:
         self.seen["least"] = source.options.index_base or 0
         self.seen["most"] = min(source.options.max_features, limits.LARGEST_WIDTH - 1)
         self._begin()
-        self._count = native.function("data", "libsvm_count", "Bii:i")
-        self._parse = native.function("data", "libsvm_parse", "BipDIJD:i")
+        self._count = native.function("libsvm_count")
+        self._parse = native.function("libsvm_parse")
 
     def _begin(self) -> None:
         self.seen["rows"] = self.seen["entries"] = 0

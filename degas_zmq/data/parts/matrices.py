@@ -6,13 +6,14 @@ from msgspec.structs import replace
 from degas_zmq.data import formats, limits, matrices
 from degas_zmq.data.batch import Batch, Outline
 from degas_zmq.data.dataset import Csr, Dataset, Schema
-from degas_zmq.data.files.side_files import SideFiles, side_options
 from degas_zmq.data.files.source import Source, Span
 from degas_zmq.data.matrices import Selection
 from degas_zmq.data.names import position
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.parts.plan import PART_BYTES, Files, held_bytes, no_rows
-from degas_zmq.data.parts.recipe import Part, Reader, Recipe
+from degas_zmq.data.parts.reader import Reader
+from degas_zmq.data.parts.recipe import Part, Recipe
+from degas_zmq.data.side_files import SideFiles, side_options
 from degas_zmq.errors import InputError
 
 

@@ -4,14 +4,15 @@ from collections.abc import Callable, Iterator
 
 from degas_zmq.data import formats, limits
 from degas_zmq.data.dataset import Schema
-from degas_zmq.data.files.side_files import SideFiles
 from degas_zmq.data.files.source import Empty, Source, Span
 from degas_zmq.data.names import counted
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.parts import stamps
 from degas_zmq.data.parts.listing import Listing
-from degas_zmq.data.parts.recipe import Part, Reader, Recipe
+from degas_zmq.data.parts.reader import Reader
+from degas_zmq.data.parts.recipe import Part, Recipe
 from degas_zmq.data.parts.stamps import Stamp
+from degas_zmq.data.side_files import SideFiles
 from degas_zmq.errors import InputError
 
 PART_BYTES = 36_000_000  # converted; one slab, or two

@@ -1,9 +1,9 @@
 """Knows a file again: on another node, and after a while."""
 
 import os
-import zlib
 from pathlib import Path
 
+import xxhash
 from msgspec import Struct
 
 from degas_zmq.errors import InputError
@@ -19,12 +19,13 @@ class Stamp(Struct, frozen=True, array_like=True):
     sample: int  # a checksum of some of the content
     inode: int
     modified: int  # in nanoseconds
+    sample_bytes: int
 
     @classmethod
-    def of(cls, name: str) -> "Stamp":
-        """Of the regular file `name`."""
+    def of(cls, name: str, sample_bytes: int = _SAMPLE_BYTES) -> "Stamp":
+        """Stamp the regular file `name`. Longer samples notice more, and take longer."""
         try:
-            return _taken(name, os.fsencode(absolute(name)))
+            return _taken(name, os.fsencode(absolute(name)), sample_bytes)
         except FileNotFoundError:
             raise InputError(f"{name} does not exist; check the path") from None
         except OSError as error:
@@ -33,12 +34,23 @@ class Stamp(Struct, frozen=True, array_like=True):
     def matches(self, *, copies: bool) -> bool:
         """With `copies`, another file at that path may have another time, as on another node."""
         try:
-            now = _taken(self.name, self.path)
+            now = _taken(self.name, self.path, self.sample_bytes)
         except OSError:
             return False
         is_copy = copies and now.inode != self.inode
         same_time = now.modified == self.modified
         return (now.size, now.sample) == (self.size, self.sample) and (same_time or is_copy)
+
+    def has_other_content(self) -> bool:
+        """Tell whether a regular file at this path can be read, and differs."""
+        try:
+            now = _taken(self.name, self.path, self.sample_bytes)
+        except OSError:
+            return False
+        return is_regular(os.fsdecode(self.path)) and (now.size, now.sample) != (
+            self.size,
+            self.sample,
+        )
 
     def check(self, *, copies: bool) -> None:
         if not self.matches(copies=copies):
@@ -61,13 +73,17 @@ def is_regular(name: str) -> bool:
     return os.path.isfile(absolute(name))  # noqa: PTH113 (pathlib raises on a long name)
 
 
-def _taken(name: str, path: bytes) -> Stamp:
+def _taken(name: str, path: bytes, sample_bytes: int) -> Stamp:
     descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)  # it may be a pipe on this node
     try:
-        status, checksum = os.fstat(descriptor), 0
-        last = max(status.st_size - _SAMPLE_BYTES, 0)
+        status = os.fstat(descriptor)
+        checksum = xxhash.xxh3_64()
+        last = max(status.st_size - sample_bytes, 0)
         for start in sorted({last * k // (_SAMPLES - 1) for k in range(_SAMPLES)}):
-            checksum = zlib.crc32(os.pread(descriptor, _SAMPLE_BYTES, start), checksum)
+            checksum.update(os.pread(descriptor, sample_bytes, start))
     finally:
         os.close(descriptor)
-    return Stamp(name, path, status.st_size, checksum, status.st_ino, status.st_mtime_ns)
+    sample = checksum.intdigest()
+    return Stamp(
+        name, path, status.st_size, sample, status.st_ino, status.st_mtime_ns, sample_bytes
+    )

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from degas_zmq.data import names
+from degas_zmq.data import encode, names
 from degas_zmq.data.batch import Values
 from degas_zmq.data.dataset import Column, Schema
-from degas_zmq.data.files.side_files import SideFiles
 from degas_zmq.data.options import ReadOptions
-from degas_zmq.data.prediction.remarks import Remarks, UnknownWords
-from degas_zmq.data.prediction.samples import Samples
-from degas_zmq.data.tables import cells, encode, gaps, roles, synonyms
+from degas_zmq.data.prediction.samples import NewRows
+from degas_zmq.data.remarks import Remarks, UnknownWords
+from degas_zmq.data.side_files import SideFiles
+from degas_zmq.data.tables import cells, gaps, roles, synonyms
 from degas_zmq.data.tables.roles import Roles
 from degas_zmq.data.tables.table import Table
 from degas_zmq.data.tables.vector import inferred_target
@@ -57,7 +57,7 @@ class Matcher:
 
     def samples(
         self, table: Table, role: Roles, sides: SideFiles | None, first: int, carry: list[str]
-    ) -> Samples:
+    ) -> NewRows:
         """`first` is the table's first row, counted along the source."""
         table.missing_words = gaps.missing_words(table, self._options, self._schema)
         values = {k: self._values(table, k, place) for place, k in enumerate(role.features)}
@@ -88,7 +88,7 @@ class Matcher:
         weights = None if weights is None else weights[rows]
         offsets = None if offsets is None else offsets[rows]
         scale = self._schema.scale
-        return Samples(features, scale, targets, weights, kept, table.decimal, carried, offsets)
+        return NewRows(features, scale, targets, weights, kept, table.decimal, carried, offsets)
 
     def _values(self, table: Table, column: int, place: int) -> Values:
         if place not in self._trained:

@@ -11,7 +11,7 @@ from degas_zmq.data.dataset import Csr, Matrix, Schema
 _BLOCK_VALUES = 1 << 20  # of dense data, widened to float64 at a time
 
 
-class Samples(Struct, frozen=True, eq=False):
+class NewRows(Struct, frozen=True, eq=False):
     """Consecutive rows of a source, with the features of the training data.
 
     A table has an array for each column: numbers, or places in its levels with -1 for none.

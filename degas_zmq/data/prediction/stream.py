@@ -7,19 +7,19 @@ from msgspec import structs
 
 from degas_zmq.data import builtin, limits, matrices
 from degas_zmq.data.dataset import Dataset, Schema
-from degas_zmq.data.files.side_files import SideFiles, side_options
 from degas_zmq.data.files.source import WHOLE, Empty
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.parts import listing
 from degas_zmq.data.parts.plan import Files, no_rows
-from degas_zmq.data.prediction.remarks import Remarks
-from degas_zmq.data.prediction.samples import Samples
+from degas_zmq.data.prediction.samples import NewRows
+from degas_zmq.data.remarks import Remarks
+from degas_zmq.data.side_files import SideFiles, side_options
 from degas_zmq.data.values import offsets
 from degas_zmq.data.values.vectors import no_weight
 from degas_zmq.errors import InputError
 
 if TYPE_CHECKING:
-    from degas_zmq.data.parts.tables import PartFile
+    from degas_zmq.data.parts.table_parts import PartFile
 
 
 class Stream:
@@ -39,7 +39,7 @@ class Stream:
         self._sides: SideFiles | None = None
         self._first = 0  # of the next batch, along the source
 
-    def __iter__(self) -> Iterator[Samples]:
+    def __iter__(self) -> Iterator[NewRows]:
         name = self._options.data_name
         any_kept = any_weight = False
         try:
@@ -56,7 +56,7 @@ class Stream:
         if not any_weight:
             raise no_weight(name)
 
-    def _samples(self) -> Iterator[Samples]:
+    def _samples(self) -> Iterator[NewRows]:
         options = self._options
         if builtin.is_named(options):
             dataset = builtin.read(options.sources[0])
@@ -76,7 +76,7 @@ class Stream:
         self._sides = SideFiles(self._options, rows, sides, label_words=words)
         self.remarks.note(*self._sides.notes)
 
-    def _matrices(self, files: Files) -> Iterator[Samples]:
+    def _matrices(self, files: Files) -> Iterator[NewRows]:
         module, schema = files.module, self._schema
         closed = None
         if hasattr(module, "extent") and schema.index_base is None:
@@ -95,7 +95,7 @@ class Stream:
         if not has_pairs:
             self.remarks.note("the lines are taken for labels with no features; see --file-format")
 
-    def _conformed(self, dataset: Dataset, name: str, files: Files | None) -> Samples:
+    def _conformed(self, dataset: Dataset, name: str, files: Files | None) -> NewRows:
         options = self._options
         for flag, given in ("--carry", self._carry), ("--categorical", options.categorical):
             if given:
@@ -111,7 +111,7 @@ class Stream:
         known = matrices.offsets_of(dataset, self._sides, self._first, name)
         self._first += rows
         decimal = self._schema.decimal
-        return Samples(
+        return NewRows(
             dataset.features,
             dataset.scale,
             dataset.targets,
@@ -122,7 +122,7 @@ class Stream:
             known,
         )
 
-    def _tables(self, files: Files) -> Iterator[Samples]:
+    def _tables(self, files: Files) -> Iterator[NewRows]:
         from degas_zmq.data.prediction.matching import Matcher, carried_columns
 
         options = self._options
@@ -145,7 +145,8 @@ class Stream:
     def _opened(self, files: Files) -> Iterator["PartFile"]:
         """The files that have rows."""
         from degas_zmq.data.parts import hive
-        from degas_zmq.data.parts.tables import PartFile, guess_dialect
+        from degas_zmq.data.parts.table_parts import PartFile
+        from degas_zmq.data.parts.tables import guess_dialect
 
         guessed, model = guess_dialect(files, self._schema)
         self.remarks.note(*model.header.notes)

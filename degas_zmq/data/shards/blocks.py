@@ -38,7 +38,7 @@ class Packer(Protocol):
 def shuffled(count: int, seed: int, stream: int) -> Order:
     """A permutation that no library version changes, so a checkpoint's blocks stay its own."""
     order = np.empty(count, np.int32)
-    function("data", "shuffle", "iiiJ:v")(seed % 2**63, stream, count, order)
+    function("shuffle")(seed % 2**63, stream, count, order)
     return order
 
 
@@ -171,7 +171,7 @@ class SparsePacker:
             names, places = np.unique(self._indices, return_inverse=True)
             self._indices, width = places.astype(np.int32), len(names)
         self._counts = np.zeros(width + 1, np.int64)
-        function("data", "count_columns", "JiI:v")(self._indices, self.entries, self._counts)
+        function("count_columns")(self._indices, self.entries, self._counts)
         self._used = np.flatnonzero(self._counts)
         self.features = self._used - 1 if names is None else names
 
@@ -189,9 +189,7 @@ class SparsePacker:
         cursors = self._counts  # no longer needed as counts
         cursors[self._used] = out["starts"][:-1]
         rows = self._matrix.indptr, self._indices, self._matrix.values
-        function("data", "scatter_rows", "IJDJiIJD:v")(
-            *rows, order, len(order), cursors, out["rows"], out["values"]
-        )
+        function("scatter_rows")(*rows, order, len(order), cursors, out["rows"], out["values"])
 
     def hash(self, out: Arrays, hashes: RowHashes) -> None:
         hashes.add_sparse(out["starts"], out["rows"], out["values"], out["features"] + self._origin)
@@ -208,7 +206,7 @@ def gather(pieces: list[NDArray[Any]], order: Order, out: NDArray[Any]) -> None:
         whole = np.concatenate(pieces, axis=-1, dtype=out.dtype, casting="unsafe")
     if whole.shape != out.shape or whole.shape[-1] != len(order):
         raise ValueError(f"cannot gather {len(order)} rows from {whole.shape} into {out.shape}")
-    take = function("data", "take", "piJip:v")
+    take = function("take")
     for source, target in zip(
         np.atleast_2d(np.require(whole, None, ["C", "A"])), np.atleast_2d(out), strict=True
     ):
@@ -234,7 +232,7 @@ def _write_matrix(out: NDArray[Any], matrix: NDArray[Any], order: Order) -> None
         source = matrix, SOURCE_TYPES.index(matrix.dtype), matrix.strides[1]
         target = out.itemsize, out, out.strides[0]
         scratch = np.empty(rows, out.dtype)
-        take_columns = function("data", "take_columns", "piiJiiipip:v")
+        take_columns = function("take_columns")
         take_columns(*source, order, rows, width, *target, scratch)
 
 
@@ -242,4 +240,4 @@ def _transpose(out: NDArray[Any], matrix: NDArray[Any], order: Order) -> None:
     """As `_write_matrix`, where the values of a row are adjacent."""
     source = matrix, SOURCE_TYPES.index(matrix.dtype), matrix.strides[0]
     target = out.itemsize, out, out.strides[0]
-    function("data", "transpose", "piiJiiipi:v")(*source, order, *matrix.shape, *target)
+    function("transpose")(*source, order, *matrix.shape, *target)

@@ -16,7 +16,7 @@ from degas_zmq.data.values.narrowing import narrowest
 from degas_zmq.data.values.words import Levels, Vocabulary
 
 
-class Columns:
+class HeldColumns:
     def __init__(self, count: int, threads: int) -> None:
         self._threads = threads
         # Of the whole shard:

@@ -11,9 +11,9 @@ from degas_zmq.data.batch import Batch, Outline, Tally
 from degas_zmq.data.dataset import Csr, Matrix, matrix_bytes
 from degas_zmq.data.shards import blocks, buffers, checks, digest
 from degas_zmq.data.shards.buffers import Allocate, Arrays, Shapes
-from degas_zmq.data.shards.columns import Columns
-from degas_zmq.data.shards.labels import TEXT, Labels
-from degas_zmq.data.shards.report import Report
+from degas_zmq.data.shards.columns import HeldColumns
+from degas_zmq.data.shards.labels import TEXT, LabelCounts
+from degas_zmq.data.shards.report import ShardReport
 from degas_zmq.data.slabs import Order
 from degas_zmq.data.threads import in_parallel
 from degas_zmq.data.values.codes import code_type
@@ -42,8 +42,8 @@ class Converter:
         self._threads = threads
         self._dtype = dtype
         # Of the whole shard:
-        self._columns = Columns(len(outline.schema.columns or []), threads)
-        self._labels = Labels()
+        self._columns = HeldColumns(len(outline.schema.columns or []), threads)
+        self._labels = LabelCounts()
         self._tally = Tally()
         self._weighed_rows = 0
         self._weight: float | None = None
@@ -137,7 +137,7 @@ class Converter:
 
     def report(self) -> bytes:
         slabs = self._slabs.values()
-        report = Report(
+        report = ShardReport(
             rows=sum(slab.rows for slab in slabs),
             weighed_rows=self._weighed_rows,
             weight=self._weight,

@@ -34,7 +34,7 @@ class RowHashes:
     def add_dense(self, values: NDArray[Any], columns: NDArray[np.int64]) -> None:
         """`values` is (columns, stride), of uint8, float32 or float64."""
         shape = values.itemsize, values.shape[1], columns, len(columns), len(self._hashes)
-        function("data", "hash_dense", "piiIiiH:v")(values, *shape, self._hashes)
+        function("hash_dense")(values, *shape, self._hashes)
 
     def add_sparse(
         self,
@@ -43,11 +43,11 @@ class RowHashes:
         values: NDArray[np.float64],
         columns: NDArray[np.int64],
     ) -> None:
-        add = function("data", "hash_sparse", "IJDIiH:v")
+        add = function("hash_sparse")
         add(starts, rows, values, columns, len(columns), self._hashes)
 
     def add_codes(self, codes: NDArray[Any], levels: Hashes, column: int) -> None:
-        add = function("data", "hash_codes", "piiHiH:v")
+        add = function("hash_codes")
         add(codes, codes.itemsize, len(codes), levels, column, self._hashes)
 
     def add_gaps(self, gaps: NDArray[np.bool_], column: int) -> None:
@@ -66,7 +66,7 @@ class RowHashes:
         """Of the rows as the source has them: the slab's row `i` is its row `order[i]`."""
         unshuffled = np.empty_like(self._hashes)
         unshuffled[order] = self._hashes
-        return int(function("data", "chain_hashes", "Hii:i")(unshuffled, len(order), _POINT))
+        return int(function("chain_hashes")(unshuffled, len(order), _POINT))
 
 
 def joined(pieces: list[tuple[int, int]]) -> int:

@@ -18,7 +18,7 @@ _GLANCE_ROWS = 4_096  # enough to tell a continuum without sorting it all
 TEXT = "text"
 
 
-class Labels:
+class LabelCounts:
     def __init__(self) -> None:
         self.vocabulary = Vocabulary()
         self.weights = np.zeros((2, 0))  # pairs, as in sums.py

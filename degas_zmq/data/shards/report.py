@@ -32,7 +32,7 @@ class LabelReport(Struct, array_like=True):
     whole: bool
 
 
-class Report(Struct, array_like=True):
+class ShardReport(Struct, array_like=True):
     rows: int
     weighed_rows: int  # of positive weight
     weight: float | None  # None without weights

@@ -22,7 +22,7 @@ def long_sum(values: NDArray[Any]) -> Pair:
     is_float = values.dtype.kind == "f"
     values = np.ascontiguousarray(values, None if is_float else np.float64)
     pair = np.empty(2)
-    function("data", "long_sum", "FiidD:v")(values, values.itemsize, len(values), _SHRINK, pair)
+    function("long_sum")(values, values.itemsize, len(values), _SHRINK, pair)
     return pair
 
 

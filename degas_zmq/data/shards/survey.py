@@ -14,8 +14,8 @@ from degas_zmq.data.batch import Outline, Tally
 from degas_zmq.data.dataset import Column, Schema
 from degas_zmq.data.names import listing, quoted
 from degas_zmq.data.shards import checks, digest
-from degas_zmq.data.shards.labels import TEXT, Labels
-from degas_zmq.data.shards.report import LabelReport, Report
+from degas_zmq.data.shards.labels import TEXT, LabelCounts
+from degas_zmq.data.shards.report import LabelReport, ShardReport
 from degas_zmq.data.shards.settlement import Decisions
 from degas_zmq.data.shards.sums import Means
 from degas_zmq.data.values.vectors import no_weight
@@ -59,15 +59,15 @@ class Survey:
     def __init__(self, outline: Outline, shards: int) -> None:
         self._outline = outline
         self._shards = shards
-        self._reports: dict[int, Report] = {}  # without what has been merged
+        self._reports: dict[int, ShardReport] = {}  # without what has been merged
         self._vocabularies: dict[int, Vocabulary] = {}
         self._means = Means(len(outline.schema.columns or []))
-        self._labels = Labels()
+        self._labels = LabelCounts()
 
     def add(self, shard: int, report: bytes) -> None:
         if shard in self._reports:
             return
-        found = msgspec.msgpack.decode(report, type=Report)
+        found = msgspec.msgpack.decode(report, type=ShardReport)
         for k, counted in found.levels.items():
             counted.add_to(self._vocabularies.setdefault(k, Vocabulary()))
         self._means.add(np.frombuffer(found.sums).reshape(self._means.sums.shape), found.exponent)
@@ -129,7 +129,7 @@ class Survey:
             offsets_digest=self._digest(reports, 3, 1) if has_offsets else None,
         )
 
-    def _check_rows(self, reports: list[Report], tally: Tally) -> None:
+    def _check_rows(self, reports: list[ShardReport], tally: Tally) -> None:
         name = self._outline.name
         if any(report.weighed_rows for report in reports):
             return
@@ -140,7 +140,7 @@ class Survey:
         raise InputError(f"{name} has no rows of data; give at least one sample")
 
     def _columns(
-        self, reports: list[Report], decisions: Decisions, notes: list[str]
+        self, reports: list[ShardReport], decisions: Decisions, notes: list[str]
     ) -> list[Column]:
         """The table's columns, with their levels and means."""
         outline, columns = self._outline, []
@@ -173,7 +173,7 @@ class Survey:
         return levels
 
     def _close(
-        self, schema: Schema, reports: list[Report], decisions: Decisions, notes: list[str]
+        self, schema: Schema, reports: list[ShardReport], decisions: Decisions, notes: list[str]
     ) -> None:
         """Settles the width and the index base of LIBSVM text."""
         from degas_zmq.data.matrices import base_note, no_pairs
@@ -212,7 +212,7 @@ class Survey:
         firsts = np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))
         return labels[firsts], np.add.reduceat(rows, firsts), np.add.reduceat(weights, firsts)
 
-    def _digest(self, reports: list[Report], which: int, width: int) -> str:
+    def _digest(self, reports: list[ShardReport], which: int, width: int) -> str:
         if not (self._outline.surveyed or self._outline.digested):
             return ""
         value = digest.joined([(report.rows, report.digests[which]) for report in reports])
@@ -232,7 +232,7 @@ def _stored(labels: NDArray[Any], decisions: Decisions) -> NDArray[np.float64]:
     return stored
 
 
-def _counts_rows(column: int, reports: list[Report], firsts: list[int]) -> bool:
+def _counts_rows(column: int, reports: list[ShardReport], firsts: list[int]) -> bool:
     origins = {
         report.counting.get(column, math.inf) - first
         for report, first in zip(reports, firsts, strict=False)

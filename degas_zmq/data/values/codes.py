@@ -21,7 +21,7 @@ def count_codes(codes: NDArray[Any], levels: int) -> NDArray[np.int64]:
     """How often each of 0 to `levels` − 1 occurs."""
     codes = _within(codes, levels)
     counts = np.zeros(levels, np.int64)
-    function("data", "count_codes", "piiI:v")(codes, codes.itemsize, len(codes), counts)
+    function("count_codes")(codes, codes.itemsize, len(codes), counts)
     return counts
 
 
@@ -30,7 +30,7 @@ def recoded(codes: NDArray[Any], places: NDArray[Any], levels: int) -> NDArray[A
     codes = _within(codes, len(places))
     table = places.astype(code_type(levels))
     out = np.empty(len(codes), table.dtype)
-    recode = function("data", "recode", "piipip:v")
+    recode = function("recode")
     recode(codes, codes.itemsize, len(codes), table, table.itemsize, out)
     return out
 

@@ -40,7 +40,7 @@ def all_finite(values: NDArray[Any], threads: int = 1) -> bool:
 
 def _holds(values: NDArray[Any], size: int, threads: int) -> bool:
     """Whether all values are finite, and exact in the stored type of `size` bytes."""
-    holds = function("data", "holds", "piii:i")
+    holds = function("holds")
     dtype = values.dtype if values.dtype in SOURCE_TYPES else np.dtype(np.float64)
     source_type = SOURCE_TYPES.index(dtype)
 

@@ -54,14 +54,12 @@ class Words(Struct, frozen=True, eq=False):
     def take(self, chosen: NDArray[np.int64]) -> "Words":
         offsets = _offsets(self.offsets[1:][chosen] - self.offsets[:-1][chosen])
         text = np.empty(offsets[-1], np.uint8)
-        function("data", "take_words", "IBIiB:v")(
-            self.offsets, self.text, chosen, len(chosen), text
-        )
+        function("take_words")(self.offsets, self.text, chosen, len(chosen), text)
         return Words(offsets, text)
 
     def hashes(self) -> Hashes:
         hashes = np.empty(len(self), np.uint64)
-        function("data", "hash_words", "IBiH:v")(self.offsets, self.text, len(self), hashes)
+        function("hash_words")(self.offsets, self.text, len(self), hashes)
         return hashes
 
 
@@ -111,9 +109,7 @@ class HashIndex:
     def _place(self, hashes: Hashes, *, grow: bool) -> NDArray[np.int32]:
         places = np.empty(len(hashes), np.int32)
         table = self._slots, len(self._slots) - 1, self._room, len(self.hashes)
-        size = function("data", "place_hashes", "HiJiHiiJ:i")(
-            hashes, len(hashes), *table, grow, places
-        )
+        size = function("place_hashes")(hashes, len(hashes), *table, grow, places)
         self.hashes = self._room[:size]
         return places
 

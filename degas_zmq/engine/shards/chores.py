@@ -17,8 +17,7 @@ from msgspec import Struct
 from degas_zmq.engine import messages as m
 from degas_zmq.engine.dispatch import Dispatch
 from degas_zmq.engine.holdings import MAX_FORWARDED, Supply, digest_of
-from degas_zmq.engine.nodes import Group, Node
-from degas_zmq.engine.roster import Peer
+from degas_zmq.engine.nodes import Group, Node, Peer
 from degas_zmq.engine.shards.placement import Placement
 from degas_zmq.errors import RunError
 

@@ -10,10 +10,10 @@ from itertools import count
 from degas_zmq.engine import messages as m
 from degas_zmq.engine.dispatch import Dispatch
 from degas_zmq.engine.holdings import Supply
-from degas_zmq.engine.nodes import Node
+from degas_zmq.engine.nodes import Node, Peer
 from degas_zmq.engine.program import Run
 from degas_zmq.engine.record import MAX_WORKERS
-from degas_zmq.engine.roster import UNKNOWN_TASK, Peer
+from degas_zmq.engine.roster import UNKNOWN_TASK
 from degas_zmq.engine.shards.blocks import BlockSupply, name_blocks
 from degas_zmq.engine.shards.chores import Chores
 from degas_zmq.engine.shards.lag import review_lag

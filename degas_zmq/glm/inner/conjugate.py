@@ -11,10 +11,10 @@ import numpy as np
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.inner.kernel import USUAL_STEPS, Kernel
-from degas_zmq.glm.inner.krylov import conjugate_gradients
 from degas_zmq.glm.matrix.chunks import Chunk
 from degas_zmq.glm.matrix.design import Design
 from degas_zmq.glm.objective.penalty import Penalty
+from degas_zmq.krylov import conjugate_gradients
 
 LEAST_DIAGONAL = 1e-280  # stands in for the curvature of an empty column in a divisor
 TRIAL_STEPS = 6  # fewer say little of how fast the residual falls

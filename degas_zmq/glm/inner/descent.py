@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.matrix.chunks import Chunk
 from degas_zmq.glm.matrix.design import Design
-from degas_zmq.glm.objective.penalty import Box, Penalty
+from degas_zmq.glm.objective.penalty import Bounds, Penalty
 from degas_zmq.glm.vectors import Indices
 from degas_zmq.native import function
 
@@ -65,7 +65,7 @@ class Descent:
         self.centred = np.maximum(centred, TINY) / norms**2
         self.mean = self.means * self.mass**0.5 / norms
         self.box = penalty.limits
-        self.unit_box = box = Box(self.box.lower * norms, self.box.upper * norms)
+        self.unit_box = box = Bounds(self.box.lower * norms, self.box.upper * norms)
         self.penalty = Penalty(penalty.l1 / norms, penalty.l2 / norms**2, penalty.box and box)
         unit = design.scaling.scale / norms
         bounds = self.penalty.l1, self.penalty.l2, box.lower, box.upper
@@ -74,7 +74,7 @@ class Descent:
         self.cut_short = False  # whether the last call ran out of passes
         self.epsilon = 0.0 if intercept else MEAN_WEIGHT / max(self.mean @ self.mean, MEAN_WEIGHT)
         self._lay_out(design.rescaled(scale=unit), rough)
-        self._pass = function("glm", "descend_once", "HIidDD:d")
+        self._pass = function("descend_once")
 
     def minimise(self, slope: Vector, start: Vector, passes: int, share: float) -> Vector:
         """The new coefficients, from `slope` and `start` of shape (columns,).
@@ -175,7 +175,7 @@ class Descent:
         """
         chunk = self.chunk
         strips = np.zeros((design.count, len(chunk.tiles), 2), np.uint64)
-        function("glm", "find_strips", "HiJiH:v")(*design.on(chunk), strips)
+        function("find_strips")(*design.on(chunk), strips)
         if strips[..., 0].all():
             self._columns: tuple[NDArray[Any], ...] = (strips,)
             places = [strips.ctypes.data, 0, 0, 0]

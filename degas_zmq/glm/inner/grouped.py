@@ -1,7 +1,7 @@
 """Solves the small dense problem of quadratic.py where the L1 penalty is on the norms of groups.
 
 A norm is the least of some ridge penalties: `l1·‖z‖ = min ‖z‖²/(2t) + l1²·t/2` over t ≥ 0. For one
-t the problem is one that `Quadratic` solves, and its least value φ is convex in t. So Newton's
+t the problem is one that `ActiveSet` solves, and its least value φ is convex in t. So Newton's
 method finds the t of all groups together. Unlike descent by groups, it is not slowed by columns
 that are collinear, as the levels of two categorical columns always are.
 """
@@ -11,8 +11,8 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from degas_zmq.engine.operator import Vector
-from degas_zmq.glm.inner.quadratic import Quadratic, factor_solve
-from degas_zmq.glm.objective.penalty import TINY, Box, Penalty
+from degas_zmq.glm.inner.quadratic import ActiveSet, factor_solve
+from degas_zmq.glm.objective.penalty import TINY, Bounds, Penalty
 from degas_zmq.glm.vectors import Indices, inner
 
 MOST_STEPS = 60  # of Newton's method in t; it ends a solve that never meets ACCURACY
@@ -23,7 +23,7 @@ ROUNDING = 1e-14  # of the terms of φ, or of a pull
 DAMPING = 1e-10  # of φ's curvature, for groups that are copies of each other
 
 
-class Trial(Struct, frozen=True):
+class NormTrial(Struct, frozen=True):
     """The answer for one t."""
 
     t: Vector  # by group
@@ -37,7 +37,7 @@ class Trial(Struct, frozen=True):
 
 
 class GroupQuadratic:
-    """Stands in for a `Quadratic` where there are groups. Each answer starts the next solve.
+    """Stands in for a `ActiveSet` where there are groups. Each answer starts the next solve.
 
     `members` are the coordinates in groups of two or more, `group` numbers the group of each, and
     `leaders` has one coordinate for each such group.
@@ -56,7 +56,7 @@ class GroupQuadratic:
         self.leaders = self.members[firsts]
 
     def step(self, start: Vector, pull: Vector, l1: Vector) -> tuple[Vector, Vector]:
-        """As `Quadratic.step`."""
+        """As `ActiveSet.step`."""
         origin = np.einsum("ij,j", self.H, start)
         z, product = self.minimise(origin + pull, l1)
         return z, product - origin
@@ -81,7 +81,7 @@ class GroupQuadratic:
         """Return each group's norm, from `values` that have an entry for each of `members`."""
         return np.sqrt(np.bincount(self.group, values**2, len(self.leaders)))
 
-    def _trial(self, t: Vector, s: Vector, l1: Vector) -> Trial:
+    def _trial(self, t: Vector, s: Vector, l1: Vector) -> NormTrial:
         """Solve the problem with a ridge of `1 / t` on each group. A t of 0 holds it at zero."""
         members = self.members
         spans = np.full(len(s), np.inf)
@@ -94,7 +94,7 @@ class GroupQuadratic:
         if kept.size:
             ridged = self.H.take(kept, 0).take(kept, 1)
             ridged[np.diag_indices(len(kept))] += 1 / spans[kept]
-            quadratic = Quadratic(ridged, replace(self.penalty, l1=linear)[kept], self.z[kept])
+            quadratic = ActiveSet(ridged, replace(self.penalty, l1=linear)[kept], self.z[kept])
             z[kept], _ = quadratic.minimise(s[kept], linear[kept])
             active = kept[quadratic.active[: quadratic.count]]
             factor = quadratic.factor
@@ -104,9 +104,9 @@ class GroupQuadratic:
         gain = inner(s, z)
         cost = inner(product + ridge, z) / 2 + inner(linear, np.abs(z))
         cost += inner(l1[self.leaders] ** 2, t) / 2
-        return Trial(t, z, product, pull, cost - gain, ROUNDING * (cost + gain), active, factor)
+        return NormTrial(t, z, product, pull, cost - gain, ROUNDING * (cost + gain), active, factor)
 
-    def _improved(self, at: Trial, s: Vector, l1: Vector) -> Trial | None:
+    def _improved(self, at: NormTrial, s: Vector, l1: Vector) -> NormTrial | None:
         """Return a better trial after a Newton step in t ≥ 0, or None if there is none.
 
         A pull falls as `1 / (1 + h·t)`, so Newton's method does best on its inverse. Where that
@@ -119,9 +119,9 @@ class GroupQuadratic:
         weights = weights[moving]
         norms = norms[moving]
         start = at.t[moving]
-        cone = Box(np.zeros(len(moving)), np.full(len(moving), np.inf))
+        cone = Bounds(np.zeros(len(moving)), np.full(len(moving), np.inf))
         zeros = np.zeros(len(moving))
-        steps = Quadratic(curvature, Penalty(zeros, zeros, cone), start)
+        steps = ActiveSet(curvature, Penalty(zeros, zeros, cone), start)
         plain = (norms**2 - weights**2) / 2
         bold = np.minimum(norms**2 * (norms / weights - 1), np.where(plain < 0, plain, np.inf))
         for pull, tries in (bold, 1), (plain, HALVINGS):
@@ -135,7 +135,7 @@ class GroupQuadratic:
                     return trial
         return None
 
-    def _nearer(self, trial: Trial, at: Trial, l1: Vector) -> bool:
+    def _nearer(self, trial: NormTrial, at: NormTrial, l1: Vector) -> bool:
         """Say whether the pulls of `trial` are clearly nearer to their l1 than those of `at`."""
         errors = []
         for point in trial, at:
@@ -143,7 +143,7 @@ class GroupQuadratic:
             errors.append(np.where(point.t > 0, np.abs(excess), excess).max())
         return bool(errors[0] < CLEARLY_NEARER * errors[1])
 
-    def _curvature(self, at: Trial, moving: Indices) -> Vector:
+    def _curvature(self, at: NormTrial, moving: Indices) -> Vector:
         """Return φ's Hessian in the groups `moving`: `Rᵀ(H − H·K⁻¹·H)R`, with their pulls in R.
 
         K is the ridged matrix of the active coordinates. For a group among those, `(I − K⁻¹H)R` is
@@ -168,3 +168,10 @@ class GroupQuadratic:
         diagonal = np.maximum(curvature.diagonal() * (1 + DAMPING), np.maximum(least, TINY))
         curvature[np.diag_indices(len(moving))] = diagonal
         return curvature
+
+
+def small_solver(H: Vector, penalty: Penalty, z: Vector) -> ActiveSet | GroupQuadratic:
+    """Return the solver that suits the penalty, starting at z. H must include the L2 term."""
+    if penalty.groups is None:
+        return ActiveSet(H, penalty, z)
+    return GroupQuadratic(H, penalty, z)

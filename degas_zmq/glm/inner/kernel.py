@@ -14,11 +14,11 @@ from itertools import islice
 import numpy as np
 
 from degas_zmq.engine.operator import Vector
-from degas_zmq.glm.inner.krylov import conjugate_gradients
 from degas_zmq.glm.inner.quadratic import factor_solve, upper_factor
 from degas_zmq.glm.matrix.chunks import Chunk
 from degas_zmq.glm.matrix.design import Design
 from degas_zmq.glm.vectors import chances_for, inner, systematic_sample
+from degas_zmq.krylov import conjugate_gradients
 
 COLUMNS_PER_ROW = 3  # in the sample; with fewer, its kernel is nearly singular
 USUAL_STEPS = 20  # that a solve then takes

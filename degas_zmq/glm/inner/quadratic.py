@@ -5,16 +5,11 @@ R is the Cholesky factor of H on the first `count` coordinates of `active`, and 
 coordinate of z is at zero or at a bound.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.objective.penalty import Penalty
 from degas_zmq.native import function
-
-if TYPE_CHECKING:
-    from degas_zmq.glm.inner.grouped import GroupQuadratic
 
 # Shares of its diagonal that are added in turn to a matrix that cannot be factored. The least
 # comes first, since each changes the problem.
@@ -23,7 +18,7 @@ WORK_VECTORS = 5  # of scratch, as `minimise` in csrc/quadratic.c lays them out
 BLURRED = 1e-9  # of the start: a smaller step has lost most of its digits to that start's rounding
 
 
-class Quadratic:
+class ActiveSet:
     """`H` is positive definite. The answer and its Cholesky factor start the next solve."""
 
     def __init__(self, H: Vector, penalty: Penalty, z: Vector) -> None:
@@ -40,7 +35,7 @@ class Quadratic:
         self.work = np.empty(WORK_VECTORS * size)
         self._is_plain = penalty.smooth  # and so R is the factor of all H
         self._start: tuple[Vector, Vector] | None = None  # the last one, and H times it
-        self._minimise = function("glm", "minimise", "iDDDDDDDIiDD:i")
+        self._minimise = function("minimise")
 
     @property
     def factor(self) -> Vector:
@@ -68,7 +63,7 @@ class Quadratic:
         move = z - start
         product = np.einsum("ij,j", self.H, move)
         correction = (pull - product - l1 * np.sign(z))[active]
-        function("glm", "cholesky_solve", "DiiD:v")(self.R, len(z), self.count, correction)
+        function("cholesky_solve")(self.R, len(z), self.count, correction)
         move[active] += correction
         better = z.copy()
         better[active] = start[active] + move[active]
@@ -80,7 +75,7 @@ class Quadratic:
         """Add `added·addedᵀ − removed·removedᵀ` to H. After False, the solver is of no more use."""
         exchange_outer(self.H, added, removed)
         self._start = None
-        update = function("glm", "cholesky_update", "DiidD:i")
+        update = function("cholesky_update")
         active = self.active[: self.count]
         size = len(self.z)
         changes = (1.0, added[active]), (-1.0, removed[active])
@@ -97,15 +92,6 @@ class Quadratic:
         return self.z.copy(), product
 
 
-def small_solver(H: Vector, penalty: Penalty, z: Vector) -> "Quadratic | GroupQuadratic":
-    """Return the solver that suits the penalty, starting at z. H must include the L2 term."""
-    if penalty.groups is None:
-        return Quadratic(H, penalty, z)
-    from degas_zmq.glm.inner.grouped import GroupQuadratic
-
-    return GroupQuadratic(H, penalty, z)
-
-
 def upper_factor(H: Vector) -> Vector:
     """R with RᵀR = H; if rounding has left H indefinite, of H with a slightly larger diagonal."""
     for damping in DAMPINGS:
@@ -118,11 +104,11 @@ def upper_factor(H: Vector) -> Vector:
 
 def exchange_outer(H: Vector, added: Vector, removed: Vector) -> None:
     """`H += added·addedᵀ − removed·removedᵀ`, with no matrix in between."""
-    function("glm", "exchange_outer", "DiDD:v")(H, len(H), added, removed)
+    function("exchange_outer")(H, len(H), added, removed)
 
 
 def factor_solve(R: Vector, b: Vector) -> Vector:
     """Return `(RᵀR)⁻¹ b`, for a contiguous upper triangular R, (k, k), and b, (k,)."""
     x = b.copy()
-    function("glm", "cholesky_solve", "DiiD:v")(R, len(b), len(b), x)
+    function("cholesky_solve")(R, len(b), len(b), x)
     return x

@@ -15,7 +15,7 @@ SPARSE = len(DENSE_TYPES)  # kinds of block: DENSE_TYPES, then this, then CODE_T
 BELOW_ONE = 0.999  # what is added before rounding down must never reach a whole row
 
 
-class Table:
+class KernelSlab:
     """A slab, with a `Block` of kernels.h for each of its blocks."""
 
     def __init__(self, slab: Slab) -> None:
@@ -25,7 +25,7 @@ class Table:
         self.all_bytes = all(isinstance(b, Dense) and b.values.itemsize == 1 for b in slab.blocks)
 
 
-Tile = tuple[Table, int, int]  # a slab, its first row here, and the row after its last
+Tile = tuple[KernelSlab, int, int]  # a slab, its first row here, and the row after its last
 
 
 class Chunk:
@@ -73,7 +73,7 @@ class Chunk:
         return np.concatenate([np.empty(0, np.int64), *parts])
 
 
-def tiles_between(tables: Sequence[Table], start: float, stop: float) -> list[Tile]:
+def tiles_between(tables: Sequence[KernelSlab], start: float, stop: float) -> list[Tile]:
     """The rows of each slab from the share `start` of its length to the share `stop`.
 
     Ranges that meet cover every row once. Each slab rounds its own way, or short slabs would all

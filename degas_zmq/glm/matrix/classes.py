@@ -11,11 +11,11 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from degas_zmq.engine.operator import Vector
+from degas_zmq.glm.losses.base import TINY, Loss
 from degas_zmq.glm.matrix.chunks import Chunk
 from degas_zmq.glm.matrix.design import Design, Scaling
 from degas_zmq.glm.matrix.gram import LEAST_PANEL_ROWS, PANEL_VALUES
-from degas_zmq.glm.matrix.shares import GOLDEN
-from degas_zmq.glm.objective.losses.base import TINY, Loss
+from degas_zmq.glm.shares import GOLDEN
 from degas_zmq.glm.vectors import Indices
 
 

@@ -88,9 +88,7 @@ class Design:
         shift = -inner(stored[:-1], self.scaling.centre) if self._centred else 0.0
         out = np.empty(chunk.rows)
         start = out if offsets is None else _of_chunk(offsets, chunk)
-        function("glm", "matvec", "HiJiDdiDD:v")(
-            *self.on(chunk), stored, shift, offsets is not None, start, out
-        )
+        function("matvec")(*self.on(chunk), stored, shift, offsets is not None, start, out)
         return out
 
     def rmatvec(self, chunk: Chunk, v: Vector) -> Vector:
@@ -106,9 +104,7 @@ class Design:
         """`rmatvec` without centring or scaling; and the sum of each vector, in shape (..., 1)."""
         out = np.zeros((*v.shape[:-1], self.count + 1))
         vectors = 1 if v.ndim == 1 else len(v)
-        function("glm", "rmatvec", "HiJiDiiD:v")(
-            *self.on(chunk), _of_chunk(v, chunk), vectors, chunk.rows, out
-        )
+        function("rmatvec")(*self.on(chunk), _of_chunk(v, chunk), vectors, chunk.rows, out)
         return out[..., :-1], out[..., -1:]
 
     def squares(self, chunk: Chunk, h: Vector) -> Vector:
@@ -119,9 +115,7 @@ class Design:
         """`squares`, and how many values each column stores in the rows with `h > 0`."""
         centre = np.ascontiguousarray(self.scaling.centre)
         tallies = np.zeros((self.count, 3))
-        function("glm", "tally_squares", "HiJiDDD:v")(
-            *self.on(chunk), centre, _of_chunk(h, chunk), tallies
-        )
+        function("tally_squares")(*self.on(chunk), centre, _of_chunk(h, chunk), tallies)
         squares, weight, entries = tallies.T
         if self._centred:
             # Counting tells a full column, for which the difference would leave some rounding.
@@ -132,7 +126,7 @@ class Design:
     def byte_sums(self, chunk: Chunk) -> Vector:
         """`Σ stored` and `Σ stored²`, exactly, in shape (2, k). The chunk must be all bytes."""
         sums = np.zeros((2, self.count))
-        function("glm", "byte_sums", "HiJiDD:v")(*self.on(chunk), *sums)
+        function("byte_sums")(*self.on(chunk), *sums)
         return sums
 
     def gather(
@@ -146,9 +140,7 @@ class Design:
         scale = np.ascontiguousarray(self.scaling.scale)
         room = np.empty(count), np.empty(self.count, np.uint8)
         target = out.itemsize == 4, out, out.shape[1], at
-        function("glm", "gather", "HiJiDDIDiDBiFii:v")(
-            *self.on(chunk), centre, scale, picked, factors, count, *room, *target
-        )
+        function("gather")(*self.on(chunk), centre, scale, picked, factors, count, *room, *target)
 
     def compressed(
         self, chunk: Chunk, factors: Vector, kind: type
@@ -160,13 +152,13 @@ class Design:
         factors = _of_chunk(factors, chunk)
         counts = np.zeros(self.count, np.int64)
         full = bool(factors.all())
-        function("glm", "count_entries", "HiJiDiI:v")(*self.on(chunk), factors, full, counts)
+        function("count_entries")(*self.on(chunk), factors, full, counts)
         counts[self.scaling.remote] = chunk.rows
         starts = np.append(0, np.cumsum(counts))
         rows = np.empty(starts[-1], np.int32)
         values: NDArray[Any] = np.empty(starts[-1], kind)
         scale = np.ascontiguousarray(self.scaling.scale)
-        function("glm", "compress", "HiJiDDIJiF:v")(
+        function("compress")(
             *self.on(chunk), factors, scale, starts[:-1].copy(), rows, kind is np.float32, values
         )
         for chosen, centred in self.remote_values(chunk):

@@ -93,7 +93,7 @@ class DenseGram:
         size = (self.design.count // BYTE_TILE + 1) * BYTE_TILE
         if self.bytes is None:
             self.bytes = np.zeros((size, size))
-        add = function("glm", "byte_gram", "HiJiIiiD:i")
+        add = function("byte_gram")
         if add(*self.design.on(chunk), picked, len(picked), size, self.bytes):
             raise MemoryError
 
@@ -122,7 +122,7 @@ class SparseGram:
 
     def add(self, chunk: Chunk, h: Vector) -> None:
         design = self.design
-        if function("glm", "sparse_gram", "HiJiDD:i")(*design.on(chunk), h, self.half):
+        if function("sparse_gram")(*design.on(chunk), h, self.half):
             raise MemoryError
         sums, (mass,) = design.stored_sums(chunk, h)
         self.sums += sums

@@ -9,13 +9,13 @@ import numpy as np
 
 from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.operator import Vector
-from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.matrix.weighting import Weighting
 from degas_zmq.glm.plan import HashedFold
-from degas_zmq.glm.tasks import Task
+from degas_zmq.glm.shares import Share
+from degas_zmq.glm.tasks import SweepTask
 
 
-class Labels(Task):
+class Labels(SweepTask):
     """Returns the position, label and weight of each sample that has a weight, as three vectors."""
 
     operation: ClassVar[str] = "labels"
@@ -27,7 +27,7 @@ class Labels(Task):
         return chunk.positions()[counts], chunk.targets(0)[counts], weights[counts]
 
 
-class LabelTotals(Task):
+class LabelTotals(SweepTask):
     """Returns each label's count of weighted rows and total weight, in shape (2, labels + 1).
 
     The last column is for all labels that are not in `labels`.
@@ -50,7 +50,7 @@ class LabelTotals(Task):
         return (totals,)
 
 
-class FoldTotals(Task):
+class FoldTotals(SweepTask):
     """Returns the weight that each hashed fold holds out, in shape (folds,)."""
 
     operation: ClassVar[str] = "fold-totals"

@@ -11,13 +11,13 @@ import numpy as np
 from msgspec import Struct
 
 from degas_zmq.engine.operator import Vector
+from degas_zmq.glm.losses import make_loss
 from degas_zmq.glm.matrix.chunks import Chunk
 from degas_zmq.glm.matrix.design import Design, Scaling
 from degas_zmq.glm.matrix.gram import DenseGram, SparseGram, new_gram
-from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.matrix.weighting import Weighting
-from degas_zmq.glm.objective.losses import make_loss
 from degas_zmq.glm.plan import Target
+from degas_zmq.glm.shares import Share
 from degas_zmq.glm.tasks import Host, Setup
 from degas_zmq.glm.vectors import Indices
 
@@ -40,7 +40,7 @@ class Coefficients(Struct, frozen=True):
         return cls(support, w[support])
 
 
-class Batch(Struct, frozen=True):
+class WeightedChunk(Struct, frozen=True):
     """A chunk of rows, with a value for each."""
 
     chunk: Chunk
@@ -61,10 +61,10 @@ class Predictor:
         self.design = design
         self.values = values
 
-    def __call__(self, batch: Batch) -> Vector:
+    def __call__(self, batch: WeightedChunk) -> Vector:
         return self.design.matvec(batch.chunk, self.values, batch.offsets)
 
-    def change(self, batch: Batch) -> Vector:
+    def change(self, batch: WeightedChunk) -> Vector:
         """Without the offsets, as for a step between two models."""
         return self.design.matvec(batch.chunk, self.values)
 
@@ -93,7 +93,7 @@ class Samples(Host):
         self.width = self.shards.width * self.loss.outputs
         self.intercept = setup.intercept
         self._spans: dict[tuple[int, int], Design] = {}
-        self._kept: dict[Share, list[Batch]] = {}
+        self._kept: dict[Share, list[WeightedChunk]] = {}
         self._dropped = self.shards.holdings.dropped
         self.hessians: dict[tuple[int, Share], Vector] = {}  # kept by staged/hessian.py
 
@@ -130,7 +130,7 @@ class Samples(Host):
     def predictor(self, model: Coefficients) -> Predictor:
         return Predictor(self.design(model.columns), model.values)
 
-    def batches(self, share: Share) -> Iterable[Batch]:
+    def batches(self, share: Share) -> Iterable[WeightedChunk]:
         """A share in pieces of bounded size."""
         if self._dropped != self.shards.holdings.dropped:  # the batches would keep their memory
             self._dropped = self.shards.holdings.dropped
@@ -145,16 +145,16 @@ class Samples(Host):
         self._kept[share] = list(batches)
         return self._kept[share]
 
-    def batch(self, share: Share) -> Batch:
+    def batch(self, share: Share) -> WeightedChunk:
         """A share in one piece."""
         return self._batch(self.shards.chunk(share))
 
-    def derivatives(self, u: Vector, batch: Batch) -> tuple[Vector, Vector]:
+    def derivatives(self, u: Vector, batch: WeightedChunk) -> tuple[Vector, Vector]:
         """Slope and curvature of each weighted loss."""
         theta, h = self.loss.derivatives(u, batch.y)
         return theta * batch.weights, h * batch.weights
 
-    def curvatures(self, predict: Predictor, batch: Batch, caution: float) -> Vector:
+    def curvatures(self, predict: Predictor, batch: WeightedChunk, caution: float) -> Vector:
         if self.loss.quadratic:
             return self.loss.max_curvature * batch.weights
         return self.loss.metric(predict(batch), batch.y, caution) * batch.weights
@@ -164,7 +164,7 @@ class Samples(Host):
         design: Design,
         predict: Predictor,
         share: Share,
-        derivatives: Callable[[Vector, Batch], tuple[Vector, Vector]] | None = None,
+        derivatives: Callable[[Vector, WeightedChunk], tuple[Vector, Vector]] | None = None,
     ) -> Vector:
         """Of a share's losses, along the columns of `design`."""
         gradient = np.zeros(design.count)
@@ -173,13 +173,13 @@ class Samples(Host):
             gradient += design.rmatvec(batch.chunk, theta)
         return gradient
 
-    def _batch(self, chunk: Chunk) -> Batch:
+    def _batch(self, chunk: Chunk) -> WeightedChunk:
         setup = self.setup
         train, test = self.weighting.weights(chunk, setup.train_weight, setup.test_weight)
         y = setup.target.of(chunk.targets(setup.target.column))
         if (accepted := self.loss.accepts(y)) is not None:
             y[~accepted] = 1.0  # these have no weight
-        return Batch(chunk, y, train, test, self._offsets(chunk))
+        return WeightedChunk(chunk, y, train, test, self._offsets(chunk))
 
     def _offsets(self, chunk: Chunk) -> Vector | None:
         offsets, anchor = chunk.offsets(), self.setup.anchor

@@ -9,8 +9,8 @@ from msgspec import Struct
 from degas_zmq.data.catalog import Settlement, Summary, end_reading
 from degas_zmq.engine.holdings import Bytes, Holdings, shards_of
 from degas_zmq.engine.program import Context, Run
-from degas_zmq.glm.matrix.chunks import Chunk, Table, Tile, chunks_of, tiles_between
-from degas_zmq.glm.matrix.shares import Division, Extent, Share
+from degas_zmq.glm.matrix.chunks import Chunk, KernelSlab, Tile, chunks_of, tiles_between
+from degas_zmq.glm.shares import Division, Extent, Share
 from degas_zmq.glm.tasks import Host, Setup
 
 DENSE_CHUNK_ROWS = 1 << 14  # the vectors stay in the cache, and Python's share stays small
@@ -38,7 +38,7 @@ class Shards(Host):
         self.width = setup.width
         self.rows = setup.rows
         self.chunk_rows = setup.chunk_rows
-        self._tables: dict[int, list[Table]] = {}
+        self._tables: dict[int, list[KernelSlab]] = {}
         self._dropped = holdings.dropped
 
     def chunks(self, share: Share, outputs: int = 1) -> Iterator[Chunk]:
@@ -57,7 +57,7 @@ class Shards(Host):
         for shard in shards:
             if shard not in self._tables:
                 slabs = self.settlement.slabs(shard, self.holdings.open(shard))
-                self._tables[shard] = [Table(slab) for slab in slabs]
+                self._tables[shard] = [KernelSlab(slab) for slab in slabs]
         tables = [table for shard in shards for table in self._tables[shard]]
         return tiles_between(tables, share.start, share.stop)
 

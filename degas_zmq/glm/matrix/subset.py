@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 
 from msgspec.structs import replace
 
-from degas_zmq.glm.matrix.samples import Batch, Samples
-from degas_zmq.glm.matrix.shares import Share
+from degas_zmq.glm.matrix.samples import Samples, WeightedChunk
+from degas_zmq.glm.shares import Share
 from degas_zmq.glm.tasks import Setup
 from degas_zmq.glm.vectors import Indices
 
@@ -33,8 +33,8 @@ class Subset(Samples):
     def stored(self, columns: Indices) -> Indices:
         return self.coordinates[columns]
 
-    def batches(self, share: Share) -> Iterable[Batch]:
+    def batches(self, share: Share) -> Iterable[WeightedChunk]:
         return self.whole.batches(share)
 
-    def batch(self, share: Share) -> Batch:
+    def batch(self, share: Share) -> WeightedChunk:
         return self.whole.batch(share)

@@ -13,7 +13,6 @@ from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Steps
 from degas_zmq.errors import InputError
 from degas_zmq.glm.matrix.design import INTERCEPT_CENTRE, Scaling
-from degas_zmq.glm.objective.certificate import MAX_FREE, NEAR
 from degas_zmq.glm.objective.dual import penalty_gaps
 from degas_zmq.glm.objective.evaluation import Evaluation
 from degas_zmq.glm.objective.features import REMOTE
@@ -21,6 +20,8 @@ from degas_zmq.glm.objective.moves import CurvedMoments, FreeHessian, Move, Move
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.vectors import Indices, Mask, inner
 
+MAX_FREE = 3_000  # unpenalised features beside penalised ones: each certificate is cubic in them
+NEAR = 1e-6  # faint coordinates get their Newton step once their error is below this share
 ATTEMPTS = 3  # at a Newton step, each without the samples that the last one spent
 DAMPING = 2e-15  # of a Gram matrix's diagonal, for copies of a column; more hides near copies
 LEFT = 1e-9  # of a column's terms: what a Newton step may leave of its gradient

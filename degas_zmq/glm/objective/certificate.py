@@ -14,16 +14,15 @@ from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Steps
 from degas_zmq.glm.matrix.samples import Coefficients, Samples
-from degas_zmq.glm.matrix.shares import Share
+from degas_zmq.glm.objective.balancing import MAX_FREE, NEAR, gain_of_one, newton_gap
 from degas_zmq.glm.objective.dual import dual_products, penalty_gaps
 from degas_zmq.glm.objective.evaluation import Evaluation, evaluate
 from degas_zmq.glm.objective.problem import Problem
-from degas_zmq.glm.tasks import Task
+from degas_zmq.glm.shares import Share
+from degas_zmq.glm.tasks import SweepTask
 from degas_zmq.glm.vectors import Mask
 
-MAX_FREE = 3_000  # unpenalised features beside penalised ones: each certificate is cubic in them
 MAX_SETTLED = 300  # non-zero coefficients; for more, a Newton step is too dear to try in passing
-NEAR = 1e-6  # faint coordinates get their Newton step once their error is below this share
 
 
 class Point(Evaluation, frozen=True, kw_only=True):
@@ -35,7 +34,7 @@ class Point(Evaluation, frozen=True, kw_only=True):
     criterion: str  # "gap", or "gradient" where there is no penalty
 
 
-class Slack(Task):
+class Slack(SweepTask):
     """The loss's part of the gap, for each row of `scales`: a scale for each group's slopes."""
 
     operation: ClassVar[str] = "slack"
@@ -99,8 +98,6 @@ class _Gaps:
 
     def without_penalty(self) -> Steps[float]:
         """The gradient must be small, and so must what a Newton step could gain."""
-        from degas_zmq.glm.objective.balancing import gain_of_one
-
         size = self._gradient_size()
         if size > self.tol:
             return size
@@ -134,8 +131,6 @@ class _Gaps:
 
     def _newton_gap(self, solved: Mask) -> Steps[float]:
         """The gap at the slopes that a Newton step in the coordinates `solved` would give."""
-        from degas_zmq.glm.objective.balancing import newton_gap
-
         return self._relative((yield from newton_gap(self.problem, self.at, self.gradient, solved)))
 
     def _faint(self) -> Mask | None:

@@ -12,16 +12,16 @@ import numpy as np
 from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Steps
+from degas_zmq.glm.losses.base import Sums
 from degas_zmq.glm.matrix.samples import Coefficients, Samples
-from degas_zmq.glm.matrix.shares import Share
-from degas_zmq.glm.objective.losses.base import Sums
 from degas_zmq.glm.objective.penalty import Penalty
 from degas_zmq.glm.objective.problem import Problem
-from degas_zmq.glm.tasks import Sizes, Task, sweep
+from degas_zmq.glm.shares import Share
+from degas_zmq.glm.tasks import Sizes, SweepTask, sweep
 from degas_zmq.glm.vectors import Indices, Mask, inner
 
 
-class DualProducts(Task):
+class DualProducts(SweepTask):
     """For each model, the product of a range of columns with its slopes, after their scaling."""
 
     operation: ClassVar[str] = "dual-products"

@@ -8,11 +8,11 @@ from msgspec import Struct
 from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Steps
-from degas_zmq.glm.matrix.samples import Batch, Coefficients, Samples
-from degas_zmq.glm.matrix.shares import Share
-from degas_zmq.glm.objective.losses.base import Sums
+from degas_zmq.glm.losses.base import Sums
+from degas_zmq.glm.matrix.samples import Coefficients, Samples, WeightedChunk
 from degas_zmq.glm.objective.problem import Problem
-from degas_zmq.glm.tasks import Sizes, Task, sweep
+from degas_zmq.glm.shares import Share
+from degas_zmq.glm.tasks import Sizes, SweepTask, sweep
 from degas_zmq.glm.vectors import Indices
 from degas_zmq.native import function
 
@@ -42,7 +42,7 @@ class Evaluation(Struct, frozen=True, kw_only=True):
         )
 
 
-class Gradient(Task):
+class Gradient(SweepTask):
     """The gradient along a range of columns, by groups; then the loss, score and tallies."""
 
     operation: ClassVar[str] = "gradient"
@@ -64,7 +64,7 @@ class Gradient(Task):
         return parts, sums
 
 
-def _weigh(batch: Batch, value: Vector, theta: Vector, groups: int, sums: Vector) -> Vector:
+def _weigh(batch: WeightedChunk, value: Vector, theta: Vector, groups: int, sums: Vector) -> Vector:
     """The weighted slopes, in shape (groups, *theta.shape). Adds the loss and the score to `sums`.
 
     Two groups are those of `Loss.group_scales`: the negative slopes, and the positive ones.
@@ -73,7 +73,7 @@ def _weigh(batch: Batch, value: Vector, theta: Vector, groups: int, sums: Vector
     slopes = np.empty((groups, *theta.shape))
     has_test = batch.test is not None
     weights = batch.weights, has_test, batch.test if has_test else batch.weights
-    function("glm", "weigh", "DDDiDiiiDD:v")(
+    function("weigh")(
         value, np.ascontiguousarray(theta), *weights, rows, theta.size // rows, groups, slopes, sums
     )
     return slopes

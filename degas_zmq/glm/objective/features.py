@@ -15,11 +15,11 @@ from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Context, Steps
 from degas_zmq.errors import InputError
 from degas_zmq.glm.matrix.design import INTERCEPT_CENTRE, Design, Scaling
-from degas_zmq.glm.matrix.shares import Division, Share
 from degas_zmq.glm.matrix.weighting import Weighting
 from degas_zmq.glm.objective.null import LARGEST, Weights
 from degas_zmq.glm.plan import Plan
-from degas_zmq.glm.tasks import Task, total
+from degas_zmq.glm.shares import Division, Share
+from degas_zmq.glm.tasks import SweepTask, total
 from degas_zmq.glm.vectors import Indices, Mask
 
 CONSTANT = 1e-12  # a column whose deviation is below this share of its mean is constant
@@ -33,7 +33,7 @@ THIN_ENTRIES = 32  # with fewer in the average column, the moments' sweep is not
 DENSE_SHARE = 0.15  # columns that are fuller than this go through BLAS
 
 
-class Moments(Task):
+class Moments(SweepTask):
     """Returns `Σ weight·(x − centre)`, `Σ weight·(x − centre)²` and each column's count of entries.
 
     The shape is (3, columns). The weights are divided by `total_weight`.

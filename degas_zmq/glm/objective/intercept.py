@@ -8,10 +8,10 @@ import numpy as np
 from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.program import Steps
 from degas_zmq.glm.matrix.samples import Samples
-from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.objective.null import NullModel
 from degas_zmq.glm.objective.problem import Problem
-from degas_zmq.glm.tasks import Task
+from degas_zmq.glm.shares import Share
+from degas_zmq.glm.tasks import SweepTask
 from degas_zmq.glm.vectors import inner
 
 BALANCED = 1e-13  # the mean slope, as a share of the slopes' size; less is rounding
@@ -20,7 +20,7 @@ FAST_FALL = 4  # of the slope in one step; a Newton step that achieves less is f
 BLUR = 1e-12  # the relative error of a prediction; an objective that it could explain is no unit
 
 
-class InterceptSums(Task):
+class InterceptSums(SweepTask):
     """The means of the loss, its slope, the slope's square and the curvature; and the loss that an
     error of BLUR would cause.
     """

@@ -12,11 +12,11 @@ from msgspec import Struct
 
 from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.operator import Vector
+from degas_zmq.glm.losses.base import Loss
 from degas_zmq.glm.matrix.design import Design, Scaling
-from degas_zmq.glm.matrix.samples import Batch, Coefficients, Samples
-from degas_zmq.glm.matrix.shares import Share
-from degas_zmq.glm.objective.losses.base import Loss
-from degas_zmq.glm.tasks import Task
+from degas_zmq.glm.matrix.samples import Coefficients, Samples, WeightedChunk
+from degas_zmq.glm.shares import Share
+from degas_zmq.glm.tasks import SweepTask
 from degas_zmq.glm.vectors import Indices, Mask, inner
 
 SETTLED = 1e-130  # a sample's curvature that not even an entry of 1e30 can make count
@@ -42,7 +42,7 @@ class Slopes(Struct, frozen=True):
     """
 
     loss: Loss
-    batch: Batch
+    batch: WeightedChunk
     u: Vector
     theta: Vector
     h: Vector
@@ -60,7 +60,7 @@ class Slopes(Struct, frozen=True):
         return Slopes(self.loss, self.batch, self.u, self.theta * ~samples, self.h * ~samples)
 
 
-class OnSlopes(Task):
+class OnSlopes(SweepTask):
     """The base of the sweeps that sum something over the slopes at `model`."""
 
     model: Coefficients

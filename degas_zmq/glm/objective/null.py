@@ -14,13 +14,13 @@ from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Context, Steps
 from degas_zmq.errors import InputError
+from degas_zmq.glm.losses import make_loss
+from degas_zmq.glm.losses.base import Loss
 from degas_zmq.glm.matrix.chunks import Chunk
-from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.matrix.weighting import Weighting
-from degas_zmq.glm.objective.losses import make_loss
-from degas_zmq.glm.objective.losses.base import Loss
 from degas_zmq.glm.plan import Plan, Target
-from degas_zmq.glm.tasks import Task, sweep
+from degas_zmq.glm.shares import Share
+from degas_zmq.glm.tasks import SweepTask, sweep
 from degas_zmq.glm.vectors import inner
 
 LARGEST = 1e30  # of a target or of a column's root mean square; curvatures must stay in range
@@ -41,7 +41,7 @@ class Weights(Struct, frozen=True):
     test: float  # 0 without a fold
 
 
-class Totals(Task):
+class Totals(SweepTask):
     """Returns three arrays about a share's weights and targets.
 
     (2,)                          the total training weight and test weight

@@ -14,14 +14,14 @@ from degas_zmq.glm.vectors import Indices, Mask, inner
 TINY = 1e-300  # stands in for a norm of 0 in a divisor
 
 
-class Box(Struct, frozen=True):
+class Bounds(Struct, frozen=True):
     """`lower ≤ 0 ≤ upper`. Either may be infinite."""
 
     lower: Vector
     upper: Vector
 
     @classmethod
-    def open(cls, size: int) -> "Box":
+    def open(cls, size: int) -> "Bounds":
         """Return the box that bounds none of `size` coordinates."""
         return cls(np.full(size, -np.inf), np.full(size, np.inf))
 
@@ -31,7 +31,7 @@ class Penalty(Struct, frozen=True):
 
     l1: Vector
     l2: Vector
-    box: Box | None = None
+    box: Bounds | None = None
     groups: Indices | None = None  # a small number for each coordinate
 
     def __getitem__(self, columns: Indices | slice) -> "Penalty":
@@ -40,14 +40,14 @@ class Penalty(Struct, frozen=True):
         return Penalty(
             self.l1[columns],
             self.l2[columns],
-            None if box is None else Box(box.lower[columns], box.upper[columns]),
+            None if box is None else Bounds(box.lower[columns], box.upper[columns]),
             None if groups is None else np.unique(groups[columns], return_inverse=True)[1],
         )
 
     @property
-    def limits(self) -> Box:
+    def limits(self) -> Bounds:
         """The bounds, which are infinite if there is no `box`."""
-        return self.box or Box.open(len(self.l1))
+        return self.box or Bounds.open(len(self.l1))
 
     @property
     def smooth(self) -> bool:

@@ -13,15 +13,15 @@ from msgspec.structs import replace
 from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.operator import Vector, even_slices
 from degas_zmq.engine.program import Context, Steps
+from degas_zmq.glm.losses.base import Loss
 from degas_zmq.glm.matrix.samples import Coefficients, SamplesSetup
-from degas_zmq.glm.matrix.shares import Division
 from degas_zmq.glm.matrix.subset import SubsetSetup
 from degas_zmq.glm.objective.features import Features
-from degas_zmq.glm.objective.losses.base import Loss
 from degas_zmq.glm.objective.null import NullModel
 from degas_zmq.glm.objective.penalty import Penalty
 from degas_zmq.glm.plan import Target
-from degas_zmq.glm.tasks import Task, total
+from degas_zmq.glm.shares import Division
+from degas_zmq.glm.tasks import SweepTask, total
 from degas_zmq.glm.vectors import Indices, Mask
 
 FAINT = 1e-8  # an l1 below this share of a column's greatest pull drowns in the gradient's error
@@ -127,7 +127,7 @@ class Problem(Struct, frozen=True, dict=True):
         gain = 1 - objective / self.null.objective if self.null.objective else 1.0
         return min(tol, max(tol * gain / WEAK_GAIN, LEAST_GOAL))
 
-    def total(self, task: Task, *sizes: int) -> Steps[Arrays]:
+    def total(self, task: SweepTask, *sizes: int) -> Steps[Arrays]:
         """The sum of a task's results over all the samples."""
         return total(self.samples, task, self.division.for_sweep(), *sizes)
 

@@ -16,9 +16,9 @@ from degas_zmq.errors import InputError
 from degas_zmq.glm.matrix.chunks import Chunk
 from degas_zmq.glm.matrix.design import Design, Scaling
 from degas_zmq.glm.matrix.samples import Coefficients, Samples
-from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.objective.problem import Problem
-from degas_zmq.glm.tasks import Task
+from degas_zmq.glm.shares import Share
+from degas_zmq.glm.tasks import SweepTask
 from degas_zmq.glm.vectors import Indices
 
 NOISE = 1e-6  # parts of a step below this share of the largest are the solver's own error
@@ -28,7 +28,7 @@ MOST_SUSPECTS = 8  # features that get a sweep of their own; a level is guilty a
 PANEL_VALUES = 1 << 20  # made explicit at a time
 
 
-class Direction(Task):
+class Direction(SweepTask):
     """Counts the margins that a direction raises and those that it lowers, in shape (2,)."""
 
     operation: ClassVar[str] = "direction"
@@ -56,7 +56,7 @@ class Direction(Task):
         return (counts,)
 
 
-class Escapes(Task):
+class Escapes(SweepTask):
     """Returns two sums for each of k columns, in shape (2, k), to find those that can escape.
 
     The first is of its squares in the samples whose loss has a minimum; these pin its coefficient.

@@ -15,17 +15,17 @@ from degas_zmq.engine.cadence import Cadence
 from degas_zmq.engine.operator import DEFAULT_BLOCKS, Blocked, Operator, Vector
 from degas_zmq.engine.program import Context, Run, Stage, Steps, Updates
 from degas_zmq.errors import InputError
-from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.objective.certificate import Point, certify
 from degas_zmq.glm.objective.evaluation import Evaluation, evaluate
 from degas_zmq.glm.objective.features import Features
 from degas_zmq.glm.objective.problem import Problem
-from degas_zmq.glm.paper.stages import AdmmSetup, BcdSetup, Predictions
+from degas_zmq.glm.paper.stages import AdmmSetup, BcdSetup, BlockPredictions
 from degas_zmq.glm.paper.terms import BlockSlopes, Curvature, Lipschitz, LossesSetup
 from degas_zmq.glm.plan import Plan
+from degas_zmq.glm.shares import Share
 from degas_zmq.glm.staged.columns import ColumnsOperator
 from degas_zmq.glm.staged.loop import Tell
-from degas_zmq.glm.tasks import Task, sweep
+from degas_zmq.glm.tasks import SweepTask, sweep
 from degas_zmq.glm.vectors import Indices
 from degas_zmq.operators.spectrum import Lanczos
 
@@ -58,7 +58,7 @@ class Variable:
     def from_model(self, w: Vector) -> Vector:
         return np.asarray(w[self.columns] / self.units)
 
-    def by_share(self, task: Task, shares: list[Share], size: int) -> Steps[Vector]:
+    def by_share(self, task: SweepTask, shares: list[Share], size: int) -> Steps[Vector]:
         """Run `task` on each share, and stack the results in shape (len(shares), size)."""
         results = yield from sweep(self.context, task, shares, (size,))
         return np.array([result for (result,) in results])
@@ -203,7 +203,9 @@ class Bcd(PaperMethod):
         self.step = bcd.step
         if saved is not None and saved.shape == operator.x0.shape:
             z = operator.without_predictions(saved)
-        [(x,)] = yield from sweep(context, Predictions(z=z), [division.whole], operator.x0.shape)
+        [(x,)] = yield from sweep(
+            context, BlockPredictions(z=z), [division.whole], operator.x0.shape
+        )
         return self._stage(problem, context, operator, x)
 
     def _top_eigenvalue(self, problem: Problem) -> Steps[float]:

@@ -13,10 +13,10 @@ import numpy as np
 from degas_zmq.engine.evaluation import OperatorHandler
 from degas_zmq.engine.messages import UPDATE, Arrays
 from degas_zmq.engine.operator import Operator, Vector
-from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.objective.penalty import Penalty
 from degas_zmq.glm.paper.terms import L1Term, Losses, RowsTerm
-from degas_zmq.glm.tasks import Host, Setup, Task
+from degas_zmq.glm.shares import Share
+from degas_zmq.glm.tasks import Host, Setup, SweepTask
 from degas_zmq.operators import BCD, Consensus, ConsensusADMM, ExtendedADMM, PrintedExtendedADMM
 
 
@@ -66,7 +66,7 @@ class BcdStage(Host):
         return np.append(z_i, self.designs[i].matvec(self.batch.chunk, z_i))
 
 
-class Predictions(Task):
+class BlockPredictions(SweepTask):
     """The iterate of `BcdStage` that has the coefficients z."""
 
     operation: ClassVar[str] = "predictions"

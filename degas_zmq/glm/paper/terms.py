@@ -12,10 +12,10 @@ from msgspec.structs import replace
 
 from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.operator import Vector
-from degas_zmq.glm.matrix.samples import Batch, Samples
-from degas_zmq.glm.matrix.shares import Share
+from degas_zmq.glm.matrix.samples import Samples, WeightedChunk
 from degas_zmq.glm.objective.penalty import Penalty
-from degas_zmq.glm.tasks import Host, Setup, Task
+from degas_zmq.glm.shares import Share
+from degas_zmq.glm.tasks import Host, Setup, SweepTask
 from degas_zmq.glm.vectors import Indices
 from degas_zmq.operators import Prox, Smooth
 from degas_zmq.operators.newton import Product, newton_prox
@@ -43,9 +43,9 @@ class Losses(Host):
         self.samples = samples
         design = samples.design(setup.columns)
         self.design = design.rescaled(scale=design.scaling.scale * setup.units)
-        self._batches: dict[Share, Batch] = {}
+        self._batches: dict[Share, WeightedChunk] = {}
 
-    def batch(self, share: Share) -> Batch:
+    def batch(self, share: Share) -> WeightedChunk:
         if share not in self._batches:
             self._batches[share] = self.samples.batch(share)
         return self._batches[share]
@@ -58,17 +58,17 @@ class Losses(Host):
         gradient = self.design.rmatvec(batch.chunk, theta)
         return gradient, self.product(batch, h, self.samples.loss.times)
 
-    def product(self, batch: Batch, h: Vector, times: Times = np.multiply) -> Product:
+    def product(self, batch: WeightedChunk, h: Vector, times: Times = np.multiply) -> Product:
         """Return the function `p ↦ Aᵀ times(h, A p)`, on vectors of z's shape."""
         design, chunk = self.design, batch.chunk
         return lambda p: design.rmatvec(chunk, times(h, design.matvec(chunk, p)))
 
-    def greatest_curvatures(self, batch: Batch) -> Vector:
+    def greatest_curvatures(self, batch: WeightedChunk) -> Vector:
         """Return each sample's weight times the bound on the loss's curvature."""
         return self.samples.loss.max_curvature * batch.weights
 
 
-class Curvature(Task):
+class Curvature(SweepTask):
     """The product of `vector` with the greatest Hessian that a share's losses can have."""
 
     operation: ClassVar[str] = "curvature"
@@ -79,7 +79,7 @@ class Curvature(Task):
         return (host.product(batch, host.greatest_curvatures(batch))(self.vector),)
 
 
-class Lipschitz(Task):
+class Lipschitz(SweepTask):
     """Bounds the largest eigenvalue of `Aᵀ diag(h) A`, for a share's greatest curvatures h.
 
     A wide share uses the smaller twin `√h A Aᵀ √h`, which has the same non-zero eigenvalues.
@@ -101,7 +101,7 @@ class Lipschitz(Task):
         return (np.array([eigenvalue_bound(twin, len(h)) if len(h) else 0.0]),)
 
 
-class BlockSlopes(Task):
+class BlockSlopes(SweepTask):
     """The gradient of a share's losses."""
 
     operation: ClassVar[str] = "block-slopes"

@@ -12,16 +12,16 @@ import numpy as np
 from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Steps
-from degas_zmq.glm.inner.quadratic import Quadratic
+from degas_zmq.glm.inner.quadratic import ActiveSet
 from degas_zmq.glm.matrix.samples import Coefficients, Samples
-from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.objective.evaluation import Evaluation, evaluate
 from degas_zmq.glm.objective.penalty import TINY, Penalty
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.paths.stretch import Ahead, Solved, Stretch
+from degas_zmq.glm.shares import Share
 from degas_zmq.glm.staged.hessian import exact_hessian, regularised, widest_hessian
 from degas_zmq.glm.staged.newton import DAMPING
-from degas_zmq.glm.tasks import Task
+from degas_zmq.glm.tasks import SweepTask
 from degas_zmq.glm.vectors import Indices
 
 MOST_COLUMNS = 1_500  # with more, a path seldom uses enough of them to repay the whole matrix
@@ -30,7 +30,7 @@ LEAST_ROUNDING = 1e-15  # of the matrix, relative to its diagonal
 MARGIN = 10.0  # times the rounding that was measured at one model, for all the others
 
 
-class HeldOut(Task):
+class HeldOut(SweepTask):
     """The Hessian and the gradient of a fold's score."""
 
     operation: ClassVar[str] = "held-out"
@@ -97,7 +97,7 @@ def _minimisers(hessian: Vector, start: Vector, gradient: Vector, L1: Vector, L2
     w = start
     for step, (l1, l2) in enumerate(zip(L1, L2, strict=True)):
         if is_new[step]:
-            quadratic = Quadratic(regularised(hessian, l2, DAMPING), Penalty(l1, l2), w)
+            quadratic = ActiveSet(regularised(hessian, l2, DAMPING), Penalty(l1, l2), w)
         w, _ = quadratic.minimise(pull, l1)
         W[step] = w
     return W

@@ -11,6 +11,7 @@ from degas_zmq.glm.objective.certificate import Point
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.plan import Plan
 from degas_zmq.glm.staged.columns import Columns
+from degas_zmq.glm.staged.coupled import Coupled
 from degas_zmq.glm.staged.hessian import widest_hessian
 from degas_zmq.glm.staged.loop import Stepper, Tell, solve_in_stages, take_stage
 from degas_zmq.glm.staged.model_rows import affordable_rows
@@ -62,7 +63,8 @@ class Auto:
         self.newton.begin_model()
         self.kept_newton.begin_model()
         # Each model starts bold.
-        self.columns = _columns_for(problem)(self.run, self.plan.blocks, races=self.columns.races)
+        kind = Coupled if problem.is_coupled else Columns
+        self.columns = kind(self.run, self.plan.blocks, races=self.columns.races)
         self.side_by_side.stages = self.split.stages = self.columns
         run, most = self.run, self.plan.max_stages
         best = yield from solve_in_stages(problem, start, run, tell, self._choose, most)
@@ -148,11 +150,3 @@ def _newton_flops(problem: Problem, columns: Indices) -> float:
     size = len(columns)
     entries = float(problem.features.entries[columns].sum())
     return size * max(size**2, size * problem.division.rows if problem.loss.joint else entries)
-
-
-def _columns_for(problem: Problem) -> type[Columns]:
-    if not problem.is_coupled:
-        return Columns
-    from degas_zmq.glm.staged.coupled import Coupled
-
-    return Coupled

@@ -6,10 +6,11 @@ import numpy as np
 
 from degas_zmq.engine.operator import Blocked, Vector
 from degas_zmq.engine.program import Context, Run, Stage, Steps, Updates
-from degas_zmq.glm.matrix.shares import LEAST_WIDTH
 from degas_zmq.glm.objective.certificate import Point
+from degas_zmq.glm.objective.moves import CurvedMoments, Move
 from degas_zmq.glm.objective.problem import Problem
-from degas_zmq.glm.staged.columns_stage import ColumnsSetup, Finish, Solve
+from degas_zmq.glm.shares import LEAST_WIDTH
+from degas_zmq.glm.staged.columns_stage import BlockedSetup, ColumnsSetup, Finish, Solve
 from degas_zmq.glm.staged.hessian import widest_hessian
 from degas_zmq.glm.staged.model_rows import TINY, Gathered, InPlace, model_rows
 from degas_zmq.glm.staged.stopping import wanted_reduction
@@ -121,16 +122,30 @@ class Columns:
         self, problem: Problem, at: Point, columns: Indices, turn: int, part: float = 1.0
     ) -> Steps[ColumnsSetup]:
         """The stage's model. Where it is from a sample, `turn` and `part` are `model_rows`'s."""
+        rows, ridge = yield from self._model(problem, at, columns, turn, part)
+        return self._setup(problem, at, columns, rows, ridge)
+
+    def _model(
+        self, problem: Problem, at: Point, columns: Indices, turn: int, part: float = 1.0
+    ) -> Steps[tuple[InPlace | Gathered, Vector | None]]:
+        """Choose the rows of the stage's model and, if they are a sample, a curvature to add."""
         stuck = self.effort == MAX_EFFORT  # a sample may miss the rows that matter most
         rows = yield from model_rows(problem, at, columns, turn, part=part, thorough=stuck)
-        setup = self._setup(problem, at, columns, rows)
+        if rows.scale <= 1:
+            return rows, None
+        ridge = self._ridge(problem, at, columns, rows.scale)
         slow = stuck or self.stages > SLOW_STAGES
-        if slow and setup.ridge is not None and not problem.loss.quadratic:
-            setup.ridge *= yield from _curved_shares(problem, at, columns)
-        return setup
+        if slow and not (problem.loss.quadratic or problem.loss.joint):
+            ridge *= yield from _curved_shares(problem, at, columns)
+        return rows, ridge
 
     def _setup(
-        self, problem: Problem, at: Point, columns: Indices, rows: InPlace | Gathered
+        self,
+        problem: Problem,
+        at: Point,
+        columns: Indices,
+        rows: InPlace | Gathered,
+        ridge: Vector | None,
     ) -> ColumnsSetup:
         is_sample = rows.scale > 1
         m = 1 if is_sample else self._block_count(problem, columns)
@@ -143,7 +158,7 @@ class Columns:
             intercept_slope=at.gradient[-1],
             penalty=penalty,
             rows=rows,
-            ridge=self._ridge(problem, at, columns, rows.scale) if is_sample else None,
+            ridge=ridge,
             blocks=m,
             sigma=min(max(self.caution * min(self.run.workers, m) / 2, 1.0), m),
             passes=(PASSES if m > 1 else LONE_PASSES) * 2**self.effort,
@@ -183,25 +198,28 @@ class Columns:
         )
         return np.asarray(error * problem.features.norms[columns] ** 2)
 
-    def _descend(self, problem: Problem, setup: ColumnsSetup, context: Context) -> Steps[Vector]:
+    def _descend(self, problem: Problem, setup: BlockedSetup, context: Context) -> Steps[Vector]:
         """Run DEGAS on the stage's m blocks. Returns the coefficients of `setup.columns`."""
         m = setup.blocks
         needs = setup.rows.needs
-        starts = [np.append(setup.start[i::m], 0.0) for i in range(m)]
-        operator = ColumnsOperator(starts, problem.division.rows if m > 1 else 0)
+        places = [setup.places(block) for block in range(m)]
+        starts = [np.append(setup.start[own], 0.0) for own in places]
+        predictions = problem.division.rows * problem.loss.outputs if m > 1 else 0
+        operator = ColumnsOperator(starts, predictions)
         stage = Stage(context, operator, width=self._width(setup.rows, m), needs=[needs.needs] * m)
         x = yield Updates(stage, EPOCHS * m * 2**self.effort if m > 1 else 1)
         w = np.empty(len(setup.columns))
-        for i in range(m):
-            w[i::m] = operator.own(x, i)[:-1]
+        for block, own in enumerate(places):
+            w[own] = operator.own(x, block)[:-1]
         self.cut_short = m > 1 or bool(x[-1])
         if self.run.settings.mixes_old_values:
             # These rules mix old values in, which blurs zeros and overshoots bounds.
             moved = operator.summarize(x)
-            tasks = [Solve(block=i, moved=moved, w=w[i::m].copy()) for i in range(m)]
+            tasks = [Solve(block=i, moved=moved, w=w[own].copy()) for i, own in enumerate(places)]
             sizes: list[tuple[int, ...]] = [task.w.shape for task in tasks]
-            for i, (exact,) in enumerate((yield from sweep(context, tasks, [needs] * m, sizes))):
-                w[i::m] = setup.penalty[i::m].sharpened(w[i::m], exact)
+            results = yield from sweep(context, tasks, [needs] * m, sizes)
+            for own, (exact,) in zip(places, results, strict=True):
+                w[own] = setup.penalty[own].sharpened(w[own], exact)
         return w
 
     def _width(self, rows: InPlace | Gathered, blocks: int) -> int:
@@ -212,7 +230,8 @@ class Columns:
     def _block_count(self, problem: Problem, columns: Indices) -> int:
         """One, unless the user asks: blocks need as many more passes as there are workers."""
         division = problem.division
-        most = min(len(columns), division.extent.work_bytes // (ITERATE_BYTES * division.rows))
+        block_bytes = ITERATE_BYTES * division.rows * problem.loss.outputs
+        most = min(len(columns), division.extent.work_bytes // block_bytes)
         return max(min(self.blocks or 1, most), 1)
 
 
@@ -221,8 +240,6 @@ def _curved_shares(problem: Problem, at: Point, columns: Indices) -> Steps[Vecto
 
     An outlier that the model gets right has no curvature, but would still inflate the ridge.
     """
-    from degas_zmq.glm.objective.moves import CurvedMoments, Move
-
     move = Move(columns, problem.features.scaling[columns], np.empty(0))
     task = CurvedMoments(model=at.model, earlier=[], move=move)
     (_, squares), (mass,) = yield from problem.total(task, 2 * len(columns), 1)

@@ -18,28 +18,37 @@ from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.inner.conjugate import Conjugate
 from degas_zmq.glm.inner.descent import Descent
 from degas_zmq.glm.matrix.samples import Samples
-from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.objective.penalty import Penalty
+from degas_zmq.glm.shares import Share
 from degas_zmq.glm.staged.model_rows import Gathered, InPlace
-from degas_zmq.glm.tasks import Host, Setup, Task
+from degas_zmq.glm.tasks import Host, Setup, SweepTask
 from degas_zmq.glm.vectors import Indices, inner
 
 
-class ColumnsSetup(Setup):
-    """Block i is every m-th column, from the i-th."""
+class BlockedSetup(Setup):
+    """A quadratic model of the loss in some columns, which are cut into blocks."""
 
-    kind: ClassVar[str] = "columns"
-    columns: Indices  # without the intercept's
+    columns: Indices
     start: Vector
     gradient: Vector
-    intercept_slope: float
     penalty: Penalty
     rows: InPlace | Gathered
     ridge: Vector | None  # curvature added to a sample's, as a multiple of the rows' mean
     blocks: int
-    sigma: float
-    passes: int
+    sigma: float  # multiplies a block's curvature
+    passes: int  # the most in one solve
     enough: float  # a solve ends when a pass gains this share of what its first gained
+
+    def places(self, block: int) -> Indices | slice:
+        """Return the block's places in `columns`: here every m-th, from the block's number."""
+        return slice(block, None, self.blocks)
+
+
+class ColumnsSetup(BlockedSetup):
+    """Its columns leave out the intercept's."""
+
+    kind: ClassVar[str] = "columns"
+    intercept_slope: float
     rough: bool  # whether it may work in float32
     may_use_kernel: bool  # see inner/kernel.py
 
@@ -47,19 +56,19 @@ class ColumnsSetup(Setup):
         return ColumnsStage(self, parent)
 
 
-class Solve(Task):
-    """A block's minimiser, as an update would compute it."""
+class Solve(SweepTask):
+    """A block's minimiser, as an update would compute it, in this stage or a coupled one."""
 
     operation: ClassVar[str] = "solve"
     block: int
     moved: Vector
     w: Vector
 
-    def run(self, host: "ColumnsStage", share: Share) -> Arrays:
+    def run(self, host: Any, share: Share) -> Arrays:
         return (host.solve(self.block, self.moved, self.w),)
 
 
-class Finish(Task):
+class Finish(SweepTask):
     """The intercept's step that goes with the coefficients `w`, and the model's change of loss."""
 
     operation: ClassVar[str] = "finish"
@@ -69,7 +78,7 @@ class Finish(Task):
         return (host.finish(self.w),)
 
 
-class SolveWhole(Task):
+class SolveWhole(SweepTask):
     """All of a stage that has one block: its coefficients, `Finish`, and `cut_short`."""
 
     operation: ClassVar[str] = "solve-whole"

@@ -13,43 +13,22 @@ from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.inner.accelerated import Accelerated
 from degas_zmq.glm.matrix.design import Design
 from degas_zmq.glm.matrix.samples import Samples
-from degas_zmq.glm.matrix.shares import Share
-from degas_zmq.glm.objective.penalty import Penalty
-from degas_zmq.glm.staged.model_rows import Gathered, InPlace
-from degas_zmq.glm.tasks import Host, Setup, Task
+from degas_zmq.glm.staged.columns_stage import BlockedSetup
+from degas_zmq.glm.tasks import Host
 from degas_zmq.glm.vectors import Indices
 
 LEAST_DIAGONAL = 1e-100  # for a column that no row of some curvature has
 
 
-class CoupledSetup(Setup):
+class CoupledSetup(BlockedSetup):
     kind: ClassVar[str] = "coupled"
-    columns: Indices
-    owners: Indices  # the block of each
-    start: Vector
-    gradient: Vector
-    penalty: Penalty
-    rows: InPlace | Gathered
-    ridge: Vector  # curvature added to a sample's, as a multiple of the rows' mean
-    blocks: int
-    sigma: float  # multiplies a block's curvature
-    passes: int  # the most gradient steps of one solve
-    enough: float  # a solve ends at this share of its first step's squared length
+    owners: Indices  # the block of each column
+
+    def places(self, block: int) -> Indices:
+        return np.flatnonzero(self.owners == block)
 
     def build(self, parent: Any) -> "CoupledStage":
         return CoupledStage(self, parent)
-
-
-class Solve(Task):
-    """A block's minimiser, as an update would compute it."""
-
-    operation: ClassVar[str] = "coupled-solve"
-    block: int
-    moved: Vector
-    w: Vector
-
-    def run(self, host: "CoupledStage", share: Share) -> Arrays:
-        return (host.solve(self.block, self.moved, self.w),)
 
 
 class CoupledStage(Host):
@@ -61,8 +40,9 @@ class CoupledStage(Host):
         self.loss = samples.loss
         self.chunk, self.h = setup.rows.load(samples, setup.columns)
         self.diagonal = self.loss.diagonal(self.h)
-        self.ridge = setup.ridge * self.diagonal.sum() / self.loss.outputs
-        self.places = [np.flatnonzero(setup.owners == block) for block in range(setup.blocks)]
+        ridge = np.zeros(len(setup.columns)) if setup.ridge is None else setup.ridge
+        self.ridge = ridge * self.diagonal.sum() / self.loss.outputs
+        self.places = [setup.places(block) for block in range(setup.blocks)]
         self.solvers: dict[int, tuple[Design, Accelerated]] = {}
 
     def update(self, block: int, arrays: Arrays) -> Arrays:

@@ -17,10 +17,10 @@ from degas_zmq.engine.program import Steps
 from degas_zmq.errors import InputError
 from degas_zmq.glm.matrix.gram import DenseGram, SparseGram
 from degas_zmq.glm.matrix.samples import Coefficients, Samples
-from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.objective.evaluation import Evaluation
 from degas_zmq.glm.objective.problem import Problem
-from degas_zmq.glm.tasks import Task, total
+from degas_zmq.glm.shares import Share
+from degas_zmq.glm.tasks import SweepTask, total
 from degas_zmq.glm.vectors import Indices, systematic_sample
 
 SAMPLES_PER_FEATURE = 20  # the least that are drawn
@@ -43,7 +43,7 @@ PIECE_VALUES = 1 << 24  # of all pieces together, on one unit: each returns a wh
 UNIT_VALUES = 1 << 28  # the same on many units; beyond it only some are asked
 
 
-class Hessian(Task):
+class Hessian(SweepTask):
     """The estimate from a pool, its diagonal from all of the pool, and the total curvature."""
 
     operation: ClassVar[str] = "hessian"

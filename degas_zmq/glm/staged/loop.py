@@ -48,7 +48,7 @@ class Stepper(Protocol):
         """The last proposal was poor, so spend more on the next."""
 
 
-class Outcome(Struct, frozen=True):
+class StageEnd(Struct, frozen=True):
     """What came of one stage."""
 
     best: Point  # never worse than the stage's start
@@ -111,10 +111,10 @@ def solve_in_stages(
 
 def take_stage(
     problem: Problem, best: Point, run: Run, stepper: Stepper, columns: Indices
-) -> Steps[Outcome]:
+) -> Steps[StageEnd]:
     """Certify the stepper's proposal for `columns`. If it is worse, go only part of the way."""
     if not columns.size:  # zero is optimal, and only rounding keeps the gap open
-        return Outcome(best)
+        return StageEnd(best)
     tol = run.settings.tol
     w = np.zeros_like(best.w)
     w[columns] = yield from stepper.propose(problem, best, columns)
@@ -129,11 +129,11 @@ def take_stage(
     if point.objective <= best.objective * (1 + allowance):
         before, after = (violation(problem, p, columns) for p in (best, point))
         succeeded = after <= ENOUGH * before or (yield from _left_the_model(problem, best, point))
-        return Outcome(point, succeeded, is_full_step=True)
+        return StageEnd(point, succeeded, is_full_step=True)
     step = yield from _backtrack(problem, best, w, columns)
     if step:
         best = yield from certify(problem, problem.penalty.clip(best.w + step * (w - best.w)), tol)
-    return Outcome(best)
+    return StageEnd(best)
 
 
 def _has_progressed(earlier: Point, later: Point) -> bool:

@@ -19,13 +19,13 @@ from degas_zmq.data.slabs import Slab, Sparse
 from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Steps
-from degas_zmq.glm.matrix.chunks import Chunk, Table
+from degas_zmq.glm.matrix.chunks import Chunk, KernelSlab
 from degas_zmq.glm.matrix.design import Design, Scaling
-from degas_zmq.glm.matrix.samples import Batch, Coefficients, Samples
-from degas_zmq.glm.matrix.shares import GOLDEN, Share
+from degas_zmq.glm.matrix.samples import Coefficients, Samples, WeightedChunk
 from degas_zmq.glm.objective.evaluation import Evaluation
 from degas_zmq.glm.objective.problem import Problem
-from degas_zmq.glm.tasks import Task, sweep
+from degas_zmq.glm.shares import GOLDEN, Share
+from degas_zmq.glm.tasks import SweepTask, sweep
 from degas_zmq.glm.vectors import Indices
 
 LEAST_CURVATURE = 1e-12  # of a sample, as a share of its slope
@@ -81,11 +81,11 @@ class Gathered(Struct, frozen=True, tag=True):
         ):
             block = Sparse(features, starts, self.rows[first:last], self.values[first:last])
             slab = Slab(length, 0, np.empty(0, np.int32), [block], np.empty((0, length)), None)
-            tiles.append((Table(slab), 0, length))
+            tiles.append((KernelSlab(slab), 0, length))
         return Chunk(tiles), self.scale * self.h
 
 
-class Gather(Task):
+class Gather(SweepTask):
     """Returns a share's compressed columns (starts, rows and values), and its curvatures."""
 
     operation: ClassVar[str] = "gather"
@@ -176,7 +176,9 @@ def _features(samples: Samples, columns: Indices) -> Indices:
     return np.setdiff1d(columns // samples.loss.outputs, intercept)
 
 
-def _curvatures(samples: Samples, model: Coefficients, batch: Batch, caution: float) -> Vector:
+def _curvatures(
+    samples: Samples, model: Coefficients, batch: WeightedChunk, caution: float
+) -> Vector:
     """Return the weighted curvatures that the stage assumes at `model`, (n,) or (outputs, n)."""
     if samples.loss.quadratic:
         return samples.loss.max_curvature * batch.weights

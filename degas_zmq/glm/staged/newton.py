@@ -11,7 +11,8 @@ import numpy as np
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Context, Steps
-from degas_zmq.glm.inner.quadratic import Quadratic, exchange_outer, small_solver
+from degas_zmq.glm.inner.grouped import small_solver
+from degas_zmq.glm.inner.quadratic import ActiveSet, exchange_outer
 from degas_zmq.glm.objective.certificate import Point
 from degas_zmq.glm.objective.penalty import TINY, Penalty
 from degas_zmq.glm.objective.problem import Problem
@@ -72,7 +73,7 @@ class KeptHessian:
         added = change / math.sqrt(found)
         removed = expected / math.sqrt(assumed)
         exchange_outer(self.hessian, added, removed)
-        if not (isinstance(self._solver, Quadratic) and self._solver.exchange(added, removed)):
+        if not (isinstance(self._solver, ActiveSet) and self._solver.exchange(added, removed)):
             self._penalty = None
         return True
 

@@ -12,9 +12,9 @@ from degas_zmq.engine.operator import Blocked, Vector
 from degas_zmq.engine.program import Context, Run, Stage, Steps, Updates
 from degas_zmq.engine.rules import make_rule
 from degas_zmq.glm.inner.triangle import Triangle
-from degas_zmq.glm.matrix.shares import LEAST_WIDTH, Share
 from degas_zmq.glm.objective.certificate import Point
 from degas_zmq.glm.objective.problem import Problem
+from degas_zmq.glm.shares import LEAST_WIDTH, Share
 from degas_zmq.glm.staged.hessian import (
     FULL_POOL_EFFORT,
     LEAST_DAMPING,

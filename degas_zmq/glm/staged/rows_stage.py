@@ -21,14 +21,15 @@ from msgspec import Struct
 
 from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.operator import Vector
-from degas_zmq.glm.inner.quadratic import factor_solve, small_solver, upper_factor
+from degas_zmq.glm.inner.grouped import small_solver
+from degas_zmq.glm.inner.quadratic import factor_solve, upper_factor
 from degas_zmq.glm.inner.triangle import Triangle
-from degas_zmq.glm.matrix.samples import Batch, Coefficients, Predictor, Samples
-from degas_zmq.glm.matrix.shares import Share
+from degas_zmq.glm.matrix.samples import Coefficients, Predictor, Samples, WeightedChunk
 from degas_zmq.glm.objective.penalty import Penalty
+from degas_zmq.glm.shares import Share
 from degas_zmq.glm.staged.hessian import Hessian
 from degas_zmq.glm.staged.tempered import Tempered
-from degas_zmq.glm.tasks import Host, Setup, Task, unpack
+from degas_zmq.glm.tasks import Host, Setup, SweepTask, unpack
 from degas_zmq.glm.vectors import Indices, inner
 
 COMMON_PART = 0.05  # of a unit's own metric; it covers what the unit's rows do not span
@@ -73,7 +74,7 @@ class RowsSetup(Setup):
         return RowsStage(self, parent)
 
 
-class BlockGradient(Task):
+class BlockGradient(SweepTask):
     """The gradient of a block's losses."""
 
     operation: ClassVar[str] = "block-gradient"
@@ -84,7 +85,7 @@ class BlockGradient(Task):
         return (host.gradient(host.design(self.columns), host.predictor(self.model), share),)
 
 
-class Minimise(Task):
+class Minimise(SweepTask):
     """The model `z₀ + d` that S stands for."""
 
     operation: ClassVar[str] = "minimise"
@@ -107,7 +108,7 @@ class RowsStage(Host):
         if math.isinf(samples.loss.max_curvature):
             self.losses = Tempered(samples, Predictor(self.design, setup.start))
         self.factors: dict[Share | None, Vector] = {}  # by pool; of the metric over `part`
-        self.probes: dict[Share, Batch] = {}
+        self.probes: dict[Share, WeightedChunk] = {}
 
     def consensus(self, total: Vector) -> tuple[Vector, Vector]:
         """Return `z₀ + d` and `Hd`, for the d that the sum `S = total` gives."""
@@ -173,7 +174,7 @@ class RowsStage(Host):
             Mv = Mv + step * Mp
         return Mv
 
-    def _probe(self, share: Share) -> tuple[Batch, bool]:
+    def _probe(self, share: Share) -> tuple[WeightedChunk, bool]:
         """Return the rows that stand for a block, and whether they are all of it.
 
         A sample's weights are multiplied by the block's rows over its own.
@@ -187,11 +188,17 @@ class RowsStage(Host):
             sample = share if is_whole else share.sample(rows)
             batch = self.samples.batch(sample)
             weights = batch.weights * (share.rows / sample.rows)
-            self.probes[share] = Batch(batch.chunk, batch.y, weights, None, batch.offsets)
+            self.probes[share] = WeightedChunk(batch.chunk, batch.y, weights, None, batch.offsets)
         return self.probes[share], is_whole
 
     def _line_search(
-        self, probe: Batch, u: Vector, q: Vector, at: tuple[Vector, Vector], a: float, b: float
+        self,
+        probe: WeightedChunk,
+        u: Vector,
+        q: Vector,
+        at: tuple[Vector, Vector],
+        a: float,
+        b: float,
     ) -> float:
         """Return `t ≈ argmin losses(u + t·q) + a·t + b·t²/2`, by Newton's method in a bracket.
 

@@ -19,13 +19,13 @@ from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Context, Steps
 from degas_zmq.glm.inner.descent import MEMORY, ONE_WAY_CYCLES, update_multiplier
-from degas_zmq.glm.matrix.shares import VALUES_PER_WORKER, Share
 from degas_zmq.glm.objective.certificate import Point
 from degas_zmq.glm.objective.problem import Problem
+from degas_zmq.glm.shares import VALUES_PER_WORKER, Share
 from degas_zmq.glm.staged.columns import Columns
 from degas_zmq.glm.staged.columns_stage import ColumnsSetup, ColumnsStage
 from degas_zmq.glm.staged.model_rows import affordable_rows
-from degas_zmq.glm.tasks import Sizes, Task, sweep
+from degas_zmq.glm.tasks import Sizes, SweepTask, sweep
 from degas_zmq.glm.vectors import Indices, inner
 
 MOST_WORKERS = 8  # more runs at once interact too much
@@ -35,7 +35,7 @@ SHORTENED_SHARE = 0.25  # of the rounds: with more, one worker alone is sooner d
 TRIAL_ROUNDS = 24  # are assumed to have gone well, since the first few often do not
 
 
-class Begin(Task):
+class Begin(SweepTask):
     """The descent's scaled start, and its ε."""
 
     operation: ClassVar[str] = "split-begin"
@@ -45,7 +45,7 @@ class Begin(Task):
         return descent.origin, np.array([descent.epsilon])
 
 
-class Visit(Task):
+class Visit(SweepTask):
     """The columns `order`, whose coefficients are `w`: their new ones, e's change, and the gain."""
 
     operation: ClassVar[str] = "split-visit"
@@ -61,7 +61,7 @@ class Visit(Task):
         return w[self.order], e - self.e, np.array([gain])
 
 
-class Extrapolate(Task):
+class Extrapolate(SweepTask):
     """`Descent.extrapolated`."""
 
     operation: ClassVar[str] = "split-extrapolate"
@@ -74,7 +74,7 @@ class Extrapolate(Task):
         return host.lone_descent.extrapolated(self.support, self.ws, self.es, self.w.copy())
 
 
-class End(Task):
+class End(SweepTask):
     """The coefficients in the design's units."""
 
     operation: ClassVar[str] = "split-end"
@@ -207,7 +207,7 @@ class _SharedDescent:
         """The model's, along a change of e."""
         return inner(change[:-2], change[:-2]) - (1 - self.epsilon) * float(change[-2]) ** 2
 
-    def _ask(self, tasks: Sequence[Task], sizes: Sizes | list[Sizes]) -> Steps[list[Arrays]]:
+    def _ask(self, tasks: Sequence[SweepTask], sizes: Sizes | list[Sizes]) -> Steps[list[Arrays]]:
         return sweep(self.context, tasks, [self.setup.rows.needs] * len(tasks), sizes)
 
 

@@ -9,10 +9,10 @@ from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Steps
 from degas_zmq.glm.matrix.samples import Coefficients, Samples
-from degas_zmq.glm.matrix.shares import Share
 from degas_zmq.glm.objective.evaluation import Evaluation
 from degas_zmq.glm.objective.problem import Problem
-from degas_zmq.glm.tasks import Task, sweep
+from degas_zmq.glm.shares import Share
+from degas_zmq.glm.tasks import SweepTask, sweep
 from degas_zmq.glm.vectors import inner
 
 FAR = 1.0  # a prediction that moves this much can change its curvature by a factor of e
@@ -32,7 +32,7 @@ class Moved(Struct, frozen=True):
         return max(self.most, -self.least) > FAR
 
 
-class Movement(Task):
+class Movement(SweepTask):
     """The fields of `Moved`."""
 
     operation: ClassVar[str] = "movement"
@@ -52,7 +52,7 @@ class Movement(Task):
         return (np.array([least, most, shedding]).clip(-HUGE, HUGE),)
 
 
-class LossesAlong(Task):
+class LossesAlong(SweepTask):
     """The loss at `start + step·change`, for each of `steps`."""
 
     operation: ClassVar[str] = "losses-along"

@@ -7,8 +7,8 @@ The function is convex and agrees with the loss to first order, so its minimiser
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.matrix.design import Design
-from degas_zmq.glm.matrix.samples import Batch, Predictor, Samples
-from degas_zmq.glm.matrix.shares import Share
+from degas_zmq.glm.matrix.samples import Predictor, Samples, WeightedChunk
+from degas_zmq.glm.shares import Share
 
 REACH = 1.5  # the curvature of an exponential changes 4.5-fold over it
 
@@ -19,9 +19,9 @@ class Tempered:
     def __init__(self, samples: Samples, start: Predictor) -> None:
         self.samples = samples
         self.start = start
-        self._known: tuple[Batch, Vector] | None = None  # the last batch, and its start
+        self._known: tuple[WeightedChunk, Vector] | None = None  # the last batch, and its start
 
-    def derivatives(self, u: Vector, batch: Batch) -> tuple[Vector, Vector]:
+    def derivatives(self, u: Vector, batch: WeightedChunk) -> tuple[Vector, Vector]:
         """Return `θ(v) + h(v)·(u − v)` and `h(v)`, for u clipped to v within REACH of its start."""
         if self._known is None or self._known[0] is not batch:
             self._known = batch, self.start(batch)

@@ -20,7 +20,7 @@ from degas_zmq.data.values.arrays import real
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 from degas_zmq.glm.coordinates import Constraints
-from degas_zmq.glm.objective.losses import make_loss
+from degas_zmq.glm.losses import make_loss
 from degas_zmq.glm.plan import Plan
 from degas_zmq.glm.vectors import Indices
 from degas_zmq.runs.config import Config

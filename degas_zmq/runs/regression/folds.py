@@ -8,10 +8,10 @@ from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Context, Steps
 from degas_zmq.errors import InputError
 from degas_zmq.glm.fits import Fits
+from degas_zmq.glm.losses import loss_class
 from degas_zmq.glm.matrix.labels import FoldTotals, Labels, LabelTotals
 from degas_zmq.glm.matrix.shards import Data
 from degas_zmq.glm.matrix.weighting import WeightingSetup
-from degas_zmq.glm.objective.losses import loss_class
 from degas_zmq.glm.plan import DealtFold, Fold, HashedFold
 from degas_zmq.glm.tasks import sweep, total
 from degas_zmq.glm.vectors import Indices, splitmix64

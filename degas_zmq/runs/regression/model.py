@@ -17,8 +17,8 @@ from degas_zmq.data.dataset import Schema
 from degas_zmq.data.tables.spelling import MISSING_TEXT
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
-from degas_zmq.glm.objective.losses import LOSSES, make_loss
-from degas_zmq.glm.objective.losses.base import Loss
+from degas_zmq.glm.losses import LOSSES, make_loss
+from degas_zmq.glm.losses.base import Loss
 from degas_zmq.runs.files import Damaged, read_arrays, write_arrays, write_csv
 from degas_zmq.runs.folder import RunFolder
 from degas_zmq.runs.regression.labels import spelled

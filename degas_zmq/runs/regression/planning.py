@@ -8,9 +8,9 @@ from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Steps
 from degas_zmq.errors import InputError
 from degas_zmq.glm.fitting import check_loss
+from degas_zmq.glm.losses import LOSSES, loss_class, make_loss
 from degas_zmq.glm.matrix.shards import Data
 from degas_zmq.glm.matrix.weighting import WeightingSetup
-from degas_zmq.glm.objective.losses import LOSSES, loss_class, make_loss
 from degas_zmq.glm.plan import Plan
 from degas_zmq.glm.tasks import total
 from degas_zmq.runs.config import Config

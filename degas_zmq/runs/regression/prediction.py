@@ -9,7 +9,7 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from degas_zmq.data.prediction.samples import Samples
+from degas_zmq.data.prediction.samples import NewRows
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 from degas_zmq.runs.regression.labels import spelled
@@ -32,7 +32,7 @@ def likeliest(values: Vector) -> NDArray[np.int64]:
     return np.asarray(values[:, 0] > 0 if values.shape[1] == 1 else values.argmax(axis=1), np.int64)
 
 
-def linear_values(model: SavedModel, samples: Samples) -> Vector:
+def linear_values(model: SavedModel, samples: NewRows) -> Vector:
     """a·w + b and any offset, with shape (samples, models)."""
     values = samples.product(np.atleast_2d(model.coef), model.schema) + model.intercept
     if samples.offsets is not None and model.loss.joint:

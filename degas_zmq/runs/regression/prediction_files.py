@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from degas_zmq.data.names import quoted
-from degas_zmq.data.prediction.samples import Samples
+from degas_zmq.data.prediction.samples import NewRows
 from degas_zmq.data.values.words import Words
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError, RunError
@@ -31,7 +31,7 @@ _QUOTED_CHARACTERS = 120  # of Arrow's message, which may list a whole schema
 
 
 class Writer(Protocol):
-    def write(self, samples: Samples, values: Vector, carried_names: list[str]) -> None: ...
+    def write(self, samples: NewRows, values: Vector, carried_names: list[str]) -> None: ...
 
 
 @contextmanager
@@ -108,7 +108,7 @@ class _Csv:
         self._labels = np.array([as_cell(spelled(label)) for label in labels], object)
         self._has_header = False
 
-    def write(self, samples: Samples, values: Vector, carried_names: list[str]) -> None:
+    def write(self, samples: NewRows, values: Vector, carried_names: list[str]) -> None:
         if not self._has_header:
             self._writer.writerow(_titles(self._predictions, carried_names))
             self._has_header = True
@@ -159,7 +159,7 @@ class _Parquet:
             if self._writer is not None:
                 self._writer.close()
 
-    def write(self, samples: Samples, values: Vector, carried_names: list[str]) -> None:
+    def write(self, samples: NewRows, values: Vector, carried_names: list[str]) -> None:
         import pyarrow as pa
 
         from degas_zmq.data.tables import arrow

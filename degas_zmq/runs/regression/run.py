@@ -21,8 +21,8 @@ from degas_zmq.engine.program import Run, State, Steps
 from degas_zmq.errors import InputError
 from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.fitting import Fitting
+from degas_zmq.glm.losses import loss_class
 from degas_zmq.glm.matrix.shards import Data
-from degas_zmq.glm.objective.losses import loss_class
 from degas_zmq.launch.base import Launcher
 from degas_zmq.launch.regression import await_shards
 from degas_zmq.runs.checkpoint import Checkpoint, Identity, cannot_resume

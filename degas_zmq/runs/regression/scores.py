@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from degas_zmq.data.names import counted, listing
-from degas_zmq.data.prediction.remarks import UnknownWords
-from degas_zmq.data.prediction.samples import Samples
+from degas_zmq.data.prediction.samples import NewRows
+from degas_zmq.data.remarks import UnknownWords
 from degas_zmq.data.tables import synonyms
 from degas_zmq.engine.operator import Vector
-from degas_zmq.glm.objective.losses.base import Loss
+from degas_zmq.glm.losses.base import Loss
 from degas_zmq.runs.regression.labels import matches, spelled
 from degas_zmq.runs.regression.model import SavedModel
 from degas_zmq.runs.regression.prediction import likeliest, log_probabilities
@@ -30,7 +30,7 @@ class Score:
         self._complete = True
         self._sums = _ClassSums(model) if len(model.classes) else _ValueSums(model.loss)
 
-    def add(self, samples: Samples, values: Vector) -> None:
+    def add(self, samples: NewRows, values: Vector) -> None:
         """`values` are the model's for these samples."""
         self._samples += len(values)
         labels, weights = samples.targets, samples.weights

@@ -11,7 +11,7 @@ from degas_zmq.data.catalog import Summary
 from degas_zmq.data.tables import spelling
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
-from degas_zmq.glm.objective.losses import loss_class
+from degas_zmq.glm.losses import loss_class
 from degas_zmq.glm.plan import ClassWeights, Target
 from degas_zmq.glm.vectors import Indices, Mask
 from degas_zmq.runs.regression.labels import balanced, matches, named_numbers, spelled

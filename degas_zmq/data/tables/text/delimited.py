@@ -21,7 +21,7 @@ from degas_zmq.data.tables.table_file import Dialect, Layout
 from degas_zmq.data.tables.text import fields, text_vectors
 from degas_zmq.data.tables.text import layout as layouts
 from degas_zmq.data.tables.text.code_pages import Decoder
-from degas_zmq.data.tables.text.fields import Rows
+from degas_zmq.data.tables.text.fields import TextRows
 from degas_zmq.errors import InputError
 from degas_zmq.native import function
 
@@ -128,7 +128,7 @@ class TextFile:
         limits.check_width(layout.width - 1, name, options)
         if not self._last_guessed:
             head = head[: _whole_rows(head, layout)]
-        rows = Rows(name, head, layout, lambda: 0)
+        rows = TextRows(name, head, layout, lambda: 0)
         columns = self._columns(rows)
         unused = _blank(columns, [k for k in range(layout.width) if not _name(layout, k)])
         if not self._last_guessed and any(k + 1 not in (*unused, layout.width) for k in unused):
@@ -191,7 +191,7 @@ class TextFile:
         header.columns = [pa.chunked_array([], pa.string())] * len(used)
         return header
 
-    def _batches(self, span: Span, size: int, layout: Layout) -> Iterator[tuple[Rows, bool]]:
+    def _batches(self, span: Span, size: int, layout: Layout) -> Iterator[tuple[TextRows, bool]]:
         """Whole rows, and whether they end the file."""
         source, left, lines = self._source, b"", 0
         above_span = cache(partial(text.lines_before, source, span))
@@ -208,7 +208,7 @@ class TextFile:
                 line = before() + content.count(b"\n") + 1
                 raise fields.open_quote(source.name, f"line {line}")
             ends_file = is_last and (span.stop is None or span.stop >= source.path.stat().st_size)
-            yield Rows(source.name, content, layout, before), ends_file
+            yield TextRows(source.name, content, layout, before), ends_file
             lines += content.count(b"\n")
             layout = below_header
 
@@ -220,13 +220,13 @@ class TextFile:
                 yield self._table(rows, columns, dialect, self.header, is_last)
             del rows, columns
 
-    def _columns(self, rows: Rows) -> list[Cells]:
+    def _columns(self, rows: TextRows) -> list[Cells]:
         needed = 3 * len(rows.content) + 1000 * rows.layout.width
         limits.check_bytes(needed, rows.file, self._source.options)
         return fields.columns(rows)
 
     def _table(
-        self, rows: Rows, columns: list[Cells], dialect: Dialect, header: Table, is_last: bool
+        self, rows: TextRows, columns: list[Cells], dialect: Dialect, header: Table, is_last: bool
     ) -> Table:
         for k in set(dialect.unused).difference(_blank(columns, dialect.unused)):
             raise InputError(
@@ -250,7 +250,7 @@ class TextFile:
         table.notes = self._decoder.notes()
         return table
 
-    def _decimal(self, table: Table, rows: Rows) -> str | None:
+    def _decimal(self, table: Table, rows: TextRows) -> str | None:
         separator = rows.layout.separator
         if not any(mark in rows.content for mark in ([b'"'] if separator == "," else [b".", b","])):
             return None
@@ -299,9 +299,7 @@ def _whole_rows(content: bytes, layout: Layout) -> int:
         return len(content)
     start = fields.body_start(content, layout)
     body = np.frombuffer(content, np.uint8)[start:]
-    return start + int(
-        function("data", "whole_rows", "Bii:i")(body, len(body), ord(layout.separator))
-    )
+    return start + int(function("whole_rows")(body, len(body), ord(layout.separator)))
 
 
 def _check_separator(header: str, name: str, like: Dialect) -> None:

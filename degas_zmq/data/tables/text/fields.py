@@ -22,7 +22,7 @@ from degas_zmq.errors import InputError
 _GLANCE_CELLS = 20_000  # usually enough to tell the decimal mark
 
 
-class Rows(Struct, frozen=True):
+class TextRows(Struct, frozen=True):
     """Whole rows of a file, in UTF-8. The layout's `first_line` counts within them."""
 
     file: str
@@ -36,7 +36,7 @@ class Rows(Struct, frozen=True):
         return f"line {self.lines_before() + found.line}" if found else f"data row {row + 1}"
 
 
-def columns(rows: Rows) -> list[Cells]:
+def columns(rows: TextRows) -> list[Cells]:
     """The cells below the header, without blank rows."""
     content, layout = rows.content, rows.layout
     body, separator = _body(content, layout)
@@ -89,7 +89,7 @@ def _body(content: bytes, layout: Layout) -> tuple[memoryview, str]:
     return memoryview(content)[body_start(content, layout) :], layout.separator
 
 
-def _ragged(rows: Rows) -> InputError:
+def _ragged(rows: TextRows) -> InputError:
     name, layout = rows.file, rows.layout
     for row in layouts.rows(rows.content, layout.separator, layout.first_line):
         if len(row.cells) != layout.width:

@@ -5,7 +5,7 @@ minimum, at `u = log y`, so it never levels off.
 """
 
 from degas_zmq.engine.operator import Vector
-from degas_zmq.glm.objective.losses.log_link import LogLink
+from degas_zmq.glm.losses.log_link import LogLink
 from degas_zmq.glm.vectors import Mask
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
-from degas_zmq.glm.objective.losses.base import SAFE_SHARE, TINY, Loss, Sums
+from degas_zmq.glm.losses.base import SAFE_SHARE, TINY, Loss, Sums
 from degas_zmq.glm.vectors import Mask, inner, limited_exp, weighted_mean
 from degas_zmq.native import function
 
@@ -78,7 +78,7 @@ class LogLink(Loss):
         link = np.array([a, b, MAX_EXPONENT, lowest, highest, LEAST_TARGET if a else 0.0])
         value, slope = np.empty(len(u)), np.empty(len(u))
         given = (np.ascontiguousarray(vector, np.float64) for vector in (u, y, weights))
-        tally = function("glm", "log_link_measure", "DDDDiDD:d")(link, *given, len(u), value, slope)
+        tally = function("log_link_measure")(link, *given, len(u), value, slope)
         return value, slope, np.array([tally])
 
     def slack(self, u: Vector, y: Vector, weights: Vector, theta: Vector) -> float:

@@ -8,11 +8,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from degas_zmq.glm.objective.losses.base import Loss
+    from degas_zmq.glm.losses.base import Loss
 
 LOSSES = {
     "lasso": "squared:Squared",
-    "logistic": "logistic:Logistic",
+    "logistic": "logistic:LogisticLoss",
     "poisson": "poisson:Poisson",
     "gamma": "gamma:Gamma",
     "tweedie": "tweedie:Tweedie",

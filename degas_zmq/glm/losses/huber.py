@@ -12,7 +12,7 @@ import numpy as np
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
-from degas_zmq.glm.objective.losses.base import Loss, Sums
+from degas_zmq.glm.losses.base import Loss, Sums
 from degas_zmq.glm.vectors import inner
 
 ROUNDING = 1e-12  # a slope that exceeds delta by a smaller share is delta

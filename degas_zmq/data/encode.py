@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from degas_zmq.data.batch import Batch, Tally, Values, as_values
-from degas_zmq.data.files.side_files import SideFiles
 from degas_zmq.data.options import ReadOptions
+from degas_zmq.data.side_files import SideFiles
 from degas_zmq.data.tables import cells, gaps
 from degas_zmq.data.tables.form import Form
 from degas_zmq.data.tables.guess import is_numeric

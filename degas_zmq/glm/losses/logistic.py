@@ -6,7 +6,7 @@ Everything is written in the odds, where nothing large cancels. `p = r / (1 + r)
 import numpy as np
 
 from degas_zmq.engine.operator import Vector
-from degas_zmq.glm.objective.losses.base import SAFE_SHARE, TINY, Loss, Sums
+from degas_zmq.glm.losses.base import SAFE_SHARE, TINY, Loss, Sums
 from degas_zmq.glm.vectors import Indices, Mask, inner
 from degas_zmq.native import function
 
@@ -14,7 +14,7 @@ MAX_EXPONENT = 700.0  # beyond it the odds overflow, and the loss is linear
 LONG_ODDS = 3_000.0  # beyond them a sample's slack is bounded by its loss, not by its odds
 
 
-class Logistic(Loss):
+class LogisticLoss(Loss):
     name = "logistic"
     max_curvature = 0.25
     classifies = True
@@ -34,7 +34,7 @@ class Logistic(Loss):
         """`−y·p` and `p·(1 − p)`."""
         slope, curvature = np.empty(len(u)), np.empty(len(u))
         u, y = (np.ascontiguousarray(vector, np.float64) for vector in (u, y))
-        function("glm", "logistic_derivatives", "DDiDD:v")(u, y, len(u), slope, curvature)
+        function("logistic_derivatives")(u, y, len(u), slope, curvature)
         return slope, curvature
 
     def measure(self, u: Vector, y: Vector, weights: Vector) -> tuple[Vector, Vector, Vector]:
@@ -42,7 +42,7 @@ class Logistic(Loss):
         with long odds, and the number of errors.
         """
         value, slope, tallies = np.empty(len(u)), np.empty(len(u)), np.empty(self.tally_count)
-        measure = function("glm", "logistic_measure", "DDDidDDD:v")
+        measure = function("logistic_measure")
         measure(u, y, weights, len(u), LONG_ODDS, value, slope, tallies)
         return value, slope, tallies
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from degas_zmq.engine.operator import Vector
-from degas_zmq.glm.objective.losses.base import Loss, Sums
+from degas_zmq.glm.losses.base import Loss, Sums
 from degas_zmq.glm.vectors import inner
 
 

@@ -13,14 +13,14 @@ from typing import ClassVar
 import numpy as np
 
 from degas_zmq.engine.operator import Vector
-from degas_zmq.glm.objective.losses.base import SAFE_SHARE, TINY, Loss, Sums
-from degas_zmq.glm.objective.losses.logistic import MAX_EXPONENT, Logistic
+from degas_zmq.glm.losses.base import SAFE_SHARE, TINY, Loss, Sums
+from degas_zmq.glm.losses.logistic import MAX_EXPONENT, LogisticLoss
 from degas_zmq.glm.vectors import Indices, Mask, inner, limited_exp
 
 ABSENT = 1e-40  # the null model's probability of a class that a fold lacks
 NEGLIGIBLE = 1e-20  # a probability that no sum can show
 
-BINARY = Logistic({})
+BINARY = LogisticLoss({})
 
 
 class Multinomial(Loss):

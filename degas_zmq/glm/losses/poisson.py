@@ -3,7 +3,7 @@
 The targets need not be whole numbers, so rates will do.
 """
 
-from degas_zmq.glm.objective.losses.log_link import LogLink
+from degas_zmq.glm.losses.log_link import LogLink
 
 
 class Poisson(LogLink):

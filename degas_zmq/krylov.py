@@ -4,10 +4,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 from msgspec import Struct
+from numpy.typing import NDArray
 
-from degas_zmq.engine.operator import Vector
-from degas_zmq.glm.vectors import inner
-
+Vector = NDArray[np.float64]
 LinearMap = Callable[[Vector], Vector]
 
 
@@ -15,6 +14,14 @@ class Iterate(Struct, frozen=True):
     x: Vector
     residual: Vector  # b − Mx
     size: float  # the residual's squared norm, in the preconditioner's metric
+
+
+def inner(a: Vector, b: Vector) -> float:
+    """Return `Σ a·b`, for two arrays of shape (n,) or (outputs, n).
+
+    Unlike `np.dot` it wakes no BLAS threads, which would spin on the workers' cores.
+    """
+    return float(np.einsum("i,i" if a.ndim == 1 else "ki,ki", a, b))
 
 
 def conjugate_gradients(

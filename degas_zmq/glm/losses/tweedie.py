@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import ClassVar
 
 from degas_zmq.errors import InputError
-from degas_zmq.glm.objective.losses.log_link import LogLink
+from degas_zmq.glm.losses.log_link import LogLink
 
 
 class Tweedie(LogLink):
