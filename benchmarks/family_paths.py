@@ -14,11 +14,10 @@ import numpy as np
 import pandas as pd
 from sklearn.datasets import load_digits
 
-from degas_zmq.api.regression import fit_plan
 from degas_zmq.engine.settings import Settings
 from degas_zmq.glm.plan import Plan
-from degas_zmq.launch.regression import Table
 from tests.families.oracle import Case
+from tests.glm.plans import Table, fit_plan
 
 ROWS = 20_000  # of the claims; the peers get them as a dense matrix
 LENGTH = 50

@@ -25,9 +25,10 @@ from degas_zmq.engine.settings import Settings
 from degas_zmq.glm.fitting import Fitting
 from degas_zmq.glm.matrix.shards import Data
 from degas_zmq.launch.work import make_worker
+from degas_zmq.model.planning import make_plan
+from degas_zmq.model.targets import Census
 from degas_zmq.runs.config import Config
-from degas_zmq.runs.regression.planning import make_plan
-from degas_zmq.runs.regression.targets import Census
+from degas_zmq.runs.regression.spec import spec_of
 from degas_zmq.transports.simulated_nodes import SimulatedHoldings, SimulatedNode, SimulatedSupply
 
 REPEATS = 3  # the median is shown; the first run of all also pays for cold memory
@@ -53,7 +54,7 @@ def prepared(config):
         shards[shard] = converted(partial(catalog.convert, shard))
         survey.add(shard, shards[shard][1])
     summary = survey.finish()
-    plan = make_plan(config, summary, Census.of(summary), []).plan
+    plan = make_plan(spec_of(config, []), summary, Census.of(summary)).plan
     reports = {shard: report for shard, (_, report) in shards.items()}
     source = SimulatedSupply(catalog.sizes, shards.get, reports)
 

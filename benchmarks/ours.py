@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from scipy.sparse import csr_array, hstack, vstack
 
 import degas_zmq as dz
+from degas_zmq.model.spec import Penalties
 
 
 @dataclass(frozen=True)
@@ -68,12 +69,13 @@ def fitter(problem, data, workers=None):
     class Keeping(kind):
         """Keeps every model. No estimator fits a path without folds, so it plans `--path` too."""
 
-        def _solve(self, X, targets, weights, plan, offsets=None):
+        def _solve(self, rows, spec):
             if problem.path and not problem.folds:
-                penalties = {"l1": problem.shares().tolist(), "l2": [l2] * problem.path}
-                plan = replace(plan, **penalties, relative=True, polish=False)
-            self.all_fits = super()._solve(X, targets, weights, plan, offsets)
-            return self.all_fits
+                path = Penalties(problem.shares().tolist(), [l2] * problem.path, relative=True)
+                spec = replace(spec, penalties=path, polish=False)
+            solution = super()._solve(rows, spec)
+            self.all_fits = solution.fits
+            return solution
 
     return lambda tol: Fitted(Keeping(tol=tol, **options).fit(data.X, data.y, **extra), data)
 

@@ -22,10 +22,11 @@ from benchmarks import generated
 from benchmarks.costed import converted
 from benchmarks.problems import PROBLEMS
 from benchmarks.timing import reporting_steal, solve
-from degas_zmq.data.catalog import Settlement, open_arrays
+from degas_zmq.data.shards.settlement import Settlement
 from degas_zmq.glm.matrix.chunks import KernelSlab, chunks_of, tiles_between
 from degas_zmq.glm.matrix.design import Design, Scaling
 from degas_zmq.glm.matrix.shards import DENSE_CHUNK_ROWS
+from tests.glm.plans import open_arrays
 
 CIFAR = PROBLEMS["cifar-logistic"]
 ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}

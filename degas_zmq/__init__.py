@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from degas_zmq.estimators.classifiers import LogisticRegressionCV as LogisticRegressionCV
     from degas_zmq.estimators.families import GLM as GLM
     from degas_zmq.estimators.families import GLMCV as GLMCV
+    from degas_zmq.estimators.files import fit as fit
+    from degas_zmq.estimators.files import load as load
     from degas_zmq.estimators.regressors import ElasticNet as ElasticNet
     from degas_zmq.estimators.regressors import ElasticNetCV as ElasticNetCV
     from degas_zmq.estimators.regressors import Lasso as Lasso
@@ -40,6 +42,8 @@ _HOMES = {
     "ShardedOperator": "engine.operator",
     "Certified": "engine.operator",
     "Rule": "engine.rules",
+    "fit": "estimators.files",
+    "load": "estimators.files",
     "Lasso": "estimators.regressors",
     "ElasticNet": "estimators.regressors",
     "LogisticRegression": "estimators.classifiers",

@@ -9,7 +9,7 @@ A syntax only respells: what it does not recognise it passes on, for `validate` 
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -29,6 +29,10 @@ class Syntax:
         """The value of a key of the TOML `file`."""
         return value
 
+    def from_python(self, value: Any) -> Any:
+        """The value of a keyword. A path stays as it was given."""
+        return os.fspath(value) if isinstance(value, os.PathLike) else value
+
     def to_file(self, value: Any) -> Any:
         return value
 
@@ -41,7 +45,7 @@ class PathSyntax(Syntax):
     """In a file, a path is relative to that file and may hold `$NAME`."""
 
     def is_path(self, value: Any, folder: Path) -> bool:
-        return isinstance(value, str) and not value.startswith("builtin:")
+        return isinstance(value, str) and not value.startswith(("builtin:", "python:"))
 
     def from_file(self, value: Any, file: Path) -> Any:
         if not isinstance(value, str):
@@ -108,6 +112,9 @@ class ColumnSyntax(Syntax):
     def from_file(self, value: Any, file: Path) -> Any:
         return str(value) if type(value) is int else super().from_file(value, file)
 
+    def from_python(self, value: Any) -> Any:
+        return str(value) if type(value) is int else super().from_python(value)
+
 
 class ColumnOrFileSyntax(ColumnSyntax, WordOrFileSyntax):
     pass
@@ -124,6 +131,10 @@ class WordsSyntax(Syntax):
     def from_file(self, value: Any, file: Path) -> Any:
         words = value if isinstance(value, list) else str(value).split(",")
         return [str(word).strip() for word in words]
+
+    def from_python(self, value: Any) -> Any:
+        is_many = isinstance(value, Iterable) and not isinstance(value, str | dict)
+        return self.from_file(list(value) if is_many else value, Path())
 
 
 class NamedNumbersSyntax(WordsSyntax):
@@ -147,6 +158,10 @@ class NamedNumbersOrFileSyntax(WordOrFileSyntax):
             return ",".join(map(str, value))
         return super().from_file(value, file)
 
+    def from_python(self, value: Any) -> Any:
+        is_named = isinstance(value, dict | list)
+        return self.from_file(value, Path()) if is_named else super().from_python(value)
+
 
 class YesNoSyntax(Syntax):
     """`yes` or `no`, or in a file also a boolean."""
@@ -155,6 +170,9 @@ class YesNoSyntax(Syntax):
         if isinstance(value, bool):
             return "yes" if value else "no"
         return value
+
+    def from_python(self, value: Any) -> Any:
+        return self.from_file(value, Path())
 
 
 class LinesSyntax(Syntax):

@@ -1,1 +1,1 @@
-"""The calls from Python: `solve` for an operator, and `regression` for the estimators."""
+"""The calls that solve an operator from Python."""

@@ -7,7 +7,6 @@ import asyncio
 import contextvars
 import math
 import os
-import re
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -196,6 +195,7 @@ class _Call:
             # A call with no folder has no use for these, which are slow to load.
             from degas_zmq.runs.config import Config
             from degas_zmq.runs.driver import FolderRun
+            from degas_zmq.runs.keywords import reworded
             from degas_zmq.runs.kinds import OperatorRun
             from degas_zmq.runs.monitor import NoDisplay
 
@@ -203,20 +203,9 @@ class _Call:
             config = Config.from_values(values | {"operator": python_name(operator)})
             folder_run = FolderRun(config, launcher, NoDisplay(self.run), self.launched_at)
             make_kind = partial(OperatorRun, config, operator)
-            with _in_keywords(), folder_run.opened(self.run, make_kind) as monitor:
+            with reworded(), folder_run.opened(self.run, make_kind) as monitor:
                 assert monitor is not None
                 yield launcher, monitor.master, monitor
-
-
-@contextmanager
-def _in_keywords() -> Iterator[None]:
-    """Reword the run folder's refusals, which name the command's flags."""
-    try:
-        yield
-    except InputError as error:
-        text = re.sub("--(resume|overwrite)", r"\1=True", str(error)).replace("--out", "out=")
-        error.args = (text.replace("--trust-operator", "trust_operator=True"),)
-        raise
 
 
 def _folder_options(options: dict[str, Any]) -> dict[str, Any]:

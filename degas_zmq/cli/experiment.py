@@ -10,6 +10,8 @@ import click
 from degas_zmq.cli import SIGNALLED
 from degas_zmq.cli.flags import flags, given
 from degas_zmq.errors import InputError, RunError
+from degas_zmq.experiments.datasets import require_data
+from degas_zmq.experiments.grid import load_grid
 from degas_zmq.runs.config import ACTIONS, all_options, read_toml
 
 _OPTIONS = [option for option in all_options() if option.name not in ACTIONS]
@@ -42,9 +44,7 @@ def command(
     setting throughout the grid. Exit status: 0 if every run converged, reached its limit or
     diverged, 2 bad input, 1 if a run failed, 128 + n after signal n.
     """
-    from degas_zmq.experiments.datasets import require_data
     from degas_zmq.experiments.folder import ExperimentFolder
-    from degas_zmq.experiments.grid import load_grid
     from degas_zmq.experiments.slurm.arrays import array_portion
 
     grid = load_grid(config, given(rest))

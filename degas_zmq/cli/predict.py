@@ -8,17 +8,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+from msgspec.structs import replace
 
 from degas_zmq.cli.flags import flags, given
 from degas_zmq.data.options import MANY_PARTS, ReadOptions
+from degas_zmq.data.parts.listing import list_files
 from degas_zmq.engine.settings import validate
 from degas_zmq.errors import InputError
 from degas_zmq.option_types import WordsSyntax
 from degas_zmq.runs.config import options_of
+from degas_zmq.runs.folder import RunFolder
 
 if TYPE_CHECKING:
-    from degas_zmq.runs.regression.model import SavedModel
-    from degas_zmq.runs.regression.scores import Measures
+    from degas_zmq.model.fitted import FittedModel
+    from degas_zmq.model.scores import Measures
 
 FIXED = ("keep", "categorical", "max_features", "max_levels")  # by the training file
 PATH = click.Path(path_type=Path)
@@ -33,6 +36,9 @@ PATH = click.Path(path_type=Path)
 @click.option("--probabilities", is_flag=True, help="Add a column with each class's probability.")
 @click.option(
     "--values", is_flag=True, help="Add the values of the linear model behind the labels."
+)
+@click.option(
+    "--per-unit", is_flag=True, help="Leave out the exposure and the offset, as for a tariff."
 )
 @click.option(
     "--path-index", type=int, metavar="K", help="Use the model with this index in path.csv."
@@ -54,6 +60,7 @@ def command(
     run: Path,
     probabilities: bool,
     values: bool,
+    per_unit: bool,
     path_index: int | None,
     carry: tuple[str, ...],
     out: Path | None,
@@ -71,28 +78,33 @@ def command(
         remedy = f"give one RUN, and {MANY_PARTS}" if has_data else f"give --data {extra[0]}"
         raise InputError(f"unexpected argument {extra[0]}; {remedy}")
     reading = validate(ReadOptions, given(read_flags))
+    if per_unit and reading.offset_sources:
+        raise InputError("--per-unit leaves out --exposure and --offset; give one or the other")
     from degas_zmq.data.prediction.stream import Stream
+    from degas_zmq.model.scores import Score
     from degas_zmq.runs.files import to_json
-    from degas_zmq.runs.regression.prediction import Predictions, linear_values
-    from degas_zmq.runs.regression.prediction_files import writing
-    from degas_zmq.runs.regression.scores import Score
+    from degas_zmq.runs.regression.prediction_files import Predictions, writing
 
     _check_out(out, run, reading)
     model = _model(run, path_index)
     predictions = Predictions(model, probabilities, values)
-    stream = Stream(reading, model.schema, WordsSyntax().from_flags(carry))
+    left_out = model.schema.offsets if per_unit else {}
+    stream = Stream(reading, model.schema, WordsSyntax().from_flags(carry), left_out)
     score = Score(model)
     has_table = out is not None or not as_json  # standard output has room for one of them
     with writing(out, predictions) if has_table else nullcontext() as table:
         for samples in stream:
-            linear = linear_values(model, samples)
-            score.add(samples, linear)
+            linear = model.values(samples)
+            # A rate for one unit of exposure cannot be held against a row's own target.
+            score.add(replace(samples, targets=None) if left_out else samples, linear)
             if table is not None:
                 table.write(samples, linear, stream.carried_names)
     notes = stream.remarks.notes()
-    measures = score.result(notes)
+    measures = score.result(notes, stream.remarks.lacking_targets)
     if model.pools_labels:
         notes.append(f"1 stands for {', '.join(model.positive)}, and -1 for every other label")
+    for warning in stream.remarks.warnings:
+        click.echo(f"warning: {warning}", err=True)
     for note in notes:
         click.echo(f"note: {note}", err=True)
     if as_json:
@@ -111,9 +123,8 @@ def _score_line(measures: "Measures") -> str:
     return ", ".join(words)
 
 
-def _model(run: Path, index: int | None) -> "SavedModel":
-    from degas_zmq.runs.folder import RunFolder
-    from degas_zmq.runs.regression.model import load_model
+def _model(run: Path, index: int | None) -> "FittedModel":
+    from degas_zmq.runs.regression.model_file import load_model
     from degas_zmq.runs.result import load_result
 
     model = load_model(run)
@@ -131,8 +142,6 @@ def _check_out(out: Path | None, run: Path, reading: ReadOptions) -> None:
     """Refuse an `out` that is one of the inputs, or a file of the run."""
     if out is None or not reading.sources:
         return
-    from degas_zmq.data.parts.listing import list_files
-    from degas_zmq.runs.folder import RunFolder
 
     stored = [file for file in vars(RunFolder(run)).values() if isinstance(file, Path)]
     parts = list_files(reading).files

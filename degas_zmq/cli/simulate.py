@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from degas_zmq.cli.rates import model_options, rates, required_delays
+from degas_zmq.engine.settings import Settings
 from degas_zmq.errors import InputError
 
 COUNT = click.IntRange(min=1)
@@ -79,7 +80,6 @@ def command(
     Prints the mean squared distance to the fixed point, relative to the start.
     """
     from degas_zmq.engine.rules import ARock, arock_step_limit, make_rule
-    from degas_zmq.engine.settings import Settings
     from degas_zmq.launch.operators import rule_of
     from degas_zmq.theory.delays import parse
     from degas_zmq.theory.rates import Contraction

@@ -3,6 +3,9 @@
 from pathlib import Path
 
 import click
+import msgspec
+
+from degas_zmq.runs.folder import RunFolder
 
 
 @click.command("status")
@@ -13,11 +16,9 @@ def command(run: Path, as_json: bool) -> int:
 
     It tells a master that is running from one that is dead, or has stopped responding.
     """
-    import msgspec
 
     from degas_zmq.cli.display import status_report
     from degas_zmq.runs.files import to_json
-    from degas_zmq.runs.folder import RunFolder
     from degas_zmq.runs.result import FORMAT
     from degas_zmq.runs.status import read_status
 

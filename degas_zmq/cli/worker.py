@@ -19,6 +19,8 @@ import click
 from degas_zmq.cli import report_error
 from degas_zmq.errors import FAILED, InputError, RunError
 from degas_zmq.resources import launched_on_node, usable_cores
+from degas_zmq.runs.config import read_toml
+from degas_zmq.runs.folder import RunFolder
 
 if TYPE_CHECKING:
     from degas_zmq.launch.operators import NamedOperator
@@ -109,8 +111,6 @@ def _spans(text: str) -> list[tuple[int, int]]:
 
 def _expected_params(connect: Path, seconds: float) -> dict[str, Any] | None:
     """Return the parameters in the run's folder, or None if no master has written them in time."""
-    from degas_zmq.runs.config import read_toml
-    from degas_zmq.runs.folder import RunFolder
 
     end = time.monotonic() + seconds
     while not connect.exists() and time.monotonic() < end:

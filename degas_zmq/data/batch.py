@@ -1,6 +1,6 @@
 """What the readers hand on: an outline of the source, and its rows a batch at a time."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from msgspec import Struct, field
@@ -9,18 +9,34 @@ from numpy.typing import NDArray
 from degas_zmq.data.dataset import Matrix, Schema, row_range
 from degas_zmq.data.names import counted, quoted
 from degas_zmq.data.options import ReadOptions
+from degas_zmq.data.values.offsets import Fault, Given
 from degas_zmq.data.values.words import Levels, Words
 from degas_zmq.errors import InputError
 
 Values = NDArray[Any] | Levels  # a column; a missing number is NaN
 
 
-def as_values(labels: NDArray[Any]) -> Values:
+def as_values(labels: Values) -> Values:
     """Strings as levels, and numbers as they are."""
-    if labels.dtype.kind != "U":
+    if isinstance(labels, Levels) or labels.dtype.kind != "U":
         return labels
     names, codes = np.unique(labels, return_inverse=True)
     return Levels(Words.of(names.tolist()), codes)
+
+
+class Sides(Protocol):
+    """Values for the rows of a table that are not among its columns. `first` counts its rows."""
+
+    @property
+    def notes(self) -> list[str]: ...
+
+    def labels(self, first: int, count: int) -> Values | None: ...
+
+    def weights(self, first: int, count: int) -> NDArray[np.float64] | None: ...
+
+    def offsets(self, first: int, count: int) -> Given: ...
+
+    def fault(self, first: int, otherwise: Fault) -> Fault: ...
 
 
 class Outline(Struct, kw_only=True):
@@ -28,15 +44,17 @@ class Outline(Struct, kw_only=True):
 
     name: str
     options: ReadOptions
-    schema: Schema  # a text column's `levels` are empty, unless a caller has settled them
+    schema: Schema  # a text column's `levels` are empty
     feature_names: list[str] | None = None  # of a matrix
     notes: list[str] = []
+    cautions: list[str] = []  # notes on what is likely a mistake, which Python gives as warnings
     single_file: bool = True
     open_ended: bool = False  # LIBSVM: rows to come may widen it, or show that it counts from 0
     forced: list[str] = []  # the columns named in --categorical
     strays: dict[str, str] = {}  # a text column's error, should it prove to be mostly numbers
     surveyed: bool = True  # False for a caller's arrays, which need no labels and no digests
     digested: bool = False  # whether they get digests all the same, to tell them from others
+    classes: list[str] | None = None  # a caller's labels, in its order; numbers are places in it
 
 
 class Tally(Struct):

@@ -1,24 +1,29 @@
 """A source as a list of shards: the one way by which training data is read."""
 
+import ctypes
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import msgspec
 import numpy as np
-from numpy.typing import NDArray
+from msgspec.structs import replace
 
-from degas_zmq.data import limits
+from degas_zmq.data import builtin, limits
 from degas_zmq.data.batch import Batch, Outline, Values
-from degas_zmq.data.dataset import Column, Matrix, Schema, stored_values
+from degas_zmq.data.dataset import Matrix, stored_values
 from degas_zmq.data.options import ReadOptions
+from degas_zmq.data.parts import listing, matrices, stamps
+from degas_zmq.data.parts.plan import Files, held_bytes, is_portable
+from degas_zmq.data.parts.reader import Reader
+from degas_zmq.data.parts.recipe import Recipe
 from degas_zmq.data.shards import blocks
 from degas_zmq.data.shards.buffers import Allocate
 from degas_zmq.data.shards.converter import FEWEST_ROWS, Converter
-from degas_zmq.data.shards.settlement import Settlement
-from degas_zmq.data.shards.survey import Summary, Survey
+from degas_zmq.data.shards.survey import Survey
 from degas_zmq.data.threads import threads_for
 from degas_zmq.data.values.arrays import check_finite
 from degas_zmq.data.values.narrowing import narrowest
@@ -26,20 +31,6 @@ from degas_zmq.errors import InputError
 
 if TYPE_CHECKING:
     from degas_zmq.data.parts.reader import Reader
-
-__all__ = [
-    "Catalog",
-    "Settlement",
-    "Summary",
-    "Survey",
-    "callers_outline",
-    "convert",
-    "end_reading",
-    "open_arrays",
-    "open_source",
-    "reading_bytes",
-    "visible",
-]
 
 ONE_SLAB_BYTES = 256_000_000  # rows in memory up to this size stay together
 SHARD_BYTES = 64_000_000  # of those beyond it
@@ -61,8 +52,8 @@ class Catalog:
         self.sizes = sizes  # estimates of the shards' bytes
         self.recipe = b""  # for `convert` on a worker; empty if only the master can read
         self.files = files  # absolute paths of all inputs
-        self.notes = outline.notes  # those so far; a `Summary` has them too
-        self._outline = outline
+        self.values = sum(sizes) // 4  # about how many it stores, for choosing the workers
+        self.outline = outline
 
     def convert(self, shard: int, allocate: Allocate, spill: str | None = None) -> bytes:
         """As the function `convert`, but on the master."""
@@ -72,7 +63,7 @@ class Catalog:
         """Frees the rows held in memory, once every shard has been converted and stored."""
 
     def survey(self) -> Survey:
-        return Survey(self._outline, len(self.sizes))
+        return Survey(self.outline, len(self.sizes))
 
     def check_unchanged(self) -> None:
         """Raises InputError if a file has changed that may be read again."""
@@ -99,7 +90,6 @@ class _Held(Catalog):
 
 class _InParts(Catalog):
     def __init__(self, reader: "Reader") -> None:
-        from degas_zmq.data.parts.plan import is_portable
 
         recipe = reader.recipe
         sizes = [sum(p.span.size + _SLAB_BYTES for p in parts) for parts in recipe.shards]
@@ -120,14 +110,13 @@ class _InParts(Catalog):
             self._reader = None
 
     def check_unchanged(self) -> None:
-        from degas_zmq.data.parts import listing, stamps
 
         if not self.recipe:
             return
         for stamp in self._recipe.stamps.values():
             stamp.check(copies=False)
         known = set(self._recipe.names)
-        for name in listing.list_files(self._outline.options).files:
+        for name in listing.list_files(self.outline.options).files:
             if name not in known:
                 raise stamps.Changed(name, "was added")
 
@@ -138,9 +127,7 @@ def open_source(options: ReadOptions, seed: int) -> Catalog:
     with _within_memory(options.data_name):
         planned = _plan(options)
         if isinstance(planned, tuple):
-            outline, batch = planned
-            return _held(outline, batch, seed, _stored_type(batch.features))
-        from degas_zmq.data.parts.plan import held_bytes
+            return open_batch(*planned, seed)
 
         recipe = planned.recipe
         recipe.seed = seed
@@ -154,40 +141,30 @@ def open_source(options: ReadOptions, seed: int) -> Catalog:
         return _Held(recipe.outline, [converter])
 
 
-def open_arrays(
-    matrix: Matrix | list[Values],
-    targets: NDArray[Any],
-    weights: NDArray[np.float64] | None,
-    seed: int,
-    *,
-    columns: list[Column] | None = None,
-    digested: bool = False,
-    offsets: NDArray[np.float64] | None = None,
-) -> Catalog:
-    """Arrays in the caller's memory. `targets` are numbers, (targets, rows).
+def open_batch(outline: Outline, batch: Batch, seed: int) -> Catalog:
+    """Return the catalog of rows in memory.
 
-    A frame is a list, with an entry for each of its `columns`. All has been checked, but for
-    whether a matrix is finite: finding its stored type often tells that too.
+    A caller's matrix is checked here for whether it is finite: finding its stored type often tells
+    that too.
     """
-    width = len(matrix) if isinstance(matrix, list) else matrix.shape[1]
-    outline = callers_outline(width, columns)
-    outline.digested = digested
-    dtype = _stored_type(matrix)
-    is_narrowed = isinstance(matrix, np.ndarray) and np.dtype(dtype).itemsize < matrix.itemsize
-    if not (isinstance(matrix, list) or is_narrowed):
-        check_finite(matrix, outline.name, threads=threads_for(stored_values(matrix)))
-    return _held(outline, Batch(matrix, targets, weights, offsets=offsets), seed, dtype)
-
-
-def callers_outline(width: int, columns: list[Column] | None) -> Outline:
-    """For data from Python. Its levels are checked elsewhere, in messages that name no flags."""
-    return Outline(
-        name="X",
-        options=ReadOptions(max_levels=limits.LARGEST_WIDTH),
-        schema=Schema(width=width, columns=columns),
-        forced=[column.name for column in columns or []],
-        surveyed=False,
-    )
+    features = batch.features
+    dtype = _stored_type(features)
+    is_narrowed = isinstance(features, np.ndarray) and np.dtype(dtype).itemsize < features.itemsize
+    if not (outline.surveyed or isinstance(features, list) or is_narrowed):
+        threads = threads_for(stored_values(features))
+        check_finite(features, outline.name, threads=threads, weights=batch.weights)
+    count = _shard_count(batch, dtype)
+    step = max(-(-batch.rows // count), 1)
+    threads = threads_for(stored_values(features) // count)
+    converters = []
+    for shard, top in enumerate(range(0, max(batch.rows, 1), step)):
+        converter = Converter(outline, seed, shard, threads, dtype)
+        rows = batch.row_range(top, top + step)
+        converter.add(rows if shard else replace(rows, tally=batch.tally))
+        converters.append(converter)
+    catalog = _Held(outline, converters)
+    catalog.values = stored_values(features)
+    return catalog
 
 
 def convert(recipe: bytes, shard: int, allocate: Allocate, spill: str | None = None) -> bytes:
@@ -227,9 +204,6 @@ def reading_bytes(recipe: bytes) -> int:
 
 
 def _plan(options: ReadOptions) -> "Reader | tuple[Outline, Batch]":
-    from degas_zmq.data import builtin
-    from degas_zmq.data.parts import listing, matrices
-    from degas_zmq.data.parts.plan import Files
 
     if builtin.is_named(options):
         return matrices.whole(builtin.read(options.sources[0]), options)
@@ -248,18 +222,6 @@ def _stored_type(features: Matrix | list[Values]) -> str | None:
     return narrowest(features, threads_for(features.size))
 
 
-def _held(outline: Outline, batch: Batch, seed: int, dtype: str | None) -> Catalog:
-    count = _shard_count(batch, dtype)
-    step = max(-(-batch.rows // count), 1)
-    threads = threads_for(stored_values(batch.features) // count)
-    converters = []
-    for shard, top in enumerate(range(0, max(batch.rows, 1), step)):
-        converter = Converter(outline, seed, shard, threads, dtype)
-        converter.add(batch if count == 1 else batch.row_range(top, top + step))
-        converters.append(converter)
-    return _Held(outline, converters)
-
-
 def _shard_count(batch: Batch, dtype: str | None) -> int:
     features = batch.features
     if isinstance(features, list):
@@ -275,8 +237,6 @@ def _shard_count(batch: Batch, dtype: str | None) -> int:
 
 @lru_cache(maxsize=1)
 def _reader(recipe: bytes) -> "Reader":
-    from degas_zmq.data.parts.reader import Reader
-    from degas_zmq.data.parts.recipe import Recipe
 
     return Reader(msgspec.msgpack.decode(recipe, type=Recipe))
 
@@ -293,8 +253,6 @@ def _convert(reader: "Reader", shard: int, allocate: Allocate, spill: str | None
 
 def _give_back_memory() -> None:
     """Arrow and the C library keep what was freed, which would count against the fit."""
-    import ctypes
-    import sys
 
     if arrow := sys.modules.get("pyarrow"):
         arrow.default_memory_pool().release_unused()

@@ -3,23 +3,24 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from degas_zmq.data.batch import Batch, Tally, Values, as_values
+from degas_zmq.data.batch import Batch, Outline, Sides, Tally, Values, as_values
 from degas_zmq.data.options import ReadOptions
-from degas_zmq.data.side_files import SideFiles
-from degas_zmq.data.tables import cells, gaps
+from degas_zmq.data.tables import arrow, cells, gaps
 from degas_zmq.data.tables.form import Form
-from degas_zmq.data.tables.guess import is_numeric
+from degas_zmq.data.tables.guess import FormGuess
 from degas_zmq.data.tables.roles import Roles
 from degas_zmq.data.tables.table import Table
+from degas_zmq.data.threads import in_parallel
 from degas_zmq.data.values.narrowing import narrowest
 from degas_zmq.data.values.offsets import combined
+from degas_zmq.data.values.vectors import no_weight
 from degas_zmq.data.values.words import Levels
 from degas_zmq.errors import InputError
 
 Weights = NDArray[np.float64] | None
 
 
-def weigh(table: Table, role: Roles, sides: SideFiles | None, first: int) -> Weights:
+def weigh(table: Table, role: Roles, sides: Sides | None, first: int) -> Weights:
     """The rows' weights: from a column, with NaN for its gaps, or else from a file.
 
     `first` is the table's first row, counted along the source.
@@ -34,7 +35,13 @@ def weigh(table: Table, role: Roles, sides: SideFiles | None, first: int) -> Wei
 
 
 def offsets_of(
-    table: Table, role: Roles, weights: Weights, sides: SideFiles | None, first: int
+    table: Table,
+    role: Roles,
+    weights: Weights,
+    sides: Sides | None,
+    first: int,
+    *,
+    training: bool = True,
 ) -> NDArray[np.float64] | None:
     """The rows' offsets, from columns and files, with NaN for a column's gaps."""
 
@@ -43,9 +50,9 @@ def offsets_of(
 
     given = {o: cells.numbers(table, k).astype(np.float64) for o, k in role.offsets.items()}
     if sides is None:
-        return combined(given, weights, in_column)
+        return combined(given, weights, in_column, training=training)
     given |= sides.offsets(first, table.rows)
-    return combined(given, weights, sides.fault(first, in_column))
+    return combined(given, weights, sides.fault(first, in_column), training=training)
 
 
 def offset_gaps(table: Table, role: Roles) -> dict[int, Values]:
@@ -54,7 +61,7 @@ def offset_gaps(table: Table, role: Roles) -> dict[int, Values]:
 
 
 def prepare(
-    table: Table, role: Roles, options: ReadOptions, sides: SideFiles | None, first: int
+    table: Table, role: Roles, options: ReadOptions, sides: Sides | None, first: int
 ) -> Weights:
     """Tells a training table what its gaps are, and which rows count. Returns their weights."""
     table.missing_words = gaps.missing_words(table, options, None)
@@ -69,16 +76,16 @@ def encode(
     form: Form,
     role: Roles,
     weights: Weights,
-    labels: NDArray[np.generic] | None,
+    labels: Values | None,
     rule: str | None,
     read: dict[int, Values] | None = None,
     offsets: NDArray[np.float64] | None = None,
 ) -> Batch:
     """`labels` are from a file of their own. `read` has the columns that the guess has read."""
     values = offset_gaps(table, role) | (read or {})
-    for k in role.features if role.target is None else [*role.features, role.target]:
-        if k not in values:
-            values[k] = _column(table, k, form)
+    unread = [k for k in (*role.features, role.target) if k is not None and k not in values]
+    columns = in_parallel(lambda k: _column(table, k, form), unread, table.threads)
+    values.update(zip(unread, columns, strict=True))
     if role.weights is not None and weights is not None:
         values[role.weights] = weights
     tally = tally_of(table)
@@ -98,6 +105,21 @@ def encode(
     return Batch([values[k] for k in role.features], targets, weights, tally, offsets)
 
 
+def encode_whole(
+    table: Table, guess: FormGuess, role: Roles, options: ReadOptions, sides: Sides
+) -> tuple[Outline, Batch]:
+    """Settle the form from `table` alone, and encode it. It is all of a source, or a partition."""
+    weights = prepare(table, role, options, sides, 0)
+    if table.whole and weights is not None and not weights.any():
+        raise no_weight(table.file)
+    read = guess.look(table, guess.worth_a_look(table))
+    outline = guess.outline(table.file, single_file=table.whole, complete=table.whole)
+    outline.notes += sides.notes
+    labels = sides.labels(0, table.rows)
+    offsets = offsets_of(table, role, weights, sides, 0)
+    return outline, encode(table, guess.form, role, weights, labels, options.missing, read, offsets)
+
+
 def tally_of(table: Table) -> Tally:
     """What reading the table's text has shown."""
     file = table.file.encode(errors="replace").decode()  # a report holds only UTF-8
@@ -114,7 +136,7 @@ def _column(table: Table, column: int, form: Form) -> Values:
             return numbers
         return numbers.astype(np.float32)  # at once, as short numbers in text would swell
     levels: Levels = cells.levels(table, column)
-    if name not in form.forced and is_numeric(kind) and (present := levels.codes >= 0).any():
+    if name not in form.forced and arrow.is_numeric(kind) and (present := levels.codes >= 0).any():
         raise table.fault(
             column,
             int(present.argmax()),

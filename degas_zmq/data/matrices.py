@@ -3,26 +3,24 @@
 import math
 from collections.abc import Iterator
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from msgspec import Struct, structs
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from degas_zmq.data.batch import Batch, as_values
+from degas_zmq.data.batch import Batch, Sides, as_values
 from degas_zmq.data.dataset import Csr, Dataset, Matrix, Schema, matrix_bytes, row_range
 from degas_zmq.data.files.source import Source, Span
 from degas_zmq.data.names import counted, position, quoted
 from degas_zmq.data.options import ReadOptions
-from degas_zmq.data.remarks import Remarks
+from degas_zmq.data.remarks import Remarks, feature_as_offset
 from degas_zmq.data.values import offsets
 from degas_zmq.data.values.arrays import finite_matrix
 from degas_zmq.data.values.vectors import as_targets, as_weights
+from degas_zmq.data.values.words import Levels
 from degas_zmq.errors import InputError
-
-if TYPE_CHECKING:
-    from degas_zmq.data.side_files import SideFiles
 
 PIXEL_SCALE = 1 / 255
 BATCH_BYTES = 20_000_000  # a batch of this size is a slab by itself
@@ -165,12 +163,13 @@ def selected(dataset: Dataset, selection: Selection, name: str) -> Dataset:
     return replace(dataset, features=_without(features, selection.removed))
 
 
-def with_sides(dataset: Dataset, sides: "SideFiles | None", first: int) -> Dataset:
+def with_sides(dataset: Dataset, sides: Sides | None, first: int) -> Dataset:
     """`first` is the first row of `dataset`, counted along the source."""
     if sides is None:
         return dataset
     rows = dataset.features.shape[0]
     labels, weights = sides.labels(first, rows), sides.weights(first, rows)
+    assert not isinstance(labels, Levels)  # a file gives strings
     return replace(
         dataset,
         targets=dataset.targets if labels is None else labels,
@@ -180,15 +179,15 @@ def with_sides(dataset: Dataset, sides: "SideFiles | None", first: int) -> Datas
 
 
 def offsets_of(
-    dataset: Dataset, sides: "SideFiles | None", first: int, name: str
+    dataset: Dataset, sides: Sides | None, first: int, name: str, *, training: bool = True
 ) -> NDArray[np.float64] | None:
     """Of rows that are `with_sides`."""
     fault = offsets.at_row(name, dataset.first_row)
     fault = sides.fault(first, fault) if sides else fault
-    return offsets.combined(dataset.offsets, dataset.weights, fault)
+    return offsets.combined(dataset.offsets, dataset.weights, fault, training=training)
 
 
-def as_batch(dataset: Dataset, sides: "SideFiles | None", first: int, name: str) -> Batch:
+def as_batch(dataset: Dataset, sides: Sides | None, first: int, name: str) -> Batch:
     dataset = with_sides(dataset, sides, first)
     if dataset.targets is None:
         raise InputError(
@@ -219,7 +218,11 @@ def conform(
         weights = as_weights(_column(dataset.features, column), name, dataset.first_row)
         dataset = replace(dataset, weights=weights)
     words = (schema.offsets if width != schema.width else {}) | options.offset_sources
-    dataset = _with_offsets(dataset, _offset_columns(dataset, words, width, base), name)
+    places = _offset_columns(dataset, words, width, base)
+    for option, k in places.items():
+        if width == schema.width or k not in schema.removed:
+            remarks.warn(feature_as_offset(option, str(k + base)))
+    dataset = _with_offsets(dataset, places, name)
     if width != schema.width:
         index = position(schema.target or "", width, base)
         if index is not None and dataset.targets is None:

@@ -34,11 +34,19 @@ class UnknownWords:
         return f"{shown} and {more:,} more" if more > 0 else shown
 
 
+def feature_as_offset(option: str, name: str) -> str:
+    return (
+        f"--{option} names the column {quoted(name)}, which is a feature of the model; a number "
+        "there is a position. To predict for an exposure of 1 and no offset, give --per-unit"
+    )
+
+
 class Remarks:
     def __init__(self) -> None:
         self.tally = Tally()
         self.levels: dict[str, UnknownWords] = {}  # by column
         self.lacking_targets = 0  # rows
+        self.warnings: list[str] = []
         self._notes: dict[str, None] = {}
         self._widths: tuple[int, int] | None = None  # of sparse data, and of the model
         self._unseen_features: NDArray[np.int32] = np.zeros(0, np.int32)
@@ -47,6 +55,10 @@ class Remarks:
     def note(self, *notes: str) -> None:
         """Each is shown once."""
         self._notes.update(dict.fromkeys(notes))
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
 
     def add_sparse(self, width: int, trained_width: int, unseen: NDArray[np.int32]) -> None:
         self._widths = max(width, self._widths[0] if self._widths else 0), trained_width
@@ -73,5 +85,5 @@ class Remarks:
                 )
         if self.lacking_targets:
             rows = counted(self.lacking_targets, "row")
-            notes.append(f"the targets are not used, as {rows} had none")
+            notes.append(f"the score leaves out {rows} with no target")
         return notes

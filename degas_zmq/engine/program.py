@@ -199,3 +199,8 @@ class Run(Struct):
 
 
 Program = Callable[[Run], Steps[bool]]
+
+
+def unplanned(run: Run) -> Steps[bool]:
+    """Stand in for the program of a job whose shards are set up first."""
+    raise NotImplementedError

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Literal, TypeVar
 
 import msgspec
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, inspect
 
 from degas_zmq.errors import InputError
 
@@ -125,7 +125,6 @@ def validate(kind: type[S], values: Mapping[str, Any]) -> S:
 
 def _expected(annotation: Any, error: Exception) -> str:
     """What an option of this type takes, in a user's words."""
-    from msgspec import inspect
 
     info = inspect.type_info(annotation)
     info = info.type if isinstance(info, inspect.Metadata) else info

@@ -1,52 +1,48 @@
 """What the estimators share: checked input, one call of the solver, and the linear model.
 
 They are dataclasses, which writes the constructors that scikit-learn asks for: keywords stored
-as given, and checked only by `fit`. A `fit` calls `_checked`, makes a `Plan`, and calls `_solve`.
-A class's docstring explains the parameters and attributes that it adds; see docstrings.py.
+as given, and checked only by `fit`. A `fit` opens `_training`, makes a `ModelSpec`, and calls
+`_solve`. A class's docstring explains the parameters and attributes it adds; see docstrings.py.
 """
 
 from __future__ import annotations  # or `help()` would spell out `ArrayLike` in full
 
-import multiprocessing
 import os
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeGuard
+from pathlib import Path
+from typing import Any
 
+import msgspec
 import numpy as np
 from msgspec.structs import replace
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array, check_random_state
-from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted, validate_data
 
-from degas_zmq.api.regression import fit_plan
-from degas_zmq.data.dataset import Column, Csr
-from degas_zmq.data.memory import frames
-from degas_zmq.data.values.arrays import as_matrix
+from degas_zmq.data.dataset import Column, Schema
+from degas_zmq.data.in_memory import as_table_schema
+from degas_zmq.data.tables import frames
+from degas_zmq.data.values.vectors import caller_numbers
 from degas_zmq.engine.operator import Vector
-from degas_zmq.engine.settings import Settings
-from degas_zmq.estimators.by_feature import FeatureNames, bounds, feature_groups, penalty_factors
-from degas_zmq.estimators.checks import count, number, sample_weights, switch, warn
-from degas_zmq.estimators.dask import NO_ROWS, is_collection
-from degas_zmq.estimators.frames import CodedFrame
-from degas_zmq.glm.fits import Fits
-from degas_zmq.glm.plan import Plan
-from degas_zmq.launch.dask import wants_dask
-from degas_zmq.launch.regression import Source, Table
-from degas_zmq.resources import usable_cores
+from degas_zmq.errors import InputError
+from degas_zmq.estimators import new_rows, training
+from degas_zmq.estimators.checks import count, for_estimators, number, switch, warn
+from degas_zmq.estimators.partitions import NO_ROWS
+from degas_zmq.estimators.solving import Solution, solve
+from degas_zmq.estimators.training import TrainingRows
+from degas_zmq.estimators.watching import ProgressLine
+from degas_zmq.model.fitted import FittedModel
+from degas_zmq.model.spec import ModelSpec, Penalties, Start
+from degas_zmq.runs.keywords import reworded
+from degas_zmq.runs.regression.model_file import save_model
 
-if TYPE_CHECKING:
-    from degas_zmq.estimators.dask.partitioned import Partitioned
-    from degas_zmq.estimators.watching import Watcher
-
-VALUES_PER_THREAD = 250_000  # stored values; with fewer, waking a thread costs more than it saves
-MOST_THREADS = 8  # more would mostly wait for the interpreter's lock
-LARGE_VALUES = 200_000_000  # with so many, starting processes costs less than further cores save
-SPARSE = ("csr", "csc", "coo")  # taken as they are; scikit-learn converts the others
-STALL_WARNING = "without progress"  # the solver's words; a ConvergenceWarning takes their place
+# Parameters of one machine or one session, which a model file must not set for whoever loads it.
+NOT_SAVED = ("workers", "verbose", "checkpoint")
+SAVED_ATTRIBUTES = ("gap_", "objective_", "alpha_", "l1_ratio_", "C_")
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -75,6 +71,9 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
     categorical : list or None
         The names of a frame's columns to one-hot encode whatever they hold. Text columns are
         encoded without being named.
+    missing : {"error", "fill"}
+        What a missing value in a feature does: it is refused, or it is filled in. A number gets
+        its column's weighted mean in the fit, and text the level `(missing)`.
     workers : int, "dask" or None
         The number of worker processes on this machine. 0 fits in the calling process, and "dask"
         on the current Dask client's cluster. None uses all cores that the data can keep busy:
@@ -107,6 +106,7 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
     tol: float = 1e-6
     max_iter: int = 1000
     categorical: Sequence[Any] | None = None
+    missing: str = "error"
     workers: int | str | None = None
     verbose: bool = False
     checkpoint: str | os.PathLike[str] | None = None
@@ -116,116 +116,129 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
     def coef_names_(self) -> NDArray[Any]:
         """A name for each entry of `coef_`: its column's, and for a level `column=level`."""
         check_is_fitted(self, "coef_")
-        names = self._feature_names() or [f"x{k}" for k in range(self.coef_.shape[-1])]
-        return np.array(names, object)
+        return self._model().feature_names.astype(object)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to a file that `dz.load` and `degas-zmq predict` read.
+
+        Parameters
+        ----------
+        path : str or path
+            The file's name, such as "model.npz". It is replaced only when the new one is complete.
+        """
+        check_is_fitted(self, "coef_")
+        model = self._model()
+        classes = np.array(model.classes.tolist())
+        if classes.dtype.kind not in "biufU" or classes.ndim != 1:
+            raise InputError("a model file holds only labels that are numbers or text; use pickle")
+        own = next(kind for kind in type(self).__mro__ if kind.__module__.startswith("degas_zmq."))
+        parameters = self.get_params(deep=False).items()
+        attributes = vars(self).items()
+        estimator = {
+            "class": own.__name__,
+            "parameters": {
+                k: _plain(v) for k, v in parameters if k not in NOT_SAVED and _is_plain(v)
+            },
+            "attributes": {k: v for k, v in attributes if k in SAVED_ATTRIBUTES},
+        }
+        save_model(Path(path).expanduser(), replace(model, classes=classes, estimator=estimator))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.missing == "fill"
         return tags
 
-    def _checked(
+    # Fitting
+
+    @contextmanager
+    def _training(
         self, X: Any, y: Any, sample_weight: Any, offset: Any = None, **checks: Any
-    ) -> tuple[Any, Any, Vector]:
-        """The data, in its own type unless that is not numeric, and a weight for each sample.
+    ) -> Iterator[TrainingRows]:
+        """Check and open the data. Refusals within it name parameters, and not flags."""
+        with (
+            reworded(for_estimators),
+            training.opened(self, X, y, sample_weight, offset, checks) as rows,
+        ):
+            yield rows
 
-        A frame with text becomes a `CodedFrame`. A Dask collection becomes `Partitioned`, and then
-        the targets and weights are its stand-ins. Only a collection takes its `offset` here.
-        """
-        self.__dict__.pop("_columns", None)
-        if is_collection(X):
-            from degas_zmq.estimators.dask.fitting import can_partition, partitioned
-
-            if can_partition(self):
-                return partitioned(self, X, y, sample_weight, offset, checks)
-            X = X.compute()
-        named = frames.named_columns(X, self.categorical)
-        is_coded = bool(named) or (frames.is_frame(X) and frames.has_text(X))
-        if is_coded:
-            y = validate_data(self, y=y, **checks)
-            validate_data(self, X, y, skip_check_array=True)
-            check_consistent_length(X, y)
-        else:
-            # Converting X shows whether it is finite, often without a pass of its own.
-            X, y = validate_data(
-                self, X, y, accept_sparse=SPARSE, ensure_all_finite=False, **checks
-            )
-        weights = sample_weights(sample_weight, len(y))
-        if is_coded:
-            X = CodedFrame.for_fit(X, named, weights)
-            self._remember(X.columns)
-        return X, y, weights
-
-    def _remember(self, columns: list[Column]) -> None:
-        """As plain values, which any later version unpickles."""
-        self._columns = [(column.name, column.levels) for column in columns]
-
-    def _coded_columns(self) -> list[Column]:
-        """Empty unless the fit was on a frame with text."""
-        return [Column(name, levels) for name, levels in getattr(self, "_columns", [])]
-
-    def _feature_names(self) -> list[str]:
-        coded = [name for column in self._coded_columns() for name in column.feature_names()]
-        return coded or list(getattr(self, "feature_names_in_", []))
-
-    def _solve(
-        self, X: Any, targets: Any, weights: Vector, plan: Plan, offsets: Vector | None = None
-    ) -> Fits:
-        """Carry out `plan` on what `_checked` gave. `targets` is (targets, samples)."""
-        features = FeatureNames(X.shape[1], self._feature_names(), self._coded_columns())
-        plan = self._with_parameters(plan, features)
-        settings = Settings(tol=number(self.tol, "tol"), seed=self._seed())
-        with ExitStack() as stack:
-            source: Source
-            if is_partitioned(X):
-                source = X
-                values = X.summary.entries
-                plan = replace(plan, class_weights=X.class_weights(weights))
-            else:
-                source = _table(X, targets, weights, offsets)
-                values = _stored_values(source)
-            workers, threads = (
-                (self.workers, 1) if self.workers is not None else default_workers(values)
-            )
-            if not wants_dask(workers):
-                workers = count(workers, "workers", 0)
-            watcher = self._watcher(stack)
-            fits, _ = fit_plan(source, plan, settings, workers, STALL_WARNING, watcher, threads)
-        for text in [] if watcher is None else watcher.warnings:
-            warn(text, RuntimeWarning)
-        self._warn_unless_converged(fits, settings.tol)
-        return fits
-
-    def _with_parameters(self, plan: Plan, features: FeatureNames) -> Plan:
-        """`plan`, with the parameters that this class declares."""
-        return replace(
-            plan,
+    def _spec(self, penalties: Penalties, **fields: Any) -> ModelSpec:
+        """Return the spec with these fields, and with the parameters that this class declares."""
+        return ModelSpec(
+            penalties=penalties,
             intercept=switch(self.fit_intercept, "fit_intercept"),
             standardize=switch(self.standardize, "standardize"),
             nonnegative=switch(self.positive, "positive"),
             max_stages=count(self.max_iter, "max_iter", 1),
-            factors=penalty_factors(self.penalty_factors, features),
+            factors=self.penalty_factors,
+            **fields,
         )
 
-    def _warn_unless_converged(self, fits: Fits, tol: float) -> None:
-        worst = fits.table("gap").max()
-        if worst <= tol:
-            return
-        stalled = fits.table("stages").max() < self.max_iter
-        remedy = "it stopped making progress, so raise" if stalled else "raise max_iter or"
-        warn(
-            f"{type(self).__name__} did not converge: its {fits.criterion} is {worst:.1e} and "
-            f"tol is {tol:.1e}; {remedy} tol",
-            ConvergenceWarning,
-        )
+    def _solve(self, rows: TrainingRows, spec: ModelSpec) -> Solution:
+        tol = number(self.tol, "tol")
+        solution = solve(self, rows, spec, tol)
+        fits = solution.fits
+        if not (worst := fits.table("gap").max()) <= tol:
+            stalled = fits.table("stages").max() < self.max_iter
+            remedy = "it stopped making progress, so raise" if stalled else "raise max_iter or"
+            warn(
+                f"{type(self).__name__} did not converge: its {fits.criterion} is {worst:.1e} and "
+                f"tol is {tol:.1e}; {remedy} tol",
+                ConvergenceWarning,
+            )
+        return solution
 
-    def _watcher(self, stack: ExitStack) -> Watcher | None:
-        if not count(self.verbose, "verbose", 0) and self.checkpoint is None:
+    def _keep(self, solution: Solution, penalty: int) -> None:
+        """Set the fitted attributes to the model of all the data at one of the penalties."""
+        for name in "result_", "_columns":
+            self.__dict__.pop(name, None)
+        model = solution.model(penalty)
+        has_levels = any(column.levels is not None for column in model.schema.columns or [])
+        has_names = has_levels or hasattr(self, "feature_names_in_")
+        self._adopt(model if has_names else replace(model, names=None), by_name=False)
+        self.gap_ = float(solution.fits.table("gap")[0, :, penalty].max())
+
+    def _adopt(self, model: FittedModel, *, by_name: bool) -> None:
+        """Become `model`. With `by_name`, new data is read as the command reads it.
+
+        All but the coefficients is kept as plain values, which any later version unpickles.
+        """
+        self.coef_ = model.coef.copy()
+        self.intercept_: Any = (
+            model.intercept.copy() if model.coef.ndim == 2 else float(model.intercept)
+        )
+        is_implied = model.names is None or model.schema.columns is not None
+        self._fitted = {
+            "problem": model.problem,
+            "loss_options": dict(model.loss_options),
+            "schema": msgspec.to_builtins(model.schema),
+            "names": None if is_implied else model.feature_names.tolist(),
+            "has_names": model.names is not None,
+            "l1": model.l1,
+            "l2": model.l2,
+            "positive": list(model.positive),
+            "by_name": by_name,
+        }
+
+    def _start(self, warm_start: bool) -> Any:
+        """Return the spec's `start`. Call it before the data is checked, which resets the names."""
+        if not (switch(warm_start, "warm_start") and hasattr(self, "coef_")):
             return None
-        from degas_zmq.estimators.watching import Watcher, checkpoint_folder
+        coef = np.atleast_2d(self.coef_)
+        intercept = np.ravel(getattr(self, "intercept_", 0.0))
+        intercept = intercept if len(intercept) == len(coef) else np.zeros(len(coef))
+        names = self._names()
 
-        folder = checkpoint_folder(self.checkpoint)
-        return stack.enter_context(Watcher(type(self).__name__, bool(self.verbose), folder))
+        def start(schema: Schema, targets: Any) -> Start | None:
+            models = len(targets.classes) if len(targets.classes) > 2 else len(targets.models)
+            if coef.ndim != 2 or len(coef) != models:
+                return None
+            check_array(np.column_stack([coef, intercept]), input_name="coef_ or intercept_")
+            has_names = schema.columns is not None or hasattr(self, "feature_names_in_")
+            is_by_name = has_names and names is not None and len(names) == coef.shape[1]
+            return Start(coef, intercept, names if is_by_name else None)
+
+        return start
 
     def _seed(self) -> int:
         """No `random_state` is seed 0: a fit repeats, and leaves NumPy's global state alone."""
@@ -233,37 +246,102 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
             return 0
         return int(check_random_state(self.random_state).randint(np.iinfo(np.int32).max))
 
-    def _warm_start(self, warm_start: bool, models: int, features: int) -> Vector | None:
-        """`coef_` and `intercept_` as (models, features + 1), if wanted and of that shape."""
-        if not (switch(warm_start, "warm_start") and hasattr(self, "coef_")):
-            return None
-        coef = np.atleast_2d(self.coef_)
-        if coef.shape != (models, features):
-            return None
-        intercept = np.ravel(getattr(self, "intercept_", 0.0))
-        if len(intercept) != models:
-            intercept = np.zeros(models)
-        start = np.column_stack([coef, intercept])
-        return np.asarray(check_array(start, dtype=np.float64, input_name="coef_ or intercept_"))
+    def _announce(self, text: str) -> None:
+        if self.verbose:
+            ProgressLine(type(self).__name__).show(text, last=True)
 
-    def _values(self, X: Any) -> Vector:
-        """Xw + b: (samples,), or (samples, models) if `coef_` has rows."""
+    # The fitted model
+
+    def _problem(self) -> tuple[str, dict[str, float]]:
+        """Return the loss that the parameters ask for, and its options."""
+        return "lasso", {}
+
+    def _schema(self) -> Schema:
+        """Return how X was read. An older pickle, and a `coef_` set by hand, have less of that."""
+        width = np.shape(self.coef_)[-1]
+        stored = getattr(self, "_fitted", {}).get("schema")
+        if stored is not None and stored["width"] == width:
+            return msgspec.convert(stored, Schema)
+        offsets = {"offset": ""} if getattr(self, "has_offset_", False) else {}
+        schema = Schema(width=width, offsets=offsets, has_nulls=True)
+        if columns := [Column(name, levels) for name, levels in getattr(self, "_columns", [])]:
+            return replace(schema, columns=columns, header=[column.name for column in columns])
+        names = list(getattr(self, "feature_names_in_", []))
+        return as_table_schema(schema, names, None) if len(names) == width else schema
+
+    def _names(self) -> list[str] | None:
+        """Return the names of the features, if the data had any."""
+        kept = getattr(self, "_fitted", {})
+        if not kept.get("has_names", True):
+            return None
+        columns = self._schema().columns or []
+        return (
+            kept.get("names") or [n for column in columns for n in column.feature_names()] or None
+        )
+
+    def _model(self, *, named: bool = True) -> FittedModel:
+        """Return the fitted attributes as the model that all doors share."""
         check_is_fitted(self, "coef_")
+        kept = getattr(self, "_fitted", {})
+        problem, options = (kept["problem"], kept["loss_options"]) if kept else self._problem()
+        coef = np.asarray(self.coef_, np.float64)
+        coef = coef[0] if coef.shape[:-1] == (1,) else coef
+        intercept = np.broadcast_to(np.squeeze(self.intercept_), coef.shape[:-1])
+        return FittedModel(
+            problem=problem,
+            coef=coef,
+            intercept=np.array(intercept, np.float64),
+            classes=np.asarray(getattr(self, "classes_", [])),
+            schema=self._schema(),
+            l1=kept.get("l1", np.nan),
+            l2=kept.get("l2", np.nan),
+            names=self._names() if named else None,
+            positive=kept.get("positive", []),
+            loss_options=options,
+        )
+
+    @property
+    def _reads_by_name(self) -> bool:
+        return bool(getattr(self, "_fitted", {}).get("by_name"))
+
+    def _linear(
+        self, X: Any, offset: Any = None, *, per_unit: bool = False
+    ) -> tuple[Vector, Vector | None]:
+        """Return `Xw + b + offsets`, in shape (samples, models), and those offsets.
+
+        Both are NaN for a row that the model's rule for missing values drops.
+        """
+        model = self._model(named=False)
         if X is NO_ROWS:
-            X = np.empty((0, self.coef_.shape[-1]))
-        elif columns := self._coded_columns():
-            if not frames.is_frame(X):
-                X = check_array(X, dtype=object, ensure_all_finite=False)
-            self._check_header(X)
-            X = CodedFrame.for_prediction(X, columns)
-        else:
-            X = validate_data(self, X, accept_sparse=SPARSE, reset=False)
-        return np.asarray(X @ self.coef_.T + self.intercept_)
+            return np.empty((0, model.intercept.size)), None
+        left_out = {kind for kind, name in model.schema.offsets.items() if per_unit or not name}
+        left_out |= set() if offset is None else {"offset"}
+        values, offsets = [], []
+        with reworded(for_estimators):
+            for rows in new_rows.read(self, X, model.schema, left_out):
+                own = model.values(rows)
+                values.append(rows.spread(own, np.nan))
+                known = np.zeros(len(own)) if rows.offsets is None else rows.offsets
+                offsets.append(rows.spread(known, np.nan))
+        linear, shifts = np.concatenate(values), np.concatenate(offsets)
+        if offset is not None:
+            given = caller_numbers(offset, len(linear), "offset")
+            linear, shifts = linear + given[:, np.newaxis], shifts + given
+        return linear, shifts
 
     def _check_header(self, X: Any) -> None:
-        """Raises unless `X` has the columns of the fit, by their number and their names."""
+        """Raise unless `X` has the columns of the fit, by their number and their names.
+
+        It may lack the exposure, which a prediction per unit does not need.
+        """
         check_is_fitted(self, "coef_")
-        validate_data(self, X, reset=False, skip_check_array=True)
+        schema = self._schema()
+        labels = [str(label) for label in frames.column_labels(X)]
+        lacks_exposure = schema.offsets.get("exposure") and labels == [
+            column.name for column in schema.columns or []
+        ]
+        if not (self._reads_by_name or lacks_exposure):
+            validate_data(self, X, reset=False, skip_check_array=True)
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -272,9 +350,10 @@ class ConstrainedModel(LinearModel):
 
     Parameters
     ----------
-    feature_groups : array-like of shape (n_features,), "columns" or None
-        A label for each feature, or "columns" to group the levels of each text column. `‖w‖₁`
-        then becomes `Σ √size·‖w_G‖₂`, so that a group is zero as a whole or not at all.
+    feature_groups : array-like of shape (n_features,), dict, "columns" or None
+        A label for each feature, in order or by name, or "columns" to group the levels of each
+        text column. `‖w‖₁` then becomes `Σ √size·‖w_G‖₂`, so that a group is zero as a whole or
+        not at all.
     lower : float, array-like of shape (n_features,), dict or None
         Lower bounds on the coefficients, in the data's units. A dict is matched by the name of a
         feature or of its column. A coefficient that shares a group with others can have none.
@@ -286,41 +365,25 @@ class ConstrainedModel(LinearModel):
     lower: ArrayLike | Mapping[str, float] | None = None
     upper: ArrayLike | Mapping[str, float] | None = None
 
-    def _with_parameters(self, plan: Plan, features: FeatureNames) -> Plan:
-        return replace(
-            super()._with_parameters(plan, features),
-            groups=feature_groups(self.feature_groups, features),
-            lower=bounds(self.lower, "lower", -np.inf, features),
-            upper=bounds(self.upper, "upper", np.inf, features),
-            names=features.names or None,
-        )
+    def _spec(self, penalties: Penalties, **fields: Any) -> ModelSpec:
+        spec = super()._spec(penalties, **fields)
+        return replace(spec, groups=self.feature_groups, lower=self.lower, upper=self.upper)
 
 
-def is_partitioned(X: Any) -> TypeGuard[Partitioned]:
-    return hasattr(X, "target_summaries")
+def _plain(value: Any) -> Any:
+    """Return NumPy's values as Python's, and a tuple as a list."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
-def _table(X: Any, targets: Any, weights: Vector, offsets: Vector | None) -> Table:
-    uneven = None if weights.min() == weights.max() else weights
-    if isinstance(X, CodedFrame):
-        return Table(X.values, targets, uneven, X.columns, offsets)
-    return Table(as_matrix(X), targets, uneven, offsets=offsets)
-
-
-def _stored_values(table: Table) -> int:
-    matrix = table.features
-    if isinstance(matrix, list):
-        return len(matrix) * len(matrix[0])
-    return matrix.values.size if isinstance(matrix, Csr) else matrix.size
-
-
-def default_workers(values: int) -> tuple[int, int]:
-    """The number of worker processes, and if that is 0, of threads.
-
-    Inside a pool such as `GridSearchCV`'s, the cores are taken.
-    """
-    pooled = multiprocessing.current_process().name != "MainProcess"
-    cores = 1 if pooled else usable_cores()
-    if cores > MOST_THREADS and values >= LARGE_VALUES:
-        return cores, 1
-    return 0, max(min(cores, MOST_THREADS, values // VALUES_PER_THREAD), 1)
+def _is_plain(value: Any) -> bool:
+    """Tell whether JSON holds the value of a parameter. A splitter or a scorer is not saved."""
+    value = _plain(value)
+    if isinstance(value, dict):
+        return all(isinstance(key, str) and _is_plain(item) for key, item in value.items())
+    if isinstance(value, list):
+        return all(isinstance(item, int | float | str) for item in value)
+    return value is None or isinstance(value, int | float | str)

@@ -15,6 +15,22 @@ from sklearn.utils import check_array
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
+from degas_zmq.runs.keywords import in_keywords
+
+# The readers' remedies that name an option which no estimator has.
+OWN_REMEDIES = {
+    "give --missing drop or --missing fill, or leave the column out with --drop": (
+        "remove the row, or for a feature give --missing fill"
+    ),
+    "X: every weight is 0": "sample_weight is zero for every sample",
+    "holds dates or times": "holds datetimes",
+    "leave it out with --drop": "drop it",
+    "raise --max-levels": "name it in --categorical",
+    "if this is the header, give --skip-lines; else ": "",
+    "--exposure with a column or a file": "the exposure's column",
+    "--offset with a column or a file": "--offset",
+}
+OWN_MODULES = ("degas_zmq.", "contextlib")
 
 
 def number(value: Any, name: str, most: float = np.inf) -> float:
@@ -44,54 +60,45 @@ def switch(value: Any, name: str) -> bool:
     return bool(value)
 
 
-def non_negative(values: Any, length: int, name: str, each: str, *, finite: bool = True) -> Vector:
-    """A number for each of `length` things, or one for them all."""
-    if isinstance(values, Mapping):
-        raise InputError(f"{name} is a dict; give a list with one number for each {each}, in order")
-    values = np.full(length, values) if isinstance(values, Real) else values
-    vector: Vector = check_array(
-        values, ensure_2d=False, dtype=np.float64, ensure_all_finite=finite, input_name=name
-    )
-    if vector.shape != (length,):
-        raise InputError(f"{name} has shape {vector.shape}; give ({length},), one for each {each}")
-    if np.isnan(vector).any():
-        raise InputError(f"{name} has NaN; give 0 or more for each {each}")
-    if (vector < 0).any():
-        raise InputError(f"{name} has negative values; give 0 or more for each {each}")
-    return vector
+def choice(value: Any, name: str, *choices: str) -> str:
+    if not (isinstance(value, str) and value in choices):
+        raise InputError(f"{name} is {value!r}; give {' or '.join(map(repr, choices))}")
+    return value
 
 
 def sample_weights(given: Any, length: int) -> Vector:
-    """A weight for each of `length` samples. None gives ones."""
-    weights = np.ones(length)
-    if given is not None:
-        weights = non_negative(given, length, "sample_weight", "sample")
+    """Return a weight for each of `length` samples. None gives ones."""
+    if given is None:
+        return np.ones(length)
+    if isinstance(given, Mapping):
+        raise InputError("sample_weight is a dict; give a list with one number for each sample")
+    given = np.full(length, given) if isinstance(given, Real) else given
+    weights: Vector = check_array(
+        given, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
+    )
+    if weights.shape != (length,):
+        raise InputError(
+            f"sample_weight has shape {weights.shape}; give ({length},), one for each sample"
+        )
+    if (weights < 0).any():
+        raise InputError("sample_weight has negative values; give 0 or more for each sample")
     if not weights.any():
         raise InputError("sample_weight is zero for every sample; give some a non-zero weight")
     return weights
 
 
-def per_sample(values: Any, length: int, name: str) -> Vector:
-    """A finite number for each sample, or one for them all."""
-    values = np.full(length, values) if np.isscalar(values) else values
-    vector: Vector = check_array(
-        values, ensure_2d=False, dtype=np.float64, ensure_all_finite=False, input_name=name
-    )
-    if vector.shape not in ((length,), (length, 1)):
-        raise InputError(f"{name} has shape {vector.shape}; give ({length},), one for each sample")
-    vector = vector.ravel()
-    if not (finite := np.isfinite(vector)).all():
-        cause = ", as from an exposure that is not positive" if name == "offset" else ""
-        row = finite.argmin()
-        raise InputError(f"{name}[{row}] is {vector[row]}{cause}; correct it, or remove the sample")
-    return vector
+def for_estimators(text: str) -> str:
+    """Reword a message that names the command's options."""
+    for remedy, own in OWN_REMEDIES.items():
+        text = text.replace(remedy, own)
+    return in_keywords(text)
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the nearest line outside this package, which is the one that a filter can name."""
     frame = inspect.currentframe()
     level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("degas_zmq."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(OWN_MODULES):
         frame = frame.f_back
         level += 1
     warnings.warn(message, category, stacklevel=level)

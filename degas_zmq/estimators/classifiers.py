@@ -6,11 +6,8 @@ losses, and the solver has their mean, so the penalty's strength is `1 / (C·Σ 
 
 from __future__ import annotations  # or `help()` would spell out `ArrayLike` in full
 
-import copy
-import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from numbers import Integral
 from typing import Any, Self
 
@@ -19,23 +16,23 @@ from msgspec.structs import replace
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import get_scorer
-from sklearn.model_selection import check_cv
-from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
-from degas_zmq.estimators.base import ConstrainedModel, is_partitioned
-from degas_zmq.estimators.checks import count, number, numbers
-from degas_zmq.estimators.dask import by_partition, client_of, is_collection, releases_partitions
+from degas_zmq.estimators import scores
+from degas_zmq.estimators.base import ConstrainedModel
+from degas_zmq.estimators.checks import choice, count, number, numbers
 from degas_zmq.estimators.docstrings import documented, with_arguments
-from degas_zmq.estimators.splits import make_folds, split
+from degas_zmq.estimators.partitions import by_partition
+from degas_zmq.estimators.penalties import CrossValidated
 from degas_zmq.glm.fits import Fits
-from degas_zmq.glm.plan import Plan, Target
-from degas_zmq.runs.regression.labels import balanced
-from degas_zmq.runs.regression.prediction import likeliest, log_probabilities
+from degas_zmq.launch.dask import client_for, is_collection
+from degas_zmq.model.fitted import FittedModel, likeliest
+from degas_zmq.model.folds import Curve
+from degas_zmq.model.spec import ModelSpec, Penalties
+from degas_zmq.model.targets import Census
 
-Codes = NDArray[np.int64]  # places in `classes_`
 C_EXPONENTS = (-4, 4)  # the ends of the default grid, as powers of ten; they are scikit-learn's
 SAME_SCORE = 1e-13  # scores that agree to this share differ only by the rounding of their mean
 
@@ -75,7 +72,7 @@ class _Classifier(ClassifierMixin, ConstrainedModel):  # type: ignore[misc]
         values : ndarray of shape (n_samples,) or (n_samples, n_classes)
             The log-odds of `classes_[1]`; with more classes, each one's `Xw + b`.
         """
-        values = self._values(X)
+        values, _ = self._linear(X)
         return values[:, 0] if values.shape[1] == 1 else values
 
     @with_arguments
@@ -88,8 +85,10 @@ class _Classifier(ClassifierMixin, ConstrainedModel):  # type: ignore[misc]
         y : ndarray of shape (n_samples,)
             The likeliest of `classes_` for each sample.
         """
-        codes = likeliest(self._values(X))
-        return np.asarray(self.classes_[codes])
+        values, _ = self._linear(X)
+        labels = np.asarray(self.classes_[likeliest(values)])
+        is_dropped = np.isnan(values[:, 0])  # by a loaded model's rule for missing values
+        return np.where(is_dropped, np.array(None), labels) if is_dropped.any() else labels
 
     @with_arguments
     @by_partition
@@ -113,76 +112,47 @@ class _Classifier(ClassifierMixin, ConstrainedModel):  # type: ignore[misc]
         logarithms : ndarray of shape (n_samples, n_classes)
             A column for each of `classes_`.
         """
-        return log_probabilities(self._values(X), joint=self._is_joint())
-
-    def _is_joint(self) -> bool:
-        """Two classes always get one logistic model, as in scikit-learn."""
-        if self.multi_class not in ("ovr", "multinomial"):
-            raise InputError(f"multi_class is {self.multi_class!r}; give 'ovr' or 'multinomial'")
-        return self.multi_class == "multinomial" and len(self.classes_) > 2
+        values, _ = self._linear(X)
+        return self._model(named=False).log_probabilities(values)
 
     @with_arguments
     def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The accuracy: the share of the weight whose label is predicted rightly."""
-        if not is_collection(X):
-            return float(super().score(X, y, sample_weight))
-        from degas_zmq.estimators.dask.scores import classifier_score
+        if is_collection(X) or self._reads_by_name:
+            return scores.classifier_score(self, X, y, sample_weight)
+        return float(super().score(X, y, sample_weight))
 
-        return classifier_score(self, X, y, sample_weight)
+    def _problem(self) -> tuple[str, dict[str, float]]:
+        """Two classes always get one logistic model, as in scikit-learn."""
+        if self._is_joint() and len(self.classes_) > 2:
+            return "multinomial", {"classes": len(self.classes_)}
+        return "logistic", {}
 
-    def _encode(self, y: Any) -> Codes:
-        if y.dtype.kind in "biuf":  # two classes are told apart without sorting the rows
-            ends = np.unique([y.min(), y.max()])
-            is_second = y != ends[0]
-            if not (is_second & (y != ends[-1])).any():
-                check_classification_targets(ends)
-                self.classes_ = ends
-                return np.asarray(is_second, np.int64)
-        check_classification_targets(y)
-        self.classes_, codes = np.unique(y, return_inverse=True)
-        return np.asarray(codes, np.int64)
+    def _is_joint(self) -> bool:
+        return choice(self.multi_class, "multi_class", "ovr", "multinomial") == "multinomial"
 
-    def _plan(self, codes: Codes, weights: Vector, Cs: Vector, ratios: Vector) -> Plan:
-        """Every C for each ratio, end to end."""
-        heaviest = codes[weights.argmax()]
-        if not ((codes != heaviest) & (weights > 0)).any():
-            raise InputError(
-                f"all weighted samples are of one class, {self.classes_[heaviest]}; "
-                "give samples of at least 2 classes"
-            )
-        strengths = 1 / (Cs * weights.sum())
-        classes = len(self.classes_)
-        modelled = range(classes) if classes > 2 else [1]
-        each = [Target(positive=(float(code),)) for code in modelled]
-        return Plan(
-            loss="multinomial" if self._is_joint() else "logistic",
-            loss_options={"classes": classes},
-            targets=[Target()] if self._is_joint() else each,
-            l1=np.outer(ratios, strengths).ravel().tolist(),
-            l2=np.outer(1 - ratios, strengths).ravel().tolist(),
-        )
-
-    def _by_class(self, codes: Codes, weights: Vector) -> Vector:
-        """`weights` times what `class_weight` gives their classes."""
-        given = self.class_weight
-        labels = self.classes_.tolist()
-        if given is None:
-            return weights
-        if isinstance(given, str) and given == "balanced":
-            return balanced(codes, weights)
-        if not isinstance(given, Mapping):
+    def _spec(self, penalties: Penalties, **fields: Any) -> ModelSpec:
+        given: Any = self.class_weight
+        if isinstance(given, Mapping):
+            given = self._class_factors
+        elif not (given is None or (isinstance(given, str) and given == "balanced")):
             raise InputError(f"class_weight is {given!r}; give a dict, 'balanced' or None")
+        problem = "multinomial" if self._is_joint() else "logistic"
+        return super()._spec(penalties, problem=problem, class_weight=given, polish=True, **fields)
+
+    def _class_factors(self, census: Census) -> Vector:
+        given, labels = self.class_weight, census.labels.tolist()
+        assert isinstance(given, Mapping)
         # A fold may lack a class, so a strange key is a mistake only beside a class without one.
         if set(given) - set(labels) and (lacking := [c for c in labels if c not in given]):
             raise InputError(f"class_weight has unknown labels and lacks {lacking}; check its keys")
-        factors = numbers([given.get(label, 1.0) for label in labels], "class_weight")
-        return weights * factors[codes]
+        return numbers([given.get(label, 1.0) for label in labels], "class_weight")
 
-    def _keep(self, fits: Fits, penalty: int) -> None:
-        models = fits.coefficients(penalty)
-        self.coef_ = models[:, :-1].copy()
-        self.intercept_ = models[:, -1].copy()
-        self.gap_ = float(fits.table("gap")[0, :, penalty].max())
+    def _adopt(self, model: FittedModel, *, by_name: bool) -> None:
+        super()._adopt(model, by_name=by_name)
+        self.classes_ = model.classes
+        self.coef_ = np.atleast_2d(self.coef_)
+        self.intercept_ = np.atleast_1d(self.intercept_)
 
 
 @documented
@@ -212,7 +182,6 @@ class LogisticRegression(_Classifier):
     l1_ratio: float = 0.0
     warm_start: bool = False
 
-    @releases_partitions
     @with_arguments
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the model.
@@ -227,23 +196,19 @@ class LogisticRegression(_Classifier):
         self : estimator
             This estimator, fitted.
         """
-        Cs = np.array([_inverse_strength(self.C, "C")])
-        ratio = number(self.l1_ratio, "l1_ratio", 1)
-        X, labels, weights = self._checked(X, y, sample_weight)
-        codes = self._encode(labels)
-        weights = self._by_class(codes, weights)
-        plan = self._plan(codes, weights, Cs, np.array([ratio]))
-        rows = len(self.classes_) if len(self.classes_) > 2 else 1
-        start = self._warm_start(self.warm_start, rows, X.shape[1])
-        fits = self._solve(X, codes[None], weights, replace(plan, start=start, polish=True))
-        self._keep(fits, 0)
-        self.n_iter_ = _iterations(fits)[0]
+        strength = 1 / _inverse_strength(self.C, "C")
+        penalties = Penalties.mixed(strength, number(self.l1_ratio, "l1_ratio", 1), on_sum=True)
+        spec = self._spec(penalties, start=self._start(self.warm_start))
+        with self._training(X, y, sample_weight) as rows:
+            solution = self._solve(rows, spec)
+            self._keep(solution, 0)
+        self.n_iter_ = _iterations(solution.fits)[0]
         return self
 
 
 @documented
 @dataclass(eq=False, repr=False, kw_only=True)
-class LogisticRegressionCV(_Classifier):
+class LogisticRegressionCV(CrossValidated, _Classifier):
     """`LogisticRegression`, with `C` and `l1_ratio` chosen by cross-validation.
 
     The attributes have the shapes of scikit-learn's `use_legacy_attributes=False`.
@@ -262,7 +227,8 @@ class LogisticRegressionCV(_Classifier):
     Attributes
     ----------
     C_ : float
-        The `C` with the best score, averaged over the folds. Of several, the first.
+        The `C` that `cv_rule` chose by the scores, averaged over the folds. Of several that are
+        best, the first.
     l1_ratio_ : float
         The `l1_ratio` that was chosen with `C_`.
     Cs_ : ndarray of shape (n_Cs,)
@@ -275,6 +241,11 @@ class LogisticRegressionCV(_Classifier):
         Each fold's models, with the intercept last. Without `fit_intercept` it is left out.
     n_iter_ : ndarray of shape (n_folds, n_l1_ratios, n_Cs)
         For each of those models, the stages of the class that took most.
+    coef_path_ : ndarray of shape (n_Cs, len(coef_), n_features)
+        The coefficients of all the data at each of `Cs_`. If several `l1_ratios` were tried, they
+        have a first axis for those.
+    intercept_path_ : ndarray of shape (n_Cs, len(coef_))
+        The intercepts that go with `coef_path_`.
     """
 
     Cs: int | ArrayLike = 10
@@ -282,7 +253,6 @@ class LogisticRegressionCV(_Classifier):
     cv: Any = None
     scoring: Any = None
 
-    @releases_partitions
     @with_arguments
     def fit(
         self,
@@ -305,53 +275,44 @@ class LogisticRegressionCV(_Classifier):
         """
         Cs = self._grid()
         ratios = numbers(self.l1_ratios, "l1_ratios", 1.0)
-        scorer = get_scorer(self.scoring)
-        X, labels, weights = self._checked(X, y, sample_weight)
-        codes = self._encode(labels)
-        fitted = self._by_class(codes, weights)
-        plan = self._plan(codes, fitted, Cs, ratios)
-        splits = split(check_cv(self.cv, labels, classifier=True), X, labels, groups)
-        folds = _scaled(make_folds(splits, fitted, weights), X, fitted)
-        fits = self._solve(X, codes[None], fitted, replace(plan, folds=folds, polish=True))
-        paths = np.array([_path(fits, 1 + fold) for fold in range(len(splits))])
-        if is_partitioned(X):
-            from degas_zmq.estimators.dask.scores import held_out_scores
-
-            logs = partial(log_probabilities, joint=self._is_joint())
-            scores = held_out_scores(X, folds, paths, self.scoring, logs)
-        else:
-            rows = X.tocsr() if hasattr(X, "tocsr") else X
-            scores = [
-                self._scores(scorer, path, rows[test], labels[test], weights[test])
-                for path, (_, test) in zip(paths, splits, strict=True)
-            ]
-        shape = (len(splits), len(ratios), len(Cs))
+        get_scorer(self.scoring)
+        rule = self._rule()
+        spec = self._spec(Penalties.mixed(1 / Cs, ratios, on_sum=True))
+        with self._training(X, y, sample_weight) as rows:
+            solution = self._solve(rows, replace(spec, folds=rows.folds(self.cv, groups)))
+            fits, planned = solution.fits, solution.planned
+            paths = np.array([_path(fits, fold) for fold in range(1, fits.shape[0])])
+            self.classes_ = planned.targets.classes
+            found = rows.held_out_scores(self, paths, planned, solution.summary)
+            shape = (len(paths), len(ratios), len(Cs))
+            self.scores_ = np.reshape(found, shape)
+            step, ratio = _best(self.scores_.mean(axis=0).T)
+            if rule == "1se":
+                order = np.argsort(Cs, kind="stable")  # the strongest penalty first
+                step = int(order[Curve.of(-self.scores_[:, ratio, order]).choose(rule)])
+            self._keep(solution, ratio * len(Cs) + step)
+        self._keep_path(solution, *(shape[1:] if len(ratios) > 1 else shape[2:]), len(self.coef_))
         self.Cs_ = Cs
         self.l1_ratios_ = ratios
-        self.scores_ = np.reshape(scores, shape)
         paths = paths if self.fit_intercept else paths[..., :-1]
         self.coefs_paths_ = paths.reshape(*shape, *paths.shape[2:])
         self.n_iter_ = _iterations(fits)[1:].reshape(shape)
-        best_C, best_ratio = _best(self.scores_.mean(axis=0).T)
-        self.C_ = float(Cs[best_C])
-        self.l1_ratio_ = float(ratios[best_ratio])
-        self._keep(fits, best_ratio * len(Cs) + best_C)
+        self.C_ = float(Cs[step])
+        self.l1_ratio_ = float(ratios[ratio])
         return self
 
     @with_arguments
     def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The measure that `scoring` names, by default the accuracy."""
         if is_collection(X):
-            from degas_zmq.estimators.dask import scores
-
-            if client_of(self) is not None or scores.is_summed(self.scoring):
+            if client_for(self.workers) is not None or scores.is_summed(self.scoring):
                 return scores.classifier_score(self, X, y, sample_weight, self.scoring)
             y = np.asarray(y)
             sample_weight = None if sample_weight is None else np.asarray(sample_weight)
         scorer = get_scorer("accuracy" if self.scoring is None else self.scoring)
         extra = {} if sample_weight is None else {"sample_weight": sample_weight}
         check_is_fitted(self, "coef_")
-        return float(_told_classes(scorer, self.classes_, y)(self, X, y, **extra))
+        return float(scores.told_classes(scorer, self.classes_, y)(self, X, y, **extra))
 
     def _grid(self) -> Vector:
         if isinstance(self.Cs, Integral):
@@ -359,47 +320,13 @@ class LogisticRegressionCV(_Classifier):
         given = np.ravel(np.asarray(self.Cs, object)).tolist() or [None]
         return np.array([_inverse_strength(C, "an entry of Cs") for C in given])
 
-    def _scores(self, scorer: Any, path: Vector, X: Any, y: Any, weights: Vector) -> list[float]:
-        """Each model of one fold's `path` on that fold's held-out samples."""
-        if scorer is None:
-            guesses = (self.classes_[likeliest(X @ m[:, :-1].T + m[:, -1])] for m in path)
-            return [float(np.average(guess == y, weights=weights)) for guess in guesses]
-        parameters = inspect.signature(scorer).parameters
-        weighted = "sample_weight" in parameters and np.ptp(weights) > 0
-        extra = {"sample_weight": weights} if weighted else {}
-        scorer = _told_classes(scorer, self.classes_, y)
-        model = LogisticRegression(multi_class=self.multi_class)
-        model.classes_ = self.classes_
-        scores = []
-        for models in path:
-            model.coef_ = models[:, :-1]
-            model.intercept_ = models[:, -1]
-            scores.append(float(scorer(model, X, y, **extra)))
-        return scores
-
-
-def _scaled(folds: list[Any], X: Any, weights: Vector) -> list[Any]:
-    """`C` is the same on a fold, so the penalty on its mean loss grows as its weight falls."""
-    trained = X.train_weights(weights) if is_partitioned(X) else [f.train.sum() for f in folds]
-    total = weights.sum()
-    return [
-        replace(fold, penalty_scale=total / own) for fold, own in zip(folds, trained, strict=True)
-    ]
-
-
-def _told_classes(scorer: Any, classes: NDArray[Any], y: Any) -> Any:
-    """`scorer`, told what the columns of its probabilities stand for if `y` lacks a class.
-
-    scikit-learn has no public way to add an argument to a scorer.
-    """
-    of_labels = getattr(scorer, "_response_method", "predict") == "predict"
-    if of_labels or len(np.unique(y)) == len(classes):
-        return scorer
-    known = {"labels": classes} | ({"pos_label": classes[1]} if len(classes) == 2 else {})
-    taken = inspect.signature(scorer._score_func).parameters
-    told = copy.copy(scorer)
-    told._kwargs = {name: known[name] for name in known if name in taken} | scorer._kwargs
-    return told
+    def _candidate(self, models: Vector) -> LogisticRegression:
+        """Return an estimator of one fold's `models`, with the intercepts last, for a scorer."""
+        candidate = LogisticRegression(multi_class=self.multi_class)
+        candidate.classes_ = self.classes_
+        candidate.coef_ = models[:, :-1]
+        candidate.intercept_ = models[:, -1]
+        return candidate
 
 
 def _inverse_strength(C: Any, name: str) -> float:

@@ -20,7 +20,7 @@ ARGUMENTS = """
 Parameters
 ----------
 X : array-like, sparse matrix, data frame or Dask collection of shape (n_samples, n_columns)
-    The samples. A frame's text columns are one-hot encoded. Missing values are refused.
+    The samples. A frame's text columns are one-hot encoded. To predict, it may also be a path.
 y : array-like of shape (n_samples,)
     The targets.
 sample_weight : float or array-like of shape (n_samples,)

@@ -6,39 +6,26 @@ Every loss of `LOSSES` that does not classify is a family. Nothing here asks whi
 from __future__ import annotations  # or `help()` would spell out `ArrayLike` in full
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
-import numpy as np
 from msgspec.structs import replace
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
-from sklearn.model_selection import check_cv
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
-from degas_zmq.estimators.base import ConstrainedModel, is_partitioned
-from degas_zmq.estimators.checks import number, per_sample, sample_weights
-from degas_zmq.estimators.dask import by_partition, is_collection, releases_partitions
+from degas_zmq.estimators.base import ConstrainedModel
+from degas_zmq.estimators.checks import number, switch
 from degas_zmq.estimators.docstrings import documented, with_arguments
+from degas_zmq.estimators.partitions import by_partition
 from degas_zmq.estimators.penalties import AlphaGrid, OneAlpha
-from degas_zmq.estimators.splits import make_folds, split
-from degas_zmq.glm.fits import Fits
+from degas_zmq.estimators.scores import explained
+from degas_zmq.estimators.solving import Solution
 from degas_zmq.glm.losses import LOSSES, loss_class, make_loss
-from degas_zmq.glm.losses.base import Loss
-from degas_zmq.glm.plan import Plan
-from degas_zmq.glm.vectors import weighted_mean
+from degas_zmq.model.fitted import FittedModel
+from degas_zmq.model.spec import ModelSpec, Penalties
 
 ALIASES = {"lasso": "gaussian"}  # a loss's name as a family
-
-
-class _Deviances(NamedTuple):
-    """Sums over some of the samples, from which their D² together with others follows."""
-
-    model: float  # Σ weight × loss
-    constant: float  # the same for their own best constant
-    # One sample that stands for them all, in that it adds the same loss for any other constant.
-    target: float
-    weight: float
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -54,6 +41,10 @@ class _Family(RegressorMixin, ConstrainedModel):  # type: ignore[misc]
         For "tweedie": the variance grows as the mean to this power, between 1 and 2.
     delta : float
         For "huber": errors beyond this, in the target's units, count linearly.
+    exposure : str or None
+        The name of the column of `X` that holds each row's exposure, such as years insured. Its
+        logarithm is added to `Xw + b`, and it is no feature. Unlike an `offset`, it travels with
+        `X` through pipelines and searches.
 
     Attributes
     ----------
@@ -72,6 +63,7 @@ class _Family(RegressorMixin, ConstrainedModel):  # type: ignore[misc]
     family: str = field(default="gaussian", kw_only=False)
     power: float = 1.5
     delta: float = 1.35
+    exposure: Any = None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -80,16 +72,25 @@ class _Family(RegressorMixin, ConstrainedModel):  # type: ignore[misc]
         return tags
 
     @with_arguments
-    def predict(self, X: Any, offset: ArrayLike | None = None) -> Vector:
+    def predict(self, X: Any, offset: ArrayLike | None = None, per_unit: bool = False) -> Vector:
         """Predict the mean. A model that was fitted with an `offset` needs one here.
+
+        Parameters
+        ----------
+        per_unit : bool
+            Whether to leave out the exposure and the offset, as for a tariff.
 
         Returns
         -------
         y : ndarray of shape (n_samples,)
             `X @ coef_ + intercept_ + offset`, or under a log link its exponential.
         """
-        self._require_offset(offset)
-        return self._means(X, offset)
+        if not switch(per_unit, "per_unit"):
+            self._require_offset(offset)
+            return self._means(X, offset)
+        if offset is not None:
+            raise InputError("per_unit=True leaves out the offset; give one or the other")
+        return self._unit_means(X)
 
     @with_arguments
     def score(
@@ -104,80 +105,51 @@ class _Family(RegressorMixin, ConstrainedModel):  # type: ignore[misc]
         For `gaussian` and `huber` it is R².
         """
         self._require_offset(offset)
-        if is_collection(X):
-            from degas_zmq.estimators.dask.scores import on_partitions
-
-            parts = on_partitions(self, X, y, sample_weight, _Family._deviances, offset=offset)
-        else:
-            parts = [self._deviances(X, y, sample_weight, offset)]
-        model, constant, targets, weights = np.transpose(parts)
-        null = constant.sum() + _least_loss(self._scoring_loss(), targets, weights)
-        if not null:  # all targets are the same
-            return float(model.sum() == 0)
-        return float(1 - model.sum() / null)
-
-    def _deviances(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> _Deviances:
-        u = self._linear(X, offset)
-        loss = self._scoring_loss()
-        weights = sample_weights(sample_weight, len(u))
-        offsets = per_sample(0.0 if offset is None else offset, len(u), "offset")
-        values = per_sample(y, len(u), "y")
-        if (accepted := loss.accepts(values)) is not None and not accepted[weights > 0].all():
-            row = (~accepted & (weights > 0)).argmax()
-            raise InputError(f"y[{row}] is {values[row]:g}; {loss.name} needs values {loss.domain}")
-        u, values, offsets, weights = (a[weights > 0] for a in (u, values, offsets, weights))
-        rest, counts = loss.absorb(values, weights, offsets)
-        return _Deviances(
-            model=float(weights @ loss.value(u, values)),
-            constant=_least_loss(loss, rest, counts),
-            target=weighted_mean(rest, counts / counts.sum()),
-            weight=counts.sum(),
-        )
-
-    def _scoring_loss(self) -> Loss:
-        loss = self._loss()
-        return loss if loss.domain else make_loss("lasso")
+        loss = self._model(named=False).loss
+        loss = loss if loss.has_log_link else make_loss("lasso")
+        return explained(self, loss, X, y, sample_weight, offset)
 
     def _require_offset(self, offset: ArrayLike | None) -> None:
         if offset is None and getattr(self, "has_offset_", False):
-            raise InputError("the model was fitted with an offset; give one, or offset=0 for none")
+            raise InputError(
+                "the model was fitted with an offset; give one, or offset=0 for none. A search or "
+                "a pipeline passes it on only under scikit-learn's metadata routing, so it is "
+                "simpler to keep the exposure in X and name its column in exposure="
+            )
 
     @by_partition
     def _means(self, X: Any, offset: ArrayLike | None = None) -> Vector:
-        values = self._linear(X, offset)
-        return self._loss().mean(values)
+        values, _ = self._linear(X, offset)
+        return self._mean(values[:, 0])
 
-    def _linear(self, X: Any, offset: ArrayLike | None) -> Vector:
-        values = self._values(X)
-        return values if offset is None else values + per_sample(offset, len(values), "offset")
+    @by_partition
+    def _unit_means(self, X: Any) -> Vector:
+        values, _ = self._linear(X, per_unit=True)
+        return self._mean(values[:, 0])
 
-    def _loss(self) -> Loss:
+    def _mean(self, values: Vector) -> Vector:
+        return self._model(named=False).loss.mean(values)
+
+    def _problem(self) -> tuple[str, dict[str, float]]:
         families = {ALIASES.get(n, n): n for n in LOSSES if not loss_class(n).classifies}
         if not isinstance(self.family, str) or self.family not in families:
             raise InputError(f"family is {self.family!r}; choose from {', '.join(families)}")
         name = families[self.family]
-        options = loss_class(name).defaults
-        return make_loss(name, {key: number(getattr(self, key), key) for key in options})
+        options = {key: number(getattr(self, key), key) for key in loss_class(name).defaults}
+        return name, make_loss(name, options).options
 
-    def _plan(self) -> Plan:
-        loss = self._loss()
-        return Plan(loss=loss.name, loss_options=loss.options, l1=[], l2=[])
+    def _spec(self, penalties: Penalties, **fields: Any) -> ModelSpec:
+        problem, options = self._problem()
+        return super()._spec(penalties, problem=problem, loss_options=options, **fields)
 
-    def _fits(self, X: Any, y: Any, weights: Vector, offset: ArrayLike | None, plan: Plan) -> Fits:
-        offsets = None
-        if offset is not None and not is_partitioned(X):  # partitions have taken theirs already
-            offsets = per_sample(offset, len(y), "offset")
-        fits = self._solve(X, np.asarray(y, np.float64)[None], weights, plan, offsets=offsets)
-        self.has_offset_ = offset is not None
-        return fits
+    def _adopt(self, model: FittedModel, *, by_name: bool) -> None:
+        super()._adopt(model, by_name=by_name)
+        self.has_offset_ = "" in model.schema.offsets.values()
 
-    def _keep(self, fits: Fits, penalty: int) -> None:
-        (model,) = fits.coefficients(penalty)
-        self.coef_ = model[:-1].copy()
-        self.intercept_ = float(model[-1])
-        self.objective_ = float(fits.table("objective")[0, 0, penalty])
-        self.gap_ = float(fits.table("gap")[0, 0, penalty])
-        self.n_iter_ = max(int(fits.table("stages")[0, 0, penalty]), 1)
+    def _keep(self, solution: Solution, penalty: int) -> None:
+        super()._keep(solution, penalty)
+        self.objective_ = float(solution.fits.table("objective")[0, 0, penalty])
+        self.n_iter_ = max(int(solution.fits.table("stages")[0, 0, penalty]), 1)
 
 
 @documented
@@ -192,7 +164,6 @@ class GLM(OneAlpha, _Family):
     l1_ratio: float = 1.0
     warm_start: bool = False
 
-    @releases_partitions
     @with_arguments
     def fit(
         self,
@@ -208,12 +179,9 @@ class GLM(OneAlpha, _Family):
         self : estimator
             This estimator, fitted.
         """
-        l1, l2 = self._penalties()
-        plan = replace(self._plan(), l1=[l1], l2=[l2], polish=True)
-        X, checked, weights = self._checked(X, y, sample_weight, offset, y_numeric=True)
-        plan = replace(plan, start=self._warm_start(self.warm_start, 1, X.shape[1]))
-        fits = self._fits(X, checked, weights, offset, plan)
-        self._keep(fits, 0)
+        spec = self._spec(self._penalties(), start=self._start(self.warm_start), polish=True)
+        with self._training(X, y, sample_weight, offset, y_numeric=True) as rows:
+            self._keep(self._solve(rows, spec), 0)
         return self
 
 
@@ -233,7 +201,6 @@ class GLMCV(AlphaGrid, _Family):
 
     l1_ratio: float | ArrayLike = 1.0
 
-    @releases_partitions
     @with_arguments
     def fit(
         self,
@@ -250,18 +217,8 @@ class GLMCV(AlphaGrid, _Family):
         self : estimator
             This estimator, fitted.
         """
-        plan = self._with_grid(self._plan())
-        X, checked, weights = self._checked(X, y, sample_weight, offset, y_numeric=True)
-        folds = make_folds(split(check_cv(self.cv), X, checked, groups), weights, weights)
-        fits = self._fits(X, checked, weights, offset, replace(plan, folds=folds))
-        best, self.deviance_path_ = self._choose(fits, plan, self._loss().score_factor)
-        self._keep(fits, best)
+        spec = self._spec(self._penalties())
+        with self._training(X, y, sample_weight, offset, y_numeric=True) as rows:
+            solution = self._solve(rows, replace(spec, folds=rows.folds(self.cv, groups)))
+            self.deviance_path_ = self._choose(solution)
         return self
-
-
-def _least_loss(loss: Loss, y: Vector, weights: Vector) -> float:
-    """Σ weight × loss(c, y) for the best constant c."""
-    if not y.any():
-        return 0.0
-    constant = loss.best_constant(y, weights / weights.sum())
-    return float(weights @ loss.value(np.full(len(y), constant), y))

@@ -13,18 +13,15 @@ import scipy.sparse
 from msgspec.structs import replace
 from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
-from sklearn.model_selection import check_cv
 
 from degas_zmq.engine.operator import Vector
-from degas_zmq.errors import InputError
 from degas_zmq.estimators.base import LinearModel
-from degas_zmq.estimators.dask import by_partition, is_collection, releases_partitions
 from degas_zmq.estimators.docstrings import documented, with_arguments
+from degas_zmq.estimators.partitions import by_partition
 from degas_zmq.estimators.penalties import AlphaGrid, OneAlpha
-from degas_zmq.estimators.splits import make_folds, split
-from degas_zmq.glm.fits import Fits
-from degas_zmq.glm.losses import loss_class
-from degas_zmq.glm.plan import Plan, Target
+from degas_zmq.estimators.scores import explained
+from degas_zmq.estimators.solving import Solution
+from degas_zmq.glm.losses import make_loss
 
 
 class _Regressor(RegressorMixin, LinearModel):  # type: ignore[misc]
@@ -54,36 +51,31 @@ class _Regressor(RegressorMixin, LinearModel):  # type: ignore[misc]
         y : ndarray of shape (n_samples,) or (n_samples, n_targets)
             `X @ coef_.T + intercept_`.
         """
-        return self._values(X)
+        values, _ = self._linear(X)
+        return values if np.ndim(self.coef_) == 2 else values[:, 0]
 
     @with_arguments
     def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """R², the share of the variance that is explained."""
-        if not is_collection(X):
-            return float(super().score(X, y, sample_weight))
-        from degas_zmq.estimators.dask.scores import r_squared
-
-        return r_squared(self, X, y, sample_weight)
+        return explained(self, make_loss("lasso"), X, y, sample_weight)
 
     @property
     def sparse_coef_(self) -> Any:
         """`coef_` as a CSR matrix."""
         return scipy.sparse.csr_matrix(np.atleast_2d(self.coef_))
 
-    def _keep(self, fits: Fits, penalty: int, y: Vector, weights: Vector) -> None:
+    def _keep(self, solution: Solution, penalty: int) -> None:
         """Set the fitted attributes, with an axis of targets only if there are several."""
-        models = fits.coefficients(penalty)
-        Y = y.reshape(len(y), -1)
-        centre = np.average(Y, axis=0, weights=weights) if self.fit_intercept else 0.0
-        null_objectives = np.average((Y - centre) ** 2, axis=0, weights=weights) / 2
-        gaps = fits.table("gap")[0, :, penalty]
-        stages = fits.table("stages")[0, :, penalty]
-        which = 0 if len(models) == 1 else slice(None)
-        self.coef_ = models[which, :-1].copy()
-        self.intercept_ = float(models[0, -1]) if y.ndim == 1 else models[:, -1].copy()
-        self.gap_ = float(gaps.max())
-        self.dual_gap_ = (gaps * null_objectives)[which]
-        self.n_iter_ = np.maximum(stages, 1).astype(int)[which].tolist()
+        super()._keep(solution, penalty)
+        fits = solution.fits
+        assert fits.nulls is not None
+        which = 0 if fits.shape[1] == 1 else slice(None)
+        if solution.rows.target_shape:
+            self.intercept_ = np.atleast_1d(self.intercept_)
+        self.dual_gap_ = (fits.table("gap")[0, :, penalty] * fits.nulls)[which]
+        self.n_iter_ = (
+            np.maximum(fits.table("stages")[0, :, penalty], 1).astype(int)[which].tolist()
+        )
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -91,7 +83,6 @@ class _OnePenalty(MultiOutputMixin, OneAlpha, _Regressor):  # type: ignore[misc]
     alpha: float = field(default=1.0, kw_only=False)
     warm_start: bool = False
 
-    @releases_partitions
     @with_arguments
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the model.
@@ -106,22 +97,10 @@ class _OnePenalty(MultiOutputMixin, OneAlpha, _Regressor):  # type: ignore[misc]
         self : estimator
             This estimator, fitted.
         """
-        l1, l2 = self._penalties()
-        X, checked, weights = self._checked(X, y, sample_weight, multi_output=True, y_numeric=True)
-        if scipy.sparse.issparse(checked):
-            raise InputError("y is sparse; give y.toarray()")
-        values = np.asarray(checked, np.float64)
-        targets = values.reshape(len(values), -1).T
-        plan = Plan(
-            loss="lasso",
-            targets=[Target(column) for column in range(len(targets))],
-            l1=[l1],
-            l2=[l2],
-            start=self._warm_start(self.warm_start, len(targets), X.shape[1]),
-            polish=True,
-        )
-        fits = self._solve(X, targets, weights, plan)
-        self._keep(fits, 0, values, weights)
+        start = self._start(self.warm_start)
+        spec = self._spec(self._penalties(), problem="lasso", start=start, polish=True)
+        with self._training(X, y, sample_weight, multi_output=True, y_numeric=True) as rows:
+            self._keep(self._solve(rows, spec), 0)
         return self
 
 
@@ -135,7 +114,6 @@ class _ChosenPenalty(AlphaGrid, _Regressor):
         The held-out mean squared errors. An axis of length 1 is left out.
     """
 
-    @releases_partitions
     @with_arguments
     def fit(
         self,
@@ -151,13 +129,10 @@ class _ChosenPenalty(AlphaGrid, _Regressor):
         self : estimator
             This estimator, fitted.
         """
-        plan = self._with_grid(Plan(loss="lasso", l1=[], l2=[]))
-        X, checked, weights = self._checked(X, y, sample_weight, y_numeric=True)
-        values = np.asarray(checked, np.float64)
-        folds = make_folds(split(check_cv(self.cv), X, values, groups), weights, weights)
-        fits = self._solve(X, values[None], weights, replace(plan, folds=folds))
-        best, self.mse_path_ = self._choose(fits, plan, loss_class("lasso").score_factor)
-        self._keep(fits, best, values, weights)
+        spec = self._spec(self._penalties(), problem="lasso")
+        with self._training(X, y, sample_weight, y_numeric=True) as rows:
+            solution = self._solve(rows, replace(spec, folds=rows.folds(self.cv, groups)))
+            self.mse_path_ = self._choose(solution)
         return self
 
 

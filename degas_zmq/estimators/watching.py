@@ -16,13 +16,16 @@ import numpy as np
 import xxhash
 from msgspec.structs import replace
 
-from degas_zmq.data.catalog import Summary
 from degas_zmq.data.names import counted
+from degas_zmq.data.shards.converter import vector_digest
+from degas_zmq.data.shards.survey import Summary
 from degas_zmq.engine.program import State
 from degas_zmq.engine.record import Record
 from degas_zmq.errors import InputError, RunError
+from degas_zmq.estimators.training import TrainingRows
 from degas_zmq.glm.plan import Plan
 from degas_zmq.launch.calls import FitStatus
+from degas_zmq.model.planning import Planned
 from degas_zmq.runs.checkpoint import Checkpoint, Identity, load_checkpoint, save_checkpoint
 from degas_zmq.runs.folder import RunFolder
 from degas_zmq.runs.formats import Damaged
@@ -31,6 +34,7 @@ SAVE_SECONDS = 1.0  # between checkpoints, at least
 SAVING_SHARE = 0.02  # of the time, at most
 REDRAW_SECONDS = 0.2  # where a line can be rewritten
 LOG_SECONDS = 10.0  # between the lines of a log
+FIRST_FIELDS = Plan.__struct_fields__.index("direct") + 1
 _DIGITS = 10  # of a penalty; the last ones depend on the order in which weights were summed
 
 
@@ -64,9 +68,11 @@ class ProgressLine:
 class Watcher(ExitStack):
     """The `Observer` of one fit. Each identity has a folder of its own within `checkpoints`."""
 
-    def __init__(self, name: str, verbose: bool, checkpoints: Path | None) -> None:
+    def __init__(self, model: Any, rows: TrainingRows, checkpoints: Path | None) -> None:
         super().__init__()
-        self.line = ProgressLine(name) if verbose else None
+        self.model = model
+        self.rows = rows
+        self.line = ProgressLine(type(model).__name__) if model.verbose else None
         self.checkpoints = checkpoints
         self.folder: RunFolder | None = None
         self.identity: Identity = {}
@@ -79,18 +85,16 @@ class Watcher(ExitStack):
             self.callback(self._end_line, self.line)
 
     @property
-    def needs_digests(self) -> bool:
-        return self.checkpoints is not None
-
-    @property
     def wants_state(self) -> bool:
         return self.folder is not None and time.monotonic() >= self.save_at
 
-    def restore(self, summary: Summary, plan: Plan) -> State | None:
+    def restore(self, summary: Summary, planned: Planned) -> State | None:
+        """Return the state that the fit resumes from."""
+        plan = planned.plan
         self.models = (1 + len(plan.folds)) * len(plan.targets) * len(plan.l1)
         if self.checkpoints is None:
             return None
-        self.identity = _identity(summary, plan)
+        self.identity = _identity(self.model, self.rows, summary, planned)
         name = xxhash.xxh3_128_hexdigest(msgspec.json.encode(self.identity))
         folder = RunFolder(self.checkpoints / f"fit-{name}")
         try:
@@ -148,8 +152,26 @@ def checkpoint_folder(given: Any) -> Path | None:
     return None if given is None else Path(given).expanduser()
 
 
-def _identity(summary: Summary, plan: Plan) -> Identity:
-    """All that decides the optima. The tolerance, the limits and the workers do not."""
+def _identity(model: Any, rows: TrainingRows, summary: Summary, planned: Planned) -> Identity:
+    """Return all that decides the optima. The tolerance, the limits and the workers do not.
+
+    A checkpoint's folder is named after this, so the plan is put into the form that it had when
+    the first were stored, and a later field counts only where it is used.
+    """
+    plan = replace(planned.plan, start=None, max_stages=None, direct=False)
+    weights_digest = summary.weights_digest
+    is_named = hasattr(model, "feature_names_in_") or any(
+        column.levels is not None for column in summary.schema.columns or []
+    )
+    if not (is_named and hasattr(model, "lower")):
+        plan = replace(plan, names=None)
+    if rows.classes is not None:
+        plan = replace(plan, loss_options={"classes": len(planned.targets.classes)})
+    if rows.weights is not None and plan.class_weights is not None:
+        weights = rows.weights * plan.class_weights.of(rows.stored)
+        if weights.min() < weights.max():
+            weights_digest = vector_digest(weights)
+        plan = replace(plan, class_weights=None)
     digest = xxhash.xxh3_128()
 
     def add(value: Any) -> None:
@@ -167,11 +189,15 @@ def _identity(summary: Summary, plan: Plan) -> Identity:
         else:
             digest.update(f"{value} ".encode())
 
-    add(replace(plan, start=None, max_stages=None, direct=False))
+    fields = msgspec.structs.fields(Plan)
+    later = (
+        field for field in fields[FIRST_FIELDS:] if getattr(plan, field.name) is not field.default
+    )
+    add(["Plan", *(getattr(plan, field.name) for field in (*fields[:FIRST_FIELDS], *later))])
     return {
         "data": summary.features_digest,
         "targets": summary.targets_digest,
-        "weights": summary.weights_digest,
+        "weights": weights_digest,
         "offsets": summary.offsets_digest,
         "plan": digest.hexdigest(),
     }

@@ -75,6 +75,7 @@ class Fits(Struct):
     method: str = ""
     criterion: str = "gap"
     outputs: int = 1
+    nulls: Vector | None = None  # each target's null objective, of which its gaps are shares
 
     def table(self, column: str) -> Vector:
         """Return one of COLUMNS in the plan's `shape`, with NaN for models never started."""
@@ -91,6 +92,33 @@ class Fits(Struct):
                 row[:] = self.models[number].dense(self.width)
         return rows if self.outputs == 1 else rows.reshape(-1, self.outputs).T.copy()
 
+    def sparse_path(self) -> dict[str, NDArray[Any]]:
+        """Return the whole data's coefficients as CSR, and their `intercept`s.
+
+        There is a row for each penalty and, within it, for each target or output.
+        """
+        penalties, outputs = self.shape[2], self.outputs
+        rows = self.shape[1] * outputs
+        features = self.width // outputs - 1
+        unfitted = Model(np.empty(0, np.int64), np.empty(0), *[np.nan] * len(COLUMNS))
+        indices, values = [], []
+        intercept = np.zeros((penalties, rows))
+        for penalty, row in np.ndindex(penalties, rows):
+            number = row // outputs * penalties + penalty
+            model = self.models[number] if number < len(self.models) else unfitted
+            mine = model.indices % outputs == row % outputs
+            own, numbers = model.indices[mine] // outputs, model.values[mine]
+            intercept[penalty, row] = numbers[own == features].sum()
+            indices.append(own[own < features])
+            values.append(numbers[own < features])
+        return {
+            "intercept": intercept[:, 0] if rows == 1 else intercept,
+            "values": np.concatenate(values),
+            "indices": np.concatenate(indices),
+            "indptr": np.cumsum([0, *map(len, indices)]),
+            "shape": np.array([penalties * rows, features]),
+        }
+
     def to_state(self) -> Mapping[str, NDArray[Any]]:
         """Return the arrays that `from_state` reads. Models added later do not change them."""
         header = {
@@ -101,6 +129,8 @@ class Fits(Struct):
         }
         if self.outputs > 1:
             header["outputs"] = np.array(self.outputs)
+        if self.nulls is not None:
+            header["nulls"] = self.nulls
         return PackedFits(header, tuple(self.models))
 
     @classmethod
@@ -113,4 +143,5 @@ class Fits(Struct):
         shape = (folds, targets, penalties)
         method, criterion = state["names"].tolist()
         outputs = int(state.get("outputs", 1))
-        return cls(shape, width, state["l1"], state["l2"], models, method, criterion, outputs)
+        l1, l2, nulls = state["l1"], state["l2"], state.get("nulls")
+        return cls(shape, width, l1, l2, models, method, criterion, outputs, nulls)

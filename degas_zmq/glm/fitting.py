@@ -24,8 +24,11 @@ from degas_zmq.glm.methods import METHODS, make_method
 from degas_zmq.glm.objective.certificate import Point, judge
 from degas_zmq.glm.objective.evaluation import Evaluation, evaluate
 from degas_zmq.glm.objective.features import Features, measure_features
+from degas_zmq.glm.objective.intercept import best_intercept
 from degas_zmq.glm.objective.null import NullModel, null_models
 from degas_zmq.glm.objective.problem import Problem
+from degas_zmq.glm.objective.separation import check_features
+from degas_zmq.glm.paths.shortcuts import Shortcuts
 from degas_zmq.glm.paths.stretch import Ahead, Solved
 from degas_zmq.glm.plan import Fold, Plan
 from degas_zmq.glm.staged.auto import Auto
@@ -87,9 +90,12 @@ class Fitting:
         _, targets, penalties = self.fits.shape
         for number, fold in enumerate(self.folds):
             first = number * targets * penalties
-            if self._finished(first, targets * penalties) or (number and self.run.stopping):
+            is_done = self._finished(first, targets * penalties) and self.fits.nulls is not None
+            if is_done or (number and self.run.stopping):
                 continue
             view = yield from self._view(fold)
+            if number == 0:
+                self.fits.nulls = np.array([null.objective for null in view.nulls])
             fresh = number == 0 and self.run.restored is None
             if fresh and not (yield from self._settle_penalties(view)):
                 return False
@@ -159,7 +165,6 @@ class Fitting:
         )
         if loss.joint or (loss.stand_ins_suffice and not problem.shifted):
             return problem  # what shifts all outputs alike changes no loss
-        from degas_zmq.glm.objective.intercept import best_intercept
 
         return replace(problem, null=(yield from best_intercept(problem)))
 
@@ -237,7 +242,6 @@ class Fitting:
     def _shortcuts(self, coordinates: Coordinates) -> "Shortcuts | None":
         if not (self.plan.is_path and isinstance(self.method, Auto)):
             return None
-        from degas_zmq.glm.paths.shortcuts import Shortcuts
 
         path = Ahead(self.fits.l1, self.fits.l2, coordinates.penalty)
         return Shortcuts(self.run, self.method, path)
@@ -245,8 +249,6 @@ class Fitting:
     def _check_optimum(self, problem: Problem) -> Steps[None]:
         """Raise if a feature has no optimum. Separable classes show only as they are fitted."""
         if self.loss.levels_off and not self.loss.classifies and problem.unpenalised:
-            from degas_zmq.glm.objective.separation import check_features
-
             yield from check_features(problem, self.plan.name_of)
 
     def _evaluate(self, view: FoldView, problem: Problem, model: Vector) -> Steps[Evaluation]:

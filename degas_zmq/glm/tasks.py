@@ -33,9 +33,9 @@ SETUPS = {
     "admm": "paper.stages:AdmmSetup",
 }
 TASKS = {
-    "labels": "matrix.labels:Labels",
+    "labels": "matrix.labels:EachLabel",
     "label-totals": "matrix.labels:LabelTotals",
-    "fold-totals": "matrix.labels:FoldTotals",
+    "rows-before": "matrix.labels:RowsBefore",
     "totals": "objective.null:Totals",
     "moments": "objective.features:Moments",
     "gradient": "objective.evaluation:Gradient",

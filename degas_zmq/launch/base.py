@@ -7,23 +7,37 @@ less time than they do.
 import threading
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from random import SystemRandom
 from typing import TYPE_CHECKING, Any, Self
 
+from msgspec import Struct
 from msgspec.structs import replace
 
 from degas_zmq.engine.master import Master, Watch, Work
-from degas_zmq.engine.program import Run
+from degas_zmq.engine.program import Run, unplanned
 from degas_zmq.engine.record import Record
-from degas_zmq.engine.settings import Settings
-from degas_zmq.launch.calls import FitStatus, MasterView, Observer, RunStanding
+from degas_zmq.launch.calls import FitStatus, MasterView, Observer
 from degas_zmq.transports.zeromq.addresses import Connection
 
 if TYPE_CHECKING:
-    from degas_zmq.glm.plan import Plan
-    from degas_zmq.launch.regression import Source
+    from degas_zmq.data.catalog import Catalog
+    from degas_zmq.data.slabs import Slab
 
 SESSIONS = 2**62  # so many that no two masters draw the same
+
+# Given the settlement, calls a function of each shard's slabs where they lie.
+OnSlabs = Callable[[bytes, Callable[[list["Slab"]], Any]], list[Any]]
+
+
+class Supplied(Struct, frozen=True):
+    """A regression's shards, ready for a master."""
+
+    work: Work  # without its program
+    reports: dict[int, bytes]  # of the shards that have been read already
+    room: int  # the bytes that a task may spend on arithmetic
+    on_slabs: OnSlabs | None = None  # only if the master will be in another process
 
 
 class Launcher(ABC):
@@ -36,6 +50,7 @@ class Launcher(ABC):
     run_name = ""  # the same for a resumed run, whose workers may then keep their shards
     checkpoint_seconds: float | None = None  # how often the caller saves the master's state
     is_open = False  # whether workers are expected that this process did not start
+    prefers_direct = False  # whether its fits always take Newton steps where those are quicker
 
     def __enter__(self) -> Self:
         return self
@@ -60,10 +75,14 @@ class Launcher(ABC):
         self.run(master, watch)
 
     @abstractmethod
-    def fit(
-        self, source: "Source", plan: "Plan", settings: Settings, observer: Observer | None
-    ) -> RunStanding:
-        """Carry out a regression's `plan` for a Python caller."""
+    def observe(self, master: Any, observer: Observer | None) -> None:
+        """Attend to a regression's master. The `observer` sees its end, whatever that is."""
+
+    @abstractmethod
+    def supplied(
+        self, catalog: "Catalog", scratch: str | None, max_gigabytes: float | None
+    ) -> AbstractContextManager[Supplied]:
+        """Make the shards of `catalog` available to the workers, for as long as it is open."""
 
     def close(self) -> None:  # noqa: B027
         """End the workers and release the transport."""
@@ -116,23 +135,19 @@ class Pool(Launcher):
         if errors:
             raise errors[0]
 
-    def fit(
-        self, source: "Source", plan: "Plan", settings: Settings, observer: Observer | None
-    ) -> Master:
-        # An operator's run has no use for these, which are slow to load.
-        from degas_zmq.launch.regression import plan_program
-        from degas_zmq.store.supply import supplied, work_bytes
+    @contextmanager
+    def supplied(
+        self, catalog: "Catalog", scratch: str | None, max_gigabytes: float | None
+    ) -> Iterator[Supplied]:
+        from degas_zmq.store.supply import supplied, work_bytes  # an operator needs no readers
 
-        catalog = source.catalog(settings.seed, observer is not None and observer.needs_digests)
-        plan = replace(plan, direct=plan.direct or self.transport == "inline")
-        program = plan_program(catalog, plan, work_bytes(self, None), observer)
-        with supplied(catalog, self, program) as work:
-            master = self.new_master(work, Run(settings))
-            self.observe(master, observer)
-        return master
+        with supplied(
+            catalog, self, unplanned, scratch=scratch, max_gigabytes=max_gigabytes
+        ) as work:
+            assert work.supply is not None
+            yield Supplied(work, work.supply.reports, work_bytes(self, max_gigabytes))
 
-    def observe(self, master: Master, observer: Observer | None = None) -> None:
-        """Attend to `master`. The `observer` sees its end, whatever that is."""
+    def observe(self, master: Master, observer: Observer | None) -> None:
         if observer is None:
             self.attend(master, lambda now: None)
             return

@@ -1,7 +1,7 @@
 """What a caller sees of a master, which may be in another process."""
 
 import warnings
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 from msgspec import Struct
 
@@ -9,10 +9,6 @@ from degas_zmq.engine.master import Master
 from degas_zmq.engine.program import Run, State
 from degas_zmq.engine.record import Record
 from degas_zmq.engine.settings import Settings
-
-if TYPE_CHECKING:
-    from degas_zmq.data.catalog import Summary
-    from degas_zmq.glm.plan import Plan
 
 
 class RunStanding(Protocol):
@@ -84,15 +80,8 @@ class Observer(Protocol):
     """Follows a fit in the caller's process, wherever the master runs."""
 
     @property
-    def needs_digests(self) -> bool:
-        """Whether `restore` must be able to tell the data from other data."""
-
-    @property
     def wants_state(self) -> bool:
         """Whether the next status should have one. The last always has."""
-
-    def restore(self, summary: "Summary", plan: "Plan") -> State | None:
-        """The state that the fit resumes from."""
 
     def see(self, status: FitStatus) -> None: ...
 

@@ -16,6 +16,7 @@ from degas_zmq.transports.local.threads import one_blas_thread
 
 class InlinePool(Pool):
     transport = "inline"
+    prefers_direct = True
 
     def __init__(self, operator: OperatorSource | None = None, threads: int = 1) -> None:
         self.operator = operator

@@ -1,5 +1,6 @@
 """Choosing the launcher for a call from Python, and starting local workers."""
 
+import sys
 from importlib import import_module
 
 from degas_zmq.engine.operator import Operator
@@ -10,6 +11,24 @@ from degas_zmq.launch.dask import current_async_client, current_client, wants_da
 from degas_zmq.launch.inline import InlinePool
 from degas_zmq.launch.operators import OperatorSource
 from degas_zmq.launch.pickles import SharedPickle
+from degas_zmq.resources import usable_cores
+
+VALUES_PER_THREAD = 250_000  # stored values; with fewer, waking a thread costs more than it saves
+MOST_THREADS = 8  # more would mostly wait for the interpreter's lock
+LARGE_VALUES = 200_000_000  # with so many, starting processes costs less than further cores save
+
+
+def default_workers(values: int) -> tuple[int, int]:
+    """Return the worker processes for a fit of so many stored values, and if 0, the threads.
+
+    Inside a pool such as `GridSearchCV`'s, the cores are taken.
+    """
+    pools = sys.modules.get("multiprocessing")
+    pooled = pools is not None and pools.current_process().name != "MainProcess"
+    cores = 1 if pooled else usable_cores()
+    if cores > MOST_THREADS and values >= LARGE_VALUES:
+        return cores, 1
+    return 0, max(min(cores, MOST_THREADS, values // VALUES_PER_THREAD), 1)
 
 
 def launcher_for(

@@ -1,6 +1,7 @@
 """A user's operator or rule, by its name. `pickles.py` has the other way to reach a worker."""
 
 import inspect
+import json
 import sys
 from collections.abc import Callable, Mapping
 from importlib import import_module
@@ -44,7 +45,6 @@ class NamedOperator:
 
 def params_text(params: Parameters | None) -> str:
     """Return JSON that is the same for the same parameters. It may hold infinity."""
-    import json
 
     return json.dumps(params or {}, sort_keys=True)
 

@@ -1,5 +1,6 @@
 """The two kinds of job, an operator or a regression: as a master's work, and as a worker's."""
 
+import json
 import os
 from functools import partial
 from typing import Any
@@ -69,7 +70,6 @@ class Builder(Struct, frozen=True):
         return build_handler(kind, parent, params, arrays)
 
     def _operator_handler(self, job: Params) -> OperatorHandler:
-        import json
 
         remedy = f"start the worker with --operator {job['name'] or 'MODULE:FACTORY'}"
         if self.operator is None:

@@ -5,6 +5,7 @@ from `load_config` or `from_values` holds no options that contradict each other.
 library is loaded here, so that `--help` and a usage error are quick.
 """
 
+import codecs
 import os
 import re
 from collections.abc import Iterator, Mapping
@@ -171,6 +172,20 @@ def load_config(path: Path | None, flags: Mapping[str, Any]) -> Config:
     return Config.from_values(values)
 
 
+def from_keywords(keywords: Mapping[str, Any]) -> Config:
+    """Read a Python caller's options as the keys of a file are read. None means not given."""
+    known = {option.name: option for option in all_options()}
+    values = {}
+    for name, value in keywords.items():
+        if f"no_{name}" in known and isinstance(value, bool):
+            name, value = f"no_{name}", not value
+        if name not in known:
+            raise InputError(f"unknown option {name!r}; {_suggestion(name, known)}")
+        if value is not None:
+            values[name] = known[name].syntax.from_python(value)
+    return Config.from_values(values)
+
+
 def merged(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """`overrides` win, also over a key that says the same thing in another way.
 
@@ -219,7 +234,6 @@ def read_toml(path: Path) -> ConfigFile:
 
 
 def _parse(path: Path) -> dict[str, Any]:
-    import codecs
     import tomllib
 
     may_be_data = path.suffix != ".toml"  # such as the second file of a glob without quotes

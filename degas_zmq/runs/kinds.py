@@ -24,7 +24,7 @@ from degas_zmq.runs.checkpoint import Identity
 from degas_zmq.runs.config import Config
 from degas_zmq.runs.files import write_arrays
 from degas_zmq.runs.folder import RunFolder
-from degas_zmq.runs.regression.model import FIRST_FORMAT
+from degas_zmq.runs.regression.model_file import FIRST_FORMAT
 from degas_zmq.runs.result import RunResult
 from degas_zmq.runs.takeover import Takeover
 

@@ -21,7 +21,6 @@ from degas_zmq.engine.record import Record
 from degas_zmq.engine.settings import Settings
 from degas_zmq.glm.plan import Plan
 from degas_zmq.launch.mpi import MpiPool, serve_rank
-from degas_zmq.launch.regression import Table, plan_program
 from degas_zmq.launch.work import make_worker, operator_work
 from degas_zmq.launch.zmq import ZmqPool
 from degas_zmq.store.finding import StoreAddress
@@ -29,6 +28,7 @@ from degas_zmq.store.holdings import DataSpec, NodeHoldings
 from degas_zmq.store.supply import supplied, work_bytes
 from degas_zmq.transports.mpi import World
 from degas_zmq.transports.simulated import Network, Simulator
+from tests.glm.plans import Table, plan_program
 
 WORKERS = 3
 L1 = 0.02

@@ -15,10 +15,11 @@ from degas_zmq.data import catalog
 from degas_zmq.data.dataset import Csr
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.prediction.stream import Stream
+from degas_zmq.data.shards.settlement import Settlement
 from degas_zmq.data.slabs import Codes, Dense
 from degas_zmq.errors import InputError
 
-OF_THE_LAYOUT = ("shard_rows", "shard_entries", "single_file", "settlement")
+OF_THE_LAYOUT = ("deviations", "shard_rows", "shard_entries", "single_file", "settlement")
 
 
 def load(path, schema=None, seed=0, **options):
@@ -50,7 +51,7 @@ def converted(found, order=None):
 
 def assembled(found):
     summary, shards = converted(found)
-    settlement = catalog.Settlement(summary.settlement)
+    settlement = Settlement(summary.settlement)
     slabs = [slab for k, buffers in enumerate(shards) for slab in settlement.slabs(k, buffers)]
     order = np.argsort(np.concatenate([slab.first + slab.order for slab in slabs]))
     assert len(order) == summary.rows

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from degas_zmq.errors import InputError
-from degas_zmq.runs.regression.features import penalty_factors
+from degas_zmq.runs.regression.spec import read_factors
 from tests.data.helpers import load, refusal, saved
 
 
@@ -37,7 +37,7 @@ def side_file(data, content):
     ids=["bare", "one line", "header", "comma", "pandas", "mark", "utf-16", "parquet"],
 )
 def test_a_penalty_factor_may_be_infinite(data, content):
-    factors = penalty_factors(side_file(data, content), load(data).summary)
+    factors = read_factors(side_file(data, content), load(data).summary.width)
     assert factors.tolist() == [1.5, np.inf, 0]
 
 
@@ -52,7 +52,7 @@ def test_a_penalty_factor_may_be_infinite(data, content):
 )
 def test_a_bad_penalty_factor_is_named(data, content, words):
     with pytest.raises(InputError, match=words):
-        penalty_factors(side_file(data, content), load(data).summary)
+        read_factors(side_file(data, content), load(data).summary.width)
 
 
 @pytest.mark.parametrize("option", ["weights", "offset"])

@@ -134,7 +134,7 @@ def test_side_files_run_along_the_parts(tmp_path, write, kind, labels_as):
     content = saved(np.save, labels) if labels_as == "npy" else "\n".join(labels).encode()
     (folder / "labels").write_bytes(content)  # among the parts, of which it is none
     parts = load(folder, labels=str(folder / "labels"), weights=write(saved(np.save, weights)))
-    assert_array_equal(dense(parts.features), X)
+    assert_array_equal(dense(parts.features), X * (weights > 0)[:, None])
     assert_array_equal(parts.targets, labels)
     assert_array_equal(parts.weights, weights)
 

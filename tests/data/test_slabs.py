@@ -11,12 +11,14 @@ from numpy.testing import assert_array_equal
 from degas_zmq.data import catalog, threads
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.shards.blocks import shuffled
+from degas_zmq.data.shards.settlement import Settlement
 from degas_zmq.data.shards.sums import Means
 from degas_zmq.data.values.arrays import as_matrix
 from degas_zmq.data.values.codes import count_codes, recoded
 from degas_zmq.data.values.narrowing import SOURCE_TYPES, narrowest
 from degas_zmq.errors import InputError
 from tests.data.helpers import assembled, converted, dense, load, saved, slab_matrix
+from tests.glm.plans import open_arrays
 
 BYTES = np.random.default_rng(0).integers(0, 256, (300, 21))
 MATRICES = {
@@ -40,10 +42,10 @@ def test_arrays_come_back_from_their_slabs(monkeypatch, kind, one_slab):
     if not one_slab:
         monkeypatch.setattr(catalog, "ONE_SLAB_BYTES", 30 if "wide" in kind else 1_000)
     rows = np.arange(X.shape[0])
-    found = catalog.open_arrays(as_matrix(X), np.array([rows / 7, -rows]), rows / 2, seed=3)
+    found = open_arrays(as_matrix(X), np.array([rows / 7, -rows]), (rows + 1) / 2, seed=3)
     result = assembled(found)
     assert_array_equal(dense(result.features), dense(as_matrix(X)))
-    assert_array_equal(result.weights, rows / 2)
+    assert_array_equal(result.weights, (rows + 1) / 2)
     assert (len(result.slabs) == 1) == one_slab
     for slab in result.slabs:
         assert_array_equal(slab.targets[1], -(slab.first + slab.order))
@@ -71,7 +73,7 @@ def test_every_type_and_layout_is_stored_exactly(monkeypatch, dtype, layout):
                 continue
             X[-1, -1] = last
             given = LAYOUTS[layout](X)
-            result = assembled(catalog.open_arrays(given, np.zeros((1, len(X))), None, seed=0))
+            result = assembled(open_arrays(given, np.zeros((1, len(X))), None, seed=0))
             assert result.slabs[0].blocks[0].values.dtype == stored
             assert_array_equal(result.features, given)
 
@@ -97,7 +99,7 @@ def test_a_callers_matrix_must_be_finite(wrap, value):
     X = BYTES.astype(float)
     X[299, 20] = value
     with pytest.raises(InputError, match="row 299, column 20"):
-        catalog.open_arrays(as_matrix(wrap(X)), np.zeros((1, 300)), None, seed=0)
+        open_arrays(as_matrix(wrap(X)), np.zeros((1, 300)), None, seed=0)
 
 
 @pytest.mark.parametrize("dtype", ["i1", "u1", "i2", "u2", "i4", "i8"])
@@ -141,7 +143,7 @@ def test_a_settlement_works_in_place_where_it_can(write, writable):
     summary, [[buffer]] = converted(catalog.open_source(options, 0))
     buffer.flags.writeable = writable
     for _ in range(2):  # as a second process would
-        [slab] = catalog.Settlement(summary.settlement).slabs(0, [buffer])
+        [slab] = Settlement(summary.settlement).slabs(0, [buffer])
         rows = np.argsort(slab.order)
         assert slab_matrix(slab, 3)[rows].tolist() == [[1, 0, 1], [2.5, 1, 0], [4, 0, 1]]
         assert slab.targets[0, rows].tolist() == [0, 1, 0]

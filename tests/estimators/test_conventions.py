@@ -16,7 +16,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency
 
 import degas_zmq as dz
-from degas_zmq.estimators import base
+from degas_zmq.estimators import solving
+from degas_zmq.launch import local
 from tests.support import make_problem
 
 # The checks make hundreds of fits, so the grids are short. No check is excused or skipped.
@@ -100,10 +101,13 @@ def test_feature_selection_keeps_the_support(model):
     "model", [dz.Lasso(0.01, tol=1e-10), dz.LogisticRegression(tol=1e-10), dz.LassoCV(alphas=5)]
 )
 def test_workers_are_started_once_and_agree_with_the_calling_process(model, monkeypatch):
-    started, fit_plan = [], base.fit_plan
-    monkeypatch.setattr(
-        base, "fit_plan", lambda *given: started.append(given[3]) or fit_plan(*given)
-    )
+    started, launcher_for = [], solving.launcher_for
+
+    def recorded(settings, workers, threads):
+        started.append(workers)
+        return launcher_for(settings, workers, threads=threads)
+
+    monkeypatch.setattr(solving, "launcher_for", recorded)
     X, y = data_for(model)
     alone = model.set_params(workers=None).fit(X, y).coef_
     np.testing.assert_allclose(model.set_params(workers=2).fit(X, y).coef_, alone, atol=1e-6)
@@ -115,8 +119,8 @@ def test_workers_are_started_once_and_agree_with_the_calling_process(model, monk
     [(8, 1e4, 0, 1), (8, 1e9, 0, 8), (64, 1e8, 0, 8), (64, 1e9, 64, 1), (1, 1e9, 0, 1)],
 )
 def test_large_data_gets_a_worker_for_each_core(monkeypatch, cores, values, processes, threads):
-    monkeypatch.setattr(base, "usable_cores", lambda: cores)
-    assert base.default_workers(int(values)) == (processes, threads)
+    monkeypatch.setattr(local, "usable_cores", lambda: cores)
+    assert local.default_workers(int(values)) == (processes, threads)
 
 
 def test_running_out_of_iterations_warns_and_tells_the_true_gap():

@@ -13,9 +13,9 @@ from degas_zmq.engine.messages import Job
 from degas_zmq.engine.operator import FunctionOperator, Operator
 from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.plan import Plan
-from degas_zmq.launch.regression import Table, plan_program
 from degas_zmq.launch.work import Builder, operator_work
 from tests.engine import sharded
+from tests.glm.plans import Table, plan_program
 from tests.support import duality_gap, make_problem
 
 OPERATORS = ("affine", "consensus")

@@ -12,10 +12,10 @@ from degas_zmq.engine.program import Run
 from degas_zmq.engine.record import Record
 from degas_zmq.engine.settings import Settings
 from degas_zmq.glm.fits import Fits
-from degas_zmq.launch.regression import plan_program
 from degas_zmq.launch.work import make_worker
 from degas_zmq.transports.simulated import Simulator
 from degas_zmq.transports.simulated_nodes import SimulatedHoldings, SimulatedNode, SimulatedSupply
+from tests.glm.plans import plan_program
 
 
 def write_parts(folder, columns, parts):

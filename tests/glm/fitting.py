@@ -2,11 +2,10 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from degas_zmq.api.regression import fit_plan
 from degas_zmq.data.values.arrays import as_matrix
 from degas_zmq.engine.settings import Settings
 from degas_zmq.glm.plan import Plan
-from degas_zmq.launch.regression import Table
+from tests.glm.plans import Table, fit_plan
 
 
 def fit(problem, X, y, l1, l2=0.0, workers=0, settings=None, weights=None, offsets=None, **plan):

@@ -5,11 +5,10 @@ import pytest
 from scipy import sparse
 
 from degas_zmq import InputError, RunError
-from degas_zmq.api.regression import fit_plan
 from degas_zmq.engine.settings import Settings
 from degas_zmq.glm.plan import Plan
-from degas_zmq.launch.regression import Table
 from tests.glm.fitting import fit
+from tests.glm.plans import Table, fit_plan
 from tests.support import make_problem
 
 

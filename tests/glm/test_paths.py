@@ -7,13 +7,12 @@ from scipy import sparse
 from scipy.special import expit, xlogy
 from sklearn.linear_model import enet_path
 
-from degas_zmq.api.regression import fit_plan
 from degas_zmq.engine.settings import Settings
 from degas_zmq.glm.paths import screening, shortcuts
 from degas_zmq.glm.plan import GivenFold, Plan
 from degas_zmq.glm.staged import model_rows, side_by_side
-from degas_zmq.launch.regression import Table
 from tests.glm.fitting import as_matrix
+from tests.glm.plans import Table, fit_plan
 
 SHARES = np.geomspace(1, 0.1, 30)
 

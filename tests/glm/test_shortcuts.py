@@ -8,13 +8,12 @@ from scipy.signal import lfilter
 from sklearn import linear_model
 
 import degas_zmq as dz
-from degas_zmq.api.regression import fit_plan
 from degas_zmq.engine.settings import Settings
 from degas_zmq.glm.inner.kernel import Kernel
 from degas_zmq.glm.plan import Plan
 from degas_zmq.glm.staged import auto, columns, newton, rows, split
-from degas_zmq.launch.regression import Table
 from tests.glm.fitting import as_matrix, fit
+from tests.glm.plans import Table, fit_plan
 
 
 def counted(monkeypatch, owner, name):

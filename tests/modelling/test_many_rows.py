@@ -8,7 +8,7 @@ from sklearn.linear_model import LassoCV
 
 from degas_zmq import InputError
 from degas_zmq.glm.plan import HashedFold
-from degas_zmq.runs.regression import planning
+from degas_zmq.model import folds as folding
 from tests.glm.cluster import named, write_parts
 from tests.support import lbfgs_optimum, make_problem, objective
 
@@ -63,7 +63,7 @@ def test_dealt_folds_resume_on_a_file_of_any_length(cli, table, monkeypatch):
     cli.solve(*options, out="whole")
     error = cli.result["cv_error"]
     cli.solve(*options, "--max-updates", 1, status=3)
-    monkeypatch.setattr(planning, "DEALT_ROWS", 10)
+    monkeypatch.setattr(folding, "DEALT_ROWS", 10)
     cli.solve(*options, "--resume", "--max-updates", 100_000)
     assert cli.result["cv_error"] == pytest.approx(error)
 

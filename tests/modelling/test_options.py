@@ -143,11 +143,7 @@ def test_a_faulty_file_is_told_where(tmp_path, content, message):
         load_config(tmp_path / "run.toml", {})
 
 
-NOT_FOR_ONE_FIT = [
-    "degas_zmq.data.tables.synonyms",
-    "degas_zmq.runs.regression.features",
-    "degas_zmq.runs.regression.path",
-]
+NOT_FOR_ONE_FIT = ["scipy", "pyarrow", "pandas", "asyncio", "zmq", "rich"]
 
 
 @pytest.mark.parametrize(

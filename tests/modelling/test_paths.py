@@ -13,7 +13,7 @@ from sklearn.linear_model import LassoCV
 from sklearn.metrics import log_loss
 
 from degas_zmq import InputError
-from degas_zmq.runs.regression.folds import deal
+from degas_zmq.model.folds import deal
 from tests.support import degas, duality_gap, make_problem, result_of, sklearn_optimum, wait_for
 
 

@@ -12,10 +12,10 @@ from sklearn import metrics
 
 from degas_zmq.data.dataset import Column, Schema
 from degas_zmq.errors import InputError
+from degas_zmq.model.fitted import FittedModel
 from degas_zmq.runs.config import load_config
-from degas_zmq.runs.folder import RunFolder
 from degas_zmq.runs.regression import prediction_files
-from degas_zmq.runs.regression.model import SavedModel, save_model
+from degas_zmq.runs.regression.model_file import save_model
 
 COEF, INTERCEPT = np.array([0.7, -1.0, 0.5]), 0.25
 CUTS = [slice(0, 1), slice(1, 1), slice(1, 30), slice(30, 80)]
@@ -33,10 +33,18 @@ def store_model(problem="logistic", classes=("no", "yes"), positive=(), missing=
     )
     names = np.array(["x", "t=a", "t=b"])
     Path("run").mkdir()
-    model = SavedModel(
-        problem, COEF, np.array(INTERCEPT), names, np.array(classes), list(positive), schema, 0, 0
+    model = FittedModel(
+        problem=problem,
+        coef=COEF,
+        intercept=np.array(INTERCEPT),
+        names=names,
+        classes=np.array(classes),
+        positive=list(positive),
+        schema=schema,
+        l1=0,
+        l2=0,
     )
-    save_model(RunFolder(Path("run")), model)
+    save_model(Path("run/model.npz"), model)
 
 
 def store_parts(frame, kind="csv"):

@@ -14,8 +14,7 @@ import pytest
 from sklearn import linear_model
 
 import degas_zmq as dz
-from degas_zmq.estimators import base
-from degas_zmq.launch.dask import regression
+from degas_zmq.estimators import base, solving
 from tests.on_dask.helpers import arrays, cluster_of, cut
 from tests.support import wait_for
 
@@ -44,28 +43,26 @@ def fit(monkeypatch):
     """
 
     def run(features, event):
-        seen, records, fit_plan = [], [], base.fit_plan
+        seen, solutions, solve = [], [], base.solve
 
         def callback(progress):
             seen.append(progress)
             event(len(seen), progress)
 
         def recorded(*given):
-            records.append(fit_plan(*given))
-            return records[-1]
+            solutions.append(solve(*given))
+            return solutions[-1]
 
-        monkeypatch.setattr(base, "fit_plan", recorded)
-        monkeypatch.setattr(base, "Settings", partial(base.Settings, replicas=1))
-        monkeypatch.setattr(regression, "RunSpec", partial(regression.RunSpec, has_callback=True))
-        hooked = partial(regression.ClusterRun, callback=callback)
-        monkeypatch.setattr(regression, "ClusterRun", hooked)
+        monkeypatch.setattr(base, "solve", recorded)
+        monkeypatch.setattr(solving, "Settings", partial(solving.Settings, replicas=1))
+        monkeypatch.setattr(solving, "Run", partial(solving.Run, callback=callback))
         # Without a bound, one Gram matrix would give a whole path before anything can happen.
         path = {"alphas": ALPHAS, "cv": 3, "positive": True}
         model = dz.LassoCV(**path, tol=1e-10, workers="dask").fit(features, y)
         oracle = linear_model.LassoCV(**path, tol=1e-12).fit(X, y)
         np.testing.assert_allclose(model.mse_path_, oracle.mse_path_, rtol=1e-5)
         np.testing.assert_allclose(model.coef_, oracle.coef_, atol=1e-6)
-        return records[0][1]
+        return solutions[0].record
 
     return run
 

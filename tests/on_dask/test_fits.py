@@ -48,7 +48,9 @@ def twins(model, workers, lazy, held):
     found = clone(model).set_params(workers=workers).fit(*lazy)
     expected = model.fit(*held)
     assert vars(found).keys() == vars(expected).keys()
-    for name in vars(expected).keys() - {"workers", "cv", "gap_", "n_iter_", "_columns"}:
+    public = {name for name in vars(expected) if not name.startswith("_")}
+    public |= {"coef_names_", "coef_path_"} if hasattr(model, "cv") else {"coef_names_"}
+    for name in public - {"workers", "cv", "gap_", "n_iter_"}:
         value = np.asarray(getattr(expected, name))
         if value.dtype.kind == "f":
             np.testing.assert_allclose(getattr(found, name), value, 1e-4, 1e-6, err_msg=name)

@@ -26,10 +26,10 @@ def fit(sizes=(100, 200), **options):
 """
 FROM_A_LAPTOP = """
 import functools
-from degas_zmq.estimators import base
+from degas_zmq.estimators import solving
 
 address, folder, seconds = sys.argv[1:]
-base.Settings = functools.partial(base.Settings, task_seconds=float(seconds))
+solving.Settings = functools.partial(solving.Settings, task_seconds=float(seconds))
 with Client(address, timeout=90) as client:
     client.wait_for_workers(1)
     sizes = (100, 200) if float(seconds) else (300,)

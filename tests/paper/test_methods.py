@@ -10,8 +10,7 @@ from sklearn.linear_model import Lasso, LogisticRegression
 from sklearn.preprocessing import scale
 
 import degas_zmq as dz
-from degas_zmq.api.regression import fit_plan
-from degas_zmq.data.catalog import Settlement
+from degas_zmq.data.shards.settlement import Settlement
 from degas_zmq.data.values.arrays import as_matrix
 from degas_zmq.engine.program import Run
 from degas_zmq.engine.settings import Settings
@@ -19,10 +18,10 @@ from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.plan import Plan
 from degas_zmq.launch.calls import conclude
 from degas_zmq.launch.local import local_pool
-from degas_zmq.launch.regression import Table, plan_program
 from degas_zmq.operators import checks
 from degas_zmq.store.supply import supplied
 from tests.data.helpers import converted
+from tests.glm.plans import Table, fit_plan, plan_program
 
 METHODS = ["bcd", "admm", "extended-admm"]
 X_DIABETES, Y_DIABETES = map(scale, load_diabetes(return_X_y=True))

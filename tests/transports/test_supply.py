@@ -5,13 +5,14 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from degas_zmq.data.catalog import open_arrays, open_source
+from degas_zmq.data.catalog import open_source
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.engine.holdings import Absent
 from degas_zmq.launch.inline import InlinePool
 from degas_zmq.store.holdings import NodeHoldings, NodeOptions
 from degas_zmq.store.supply import supplied
 from tests.clusters.parts import Parts, shards_in
+from tests.glm.plans import open_arrays
 from tests.support import wait_for
 
 

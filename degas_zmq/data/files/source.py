@@ -6,6 +6,7 @@ import mmap
 import os
 import re
 import sys
+import weakref
 import zlib
 from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager
@@ -107,7 +108,6 @@ class Source:
                 return start + pipe.read()
             import shutil
             import tempfile
-            import weakref
 
             folder = tempfile.gettempdir()
             try:

@@ -15,14 +15,14 @@ from degas_zmq.data.parts.reader import Reader
 from degas_zmq.data.parts.recipe import Part, Recipe
 from degas_zmq.data.parts.table_parts import PartFile
 from degas_zmq.data.side_files import SideFiles, side_options
-from degas_zmq.data.tables import cells, gaps
+from degas_zmq.data.tables import cells, gaps, roles
 from degas_zmq.data.tables.form import Form
 from degas_zmq.data.tables.guess import FormGuess
 from degas_zmq.data.tables.roles import Roles
 from degas_zmq.data.tables.table import Table
 from degas_zmq.data.tables.table_file import Dialect, TableFile
+from degas_zmq.data.threads import threads_for
 from degas_zmq.data.values.narrowing import narrowest
-from degas_zmq.data.values.vectors import no_weight
 from degas_zmq.data.values.words import Levels
 from degas_zmq.errors import InputError
 
@@ -71,11 +71,14 @@ class _Planner:
         first = self._first_with_rows()
         header = first.header
         header.notes = list(dict.fromkeys([*self._model.header.notes, *header.notes]))
-        guess = FormGuess(header, self._dialect, options)
+        guess = FormGuess(header, self._dialect, options, roles.for_training(header, options))
         role = guess.form.roles_in(header, options)
         sides = side_options(options, role.weights, role.offsets)
         if files.is_single and (table := first.file.whole(role.used)) is not None:
-            return self._whole(table, guess, role, sides)
+            table.whole = True
+            table.threads = threads_for(table.rows * len(role.used))
+            side_files = SideFiles(options, table.rows, sides)
+            return encode.encode_whole(table, guess, role, options, side_files)
 
         sample = first.sample(WHOLE, role.used)
         assert sample is not None
@@ -95,24 +98,6 @@ class _Planner:
             partitions=self._partitions if any(self._partitions) else [],
         )
         return files.reader(recipe, parts, self._sides)
-
-    def _whole(
-        self, table: Table, guess: FormGuess, role: Roles, in_files: list[str]
-    ) -> tuple[Outline, Batch]:
-        options = self._options
-        table.whole = True
-        sides = SideFiles(options, table.rows, in_files)
-        weights = encode.prepare(table, role, options, sides, 0)
-        if weights is not None and not weights.any():
-            raise no_weight(table.file)
-        read = guess.look(table, guess.worth_a_look(table))
-        outline = guess.outline(table.file, single_file=True)
-        outline.notes += sides.notes
-        labels = sides.labels(0, table.rows)
-        offsets = encode.offsets_of(table, role, weights, sides, 0)
-        return outline, encode.encode(
-            table, guess.form, role, weights, labels, options.missing, read, offsets
-        )
 
     def _table_file(self, file: int, source: Source | None = None) -> TableFile:
         if file == self._guessed:

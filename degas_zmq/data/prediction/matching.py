@@ -10,7 +10,7 @@ from degas_zmq.data.batch import Values
 from degas_zmq.data.dataset import Column, Schema
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.prediction.samples import NewRows
-from degas_zmq.data.remarks import Remarks, UnknownWords
+from degas_zmq.data.remarks import Remarks, UnknownWords, feature_as_offset
 from degas_zmq.data.side_files import SideFiles
 from degas_zmq.data.tables import cells, gaps, roles, synonyms
 from degas_zmq.data.tables.roles import Roles
@@ -44,8 +44,12 @@ class Matcher:
             role = roles.for_matrix_model(header, options, schema)
         else:
             role = roles.for_prediction(header, options, schema, [c.name for c in self._columns])
-        if self._rule == "fill" and schema.columns is None:
+        has_means = all(c.levels is not None or c.fill is not None for c in self._columns or [])
+        if self._rule == "fill" and (schema.columns is None or not has_means):
             raise InputError("the model has no means to fill in with; give --missing drop")
+        for option, k in role.offsets.items():
+            if k in role.features:
+                self._remarks.warn(feature_as_offset(option, header.names[k]))
         if schema.scale != 1:
             header.notes.append("values are taken for pixels and divided by 255, as in training")
         return Roles(
@@ -62,7 +66,7 @@ class Matcher:
         table.missing_words = gaps.missing_words(table, self._options, self._schema)
         values = {k: self._values(table, k, place) for place, k in enumerate(role.features)}
         weights = encode.weigh(table, role, sides, first)
-        offsets = encode.offsets_of(table, role, weights, sides, first)
+        offsets = encode.offsets_of(table, role, weights, sides, first, training=False)
         checked = encode.offset_gaps(table, role) | values
         if role.weights is not None and weights is not None:
             checked.setdefault(role.weights, weights)
@@ -83,7 +87,10 @@ class Matcher:
             targets = targets[rows]
         elif role.target is not None:
             table.has_weight = None if weights is None else weights != 0  # only these are scored
-            targets = self._targets(table, role.target, rows)
+            targets, absent = self._targets(table, role.target, rows)
+            if lacking := int(table.where_weighed(absent)[rows].sum()):
+                self._remarks.lacking_targets += lacking
+                weights = np.where(absent, 0.0, 1.0 if weights is None else weights)
         carried = [table.columns[k] for k in carried_columns(table, carry)]
         weights = None if weights is None else weights[rows]
         offsets = None if offsets is None else offsets[rows]
@@ -92,7 +99,8 @@ class Matcher:
 
     def _values(self, table: Table, column: int, place: int) -> Values:
         if place not in self._trained:
-            return cells.numbers(table, column)
+            name = names.quoted(table.names[column])
+            return cells.numbers(table, column, f"mend it ({name} holds text, but not in training)")
         # What was a level in training is one here, unless the user says otherwise.
         trusting = self._options.missing_words is None
         known = self._trained[place].among(table.missing_words) if trusting else []
@@ -107,21 +115,20 @@ class Matcher:
         absent = np.isnan(values)
         return np.where(absent, np.float64(column.fill or 0), values) if absent.any() else values
 
-    def _targets(self, table: Table, column: int, rows: NDArray[np.intp]) -> NDArray[Any] | None:
-        """The labels of `rows`; None if one of some weight is absent."""
+    def _targets(
+        self, table: Table, column: int, rows: NDArray[np.intp]
+    ) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+        """Return the labels of `rows`, and which of all rows have none. Those get another's."""
         if self._schema.text_targets:
             known = self._schema.label_words if self._options.missing_words is None else []
             values: Values = cells.levels(table, column, known)
         else:
             values = inferred_target(table, column, self._options)
         absent = cells.missing(values)
-        if lacking := int(table.where_weighed(absent)[rows].sum()):
-            self._remarks.lacking_targets += lacking
-            return None
         if absent.all():
-            return np.zeros(len(rows))  # none of them has weight
-        rows = np.where(absent[rows], absent.argmin(), rows)  # any label will do at a weight of 0
-        return cells.spelled_out(cells.labels(table, column, values[rows], rows))
+            return np.zeros(len(rows)), absent
+        rows = np.where(absent[rows], absent.argmin(), rows)
+        return cells.spelled_out(cells.labels(table, column, values[rows], rows)), absent
 
 
 def carried_columns(table: Table, carry: list[str]) -> list[int]:

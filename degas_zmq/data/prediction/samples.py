@@ -6,7 +6,7 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from degas_zmq.data.dataset import Csr, Matrix, Schema
+from degas_zmq.data.dataset import Csr, Schema
 
 _BLOCK_VALUES = 1 << 20  # of dense data, widened to float64 at a time
 
@@ -17,14 +17,22 @@ class NewRows(Struct, frozen=True, eq=False):
     A table has an array for each column: numbers, or places in its levels with -1 for none.
     """
 
-    features: Matrix | list[NDArray[Any]]
-    scale: float  # a feature is its value times this
-    targets: NDArray[Any] | None
-    weights: NDArray[np.float64] | None
+    features: Any  # a `Matrix`, a SciPy matrix, or a table's list
+    scale: float = 1.0  # a feature is its value times this
+    targets: NDArray[Any] | None = None
+    weights: NDArray[np.float64] | None = None  # in the score
     kept: NDArray[np.bool_] | None = None  # which of the source's rows these are, if not all
     decimal: str | None = None  # the mark in text labels
     carried: list[Any] = []  # Arrow's arrays, with a cell for each of the source's rows
     offsets: NDArray[np.float64] | None = None
+
+    def spread(self, column: NDArray[Any], filler: Any) -> NDArray[Any]:
+        """Return `column` with a row for each of the source's: `filler` where one was not kept."""
+        if self.kept is None:
+            return column
+        every = np.full((len(self.kept), *column.shape[1:]), filler, column.dtype)
+        every[self.kept] = column
+        return every
 
     def product(self, coef: NDArray[np.float64], schema: Schema) -> NDArray[np.float64]:
         """The features times `coef.T`, which is (features, models), without a float64 copy."""
@@ -32,6 +40,8 @@ class NewRows(Struct, frozen=True, eq=False):
         if isinstance(features, list):
             return _table_product(features, coef, schema)
         count = features.shape[0]
+        if hasattr(features, "tocsr") or not count:
+            return np.asarray(features @ coef.T)
         if isinstance(features, Csr):
             rows = np.repeat(np.arange(count), np.diff(features.indptr))
             sums = [np.bincount(rows, features.values * w[features.indices], count) for w in coef]

@@ -1,7 +1,7 @@
 """A source read for prediction: in input order and bounded memory, as the training data was."""
 
 from collections.abc import Collection, Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from msgspec import structs
 
@@ -15,6 +15,7 @@ from degas_zmq.data.prediction.samples import NewRows
 from degas_zmq.data.remarks import Remarks
 from degas_zmq.data.side_files import SideFiles, side_options
 from degas_zmq.data.values import offsets
+from degas_zmq.data.values.arrays import finite_matrix
 from degas_zmq.data.values.vectors import no_weight
 from degas_zmq.errors import InputError
 
@@ -23,23 +24,55 @@ if TYPE_CHECKING:
 
 
 class Stream:
-    """Iterate once. `carry` names columns of a table that are handed on as they are."""
+    """Iterate once. `carry` names columns of a table that are handed on as they are.
+
+    The model's offsets of the kinds in `left_out` are not read, and the source may lack them.
+    Unless the rows are `scored`, a table's targets are not read either.
+    """
 
     def __init__(
-        self, options: ReadOptions, schema: Schema, carry: list[str] | None = None
+        self,
+        options: ReadOptions,
+        schema: Schema,
+        carry: list[str] | None = None,
+        left_out: Collection[str] = (),
+        *,
+        scored: bool = True,
     ) -> None:
-        limits.check_options(options)
         if options.missing_words is None:
             options = structs.replace(options, missing_words=schema.missing_words)
+        wanted = {kind: name for kind, name in schema.offsets.items() if kind not in left_out}
         self.remarks = Remarks()
         self.carried_names: list[str] = []  # as the source spells them, once it has been opened
         self._options = options
-        self._schema = schema
+        self._schema = structs.replace(schema, offsets=wanted)
         self._carry = carry or []
+        self._scored = scored
         self._sides: SideFiles | None = None
         self._first = 0  # of the next batch, along the source
 
+    def of_frame(self, frame: Any, names: list[str] | None = None) -> NewRows:
+        """Read a caller's frame or 2-D array, without targets. `names` replace its own."""
+        from degas_zmq.data.prediction.matching import Matcher
+        from degas_zmq.data.tables import frames
+
+        matcher = Matcher(self._schema, self._options, self.remarks)
+        header = frames.header_of(frame, "X", names)
+        role = structs.replace(matcher.roles(header), target=None)
+        self._side_options(None, role.offsets, "X")
+        table = frames.read(frame, header, role.used)
+        table.whole = True
+        table.keeps_rows = names is not None
+        return matcher.samples(table, role, None, 0, [])
+
+    def of_matrix(self, X: Any) -> NewRows:
+        """Read a caller's array or sparse matrix of numbers, as the command reads one in a file."""
+        features = finite_matrix(X, "X")
+        dataset = Dataset(features, None, Schema(width=features.shape[1]))
+        return self._conformed(dataset, "X", None)
+
     def __iter__(self) -> Iterator[NewRows]:
+        limits.check_options(self._options)
         name = self._options.data_name
         any_kept = any_weight = False
         try:
@@ -53,7 +86,7 @@ class Stream:
             raise no_rows(self._options)
         if not any_kept:
             raise InputError(f"every row of {name} lacks a value; try --missing fill or --drop")
-        if not any_weight:
+        if not (any_weight or self.remarks.lacking_targets):
             raise no_weight(name)
 
     def _samples(self) -> Iterator[NewRows]:
@@ -108,7 +141,7 @@ class Stream:
             total = rows if files is None else _matrix_rows(files, self._schema)
             self._open_sides(total, sides)
         dataset = matrices.with_sides(dataset, self._sides, self._first)
-        known = matrices.offsets_of(dataset, self._sides, self._first, name)
+        known = matrices.offsets_of(dataset, self._sides, self._first, name, training=False)
         self._first += rows
         decimal = self._schema.decimal
         return NewRows(
@@ -129,6 +162,7 @@ class Stream:
         matcher = Matcher(self._schema, options, self.remarks)
         for opened in self._opened(files):
             role = matcher.roles(opened.header)
+            role = role if self._scored else structs.replace(role, target=None)
             carried = carried_columns(opened.header, self._carry)
             self.carried_names = self.carried_names or [opened.header.names[k] for k in carried]
             sides = self._side_options(role.weights, role.offsets, opened.header.file)

@@ -1,11 +1,13 @@
 """What a column's levels can say about it: that it is no category, or has typing errors."""
 
 import re
+import unicodedata
 
 import numpy as np
 
 from degas_zmq.data.batch import Outline
 from degas_zmq.data.names import quoted
+from degas_zmq.data.tables import spelling
 from degas_zmq.data.values.words import MISSING_LEVEL, Vocabulary
 from degas_zmq.errors import InputError
 
@@ -16,8 +18,9 @@ def check_levels(outline: Outline, vocabularies: dict[int, Vocabulary], *, compl
     """Refuses a column with too many levels. They are `complete` if every row has been read."""
     limit = outline.options.max_levels
     for k, vocabulary in vocabularies.items():
-        if (count := int(np.count_nonzero(vocabulary.rows))) > limit:
-            name = (outline.schema.columns or [])[k].name
+        name = (outline.schema.columns or [])[k].name
+        is_exempt = name in outline.forced and not outline.surveyed  # estimators have no max_levels
+        if not is_exempt and (count := int(np.count_nonzero(vocabulary.rows))) > limit:
             check_strays(outline, name, vocabulary)
             raise InputError(
                 f"{outline.name}, column {quoted(name)} has {'' if complete else 'at least '}"
@@ -34,8 +37,6 @@ def check_strays(outline: Outline, name: str, vocabulary: Vocabulary) -> None:
 
 def is_mostly_numbers(vocabulary: Vocabulary) -> bool:
     """Whether half of the cells that are no gaps were meant as numbers."""
-    from degas_zmq.data.tables import spelling
-
     is_numeric = re.compile(spelling.MEANT_AS_NUMBER).match
     numbers = others = 0
     for word, rows in zip(vocabulary.words().tolist(), vocabulary.rows.tolist(), strict=True):
@@ -57,7 +58,6 @@ def check_identifiers(outline: Outline, name: str, levels: list[str], rows: int)
 
 def look_alikes(levels: list[str]) -> list[str]:
     """Two levels that differ only as typing does, if there are any."""
-    import unicodedata
 
     together = "".join(levels)
     if together.isascii() and together.isalnum() and together == together.lower():

@@ -14,11 +14,12 @@ from degas_zmq.data.shards.buffers import Allocate, Arrays, Shapes
 from degas_zmq.data.shards.columns import HeldColumns
 from degas_zmq.data.shards.labels import TEXT, LabelCounts
 from degas_zmq.data.shards.report import ShardReport
+from degas_zmq.data.shards.spreads import Spreads
 from degas_zmq.data.slabs import Order
 from degas_zmq.data.threads import in_parallel
 from degas_zmq.data.values.codes import code_type
 from degas_zmq.data.values.narrowing import narrowest
-from degas_zmq.data.values.words import Levels
+from degas_zmq.data.values.words import Levels, Words
 
 # A slab's rows are held in memory until it is packed. It ends at SLAB_BYTES, unless wide rows
 # would leave it too short for the numerical loops.
@@ -27,6 +28,7 @@ WIDE_SLAB_BYTES = 40_000_000
 FEWEST_ROWS = 1 << 14
 MOST_ROWS = 1 << 20  # so that a vector of a slab stays in the last cache
 _BLOCK_BYTES = 1_024  # more than the header and the padding of one block
+_WILD_TARGET = 1e30
 _SLAB_BITS = 32  # a slab's shuffle is numbered by its shard, and by so many bits of its own
 
 
@@ -44,6 +46,7 @@ class Converter:
         # Of the whole shard:
         self._columns = HeldColumns(len(outline.schema.columns or []), threads)
         self._labels = LabelCounts()
+        self._spreads = Spreads()
         self._tally = Tally()
         self._weighed_rows = 0
         self._weight: float | None = None
@@ -88,6 +91,10 @@ class Converter:
         targets = batch.targets
         if self._outline.surveyed or isinstance(targets, Levels):
             targets = self._labels.add_rows(targets, batch.weights)
+        elif (classes := self._outline.classes) is not None:
+            self._labels.count(Levels(Words.of(classes), targets[0]), batch.weights)
+        if self._outline.surveyed:
+            self._spreads.add_rows(batch)
         self._targets.append(_narrowed(np.atleast_2d(targets)))
         self.held_bytes += self._targets[-1].nbytes
         if batch.offsets is not None:  # only a row of no weight can have an infinite one
@@ -123,6 +130,8 @@ class Converter:
         is_dense = all(isinstance(p, blocks.MatrixPacker | blocks.NumbersPacker) for p in packers)
         is_digested = self._outline.surveyed or self._outline.digested
         digests = _digests(own, packers, groups, order) if is_digested else [0] * 4
+        if "weights" in own and not own["weights"].all():
+            _clear_idle_rows(own, groups)
         entries = sum(packer.entries for packer in packers)
         self._slabs[self._number] = _Packed(self.rows, entries, is_dense, digests)
 
@@ -152,6 +161,7 @@ class Converter:
             counting=self._columns.counting,
             tally=self._tally,
             has_offsets=self._has_offsets,
+            spreads=self._spreads.sums.tobytes(),
         )
         return msgspec.msgpack.encode(report)
 
@@ -219,6 +229,26 @@ def _digests(
         targets.add_vectors(own["targets"])
     optional = (_vector_digest(own.get(name), order) for name in ("weights", "offsets"))
     return [features.digest(order), targets.digest(order), *optional]
+
+
+def _clear_idle_rows(own: Arrays, groups: list[Arrays]) -> None:
+    """Zero the numbers in rows of no weight: in a sum, 0 times an overflow would give NaN."""
+    idle = own["weights"] == 0
+    for group in groups:
+        if "starts" in group:
+            group["values"][idle[group["rows"]]] = 0
+        elif "values" in group:
+            group["values"][:, np.flatnonzero(idle)] = 0
+    if "offsets" in own:
+        own["offsets"][idle] = 0
+    if own["targets"].dtype.kind == "f":  # others are labels, by which folds may be stratified
+        own["targets"][idle & (np.abs(own["targets"]) > _WILD_TARGET)] = 0
+
+
+def vector_digest(values: NDArray[np.float64]) -> str:
+    """Return the digest that a `Summary` has of these weights."""
+    order = np.arange(len(values), dtype=np.int32)
+    return digest.text(len(values), 1, _vector_digest(_narrowed(values), order))
 
 
 def _vector_digest(values: NDArray[Any] | None, order: Order) -> int:

@@ -75,3 +75,8 @@ def joined(pieces: list[tuple[int, int]]) -> int:
     for rows, digest in pieces:
         total = (total * pow(_POINT, rows, _PRIME) + digest) % _PRIME
     return total
+
+
+def text(rows: int, width: int, value: int) -> str:
+    """Spell a digest as checkpoints hold it."""
+    return f"{rows}x{width}-{value:016x}"

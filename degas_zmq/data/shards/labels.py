@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from degas_zmq.data.batch import Values
 from degas_zmq.data.shards.report import Counted, LabelReport
 from degas_zmq.data.shards.sums import added
+from degas_zmq.data.values.codes import count_codes
 from degas_zmq.data.values.words import Levels, Vocabulary, Words
 
 MOST_NUMBERS = 1_001  # one more than a model may have classes; more are taken for a continuum
@@ -30,7 +31,7 @@ class LabelCounts:
         """Returns numbers as they are, and text as places in the vocabulary."""
         if isinstance(targets, Levels):
             self.types.add(TEXT)
-            places: NDArray[Any] = self._count(targets, weights)[targets.codes]
+            places: NDArray[Any] = self.count(targets, weights)[targets.codes]
             return places
         self.types.add(targets.dtype.name)
         numbers = targets
@@ -77,12 +78,12 @@ class LabelCounts:
                 self.continuous = True
                 return
         words = [str(int(x)) if x == int(x) else repr(x) for x in distinct.tolist()]
-        self._count(Levels(Words.of(words), np.searchsorted(distinct, numbers)), weights)
+        self.count(Levels(Words.of(words), np.searchsorted(distinct, numbers)), weights)
 
-    def _count(self, labels: Levels, weights: NDArray[np.float64] | None) -> NDArray[np.int32]:
+    def count(self, labels: Levels, weights: NDArray[np.float64] | None) -> NDArray[np.int32]:
         """Returns the place of each of the labels' names."""
         count = len(labels.names)
-        rows = np.bincount(labels.codes, minlength=count)
+        rows = count_codes(labels.codes, count)
         used = np.flatnonzero(rows)
         totals = rows if weights is None else np.bincount(labels.codes, weights, count)
         if weights is not None:

@@ -47,3 +47,4 @@ class ShardReport(Struct, array_like=True):
     counting: dict[int, float]  # columns that rise by 1 in each row, and their first value
     tally: Tally
     has_offsets: bool = False
+    spreads: bytes = b""  # as in `Spreads`

@@ -20,7 +20,7 @@ _NO_EXPONENT = -2000  # below that of any float64
 def long_sum(values: NDArray[Any]) -> Pair:
     """Σ `values` × _SHRINK."""
     is_float = values.dtype.kind == "f"
-    values = np.ascontiguousarray(values, None if is_float else np.float64)
+    values = np.require(values, None if is_float else np.float64, ["C", "A"])
     pair = np.empty(2)
     function("long_sum")(values, values.itemsize, len(values), _SHRINK, pair)
     return pair

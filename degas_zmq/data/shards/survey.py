@@ -12,12 +12,15 @@ from numpy.typing import NDArray
 from degas_zmq.data import limits
 from degas_zmq.data.batch import Outline, Tally
 from degas_zmq.data.dataset import Column, Schema
+from degas_zmq.data.matrices import base_note, no_pairs
 from degas_zmq.data.names import listing, quoted
 from degas_zmq.data.shards import checks, digest
 from degas_zmq.data.shards.labels import TEXT, LabelCounts
 from degas_zmq.data.shards.report import LabelReport, ShardReport
 from degas_zmq.data.shards.settlement import Decisions
+from degas_zmq.data.shards.spreads import Spreads
 from degas_zmq.data.shards.sums import Means
+from degas_zmq.data.tables.spelling import MISSING_TEXT
 from degas_zmq.data.values.vectors import no_weight
 from degas_zmq.data.values.words import Vocabulary, Words
 from degas_zmq.errors import InputError
@@ -30,6 +33,8 @@ class Summary(Struct, kw_only=True, frozen=True, eq=False):
     scale: float  # a feature is its stored value times this
     feature_names: list[str] | None
     notes: list[str]
+    cautions: list[str]  # as in `Outline`
+    deviations: list[float]  # by column, as in `Spreads`; empty if they are not known
     rows: int
     width: int
     entries: int  # values stored
@@ -38,7 +43,7 @@ class Summary(Struct, kw_only=True, frozen=True, eq=False):
     shard_entries: list[int]
     weighted: bool
     weight: float  # of all rows
-    # The first target's sorted labels. None for a continuum, and for a caller's arrays. Text that
+    # The first target's sorted labels. None for a continuum, and for a regressor's y. Text that
     # only rows of weight 0 have is among them, and such numbers are not.
     labels: NDArray[Any] | None
     stored_labels: NDArray[np.float64] | None  # as slabs have them: distinct and ascending
@@ -63,6 +68,7 @@ class Survey:
         self._vocabularies: dict[int, Vocabulary] = {}
         self._means = Means(len(outline.schema.columns or []))
         self._labels = LabelCounts()
+        self._spreads = Spreads()
 
     def add(self, shard: int, report: bytes) -> None:
         if shard in self._reports:
@@ -70,7 +76,11 @@ class Survey:
         found = msgspec.msgpack.decode(report, type=ShardReport)
         for k, counted in found.levels.items():
             counted.add_to(self._vocabularies.setdefault(k, Vocabulary()))
-        self._means.add(np.frombuffer(found.sums).reshape(self._means.sums.shape), found.exponent)
+        if found.rows:
+            sums = np.frombuffer(found.sums).reshape(self._means.sums.shape)
+            self._means.add(sums, found.exponent)
+        self._spreads.add(np.frombuffer(found.spreads).reshape(3, -1))
+        found.spreads = b""
         self._labels.add_report(found.labels)
         found.levels, found.sums, found.labels = {}, b"", LabelReport(None, b"", [], True)
         self._reports[shard] = found
@@ -108,6 +118,8 @@ class Survey:
             scale=schema.scale,
             feature_names=names,
             notes=notes,
+            cautions=outline.cautions,
+            deviations=self._spreads.deviations(),
             rows=decisions.firsts[-1],
             width=schema.width,
             entries=sum(report.entries for report in reports),
@@ -152,9 +164,7 @@ class Survey:
                 if _counts_rows(k, reports, decisions.firsts):
                     notes.append(f"{quoted(name)} only counts the rows; --drop would leave it out")
                 continue
-            levels = (outline.schema.columns or [])[k].levels  # a caller's have been checked
-            if not levels:
-                levels = self._levels(name, self._vocabularies[k], weighed_rows, notes)
+            levels = self._levels(name, self._vocabularies[k], weighed_rows, notes)
             columns.append(Column(name, levels))
             decisions.levels[k] = Words.of(levels).hashes().tobytes()
         if encoded := [f"{c.name} ({len(c.levels):,})" for c in columns if c.levels is not None]:
@@ -168,7 +178,7 @@ class Survey:
         checks.check_strays(self._outline, name, vocabulary)
         levels = sorted(vocabulary.words().tolist())
         checks.check_identifiers(self._outline, name, levels, rows)
-        if twins := checks.look_alikes(levels):
+        if self._outline.surveyed and (twins := checks.look_alikes(levels)):
             notes.append(f"{quoted(name)} has {listing(twins)}, which count as different levels")
         return levels
 
@@ -176,7 +186,6 @@ class Survey:
         self, schema: Schema, reports: list[ShardReport], decisions: Decisions, notes: list[str]
     ) -> None:
         """Settles the width and the index base of LIBSVM text."""
-        from degas_zmq.data.matrices import base_note, no_pairs
 
         decisions.shift = -min(report.span[0] for report in reports)
         schema.width = max(report.span[1] for report in reports) + decisions.shift
@@ -189,22 +198,25 @@ class Survey:
     def _sorted_labels(self, schema: Schema, decisions: Decisions) -> tuple[Any, Any, Any]:
         """The labels, their rows and their weights; or None for each."""
         found = self._labels
+        if (classes := self._outline.classes) is not None:
+            hashes = Words.of(classes).hashes()
+            decisions.labels = hashes.tobytes()
+            order = found.vocabulary.index.find(hashes)
+            return np.array(classes), found.vocabulary.rows[order], found.weights.sum(axis=0)[order]
         if found.continuous or not self._outline.surveyed:
             return None, None, None
         labels = found.values()
-        order = np.argsort(labels, kind="stable")
-        labels, rows = labels[order], found.vocabulary.rows[order]
-        weights = found.weights.sum(axis=0)[order]
+        ascending = np.argsort(labels, kind="stable")
+        labels, rows = labels[ascending], found.vocabulary.rows[ascending]
+        weights = found.weights.sum(axis=0)[ascending]
         if TEXT in found.types:
-            from degas_zmq.data.tables.spelling import MISSING_TEXT
-
             if len(found.types) > 1:
                 raise InputError(
                     f"{self._outline.name} has parts whose targets are text, and parts where they "
                     "are numbers; save them all in one way"
                 )
             checks.check_strays(self._outline, schema.target or "", found.vocabulary)
-            decisions.labels = found.vocabulary.index.hashes[order].tobytes()
+            decisions.labels = found.vocabulary.index.hashes[ascending].tobytes()
             weighed = set(labels[rows > 0].tolist())
             schema.label_words = [word for word in MISSING_TEXT if word and word in weighed]
             return labels, rows, weights
@@ -216,7 +228,7 @@ class Survey:
         if not (self._outline.surveyed or self._outline.digested):
             return ""
         value = digest.joined([(report.rows, report.digests[which]) for report in reports])
-        return f"{sum(report.rows for report in reports)}x{width}-{value:016x}"
+        return digest.text(sum(report.rows for report in reports), width, value)
 
 
 def _stored(labels: NDArray[Any], decisions: Decisions) -> NDArray[np.float64]:

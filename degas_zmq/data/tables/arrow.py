@@ -22,6 +22,27 @@ def joined(cells: Cells) -> Any:
     return cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
 
 
+def value_type(kind: Any) -> Any:
+    """Return the type of a column's values, whether or not it holds them as codes."""
+    return kind.value_type if pa.types.is_dictionary(kind) else kind
+
+
+def is_text(kind: Any) -> bool:
+    tests = pa.types.is_string, pa.types.is_large_string, pa.types.is_string_view
+    return any(test(kind) for test in tests)
+
+
+def is_numeric(kind: Any) -> bool:
+    tests = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal
+    return any(test(kind) for test in tests)
+
+
+def without_periods(cells: Cells) -> Cells:
+    """Unwrap pandas' periods to their numbers. Arrow wraps them only if pandas is loaded."""
+    is_period = getattr(cells.type, "extension_name", None) == "pandas.period"
+    return cells.cast(cells.type.storage_type) if is_period else cells
+
+
 def to_numpy(cells: Cells, dtype: type, null: float = 0) -> NDArray[Any]:
     """Cast to `dtype`, with `null` for each null. It is a view where it can be."""
     if len(cells) == 0:

@@ -22,6 +22,8 @@ from degas_zmq.data.values.codes import count_codes, recoded
 from degas_zmq.data.values.words import HashIndex, Levels, Words
 from degas_zmq.errors import InputError
 
+_GLANCE_ROWS = 64  # tell most text from numbers
+
 
 class Finding(Struct, frozen=True):
     """What some rows of a column turned out to be."""
@@ -47,9 +49,12 @@ def blank(cells: Cells) -> NDArray[np.bool_]:
 
 def examine(table: Table, column: int, is_target: bool = False) -> Finding:
     """Numbers if every cell is one, and else levels."""
-    is_categorical = pa.types.is_boolean if is_target else pa.types.is_dictionary
-    if is_categorical(table.columns[column].type):
+    kind = table.columns[column].type
+    are_categories = pa.types.is_dictionary(kind) and not _is_number_like(kind.value_type)
+    if pa.types.is_boolean(kind) if is_target else are_categories:
         return Finding(levels(table, column))
+    if arrow.is_text(kind) and (words := _only_words(table, column)) is not None:
+        return words
     values, unread = _parsed(table, column)
     if not unread.any():
         is_void = bool(np.isnan(table.weighed(values)).all())
@@ -65,6 +70,19 @@ def examine(table: Table, column: int, is_target: bool = False) -> Finding:
     numeric = table.where_weighed(matching(_text(table, column), spelling.MEANT_AS_NUMBER))
     mostly_numbers = bool(2 * numeric.sum() >= (numeric | unread).sum())
     return Finding(found, stray=int(unread.argmax()), mostly_numbers=mostly_numbers)
+
+
+def looks_like_codes(table: Table, column: int) -> bool:
+    """Tell whether a column that reads as numbers is strings of digits, as postcodes are.
+
+    In a format without types every cell is text, so there it takes a leading zero.
+    """
+    cells = table.columns[column]
+    if not arrow.is_text(cells.type):
+        return False
+    glance = _text(table, column, cells.slice(0, _GLANCE_ROWS))
+    shows_codes = matching(glance, "^[0-9]+$" if table.has_nulls else "^0[0-9]+$").any()
+    return bool(shows_codes and matching(glance, "^[0-9]*$").all())
 
 
 def infer(table: Table, column: int, is_target: bool = False) -> Values:
@@ -98,7 +116,7 @@ def levels(table: Table, column: int, known: Collection[str] = ()) -> Levels:
     names = arrow.to_words(_text(table, column, distinct))
     if names.text.max(initial=0) > 0x7F:  # ASCII has one spelling
         names = Words.of([tidy(name) for name in names.tolist()])
-    nulls = {"", "nan"} if pa.types.is_floating(table.columns[column].type) else {""}
+    nulls = {"", "nan"} if pa.types.is_floating(_value_type(table, column)) else {""}
     marks = HashIndex()
     marks.add(Words.of([*nulls, *table.missing_words.difference(known)]).hashes())
     is_gap = marks.find(names.hashes()) >= 0
@@ -134,6 +152,31 @@ def spelled_out(values: Values) -> NDArray[Any]:
         return values
     strings: NDArray[Any] = np.array(values.names.tolist(), np.str_)[values.codes]
     return strings
+
+
+def _value_type(table: Table, column: int) -> Any:
+    return arrow.value_type(table.columns[column].type)
+
+
+def _is_number_like(kind: Any) -> bool:
+    """Tell whether Parquet would store categories of this type as plain values."""
+    return arrow.is_numeric(kind) or pa.types.is_boolean(kind) or pa.types.is_temporal(kind)
+
+
+def _only_words(table: Table, column: int) -> Finding | None:
+    """Find the levels of text in which nothing is like a number, without parsing each cell."""
+    glance = _text(table, column, table.columns[column].slice(0, _GLANCE_ROWS))
+    if matching(glance, spelling.MEANT_AS_NUMBER).any():
+        return None
+    gaps = table.missing_words.union(spelling.MISSING_NUMBER)
+    for row, word in enumerate(glance.to_pylist()):
+        has_weight = table.has_weight is None or table.has_weight[row]
+        if has_weight and word not in gaps and word.lower() not in spelling.TRUTH:
+            found = levels(table, column)
+            if matching(arrow.from_words(found.names), spelling.MEANT_AS_NUMBER).any():
+                return None
+            return Finding(found, stray=row)
+    return None
 
 
 def _encoded(table: Table, column: int) -> tuple[Cells, NDArray[Any]]:
@@ -202,10 +245,12 @@ def _parsed(table: Table, column: int) -> tuple[NDArray[Any], NDArray[np.bool_]]
 
 def _as_written(table: Table, column: int) -> tuple[NDArray[Any], NDArray[np.bool_]]:
     cells, none = table.columns[column], np.zeros(table.rows, np.bool_)
+    if pa.types.is_dictionary(cells.type):
+        cells = cells.cast(cells.type.value_type)
     if pa.types.is_temporal(cells.type):
         raise InputError(
             f"{table.file}, column {quoted(table.names[column])} holds dates or times; turn "
-            "them into numbers, or name the column in --drop or --categorical"
+            "them into numbers, name the column in --categorical, or leave it out with --drop"
         )
     if table.decimal == "point" and not pa.types.is_decimal(cells.type):
         try:

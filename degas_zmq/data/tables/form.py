@@ -6,6 +6,7 @@ from msgspec import Struct
 
 from degas_zmq.data.names import listing
 from degas_zmq.data.options import ReadOptions
+from degas_zmq.data.tables.roles import Roles
 from degas_zmq.data.tables.table_file import Dialect
 from degas_zmq.errors import InputError
 
@@ -29,7 +30,6 @@ class Form(Struct, kw_only=True):
 
     def roles_in(self, table: "Table", options: ReadOptions) -> "Roles":
         """Where a part has the columns, which may be in another order."""
-        from degas_zmq.data.tables.roles import Roles
 
         places = {name: k for k, name in enumerate(table.names)}
         columns = *self.features, self.target, self.weights, *self.offsets.values()

@@ -43,13 +43,15 @@ def usable_rows(
             continue
         if table.weighed(gaps).any():
             whole_column = table.whole and bool(table.weighed(gaps).all())
-            if rule not in ("drop", "fill") or (whole_column and training):
+            is_filled = rule == "fill" and k in fillable
+            is_dropped = rule in ("drop", "fill") and not table.keeps_rows
+            if not (is_filled or is_dropped) or (whole_column and training):
                 raise error(table, k, values[k], whole_column)
             if word := _word(values[k]):
                 tally.gap_words[table.names[k]] = word
         if rule == "fill" and k in fillable:
             tally.filled += int(gaps.sum())
-        else:
+        elif not table.keeps_rows:
             dropped |= gaps
     tally.dropped += int(dropped.sum())
     return ~dropped if dropped.any() else None

@@ -4,26 +4,26 @@ A column is text as soon as one sample has text in it, and numbers if all have n
 only gaps so far stays open. The survey checks on all rows that a text column is not mostly numbers.
 """
 
-import pyarrow as pa
-
 from degas_zmq.data.batch import Outline, Values
 from degas_zmq.data.dataset import Column, Schema
 from degas_zmq.data.names import quoted
 from degas_zmq.data.options import ReadOptions
-from degas_zmq.data.tables import cells, gaps, roles
+from degas_zmq.data.tables import arrow, cells, gaps, roles
 from degas_zmq.data.tables.form import Form
 from degas_zmq.data.tables.table import Table
 from degas_zmq.data.tables.table_file import Dialect
+from degas_zmq.data.threads import in_parallel
 from degas_zmq.data.values.offsets import origins
 from degas_zmq.data.values.words import Levels
 from degas_zmq.errors import InputError
 
 
 class FormGuess:
-    def __init__(self, header: Table, dialect: Dialect | None, options: ReadOptions) -> None:
+    def __init__(
+        self, header: Table, dialect: Dialect | None, options: ReadOptions, role: roles.Roles
+    ) -> None:
         self._header = header
         self._options = options
-        role = roles.for_training(header, options)
         forced = roles.chosen(header, options.categorical, "--categorical")
         target = None if options.labels else role.target
         self._target_name = None if role.target is None else header.names[role.target]
@@ -40,6 +40,7 @@ class FormGuess:
         )
         self._names = [*self.form.features, *([] if target is None else [header.names[target]])]
         self._strays: dict[str, str] = {}
+        self._coded: dict[str, str] = {}  # what a column of numbers was saved from
         # For a column of gaps so far: None if some are words that could be levels, else its error.
         self._voids: dict[str, InputError | None] = {}
 
@@ -56,15 +57,20 @@ class FormGuess:
             places[name]
             for name in self._names
             if name not in self.form.textual
-            and not (name in self.form.numeric and is_numeric(header.columns[places[name]].type))
+            and not (
+                name in self.form.numeric and arrow.is_numeric(header.columns[places[name]].type)
+            )
         ]
 
     def look(self, table: Table, columns: list[int]) -> dict[int, Values]:
         """Learns from `columns`, and returns them as they were read."""
+
+        def examine(k: int) -> cells.Finding:
+            return cells.examine(table, k, table.names[k] == self.form.target)
+
         values = {}
-        for k in columns:
+        for k, found in zip(columns, in_parallel(examine, columns, table.threads), strict=True):
             name = table.names[k]
-            found = cells.examine(table, k, name == self.form.target)
             values[k] = found.values
             if not found.is_void:
                 self._settle(table, k, found)
@@ -74,13 +80,15 @@ class FormGuess:
                 self._voids[name] = gaps.error(table, k, found.values, whole_column=True)
         return values
 
-    def outline(self, name: str, *, single_file: bool) -> Outline:
-        """Closes the form: the rows of the columns still undecided have all been looked at."""
+    def outline(self, name: str, *, single_file: bool, complete: bool = True) -> Outline:
+        """Close the form. If it is `complete`, all rows of the undecided columns were looked at."""
         form, header = self.form, self._header
         for column in self.undecided():
-            if error := self._voids.get(column):
+            error = self._voids.get(column)
+            if error and complete:
                 raise error
-            (form.textual if column in self._voids else form.numeric)[column] = form.file
+            has_words = column in self._voids and not error
+            (form.textual if has_words else form.numeric)[column] = form.file
         schema = Schema(
             width=0,
             target=self._target_name,
@@ -96,17 +104,18 @@ class FormGuess:
         notes = list(header.notes)
         if schema.decimal == "comma" and self._options.decimal is None:
             notes.append("the decimal mark is the comma; --decimal says otherwise")
-        notes += [
-            f"{quoted(header.names[k])} was saved from {kind}, and is used as numbers; "
+        cautions = [
+            f"{quoted(column)} was saved from {kind}, and is used as numbers; "
             "--categorical would one-hot encode it"
-            for k, kind in header.coded.items()
-            if header.names[k] in form.numeric and header.names[k] != form.target
+            for column, kind in self._coded.items()
+            if column in form.numeric and column != form.target
         ]
         return Outline(
             name=name,
             options=self._options,
             schema=schema,
             notes=notes,
+            cautions=cautions,
             single_file=single_file,
             forced=form.forced,
             strays=self._strays,
@@ -116,17 +125,18 @@ class FormGuess:
         form, name = self.form, table.names[column]
         if not isinstance(found.values, Levels):
             form.numeric.setdefault(name, table.file)
+            if column in table.coded:
+                self._coded[name] = table.coded[column]
+            elif cells.looks_like_codes(table, column):
+                self._coded[name] = "strings of digits"
             return
         other = form.numeric.pop(name, table.file)
         form.textual[name] = table.file
         if found.stray is None or (table.whole and not found.mostly_numbers):
             return
         remedy = cells.stray_remedy(name == form.target)
+        remedy += f" ({quoted(name)} holds mostly numbers)"
         error = cells.not_a_number(table, column, found.stray, remedy, other)
         if table.whole:
             raise error
         self._strays[name] = str(error)
-
-
-def is_numeric(kind: object) -> bool:
-    return any(t(kind) for t in (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal))

@@ -8,7 +8,7 @@ from degas_zmq.data import names
 from degas_zmq.data.dataset import Schema
 from degas_zmq.data.names import counted, listing, quoted
 from degas_zmq.data.options import ReadOptions
-from degas_zmq.data.tables.table import Table
+from degas_zmq.data.tables.table import Table, tidy
 from degas_zmq.errors import InputError
 
 _TARGET_NAMES = ("y", "target", "label", "class")
@@ -39,6 +39,12 @@ def for_training(table: Table, options: ReadOptions) -> Roles:
     others = {target, weights, *offsets.values()}
     if options.keep is not None:
         wanted = chosen(table, options.keep, "--keep")
+        for option, k in {"target": target, "weights": weights, **offsets}.items():
+            if k in wanted:
+                table.notes.append(
+                    f"{quoted(table.names[k])} is no feature, though --keep names it, since it is "
+                    f"the --{option}; give a copy of the column to use it as both"
+                )
     else:
         wanted = set(range(len(table.names)))
         encoded = chosen(table, options.categorical, "--categorical")
@@ -107,7 +113,10 @@ def _places(wanted: list[str], header: list[str], trained: set[str]) -> dict[str
     for name, k in exact.items():
         if name not in trained:
             folded[name.casefold()] = -1 if name.casefold() in folded else k
-    return {name: exact.get(name, folded.get(name.casefold(), -1)) for name in wanted}
+    return {
+        name: exact.get(name, exact.get(tidy(name), folded.get(name.casefold(), -1)))
+        for name in wanted
+    }
 
 
 def _given(table: Table, options: ReadOptions) -> tuple[int | None, int | None]:

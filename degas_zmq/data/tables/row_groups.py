@@ -14,6 +14,7 @@ import pyarrow.parquet
 
 from degas_zmq.data import limits
 from degas_zmq.data.files.source import WHOLE, Source, Span, decoding
+from degas_zmq.data.tables import arrow
 from degas_zmq.data.tables.table import Cells, Table
 from degas_zmq.errors import RunError
 
@@ -45,7 +46,8 @@ class ParquetFile:
             self._firsts = [0, *accumulate(group.num_rows for group in groups)]
             self._cells = self._firsts[-1] * metadata.num_columns
             unpacked = max(self._cells, sum(group.total_byte_size for group in groups))
-            self._types = [_stored_type(field.type) for field in schema]
+            empty = [arrow.without_periods(pa.chunked_array([], field.type)) for field in schema]
+            self._types = [cells.type for cells in empty]
             self._leaves = [0, *accumulate(map(_leaf_count, self._types))]
             index, coded = _pandas_columns(schema.metadata)
             names = schema.names
@@ -55,7 +57,7 @@ class ParquetFile:
         self.header = Table.headed(source.name, names, indexes)
         self.header.coded = {k: coded[name] for k, name in enumerate(names) if name in coded}
         self.header.has_nulls = True
-        self.header.columns = [pa.chunked_array([], kind) for kind in self._types]
+        self.header.columns = empty
 
     def whole(self, wanted: Collection[int]) -> Table | None:
         is_small = 0 < 8 * self._firsts[-1] * len(wanted) <= WHOLE_BYTES
@@ -130,7 +132,8 @@ class ParquetFile:
         return pyarrow.parquet.ParquetFile(
             content,
             metadata=self._metadata,
-            read_dictionary=[self._leaves[k] for k in coded if _is_text(self._types[k])] or None,
+            read_dictionary=[self._leaves[k] for k in coded if arrow.is_text(self._types[k])]
+            or None,
             buffer_size=_BUFFER_BYTES,
             pre_buffer=False,
             page_checksum_verification=True,
@@ -164,7 +167,7 @@ class ParquetFile:
     ) -> Iterator[dict[int, Cells]]:
         """Batches of up to `most` rows. A wide group of up to `unspilled` is not worth a file."""
         rows = sum(map(self._rows, groups))
-        load = sum(_TEXT_COLUMNS if _is_text(self._types[k]) else 1 for k in columns)
+        load = sum(_TEXT_COLUMNS if arrow.is_text(self._types[k]) else 1 for k in columns)
         is_wide = load > _OPEN_COLUMNS
         if rows <= (unspilled if is_wide else most):
             yield self._read(file, groups, columns)
@@ -209,8 +212,7 @@ class ParquetFile:
         columns: list[Cells] = [None] * len(self._types)
         for k, cells in found.items():
             cells.validate(full=True)
-            is_period = _stored_type(cells.type) != cells.type
-            columns[k] = cells.cast(cells.type.storage_type) if is_period else cells
+            columns[k] = arrow.without_periods(cells)
         [rows] = {len(cells) for cells in found.values()}
         return dataclasses.replace(
             self.header,
@@ -279,23 +281,14 @@ def _pandas_columns(metadata: dict[bytes, bytes] | None) -> tuple[list[Any], dic
     return index, coded
 
 
-def _stored_type(kind: Any) -> Any:
-    """Periods as the file's numbers. Arrow wraps them if pandas happens to be loaded."""
-    return kind.storage_type if getattr(kind, "extension_name", None) == "pandas.period" else kind
-
-
 def _leaf_count(kind: Any) -> int:
     """How many of the file's own columns a column of this type takes."""
     kind = getattr(kind, "storage_type", kind)
     return sum(_leaf_count(kind.field(k).type) for k in range(kind.num_fields)) or 1
 
 
-def _is_text(kind: Any) -> bool:
-    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
-
-
 def _cell_bytes(kind: Any, coded: bool) -> int:
-    if _is_text(kind) and coded:
+    if arrow.is_text(kind) and coded:
         return 4
     try:
         return max(int(kind.bit_width) // 8, 4)  # a narrower one is widened on the way

@@ -47,6 +47,8 @@ class Table:
     missing_words: frozenset[str] = frozenset(MISSING_TEXT)
     allows_infinity: bool = False
     has_weight: NDArray[np.bool_] | None = None  # (rows,); None if every row has some
+    keeps_rows: bool = False  # whether no row may be dropped, as the caller has a target for each
+    threads: int = 1  # that may read its columns side by side
 
     @classmethod
     def headed(cls, file: str, written: list[str], indexes: Collection[int] = ()) -> "Table":

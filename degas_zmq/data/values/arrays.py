@@ -52,9 +52,21 @@ def real(values: Any, name: str) -> NDArray[Any]:
         return np.require(array, native, "A")
 
 
-def check_finite(matrix: Matrix, name: str, first_row: int = 0, threads: int = 1) -> None:
+def check_finite(
+    matrix: Matrix,
+    name: str,
+    first_row: int = 0,
+    threads: int = 1,
+    weights: NDArray[np.float64] | None = None,
+) -> None:
+    """Refuse NaN and infinity, except in a row of no weight."""
     values = matrix.values if isinstance(matrix, Csr) else matrix
     place = first_not_finite(values, threads)
+    if place is not None and weights is not None and not weights.all():
+        own = (
+            weights.repeat(np.diff(matrix.indptr)) if isinstance(matrix, Csr) else weights[:, None]
+        )
+        place = first_not_finite(np.where(own > 0, values, 0))
     if place is None:
         return
     if isinstance(matrix, Csr):

@@ -23,12 +23,19 @@ def as_numbers(values: NDArray[Any], name: str, first_row: int = 0) -> Vector:
     return real(as_targets(values, len(values), name, first_row), name).astype(np.float64)
 
 
-def combined(given: Given, weights: Vector | None, fault: Fault) -> Vector | None:
-    """`offset + log(exposure)`. A row of no weight may have no exposure, and then gets −∞."""
+def combined(
+    given: Given, weights: Vector | None, fault: Fault, *, training: bool = True
+) -> Vector | None:
+    """Return `offset + log(exposure)`, which is −∞ for no exposure.
+
+    In training, only a row of no weight may have none. Its prediction is 0.
+    """
     offsets, exposures = given.get("offset"), given.get("exposure")
     if exposures is None:
         return offsets
-    wrong = (exposures < 0) | ((exposures == 0) & (weights is None or weights > 0))
+    wrong = exposures < 0
+    if training:
+        wrong |= (exposures == 0) & (weights is None or weights > 0)
     if wrong.any():
         row = int(wrong.argmax())
         message = f"the exposure is {exposures[row]:g}; give one above 0, or remove the row"
@@ -56,5 +63,5 @@ def require(trained: Collection[str], found: Collection[str], name: str) -> None
         if option not in found:
             raise InputError(
                 f"the model was trained with an {option}, which {name} lacks; "
-                f"give --{option} with a column or a file"
+                f"give --{option} with a column or a file, or --per-unit to leave it out"
             )

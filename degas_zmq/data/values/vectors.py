@@ -55,3 +55,47 @@ def as_weights(values: NDArray[Any], name: str, first_row: int = 0) -> NDArray[n
 
 def no_weight(name: str) -> InputError:
     return InputError(f"{name}: every weight is 0; give at least one sample some weight")
+
+
+def without_idle(values: Any, weights: NDArray[np.float64] | None) -> Any:
+    """Give the gaps and infinities in rows of no weight the value of a row that has some.
+
+    Such a row is no row, so nothing in it may fail a check. `values` may be labels of any type.
+    """
+    if weights is None or weights.all() or np.shape(values)[:1] != weights.shape:
+        return values
+    array = np.array(values)
+    if array.dtype.kind == "f":
+        is_gap = ~np.isfinite(array)
+    elif array.dtype.kind == "O":
+        is_gap = np.vectorize(_is_gap, [bool])(array)
+    else:
+        return values
+    replaced = is_gap.reshape(len(array), -1).any(axis=1) & (weights == 0)
+    if not replaced.any():
+        return values
+    array[replaced] = array[weights.argmax()] if weights.any() else 0
+    return array
+
+
+def caller_numbers(
+    given: Any, rows: int, name: str, weights: NDArray[np.float64] | None = None
+) -> NDArray[np.float64]:
+    """Return a caller's finite number for each of `rows`, of which it may give one for them all."""
+    values = real(np.full(rows, given) if np.isscalar(given) else given, name)
+    if values.shape not in ((rows,), (rows, 1)):
+        raise InputError(f"{name} has shape {values.shape}; give ({rows},), one for each sample")
+    vector: NDArray[np.float64] = without_idle(
+        values.ravel().astype(np.float64, copy=False), weights
+    )
+    if (place := first_not_finite(vector)) is not None:
+        cause = ", as from an exposure that is not positive" if name.endswith("offset") else ""
+        raise InputError(
+            f"{name}[{place[0]}] is {vector[place]}{cause}; correct it, or remove the sample"
+        )
+    return vector
+
+
+def _is_gap(cell: Any) -> bool:
+    """Tell None, NaN and pandas' NA, which is not even equal to itself, from a value."""
+    return cell is None or not isinstance(cell == cell, bool | np.bool_) or cell != cell

@@ -38,6 +38,7 @@ class Loss(ABC):
     joint = False  # whether one model has all classes, numbered from 0. Otherwise they are ±1
     levels_off = False  # whether a sample's loss can fall for ever; see `margins`
     no_optimum = ""  # what that means, where the data lets it happen
+    has_log_link = False  # whether u is the logarithm of the mean
     domain = ""  # the targets that it `accepts`, in words
     outputs = 1
     group_count = 2  # of samples whose slopes are scaled alike; see `group_scales`

@@ -23,6 +23,7 @@ ROUNDING = 1e-9  # a factor that is negative by less is 0
 class LogLink(Loss):
     power: float
     max_curvature = math.inf
+    has_log_link = True
     erratic = True
     levels_off = True
     no_optimum = "some samples whose targets are all 0 can be told from the rest"

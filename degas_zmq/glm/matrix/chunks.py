@@ -41,6 +41,10 @@ class Chunk:
         ]
         self.handle = np.array(fields, np.uint64)  # an array of `Tile` in kernels.h
 
+    @classmethod
+    def of_slabs(cls, slabs: Sequence[Slab]) -> "Chunk":
+        return cls([(KernelSlab(slab), 0, slab.rows) for slab in slabs])
+
     @property
     def all_bytes(self) -> bool:
         return all(table.all_bytes for table, _, _ in self.tiles)

@@ -1,6 +1,6 @@
 """Sweeps the labels and weights for what a plan must know before any model is fitted.
 
-None of these tasks reads a feature, and only `Labels` returns something for each row.
+None of these tasks reads a feature, and only `EachLabel` returns something for each row.
 """
 
 from typing import ClassVar
@@ -9,56 +9,73 @@ import numpy as np
 
 from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.operator import Vector
-from degas_zmq.glm.matrix.weighting import Weighting
-from degas_zmq.glm.plan import HashedFold
+from degas_zmq.glm.matrix.chunks import Chunk
+from degas_zmq.glm.matrix.shards import Shards
+from degas_zmq.glm.plan import Fold
 from degas_zmq.glm.shares import Share
 from degas_zmq.glm.tasks import SweepTask
+from degas_zmq.glm.vectors import Indices
 
 
-class Labels(SweepTask):
-    """Returns the position, label and weight of each sample that has a weight, as three vectors."""
+class LabelTask(SweepTask):
+    """A task that needs only the rows. So it can also run on a Dask cluster before the master."""
+
+    def of(self, chunk: Chunk) -> Vector:
+        raise NotImplementedError
+
+    def joined(self, results: list[Vector]) -> Vector:
+        return np.asarray(np.sum(results, axis=0))
+
+    def run(self, host: Shards, share: Share) -> Arrays:
+        chunks = [*host.chunks(share)] or [Chunk([])]
+        return (self.joined([self.of(chunk) for chunk in chunks]),)
+
+
+class EachLabel(LabelTask):
+    """Returns the position, label and weight of each sample that has a weight: (3, samples)."""
 
     operation: ClassVar[str] = "labels"
 
-    def run(self, host: Weighting, share: Share) -> Arrays:
-        chunk = host.shards.chunk(share)
-        weights, _ = host.weights(chunk)
-        counts = weights > 0
-        return chunk.positions()[counts], chunk.targets(0)[counts], weights[counts]
+    def of(self, chunk: Chunk) -> Vector:
+        rows = np.array([chunk.positions(), chunk.targets(0), chunk.weights()], np.float64)
+        return np.ascontiguousarray(rows[:, rows[2] > 0])
+
+    def joined(self, results: list[Vector]) -> Vector:
+        return np.hstack(results)
 
 
-class LabelTotals(SweepTask):
+class LabelTotals(LabelTask):
     """Returns each label's count of weighted rows and total weight, in shape (2, labels + 1).
 
-    The last column is for all labels that are not in `labels`.
+    The last column is for all labels that are not in `labels`. With a `fold`, only the rows that
+    it holds out count.
     """
 
     operation: ClassVar[str] = "label-totals"
     labels: Vector  # ascending
+    fold: Fold | None = None
 
-    def run(self, host: Weighting, share: Share) -> Arrays:
-        count = len(self.labels)
-        totals = np.zeros((2, count + 1))
-        for chunk in host.shards.chunks(share):
-            stored = chunk.targets(0)
-            weights, _ = host.weights(chunk)
-            places = np.searchsorted(self.labels, stored)
-            found = np.append(self.labels, np.nan)[places]
-            places[found != stored] = count
-            totals[0] += np.bincount(places, weights > 0, count + 1)
-            totals[1] += np.bincount(places, weights, count + 1)
-        return (totals,)
+    def of(self, chunk: Chunk) -> Vector:
+        count, stored, weights = len(self.labels), chunk.targets(0), chunk.weights()
+        if self.fold is not None:
+            _, weights = self.fold.split(chunk.positions(), weights, stored)
+        places = np.searchsorted(self.labels, stored)
+        places[np.append(self.labels, np.nan)[places] != stored] = count
+        return np.array(
+            [np.bincount(places, own, count + 1) for own in (weights > 0, weights)], float
+        )
 
 
-class FoldTotals(SweepTask):
-    """Returns the weight that each hashed fold holds out, in shape (folds,)."""
+class RowsBefore(LabelTask):
+    """Returns how many rows of each of `labels` lie before each position in its row of `edges`."""
 
-    operation: ClassVar[str] = "fold-totals"
-    fold: HashedFold
+    operation: ClassVar[str] = "rows-before"
+    labels: Indices  # (queries,)
+    edges: Indices  # (queries, edges)
 
-    def run(self, host: Weighting, share: Share) -> Arrays:
-        totals = np.zeros(self.fold.count)
-        for chunk in host.shards.chunks(share):
-            numbers = self.fold.numbers(chunk.positions())
-            totals += np.bincount(numbers, host.weights(chunk)[0], self.fold.count)
-        return (totals,)
+    def of(self, chunk: Chunk) -> Vector:
+        span = int(self.edges.max()) + 1
+        labels = chunk.targets(0).astype(np.int64)
+        keys = np.sort(labels * span + np.minimum(chunk.positions(), span - 1))
+        firsts = self.labels[:, np.newaxis] * span
+        return (np.searchsorted(keys, firsts + self.edges) - np.searchsorted(keys, firsts)) * 1.0

@@ -13,6 +13,7 @@ from msgspec import Struct
 from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.losses import make_loss
 from degas_zmq.glm.matrix.chunks import Chunk
+from degas_zmq.glm.matrix.classes import ClassDesign, ClassGram
 from degas_zmq.glm.matrix.design import Design, Scaling
 from degas_zmq.glm.matrix.gram import DenseGram, SparseGram, new_gram
 from degas_zmq.glm.matrix.weighting import Weighting
@@ -106,7 +107,6 @@ class Samples(Host):
         columns = self.stored(columns)
         if not self.loss.joint:
             return Design(self.shards.width, columns, scaling)
-        from degas_zmq.glm.matrix.classes import ClassDesign
 
         return ClassDesign(self.shards.width, columns, scaling, self.loss.outputs)
 
@@ -115,7 +115,6 @@ class Samples(Host):
     ) -> "DenseGram | SparseGram | ClassGram":
         if not self.loss.joint:
             return new_gram(design, rows, sparse=sparse, norms=norms)
-        from degas_zmq.glm.matrix.classes import ClassGram
 
         return ClassGram(design, self.loss)
 

@@ -6,7 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 from msgspec import Struct
 
-from degas_zmq.data.catalog import Settlement, Summary, end_reading
+from degas_zmq.data.catalog import end_reading
+from degas_zmq.data.shards.settlement import Settlement
+from degas_zmq.data.shards.survey import Summary
 from degas_zmq.engine.holdings import Bytes, Holdings, shards_of
 from degas_zmq.engine.program import Context, Run
 from degas_zmq.glm.matrix.chunks import Chunk, KernelSlab, Tile, chunks_of, tiles_between

@@ -18,6 +18,7 @@ from degas_zmq.glm.objective.balancing import MAX_FREE, NEAR, gain_of_one, newto
 from degas_zmq.glm.objective.dual import dual_products, penalty_gaps
 from degas_zmq.glm.objective.evaluation import Evaluation, evaluate
 from degas_zmq.glm.objective.problem import Problem
+from degas_zmq.glm.objective.separation import no_optimum
 from degas_zmq.glm.shares import Share
 from degas_zmq.glm.tasks import SweepTask
 from degas_zmq.glm.vectors import Mask
@@ -165,7 +166,6 @@ class _Gaps:
 
     def _gradient_size(self) -> float:
         """The largest correlation of a column with the residual, relative to the null model's."""
-        from degas_zmq.glm.objective.separation import no_optimum
 
         problem, gradient = self.problem, self.gradient
         scalable = not problem.shifted and problem.penalty.allows_ray(self.at.w)

@@ -15,6 +15,7 @@ from degas_zmq.engine.operator import Vector
 from degas_zmq.engine.program import Run, Steps
 from degas_zmq.glm.objective.certificate import Point, certify, judge
 from degas_zmq.glm.objective.problem import Problem
+from degas_zmq.glm.objective.separation import check_bounded
 from degas_zmq.glm.staged.selection import violation, working_set
 from degas_zmq.glm.staged.steps import SHED, losses_along, movement
 from degas_zmq.glm.vectors import Indices
@@ -121,8 +122,6 @@ def take_stage(
     w = problem.penalty.clip(w)
     point = yield from certify(problem, w, tol)
     if problem.unpenalised and problem.loss.levels_off:
-        from degas_zmq.glm.objective.separation import check_bounded
-
         moved = yield from movement(problem, best, point)
         yield from check_bounded(problem, point.w - best.w, moved.least, moved.most)
     allowance = CANCELLATION if point.gap < best.gap else ROUNDING

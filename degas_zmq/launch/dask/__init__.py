@@ -5,17 +5,28 @@ client.py     in the caller: starts the others, and follows the cluster as it ch
 scheduler.py  the master, on a thread of the scheduler's process
 worker.py     one long task on each Dask worker, which hosts our workers
 holdings.py   a Dask worker's shards, fetched from wherever Dask has them
-regression.py a plan carried out on shards that are Dask's futures
+shards.py     a regression's shards as Dask's futures
+partitioned.py, cutting.py  a collection as such shards, cut at the same rows as its targets
 messages.py   what these send each other, pickled, over Dask's connections
 
 The run's own tasks go over ZeroMQ, encrypted, and never through Dask's scheduling.
 """
 
+import sys
 from typing import Any
 
 from degas_zmq.errors import InputError
 
 WORD = "dask"  # as the value of `workers`
+
+
+def is_collection(X: Any) -> bool:
+    return "dask" in sys.modules and hasattr(X, "to_delayed") and hasattr(X, "npartitions")
+
+
+def client_for(workers: object) -> Any:
+    """Return the client on whose cluster a collection is read, or None for this machine."""
+    return current_client() if wants_dask(workers) else None
 
 
 def wants_dask(workers: object) -> bool:

@@ -10,7 +10,7 @@ import threading
 from functools import partial
 from typing import Any
 
-from degas_zmq.data.memory.partitions import Converted
+from degas_zmq.data.partitions import Converted
 from degas_zmq.engine.holdings import Absent, Bytes, NoRoom, Place
 from degas_zmq.engine.messages import Arrays, Job
 from degas_zmq.errors import RunError

@@ -1,28 +1,27 @@
 """Dask as a launcher. Its master is on the scheduler, and the caller has a stand-in for that."""
 
+import asyncio
 import pickle
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from msgspec.structs import replace
-
+from degas_zmq.data.catalog import Catalog
 from degas_zmq.engine.master import Watch, Work
 from degas_zmq.engine.operator import Operator
 from degas_zmq.engine.program import Run, State
 from degas_zmq.engine.record import Record
-from degas_zmq.engine.settings import Settings
-from degas_zmq.launch.base import Launcher
+from degas_zmq.launch.base import Launcher, Supplied
 from degas_zmq.launch.calls import Observer, Snapshot
 from degas_zmq.launch.dask.client import ClusterRun
 from degas_zmq.launch.dask.messages import RunSpec
+from degas_zmq.launch.dask.partitioned import Partitioned
+from degas_zmq.launch.dask.shards import ClusterShards, scattered
 from degas_zmq.launch.pickles import pickled
 from degas_zmq.transports.serving import side_thread
-
-if TYPE_CHECKING:
-    from degas_zmq.glm.plan import Plan
-    from degas_zmq.launch.regression import Source
 
 SNAPSHOT_SECONDS = 5.0  # the longest between two, and so the age of a run folder's status
 
@@ -63,22 +62,29 @@ class RemoteMaster:
 class DaskLauncher(Launcher):
     transport = "zmq"
     is_open = True
+    prefers_direct = True
 
     def __init__(self, client: Any, operator: Operator | None) -> None:
         self.client = client
         self.operator = operator
+        self.shards = ClusterShards(client, [], [], lambda shard: None)
 
     def new_master(self, work: Work, run: Run, record: Record | None = None) -> RemoteMaster:
         return RemoteMaster(work, run, record or Record())
 
-    def run(self, master: RemoteMaster, watch: Watch) -> None:
+    def run(self, master: RemoteMaster, watch: Watch, observer: Observer | None = None) -> None:
+        def check() -> None:
+            self.shards.check()
+            watch(time.monotonic())
+
         run = master.run
         # One pickle serves all three, since the work holds the operator too.
         parts = pickled((master.work, self.operator, run.rule), [self.operator, run.rule])
         seconds = self.checkpoint_seconds
         spec = RunSpec(
             work=partial(_part, parts, 0),
-            operator=partial(_part, parts, 1),
+            operator=None if self.operator is None else partial(_part, parts, 1),
+            shard_keys=[future.key for future in self.shards.futures],
             rule=None if run.rule is None else partial(_part, parts, 2),
             settings=run.settings,
             restored=run.restored,
@@ -89,7 +95,8 @@ class DaskLauncher(Launcher):
         cluster_run = ClusterRun(
             self.client,
             callback=run.callback,
-            check=lambda: watch(time.monotonic()),
+            observer=observer,
+            check=check,
             follow=master.follow,
         )
         cluster_run.cancelled = master.stopped
@@ -98,7 +105,6 @@ class DaskLauncher(Launcher):
         master.finish(str(ending.status), time.monotonic(), ending.error)
 
     async def serve(self, master: RemoteMaster, watch: Watch) -> None:
-        import asyncio
 
         async with side_thread("degas-dask") as thread:
             try:
@@ -106,12 +112,20 @@ class DaskLauncher(Launcher):
             finally:
                 master.finish("interrupted", time.monotonic())
 
-    def fit(
-        self, source: "Source", plan: "Plan", settings: Settings, observer: Observer | None
-    ) -> Snapshot:
-        digested = observer is not None and observer.needs_digests
-        shards = source.spread(self.client, settings.seed, digested)
-        return shards.fit(replace(plan, direct=True), settings, observer)
+    @contextmanager
+    def supplied(
+        self, catalog: Catalog, scratch: str | None, max_gigabytes: float | None
+    ) -> Iterator[Supplied]:
+        """Dask's own limits and folders take the place of `scratch` and `max_gigabytes`."""
+        with ExitStack() as stack:
+            if isinstance(catalog, Partitioned) and catalog.client is not None:
+                self.shards = catalog.on_cluster()
+            else:
+                self.shards = stack.enter_context(scattered(self.client, catalog))
+            yield self.shards.supplied()
+
+    def observe(self, master: RemoteMaster, observer: Observer | None) -> None:
+        self.run(master, lambda now: None, observer)
 
 
 def _part(parts: bytes, number: int) -> Any:

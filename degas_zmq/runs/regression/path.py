@@ -1,4 +1,4 @@
-"""A regularisation path: its penalties, and its files in the run folder."""
+"""A regularisation path's files in the run folder."""
 
 from pathlib import Path
 from typing import Any
@@ -10,32 +10,20 @@ from numpy.typing import NDArray
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 from degas_zmq.glm.fits import Fits
-from degas_zmq.glm.plan import Plan
+from degas_zmq.glm.losses import loss_class
+from degas_zmq.model.fitted import FittedModel
+from degas_zmq.model.folds import Curve
+from degas_zmq.model.labels import spelled
+from degas_zmq.model.planning import Planned
 from degas_zmq.runs.config import Config
 from degas_zmq.runs.files import Damaged, read_arrays, replacing, write_arrays, write_csv
 from degas_zmq.runs.folder import RunFolder
 from degas_zmq.runs.regression import plots
-from degas_zmq.runs.regression.folds import Curve
-from degas_zmq.runs.regression.labels import spelled
-from degas_zmq.runs.regression.model import SavedModel
-from degas_zmq.runs.regression.planning import Planned
 
 FORMAT = 1  # of path.npz and path.csv
-DEFAULT_LENGTH = 100
-DEFAULT_RATIO = 1e-3
 DRAWN = 200  # the plot has the lines of this many coefficients, the largest
 
 Arrays = dict[str, NDArray[Any]]
-
-
-def with_path(plan: Plan, config: Config, notes: list[str]) -> Plan:
-    options = config.model
-    if options.on_path:
-        length, ratio = options.path or DEFAULT_LENGTH, options.path_ratio or DEFAULT_RATIO
-        plan = replace(plan, l1=np.geomspace(1.0, ratio, length).tolist(), l2=[options.l2] * length)
-    else:
-        notes.append("--cv scores the one l1 that was given; --path 100 in its place chooses l1")
-    return plan
 
 
 def save_path(
@@ -47,7 +35,7 @@ def save_path(
 ) -> dict[str, Any]:
     """Returns the result's fields. Its model is cross-validation's choice, or else the last."""
     path = _arrays(fits)
-    curve = Curve.of(fits, planned, config.settings.tol) if config.model.cv else None
+    curve = _curve(fits, planned, config.settings.tol) if config.model.cv else None
     chosen = None if curve is None else curve.choose(config.model.cv_rule)
     if chosen is None:
         chosen = int(np.flatnonzero(np.isfinite(path["gap"])).max(initial=0))
@@ -60,12 +48,13 @@ def save_path(
     cells = ([k, *(v if v == v else "" for v in row), int(k == chosen)] for k, row in rows)
     write_csv(folder.path_table, ["index", *columns, "chosen"], cells, FORMAT)
     if len(fits.l1) > 1:
-        axis = plots.Penalties(fits.l1, path["nonzeros"], chosen)
+        axis = plots.PenaltyAxis(fits.l1, path["nonzeros"], chosen)
         _write(
             folder.path_plot, plots.path_plot(axis, *_lines(path, names, planned.targets.classes))
         )
         if curve is not None:
-            _write(folder.cv_plot, plots.cv_plot(axis, curve))
+            measure = loss_class(planned.plan.loss).score_name
+            _write(folder.cv_plot, plots.cv_plot(axis, curve, measure))
     error = np.nan if curve is None else float(curve.mean[chosen])
     return {
         "path": len(fits.l1),
@@ -74,7 +63,7 @@ def save_path(
     }
 
 
-def model_on_path(run: Path, model: SavedModel, index: int) -> SavedModel:
+def model_on_path(run: Path, model: FittedModel, index: int) -> FittedModel:
     """The model at `index` of the path that `model` was chosen from."""
     file = RunFolder(run.parent if run.is_file() else run).path_models
     if not file.exists():
@@ -102,35 +91,22 @@ def model_on_path(run: Path, model: SavedModel, index: int) -> SavedModel:
 
 
 def _arrays(fits: Fits) -> Arrays:
-    """The coefficients as CSR, with a row for each penalty and, within it, each class."""
-    penalties, outputs = fits.shape[2], fits.outputs
-    targets = fits.shape[1] * outputs
-    indices, values = [], []
-    intercept = np.zeros((penalties, targets))
-    for penalty, target in np.ndindex(penalties, targets):
-        number = target // outputs * penalties + penalty
-        started = number < len(fits.models)
-        own = fits.models[number].indices if started else np.empty(0, np.int64)
-        numbers = fits.models[number].values if started else np.empty(0)
-        mine = own % outputs == target % outputs
-        own, numbers = own[mine] // outputs, numbers[mine]
-        last = own == fits.width // outputs - 1
-        intercept[penalty, target] = numbers[last].sum()
-        indices.append(own[~last])
-        values.append(numbers[~last])
-    indptr = np.cumsum([0, *map(len, indices)])
+    path = fits.sparse_path()
+    rows = path["shape"][0] // len(fits.l1)
     return {
         "l1": fits.l1,
         "l2": fits.l2,
         "objective": fits.table("objective")[0].sum(axis=0),
         "gap": fits.table("gap")[0].max(axis=0),
-        "nonzeros": np.diff(indptr[::targets]),
-        "intercept": intercept[:, 0] if targets == 1 else intercept,
-        "values": np.concatenate(values),
-        "indices": np.concatenate(indices),
-        "indptr": indptr,
-        "shape": np.array([penalties * targets, fits.width // outputs - 1]),
+        "nonzeros": np.diff(path["indptr"][::rows]),
+        **path,
     }
+
+
+def _curve(fits: Fits, planned: Planned, tol: float) -> Curve:
+    """Weigh the folds, so that the mean is that over all held-out samples."""
+    scores = np.where(fits.table("gap") <= tol, fits.table("score"), np.nan)[1:].mean(axis=1)
+    return Curve.of(loss_class(planned.plan.loss).score_factor * scores, planned.held_out)
 
 
 def _lines(

@@ -11,7 +11,7 @@ from msgspec import Struct
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.vectors import Indices
-from degas_zmq.runs.regression.folds import Curve
+from degas_zmq.model.folds import Curve
 
 FORMAT = 1
 LEFT, RIGHT = 80, 620  # the frame's sides
@@ -26,7 +26,7 @@ MOST_LABELS = 10  # that fit along the frame
 LONG_RATIO = 300  # an axis that spans more has no room for ticks at 2 and 5
 
 
-class Penalties(Struct, frozen=True):
+class PenaltyAxis(Struct, frozen=True):
     """The horizontal axis: logarithmic, and falling as the path does."""
 
     l1: Vector
@@ -39,7 +39,7 @@ class Penalties(Struct, frozen=True):
 
 
 class _Chart:
-    def __init__(self, axis: Penalties, values: Vector, label: str) -> None:
+    def __init__(self, axis: PenaltyAxis, values: Vector, label: str) -> None:
         """The vertical axis spans the finite ones of `values`."""
         finite = values[np.isfinite(values)]
         low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
@@ -99,7 +99,7 @@ class _Chart:
         )
 
 
-def path_plot(axis: Penalties, names: list[str], lines: Vector) -> str:
+def path_plot(axis: PenaltyAxis, names: list[str], lines: Vector) -> str:
     """`lines` has a row for each name, the largest first. Those get a colour and a key."""
     chart = _Chart(axis, np.append(lines, 0.0), "coefficient")
     for k in reversed(range(len(names))):
@@ -114,9 +114,9 @@ def path_plot(axis: Penalties, names: list[str], lines: Vector) -> str:
     return chart.svg(RIGHT + 230)
 
 
-def cv_plot(axis: Penalties, curve: Curve) -> str:
+def cv_plot(axis: PenaltyAxis, curve: Curve, measure: str) -> str:
     bars = curve.mean + np.outer([-1, 1], curve.standard_error)
-    chart = _Chart(axis, bars, f"held-out {curve.measure} ± standard error")
+    chart = _Chart(axis, bars, f"held-out {measure} ± standard error")
     for x, ends in zip(chart.x, chart.y(bars).T, strict=True):
         chart.line([x, x], ends, 'stroke="#b0b0b0"')
     chart.line(chart.x, chart.y(curve.mean), f'stroke="{COLOURS[1]}" stroke-width="2"')

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import IO, Any, Protocol
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from degas_zmq.data.names import quoted
@@ -20,14 +21,55 @@ from degas_zmq.data.prediction.samples import NewRows
 from degas_zmq.data.values.words import Words
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError, RunError
+from degas_zmq.model.fitted import FittedModel, likeliest
+from degas_zmq.model.labels import spelled
 from degas_zmq.runs.files import as_cell
-from degas_zmq.runs.regression.labels import spelled
-from degas_zmq.runs.regression.prediction import Predictions
 
 PARQUET_SUFFIXES = (".parquet", ".pq")
 _CELLS_AT_ONCE = 1 << 18  # as Python objects, of about 40 bytes each
 _GROUP_BYTES = 16_000_000  # of a row group: many small ones make a file slow to read
 _QUOTED_CHARACTERS = 120  # of Arrow's message, which may list a whole schema
+
+
+class Predictions(Struct, frozen=True):
+    """The columns that `predict` writes. With classes, the first holds places among them."""
+
+    model: FittedModel
+    probabilities: bool
+    values: bool
+
+    def __post_init__(self) -> None:
+        if self.probabilities and not self.model.loss.has_probabilities:
+            problem = self.model.problem
+            raise InputError(f"a {problem} model has no probabilities; leave out --probabilities")
+
+    @property
+    def _shows_values(self) -> bool:
+        """Without classes or a link, they are the predictions."""
+        return self.values and bool(len(self.model.classes) or self.model.loss.has_log_link)
+
+    def titles(self) -> list[str]:
+        model = self.model
+        names = [spelled(label) for label in model.classes.tolist()]
+        titles = ["prediction"]
+        if model.coef.ndim == 2 and not names:
+            titles = [f"prediction {target}" for target in range(len(model.coef))]
+        if self.probabilities:
+            titles += [f"probability {name}" for name in names]
+        if self._shows_values and model.coef.ndim == 1:
+            titles.append("value")
+        elif self._shows_values:
+            titles += [f"value {name}" for name in names]
+        return titles
+
+    def columns(self, values: Vector) -> list[NDArray[Any]]:
+        model = self.model
+        columns = [likeliest(values)] if len(model.classes) else list(model.loss.mean(values.T))
+        if self.probabilities:
+            columns.extend(np.exp(model.log_probabilities(values)).T)
+        if self._shows_values:
+            columns.extend(values.T)
+        return columns
 
 
 class Writer(Protocol):
@@ -91,15 +133,6 @@ def _titles(predictions: Predictions, carried_names: list[str]) -> list[str]:
     return titles
 
 
-def _spread(column: NDArray[Any], kept: NDArray[np.bool_] | None) -> NDArray[Any]:
-    """With a place for each row that was not `kept` too."""
-    if kept is None:
-        return column
-    every = np.zeros(len(kept), column.dtype)
-    every[kept] = column
-    return every
-
-
 class _Csv:
     def __init__(self, file: IO[str], predictions: Predictions) -> None:
         self._writer = csv.writer(file, lineterminator="\n")
@@ -113,7 +146,7 @@ class _Csv:
             self._writer.writerow(_titles(self._predictions, carried_names))
             self._has_header = True
         kept = samples.kept
-        columns = [_spread(column, kept) for column in self._predictions.columns(values)]
+        columns = [samples.spread(column, 0) for column in self._predictions.columns(values)]
         if len(self._labels):
             columns[0] = self._labels[columns[0]]
         carried = list(map(_as_text, samples.carried, carried_names))
@@ -167,7 +200,7 @@ class _Parquet:
         kept = samples.kept
         classes = self._predictions.model.classes
         own = self._predictions.columns(values)
-        columns = [arrow.from_numpy(_spread(column, kept), kept) for column in own]
+        columns = [arrow.from_numpy(samples.spread(column, 0), kept) for column in own]
         if classes.dtype.kind == "U":
             labels = arrow.from_words(Words.of(classes.tolist())).cast(pa.string())
             columns[0] = labels.take(columns[0])

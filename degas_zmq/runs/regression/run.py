@@ -1,180 +1,150 @@
-"""A run of a regression: from its data and options to a plan, and from the fits to its model.
+"""Ties the fit of a regression to a run's folder: to its checkpoint, its notes and its files.
 
-The plan depends on the labels, so it is made once all shards have been read. If the master has read
-them itself, that is before any worker is needed; otherwise it is the program's first step. Either
-way, all that can refuse the input comes before the takeover of the folder.
+All that can refuse the input comes before the takeover of the folder.
 """
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import numpy as np
 import xxhash
 from msgspec.structs import replace
 
-from degas_zmq.data.catalog import Summary, open_source
+from degas_zmq.data.catalog import Catalog, open_source
+from degas_zmq.data.shards.survey import Summary
 from degas_zmq.engine.board import ROOM_BYTES
 from degas_zmq.engine.master import Work
-from degas_zmq.engine.program import Run, State, Steps
+from degas_zmq.engine.program import State, Steps
 from degas_zmq.errors import InputError
 from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.fitting import Fitting
 from degas_zmq.glm.losses import loss_class
-from degas_zmq.glm.matrix.shards import Data
 from degas_zmq.launch.base import Launcher
-from degas_zmq.launch.regression import await_shards
+from degas_zmq.model.fitted import FittedModel
+from degas_zmq.model.planning import Planned
+from degas_zmq.model.program import NewFitting, Regression
+from degas_zmq.model.targets import named_values
 from degas_zmq.runs.checkpoint import Checkpoint, Identity, cannot_resume
 from degas_zmq.runs.config import Config
 from degas_zmq.runs.folder import RunFolder
 from degas_zmq.runs.options import PAPER_METHODS
-from degas_zmq.runs.regression.model import SavedModel, feature_names, save_model
-from degas_zmq.runs.regression.planning import Planned, census_of_continuum, make_plan
-from degas_zmq.runs.regression.targets import Census
+from degas_zmq.runs.regression.model_file import save_coefficients, save_model
+from degas_zmq.runs.regression.path import save_path
+from degas_zmq.runs.regression.spec import spec_of
 from degas_zmq.runs.result import RunResult
 from degas_zmq.runs.takeover import Takeover
-from degas_zmq.store.supply import supplied, work_bytes
 
 
-class RegressionRun:
-    """A `RunKind`. `config` gains the guessed `problem` when the plan is made."""
+class RegressionRun(Regression):
+    """A `RunKind`. `config` gains the guessed `problem` when the plan is made.
 
-    def __init__(self, config: Config, note: Callable[[str], None]) -> None:
+    Without a `catalog`, the data is the files that `config` names.
+    """
+
+    takeover: Takeover
+
+    def __init__(
+        self, config: Config, note: Callable[[str], None], catalog: Catalog | None = None
+    ) -> None:
+        self._notes: list[str] = []
+        catalog = catalog or open_source(config.read, config.settings.seed)
+        super().__init__(catalog, spec_of(config, self._notes))
         self.config = config
         self.identity: Identity = {}
         self.splitting: Identity = {"method": config.model.method, "blocks": config.model.blocks}
-        self.catalog = open_source(config.read, config.settings.seed)
-        self.survey = self.catalog.survey()
-        self.summary: Summary | None = None
-        self.planned: Planned | None = None
+        if config.model.positive is not None:
+            self.named_labels = named_values(config.model.positive, config.model.class_weight)
         self._note = note
         self._noted: set[str] = set()
 
     @contextmanager
     def work(self, launcher: Launcher, takeover: Takeover) -> Iterator[Work]:
         config = self.config
+        self.takeover = takeover
         # Newton steps may replace block updates, unless somebody expects to see updates.
-        expects_updates = launcher.is_open or config.settings.shapes_updates
-        direct = launcher.transport == "inline" or not expects_updates
+        direct = not (launcher.is_open or config.settings.shapes_updates)
         limit = config.read.max_gigabytes
-        program = partial(self._program, takeover, work_bytes(launcher, limit), direct)
-        with supplied(
-            self.catalog, launcher, program, scratch=config.run.scratch, max_gigabytes=limit
+        with self.loaded(
+            launcher, direct=direct, scratch=config.run.scratch, max_gigabytes=limit
         ) as work:
-            assert work.supply is not None
-            for shard, report in work.supply.reports.items():
-                self.survey.add(shard, report)
-            if len(work.supply.reports) == len(self.catalog.sizes):
-                self._plan_early(takeover)
-            self._tell(self.catalog.notes)
+            self._tell(self.catalog.outline.notes)
             is_papers = config.model.method in PAPER_METHODS  # their tasks carry long vectors
             yield replace(work, board_bytes=ROOM_BYTES if is_papers else 0)
 
+    def on_plan(self, *, is_early: bool) -> None:
+        """Compare what the plan solves with the checkpoint."""
+        planned, takeover = self.planned, self.takeover
+        if self.spec.start is not None and planned.plan.start is None:
+            raise InputError("--warm-start names a run with none of these features; give another")
+        self._tell([*planned.notes, *self._notes, *planned.cautions])
+        self.deals_folds |= self.summary.single_file and _has_dealt_folds(takeover.checkpoint)
+        model = replace(self.config.model, problem=planned.targets.problem)
+        self.config = config = replace(self.config, model=model)
+        self.identity = _identity(config, self.summary, planned, dealt=self.deals_folds)
+        # The offsets hold the exposure's logarithm, whose last bit depends on the processor.
+        takeover.compare(self.identity, self.splitting, "offsets" if config.read.exposure else None)
+        checks_folds = model.cv and takeover.checkpoint is None
+        checks_targets = loss_class(planned.plan.loss).domain
+        if is_early and not (checks_folds or checks_targets or takeover.is_unconfirmed):
+            takeover.complete(config)  # each of those three takes a sweep
+
+    def begin(self, new_fitting: NewFitting | None) -> Steps[bool]:
+        takeover = self.takeover
+        checks_targets = loss_class(self.planned.plan.loss).domain
+        if takeover.is_unconfirmed:
+            if new_fitting is None:
+                raise cannot_resume(takeover.doubt or "digests of the data")
+            yield from _confirm(new_fitting(), takeover)
+        if checks_targets and new_fitting is None:
+            takeover.postpone(self.config)
+        elif checks_targets and new_fitting is not None:  # before --overwrite clears the folder
+            yield from new_fitting().check_targets()
+        return takeover.complete(self.config)
+
     def save(self, folder: RunFolder, state: State, result: RunResult) -> RunResult:
-        assert self.summary is not None and self.planned is not None
         options, planned = self.config.model, self.planned
         fits = Fits.from_state(state)
-        names = feature_names(self.summary)
         if options.on_path or options.cv:
-            from degas_zmq.runs.regression.path import save_path
-
+            names = FittedModel.of(fits, 0, planned, self.summary).feature_names
             result = replace(result, **save_path(folder, fits, planned, self.config, names))
         chosen = result.path_index or 0
-        models = fits.coefficients(chosen)
+        model = FittedModel.of(fits, chosen, planned, self.summary)
+        estimator = {"parameters": _parameters(model, planned)}
+        model = replace(model, positive=options.positive or [], estimator=estimator)
+        save_model(folder.model, model)
+        save_coefficients(folder.coefficients, model)
         gaps = fits.table("gap")  # (folds, targets, penalties)
-        missing = np.isnan(gaps[0, :, chosen])  # classes that an interruption came before
-        for row in np.flatnonzero(missing & planned.plan.intercept).tolist():
-            weights = planned.weight_of_classes()
-            models[row, -1] = np.log(weights[row] / np.delete(weights, row).sum())  # the log-odds
-        models = models[0] if len(models) == 1 else models
-        model = SavedModel(
-            problem=planned.targets.problem,
-            coef=models[..., :-1],
-            intercept=models[..., -1],
-            feature_names=names,
-            classes=planned.targets.classes,
-            positive=options.positive or [],
-            schema=self.summary.schema,
-            l1=float(fits.l1[chosen]),
-            l2=float(fits.l2[chosen]),
-            loss_options=dict(planned.plan.loss_options),
-        )
-        save_model(folder, model)
+        is_whole = not np.isnan(gaps[0, :, chosen]).any()
         return replace(
             result,
             problem=model.problem,
             l1=model.l1,
             l2=model.l2,
             objective=_finite(fits.table("objective")[0, :, chosen].sum()),
-            gap=None if missing.any() else _finite(np.nanmax(gaps)),  # it bounds every model's
+            gap=_finite(np.nanmax(gaps)) if is_whole else None,  # it bounds every model's
             nonzeros=int(np.count_nonzero(model.coef)),
             method=fits.method,
         )
 
-    def _plan_early(self, takeover: Takeover) -> None:
-        """The master has read the data itself, so bad input need not wait for a worker."""
-        self.summary = summary = self.survey.finish()
-        census = Census.of(summary)
-        if census is None and self.config.model.positive is not None:
-            return  # counting those labels takes a sweep
-        planned = self._plan(summary, census, takeover)
-        checks_folds = self.config.model.cv and takeover.checkpoint is None
-        checks_targets = loss_class(planned.plan.loss).domain
-        if not (checks_folds or checks_targets or takeover.is_unconfirmed):  # each takes a sweep
-            takeover.complete(self.config)
-
-    def _plan(self, summary: Summary, census: Census | None, takeover: Takeover) -> Planned:
-        """Make the plan, and compare what it solves with the checkpoint."""
-        notes = list(summary.notes)
-        self.planned = planned = make_plan(self.config, summary, census, notes)
-        self._tell(notes)
-        if summary.single_file and _has_dealt_folds(takeover.checkpoint):
-            self.planned = planned = replace(planned, dealing="dealt")
-        model = replace(self.config.model, problem=planned.targets.problem)
-        self.config = replace(self.config, model=model)
-        self.identity = _identity(self.config, summary, planned)
-        # The offsets hold the exposure's logarithm, whose last bit depends on the processor.
-        rounded = "offsets" if self.config.read.exposure else None
-        takeover.compare(self.identity, self.splitting, rounded)
-        return planned
-
-    def _program(self, takeover: Takeover, room: int, direct: bool, run: Run) -> Steps[bool]:
-        """Returns whether all models converged. `room` is a process's bytes for arithmetic."""
-        yield from await_shards(self.survey)
-        self.catalog.check_unchanged()
-        self.summary = summary = self.summary or self.survey.finish()
-        data = Data.of(summary, run, room, direct=direct)
-        options, planned = self.config.model, self.planned
-        if planned is None:
-            census = Census.of(summary)
-            if census is None and options.positive is not None:
-                census = yield from census_of_continuum(data, options)
-            planned = self._plan(summary, census, takeover)
-        if options.cv:
-            from degas_zmq.runs.regression.folds import with_folds
-
-            self.planned = planned = yield from with_folds(planned, data, self.config)
-        plan = replace(planned.plan, direct=direct)
-        if takeover.is_unconfirmed:
-            yield from _confirm(Fitting(data, plan, run), takeover)
-        if loss_class(plan.loss).domain:  # before --overwrite clears the folder
-            yield from Fitting(data, plan, run).check_targets()
-        if not takeover.complete(self.config):
-            return True
-        converged = yield from Fitting(data, plan, run).fit_all()
-        try:
-            self.catalog.check_unchanged()
-        except InputError as change:  # every shard that was read again was the same
-            run.warn(f"the model is of the data as it was at the start: {change}")
-        return converged
-
     def _tell(self, notes: list[str]) -> None:
-        """Each note once, though the catalog and the summary share some."""
+        """Give each note once, though the catalog and the summary share some."""
         for note in notes:
             if note not in self._noted:
                 self._noted.add(note)
                 self._note(note)
+
+
+def _parameters(model: FittedModel, planned: Planned) -> dict[str, Any]:
+    """Return the parameters of the model's estimator that its coefficients do not show."""
+    plan = planned.plan
+    strength = (model.l1 + model.l2) * planned.weight
+    return {
+        "fit_intercept": plan.intercept,
+        "standardize": plan.standardize,
+        "positive": plan.nonnegative,
+        "C": 1 / strength if strength else np.inf,
+    }
 
 
 def _confirm(fitting: Fitting, takeover: Takeover) -> Steps[None]:
@@ -200,13 +170,13 @@ def _has_dealt_folds(checkpoint: Checkpoint | None) -> bool:
     return checkpoint.has_old_digests or checkpoint.identity.get("folds") == "dealt"
 
 
-def _identity(config: Config, summary: Summary, planned: Planned) -> Identity:
+def _identity(config: Config, summary: Summary, planned: Planned, *, dealt: bool) -> Identity:
     """All that decides the optimum. The seed deals the folds.
 
     Checkpoints hold these keys and values, so a change here stops older ones from resuming.
     """
     options = config.model
-    plan = planned.plan
+    plan, factors = planned.plan, planned.targets.factors
     penalties: Identity = {"l1_frac" if plan.relative else "l1": list(plan.l1), "l2": [options.l2]}
     if options.on_path:  # by its ends, since the last bits between them depend on the platform
         penalties = {"path": len(plan.l1), "path_ratio": plan.l1[-1], "l2": [options.l2]}
@@ -215,9 +185,9 @@ def _identity(config: Config, summary: Summary, planned: Planned) -> Identity:
     positive = _digest(*(target.positive for target in plan.targets))
     census = planned.targets.census
     if census is not None and np.isnan(census.stored[-1]):  # it has only the labels that are named
-        positive += _digest(census.stored[:-1][planned.factors[:-1] != planned.factors[-1]])
+        positive += _digest(census.stored[:-1][factors[:-1] != factors[-1]])
     is_balanced = options.class_weight == ["balanced"]  # its factors' last bits depend on the parts
-    by_class = "balanced" if is_balanced else _digest(plan.class_weights and planned.factors)
+    by_class = "balanced" if is_balanced else _digest(plan.class_weights and factors)
     is_bounded = plan.lower is not None or plan.upper is not None
     return {
         "seed": config.settings.seed,
@@ -226,7 +196,7 @@ def _identity(config: Config, summary: Summary, planned: Planned) -> Identity:
         **penalties,
         "targets": f"{summary.targets_digest} {positive}",
         "weights": f"{summary.weights_digest} {by_class}",
-        "folds": planned.dealing if options.cv else None,
+        "folds": ("dealt" if dealt else "hashed") if options.cv else None,
         "factors": _digest(plan.factors),
         "intercept": plan.intercept,
         "standardize": plan.standardize,

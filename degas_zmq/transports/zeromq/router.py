@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import zmq
+from zmq.utils import z85
 
 from degas_zmq.engine.messages import Stop
 from degas_zmq.errors import InputError
@@ -175,8 +176,6 @@ class Router:
     def _admit(self) -> None:
         """Answer libzmq's authentication requests (ZAP, RFC 27)."""
         from hmac import compare_digest
-
-        from zmq.utils import z85
 
         assert self.gate is not None and self.keys is not None
         expected = z85.decode(self.keys.client_public.encode())

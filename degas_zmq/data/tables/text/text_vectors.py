@@ -36,7 +36,7 @@ def options_for(source: Source, content: bytes, rows: int) -> ReadOptions:
         options = structs.replace(options, separator=layouts.NO_SEPARATOR)
     bare = structs.replace(options, header="no")
     layout = layouts.find(content, source.name, bare, None, [])
-    columns = fields.columns(fields.Rows(source.name, content, layout, lambda: 0))
+    columns = fields.columns(fields.TextRows(source.name, content, layout, lambda: 0))
     last = next((cells for cells in columns[::-1] if not blank(cells).all()), columns[0])
     sample = list(islice(layouts.rows(content, layout.separator, layout.first_line), 20))
     extra = len(last) - rows

@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from degas_zmq.errors import InputError
-from degas_zmq.estimators.dask import is_collection
-from degas_zmq.launch.dask.regression import gathered, losses_explained
+from degas_zmq.launch.dask import is_collection
+from degas_zmq.launch.dask.shards import gathered, losses_explained
 
 Task = Callable[..., Any]  # of a value that all share, the partition's number, X and the others
 

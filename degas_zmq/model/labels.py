@@ -1,4 +1,4 @@
-"""Labels as users type them and files spell them, and weights by class.
+"""Labels as users type them and files spell them.
 
 A label keeps the type that its file gave it. What the user typed is converted to that type.
 """
@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from degas_zmq.data.tables import spelling
-from degas_zmq.engine.operator import Vector
+from degas_zmq.data.tables import spelling, synonyms
 from degas_zmq.errors import InputError
 
 
@@ -26,8 +25,6 @@ def matches(labels: NDArray[Any], name: str, decimal: str | None = None) -> NDAr
             return np.asarray(labels == (value if labels.dtype.kind in "iu" else float(value)))
         except (ValueError, OverflowError):
             return np.zeros(len(labels), np.bool_) if truth is None else labels == truth
-    from degas_zmq.data.tables import synonyms
-
     as_typed = np.asarray(labels == name)
     if truth is None and (as_typed.any() or synonyms.number(name, None) is None):
         return as_typed
@@ -66,11 +63,3 @@ def name_and_number(item: str) -> tuple[str, float]:
         return name.strip(), float(text)
     except ValueError:
         return name.strip(), np.nan
-
-
-def balanced(codes: NDArray[np.int64], weights: Vector) -> Vector:
-    """`weights` scaled so that all classes have the same total, and the sum stays."""
-    totals = np.bincount(codes, weights)
-    share = totals.sum() / np.count_nonzero(totals)
-    scaled: Vector = weights / np.where(totals > 0, totals, 1.0)[codes] * share
-    return scaled

@@ -1,4 +1,4 @@
-"""How well predictions match their targets, from sums over the batches.
+"""How well predictions match their targets, from sums over batches or partitions.
 
 Memory does not grow with the rows, and the score does not depend on where the batches end.
 """
@@ -7,6 +7,8 @@ import math
 from typing import Any
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import astuple
 from numpy.typing import NDArray
 
 from degas_zmq.data.names import counted, listing
@@ -14,39 +16,93 @@ from degas_zmq.data.prediction.samples import NewRows
 from degas_zmq.data.remarks import UnknownWords
 from degas_zmq.data.tables import synonyms
 from degas_zmq.engine.operator import Vector
+from degas_zmq.glm.losses import make_loss
 from degas_zmq.glm.losses.base import Loss
-from degas_zmq.runs.regression.labels import matches, spelled
-from degas_zmq.runs.regression.model import SavedModel
-from degas_zmq.runs.regression.prediction import likeliest, log_probabilities
+from degas_zmq.glm.vectors import weighted_mean
+from degas_zmq.model.fitted import FittedModel, likeliest, log_probabilities
+from degas_zmq.model.labels import matches, spelled
 
 Measures = dict[str, float | None]
 
 
+class Deviances(Struct, frozen=True):
+    """Sums over some samples, from which follows the share of the deviance that a model explains.
+
+    That share is D², and under the squared loss R². It is measured beyond the offsets and the best
+    constant, so a number added to all offsets must not change it: they count from `shift`.
+    """
+
+    model: float  # Σ weight × loss
+    constant: float  # the same for the samples' own best constant
+    # One sample that stands for them all, in that it adds the same loss for any other constant.
+    target: float
+    weight: float
+    shift: float = 0.0
+
+    @classmethod
+    def of(
+        cls, loss: Loss, u: Vector, y: Vector, weights: Vector, offsets: Vector | None = None
+    ) -> "Deviances":
+        """Sum over samples of some weight, whose linear values `u` include their `offsets`."""
+        model = float(weights @ loss.value(u, y))
+        offsets = np.zeros(len(y)) if offsets is None else offsets
+        return cls._pooled(loss, model, 0.0, y, weights, offsets)
+
+    def merged(self, other: "Deviances", loss: Loss) -> "Deviances":
+        model, constant, y, weights, shifts = np.transpose([astuple(self), astuple(other)])
+        return self._pooled(loss, float(model.sum()), float(constant.sum()), y, weights, shifts)
+
+    @property
+    def explained(self) -> float | None:
+        """None if the best constant leaves nothing to explain."""
+        return float(1 - self.model / self.constant) if self.constant else None
+
+    @classmethod
+    def _pooled(
+        cls, loss: Loss, model: float, constant: float, y: Vector, weights: Vector, offsets: Vector
+    ) -> "Deviances":
+        shift = weighted_mean(offsets, weights / weights.sum())
+        y, weights = loss.absorb(y, weights, offsets - shift)
+        shares = weights / weights.sum()
+        if y.min() < y.max():
+            best = loss.best_constant(y, shares)
+            constant += float(weights @ loss.value(np.full(len(y), best), y))
+        return cls(model, constant, weighted_mean(y, shares), float(weights.sum()), shift)
+
+
 class Score:
-    """Weighted if the data has weights. Every row of some weight needs a target."""
+    """The scores that `predict` prints, over the rows that have a target and some weight."""
 
-    def __init__(self, model: SavedModel) -> None:
+    def __init__(self, model: FittedModel) -> None:
         self._samples = 0
-        self._complete = True
+        self._scored = 0
+        self._is_possible = len(model.classes) > 0 or model.coef.ndim == 1
         self._sums = _ClassSums(model) if len(model.classes) else _ValueSums(model.loss)
+        self._unexposed = 0
 
-    def add(self, samples: NewRows, values: Vector) -> None:
-        """`values` are the model's for these samples."""
+    def add(self, rows: NewRows, values: Vector) -> None:
+        """`values` are the model's for these rows."""
         self._samples += len(values)
-        labels, weights = samples.targets, samples.weights
-        self._complete &= labels is not None
-        if labels is None or not self._complete:
+        labels = rows.targets
+        if labels is None or not self._is_possible:
             return
-        if weights is None:
-            weights = np.ones(len(labels))
-        elif not weights.all():
-            rows = weights > 0
-            labels, values, weights = labels[rows], values[rows], weights[rows]
+        weights = np.ones(len(labels)) if rows.weights is None else rows.weights
+        is_exposed = np.isfinite(values[:, 0])
+        self._unexposed += int(np.count_nonzero(weights[~is_exposed]))
+        if not (counts := (weights > 0) & is_exposed).all():
+            labels, values, weights = labels[counts], values[counts], weights[counts]
         if len(labels):
-            self._sums.add(labels, values, weights, samples.decimal)
+            self._scored += len(labels)
+            self._sums.add(labels, values, weights, rows.decimal)
 
-    def result(self, notes: list[str]) -> Measures:
-        return {"samples": self._samples, **(self._sums.result(notes) if self._complete else {})}
+    def result(self, notes: list[str], lacking_targets: int = 0) -> Measures:
+        """Return the scores. They say how many rows they are of, if some could not be scored."""
+        measures: Measures = {"samples": self._samples}
+        if self._unexposed:
+            notes.append(f"the score leaves out {counted(self._unexposed, 'row')} with no exposure")
+        if self._scored and (self._unexposed or lacking_targets):
+            measures["scored"] = self._scored
+        return measures | (self._sums.result(notes) if self._scored else {})
 
 
 class _ValueSums:
@@ -56,60 +112,41 @@ class _ValueSums:
         self._loss = loss
         self._losses = 0.0  # Σ weight × loss
         self._refused: float | None = None  # a target that the loss has no value for
-        self._has_text = False
-        self._weight = 0.0
-        self._errors = 0.0  # Σ weight × (target − value)²
-        self._mean = 0.0
-        self._spread = 0.0  # Σ weight × (target − mean)²
-        self._range = (math.inf, -math.inf)
+        self._squares: Deviances | None = None
 
     def add(self, labels: NDArray[Any], values: Vector, weights: Vector, _: str | None) -> None:
         if labels.dtype.kind == "U":
-            self._has_text = True
             return
         y = labels.astype(np.float64)
-        weight = float(weights.sum())
-        self._errors += float((weights * (y - self._loss.mean(values[:, 0])) ** 2).sum())
         if (accepted := self._loss.accepts(y)) is not None and not accepted.all():
             self._refused = float(y[accepted.argmin()])
         else:
             self._losses += float((weights * self._loss.value(values[:, 0], y)).sum())
-        self._range = min(self._range[0], y.min()), max(self._range[1], y.max())
-        # Spreads about each batch's own mean are merged, as a sum of squares would cancel.
-        mean = float((weights * y).sum()) / weight
-        share = weight / (self._weight + weight)
-        shift = mean - self._mean
-        within = float((weights * (y - mean) ** 2).sum())
-        between = self._weight * share * shift * shift
-        self._spread += within + between
-        self._mean += share * shift
-        self._weight += weight
+        squared = make_loss("lasso")
+        own = Deviances.of(squared, self._loss.mean(values[:, 0]), y, weights)
+        self._squares = own if self._squares is None else self._squares.merged(own, squared)
 
     def result(self, notes: list[str]) -> Measures:
-        if self._has_text:
+        loss, squares = self._loss, self._squares
+        if squares is None:
             notes.append("no score: the targets are text, and the model predicts numbers")
             return {}
-        varies = self._range[0] < self._range[1] and self._spread
-        loss = self._loss
         own = {}
         if self._refused is None:
-            own[loss.score_key] = loss.score_factor * self._losses / self._weight
+            own[loss.score_key] = loss.score_factor * self._losses / squares.weight
         else:
             notes.append(
                 f"no {loss.score_name}: a target is {self._refused:g}, and {loss.name} needs "
                 f"targets {loss.domain}"
             )
-        return {
-            **own,
-            "mean_squared_error": self._errors / self._weight,
-            "r2": 1 - self._errors / self._spread if varies else None,
-        }
+        error = 2 * squares.model / squares.weight
+        return {**own, "mean_squared_error": error, "r2": squares.explained}
 
 
 class _ClassSums:
     """The accuracy, and the log loss or, without probabilities, the loss's own score."""
 
-    def __init__(self, model: SavedModel) -> None:
+    def __init__(self, model: FittedModel) -> None:
         self._model = model
         self._known = [spelled(label) for label in model.classes.tolist()]
         self._strangers = UnknownWords()
