@@ -22,6 +22,7 @@ PROBLEMS = {
     "linear": (fixed_points.Linear, 2_000_000),
     "grid": (fixed_points.Grid, 4_000_000),
     "values": (fixed_points.ValueIteration, 1_000_000),
+    "more-values": (fixed_points.ValueIteration, 2_000_000),
     "lasso": (fixed_points.Lasso, 1_000_000),
 }
 WAYS = {

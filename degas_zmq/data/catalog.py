@@ -6,7 +6,6 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 import msgspec
 import numpy as np
@@ -28,9 +27,6 @@ from degas_zmq.data.threads import threads_for
 from degas_zmq.data.values.arrays import check_finite
 from degas_zmq.data.values.narrowing import narrowest
 from degas_zmq.errors import InputError
-
-if TYPE_CHECKING:
-    from degas_zmq.data.parts.reader import Reader
 
 ONE_SLAB_BYTES = 256_000_000  # rows in memory up to this size stay together
 SHARD_BYTES = 64_000_000  # of those beyond it
@@ -89,7 +85,7 @@ class _Held(Catalog):
 
 
 class _InParts(Catalog):
-    def __init__(self, reader: "Reader") -> None:
+    def __init__(self, reader: Reader) -> None:
 
         recipe = reader.recipe
         sizes = [sum(p.span.size + _SLAB_BYTES for p in parts) for parts in recipe.shards]
@@ -203,7 +199,7 @@ def reading_bytes(recipe: bytes) -> int:
     return READING_BYTES + whole_group + _LEVEL_BYTES * levels + _SIDE_ROW_BYTES * side_rows
 
 
-def _plan(options: ReadOptions) -> "Reader | tuple[Outline, Batch]":
+def _plan(options: ReadOptions) -> Reader | tuple[Outline, Batch]:
 
     if builtin.is_named(options):
         return matrices.whole(builtin.read(options.sources[0]), options)
@@ -236,12 +232,12 @@ def _shard_count(batch: Batch, dtype: str | None) -> int:
 
 
 @lru_cache(maxsize=1)
-def _reader(recipe: bytes) -> "Reader":
+def _reader(recipe: bytes) -> Reader:
 
     return Reader(msgspec.msgpack.decode(recipe, type=Recipe))
 
 
-def _convert(reader: "Reader", shard: int, allocate: Allocate, spill: str | None) -> bytes:
+def _convert(reader: Reader, shard: int, allocate: Allocate, spill: str | None) -> bytes:
     recipe = reader.recipe
     try:
         converter = Converter(recipe.outline, recipe.seed, shard)

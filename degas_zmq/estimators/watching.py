@@ -169,6 +169,10 @@ def _identity(model: Any, rows: TrainingRows, summary: Summary, planned: Planned
         plan = replace(plan, loss_options={"classes": len(planned.targets.classes)})
     if rows.weights is not None and plan.class_weights is not None:
         weights = rows.weights * plan.class_weights.of(rows.stored)
+        if model.class_weight == "balanced":  # the same weights, rounded as they were
+            totals = np.bincount(rows.stored, rows.weights)
+            share = totals.sum() / np.count_nonzero(totals)
+            weights = rows.weights / np.where(totals > 0, totals, 1.0)[rows.stored] * share
         if weights.min() < weights.max():
             weights_digest = vector_digest(weights)
         plan = replace(plan, class_weights=None)

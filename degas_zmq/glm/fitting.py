@@ -6,7 +6,6 @@ within the tolerance is never fitted again.
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 from msgspec import Struct
@@ -32,9 +31,6 @@ from degas_zmq.glm.paths.shortcuts import Shortcuts
 from degas_zmq.glm.paths.stretch import Ahead, Solved
 from degas_zmq.glm.plan import Fold, Plan
 from degas_zmq.glm.staged.auto import Auto
-
-if TYPE_CHECKING:
-    from degas_zmq.glm.paths.shortcuts import Shortcuts
 
 SAME_OBJECTIVE = 1e-9  # sums over the same rows, in another order, agree to this share
 
@@ -239,7 +235,7 @@ class Fitting:
             if self.run.stopping:
                 return
 
-    def _shortcuts(self, coordinates: Coordinates) -> "Shortcuts | None":
+    def _shortcuts(self, coordinates: Coordinates) -> Shortcuts | None:
         if not (self.plan.is_path and isinstance(self.method, Auto)):
             return None
 

@@ -75,7 +75,7 @@ class Launcher(ABC):
         self.run(master, watch)
 
     @abstractmethod
-    def observe(self, master: Any, observer: Observer | None) -> None:
+    def observe(self, master: Any, observer: Observer | None = None) -> None:
         """Attend to a regression's master. The `observer` sees its end, whatever that is."""
 
     @abstractmethod
@@ -147,7 +147,7 @@ class Pool(Launcher):
             assert work.supply is not None
             yield Supplied(work, work.supply.reports, work_bytes(self, max_gigabytes))
 
-    def observe(self, master: Master, observer: Observer | None) -> None:
+    def observe(self, master: Master, observer: Observer | None = None) -> None:
         if observer is None:
             self.attend(master, lambda now: None)
             return

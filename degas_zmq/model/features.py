@@ -60,8 +60,8 @@ class FeatureNames:
             given = given.numbers
         elif given and not self.names:
             raise InputError(
-                f"{flag} is a dict, but X has no column names; "
-                "give a data frame, or a list with one number for each feature"
+                f"{flag} names {min(map(repr, given))}, which is no column of X, as X has no "
+                "column names; give a data frame, or a list with one number for each feature"
             )
         if unknown := given.keys() - {*self.spelled, *self.owners}:
             raise InputError(

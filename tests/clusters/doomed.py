@@ -28,7 +28,7 @@ def doom(owner, name, counts):
 if __name__ == "__main__":
     number, moment = signal.Signals[sys.argv.pop(1)], sys.argv.pop(1)
     if moment == "reading":
-        doom(named._Draft, "commit", lambda report: True)
+        doom(named._NamedDraft, "commit", lambda report: True)
     else:
         doom(Worker, "receive", lambda message: getattr(message, "operation", "") == UPDATE)
     main()

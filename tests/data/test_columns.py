@@ -67,7 +67,8 @@ def test_prediction_without_a_header(write, schema, row):
 
 def test_prediction_keeps_rows_whose_target_is_unknown(write, schema):
     dataset = load(write("age,town,zip,sold\n1,a,10,no\n2,a,10,\n"), schema)
-    assert (len(dataset.features), dataset.targets) == (2, None)
+    assert len(dataset.features) == 2
+    assert dataset.weights.tolist() == [1, 0]
 
 
 def test_a_table_for_a_model_of_a_matrix(write):

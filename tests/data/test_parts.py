@@ -78,7 +78,9 @@ def test_parts_of_a_table(tmp_path, write, kind, missing):
     expected = pd.get_dummies(kept.astype({"zip": str}), columns=["town", "zip"], prefix_sep="=")
     levels = {name for name in expected if "=" in name and expected[name][kept.w > 0].any()}
     assert {name for name in parts.feature_names if "=" in name} == levels
-    assert_allclose(parts.features, expected[parts.feature_names].astype(float), rtol=1e-13)
+    weighted = (kept.w > 0).to_numpy()  # the numbers of the other rows are not stored
+    expected = expected[parts.feature_names].astype(float)
+    assert_allclose(parts.features[weighted], expected[weighted], rtol=1e-13)
     assert parts.targets.tolist() == kept.y.tolist()
     assert_allclose(parts.summary.label_weights, kept.groupby("y").w.sum())
     assert_array_equal(parts.summary.label_rows, kept[kept.w > 0].groupby("y").size())

@@ -137,7 +137,7 @@ def test_records_are_bounded(monkeypatch):
         pair.join(name)
         pair.master.lose(name.encode(), pair.now)
     for number in range(1_000):
-        pair.record.add_point(record.Point(number, number, None, 1.0))
+        pair.record.add_point(record.TracePoint(number, number, None, 1.0))
         pair.send("z", [(m.Failure(SESSION, 0, f"cause {number}", ""), ())])
     assert len(pair.record.workers) == 5 and b"a" in pair.record.workers
     assert len(pair.record.trace) <= 8 and pair.record.trace[-1].updates == 999

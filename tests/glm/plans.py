@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from degas_zmq.data.catalog import open_batch
 from degas_zmq.data.in_memory import Vectors, read_matrix
 from degas_zmq.engine.program import Run
+from degas_zmq.errors import RunError
 from degas_zmq.glm.fits import Fits
 from degas_zmq.launch.calls import conclude
 from degas_zmq.launch.local import launcher_for
@@ -48,6 +49,8 @@ def fit_plan(table, plan, settings, workers, threads=1):
         plan = replace(plan, direct=plan.direct or launcher.prefers_direct)
         work = replace(supply.work, program=plan_program(catalog, plan, supply.room))
         master = launcher.new_master(work, Run(settings))
-        launcher.observe(master, None)
+        launcher.observe(master)
     conclude(master)
+    if master.run.latest is None:
+        raise RunError("the limit came before the first model")
     return Fits.from_state(master.run.latest.state), master.record

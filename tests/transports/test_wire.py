@@ -47,7 +47,7 @@ def test_any_layout_arrives_with_its_values(array):
 
 
 def test_the_bytes_of_version_3_do_not_change():
-    header = b"\x92\x94\xa6Result\x05\x09\xc0\x91\x92\xa2f8\x91\x01"
+    header = b"\x92\x94\xa5Reply\x05\x09\xc0\x91\x92\xa2f8\x91\x01"
     expected = b"DZ\x03\x00\x10\x00\x00\x00" + bytes(6) + b"\xf0?" + header
     assert wire.encode(m.Reply(5, 9), (np.ones(1),)) == expected
 

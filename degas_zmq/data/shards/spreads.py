@@ -52,6 +52,11 @@ class Spreads:
             self.sums = np.array([counts, self.sums[1] + share * shift, squares])
 
     def deviations(self) -> list[float]:
-        """Return each column's standard deviation, with 0 for one of levels."""
-        values: list[float] = np.sqrt(self.sums[2] / np.maximum(self.sums[0], 1)).tolist()
+        """Return each column's standard deviation, with 0 for one of levels.
+
+        Single precision hides the order in which the shards were added.
+        """
+        with np.errstate(over="ignore"):
+            exact = np.sqrt(self.sums[2] / np.maximum(self.sums[0], 1))
+            values: list[float] = exact.astype(np.float32).tolist()
         return values

@@ -1,18 +1,13 @@
 """What the columns of a training table are. It is settled once, and every part is held to it."""
 
-from typing import TYPE_CHECKING
-
 from msgspec import Struct
 
 from degas_zmq.data.names import listing
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.tables.roles import Roles
+from degas_zmq.data.tables.table import Table
 from degas_zmq.data.tables.table_file import Dialect
 from degas_zmq.errors import InputError
-
-if TYPE_CHECKING:  # every recipe has a place for a form, also those of formats that start quickly
-    from degas_zmq.data.tables.roles import Roles
-    from degas_zmq.data.tables.table import Table
 
 
 class Form(Struct, kw_only=True):
@@ -28,7 +23,7 @@ class Form(Struct, kw_only=True):
     numeric: dict[str, str] = {}
     textual: dict[str, str] = {}
 
-    def roles_in(self, table: "Table", options: ReadOptions) -> "Roles":
+    def roles_in(self, table: Table, options: ReadOptions) -> Roles:
         """Where a part has the columns, which may be in another order."""
 
         places = {name: k for k, name in enumerate(table.names)}

@@ -5,7 +5,7 @@ weights sum to 1.
 """
 
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from msgspec import Struct
@@ -21,9 +21,6 @@ from degas_zmq.glm.plan import Target
 from degas_zmq.glm.shares import Share
 from degas_zmq.glm.tasks import Host, Setup
 from degas_zmq.glm.vectors import Indices
-
-if TYPE_CHECKING:
-    from degas_zmq.glm.matrix.classes import ClassGram
 
 KEPT_ROWS = 1 << 18  # with no more in all the data, the batches of recent shares are kept
 KEPT_SHARES = 16
@@ -112,7 +109,7 @@ class Samples(Host):
 
     def gram(
         self, design: Design, rows: float, *, sparse: bool, norms: Vector | None = None
-    ) -> "DenseGram | SparseGram | ClassGram":
+    ) -> DenseGram | SparseGram | ClassGram:
         if not self.loss.joint:
             return new_gram(design, rows, sparse=sparse, norms=norms)
 

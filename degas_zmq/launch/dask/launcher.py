@@ -124,7 +124,7 @@ class DaskLauncher(Launcher):
                 self.shards = stack.enter_context(scattered(self.client, catalog))
             yield self.shards.supplied()
 
-    def observe(self, master: RemoteMaster, observer: Observer | None) -> None:
+    def observe(self, master: RemoteMaster, observer: Observer | None = None) -> None:
         self.run(master, lambda now: None, observer)
 
 
