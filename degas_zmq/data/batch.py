@@ -65,6 +65,8 @@ class Tally(Struct):
     gap_words: dict[str, str] = {}  # by column: a word that was taken for a missing value
     decimals: dict[str, str] = {}  # a decimal mark that was not known in advance, and its file
     notes: list[str] = []
+    warnings: list[str] = []  # only the first is kept, as a fault of a file may be in every batch
+    types: dict[str, list[str]] = {}  # by column of --categorical: those that it had, sorted
 
     def add(self, other: "Tally") -> None:
         self.filled += other.filled
@@ -78,6 +80,9 @@ class Tally(Struct):
                 "the point; use one mark throughout, or give --decimal"
             )
         self.notes += [note for note in other.notes if note not in self.notes]
+        self.warnings = self.warnings or other.warnings[:1]
+        for column, types in other.types.items():
+            self.types[column] = sorted({*types, *self.types.get(column, [])})
 
     def described(self) -> list[str]:
         notes = list(self.notes)

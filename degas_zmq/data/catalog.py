@@ -111,6 +111,8 @@ class _InParts(Catalog):
             return
         for stamp in self._recipe.stamps.values():
             stamp.check(copies=False)
+        if self._recipe.declared:  # later commits leave this version of a Delta table as it is
+            return
         known = set(self._recipe.names)
         for name in listing.list_files(self.outline.options).files:
             if name not in known:

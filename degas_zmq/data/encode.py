@@ -84,11 +84,16 @@ def encode(
     """`labels` are from a file of their own. `read` has the columns that the guess has read."""
     values = offset_gaps(table, role) | (read or {})
     unread = [k for k in (*role.features, role.target) if k is not None and k not in values]
-    columns = in_parallel(lambda k: _column(table, k, form), unread, table.threads)
+    forced = set(form.forced)
+    columns = in_parallel(lambda k: _column(table, k, form, forced), unread, table.threads)
     values.update(zip(unread, columns, strict=True))
     if role.weights is not None and weights is not None:
         values[role.weights] = weights
     tally = tally_of(table)
+    if not table.whole:
+        for k, found in values.items():
+            if table.names[k] in forced and isinstance(found, Levels) and (found.codes >= 0).any():
+                tally.types[table.names[k]] = [cells.stored_type(table, k, found)]
     kept = gaps.usable_rows(table, values, set(role.features), rule, tally, training=True)
     if kept is not None:
         for k in values:
@@ -124,10 +129,10 @@ def tally_of(table: Table) -> Tally:
     """What reading the table's text has shown."""
     file = table.file.encode(errors="replace").decode()  # a report holds only UTF-8
     decimals = {table.decimal: file} if table.shows_decimal else {}
-    return Tally(decimals=decimals, notes=list(table.notes))
+    return Tally(decimals=decimals, notes=list(table.notes), warnings=table.warnings)
 
 
-def _column(table: Table, column: int, form: Form) -> Values:
+def _column(table: Table, column: int, form: Form, forced: set[str]) -> Values:
     name, kind = table.names[column], table.columns[column].type
     if name in form.numeric:
         remedy = cells.stray_remedy(name == form.target)
@@ -136,7 +141,7 @@ def _column(table: Table, column: int, form: Form) -> Values:
             return numbers
         return numbers.astype(np.float32)  # at once, as short numbers in text would swell
     levels: Levels = cells.levels(table, column)
-    if name not in form.forced and arrow.is_numeric(kind) and (present := levels.codes >= 0).any():
+    if name not in forced and arrow.is_numeric(kind) and (present := levels.codes >= 0).any():
         raise table.fault(
             column,
             int(present.argmax()),

@@ -8,6 +8,7 @@ FEATURE_BYTES = 400  # what a fit holds for each feature, even an empty one
 FREE_BYTES = 128_000_000  # so much may come out of any compressed file, however small it is
 ROOMY_BYTES = 160_000_000  # of rows; most writers end a row group at 128 MB
 ROOMY_PROCESS_BYTES = 1_500_000_000
+_LABEL_BYTES = 12  # for each character: four, in an array that is copied twice to be sorted
 LARGEST_WIDTH = 2**31 - 1  # indices are 32-bit
 
 
@@ -63,6 +64,12 @@ def check_width(width: int, name: str, options: ReadOptions) -> None:
         )
     if width > FREE_BYTES // FEATURE_BYTES:
         check_bytes(FEATURE_BYTES * width, f"{name}, with {width:,} features,", options)
+
+
+def check_labels(count: int, longest: int, name: str, options: ReadOptions) -> None:
+    """In an array of text, each label takes the room of the longest."""
+    if (size := _LABEL_BYTES * count * longest) > FREE_BYTES:
+        check_bytes(size, f"{name}, with a label of {longest:,} bytes among {count:,},", options)
 
 
 def check_sparse_shape(

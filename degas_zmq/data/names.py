@@ -27,16 +27,25 @@ def position(word: str, width: int, base: int = 0) -> int | None:
     return index if 0 <= index < width else None
 
 
-def find(word: str, names: Sequence[str]) -> int | None:
-    """The column called `word`, else the only one so called in other case, else by position."""
+def find(word: str, names: Sequence[str], uncounted: Collection[str] = ()) -> int | None:
+    """The column called `word`, else the only one so called in other case, else by position.
+
+    The columns `uncounted` have no position.
+    """
     if word in names:
         return names.index(word)
     alike = [k for k, name in enumerate(names) if name.casefold() == word.strip().casefold()]
-    return alike[0] if len(alike) == 1 else position(word, len(names))
+    if len(alike) == 1:
+        return alike[0]
+    places = [k for k, name in enumerate(names) if name not in uncounted]
+    place = position(word, len(places))
+    return None if place is None else places[place]
 
 
-def require(word: str, names: Sequence[str], flag: str, file: str) -> int:
-    index = find(word, names)
+def require(
+    word: str, names: Sequence[str], flag: str, file: str, uncounted: Collection[str] = ()
+) -> int:
+    index = find(word, names, uncounted)
     if index is None:
         from difflib import get_close_matches
 

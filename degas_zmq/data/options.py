@@ -9,6 +9,8 @@ from degas_zmq.option_types import ColumnName, ColumnOrFile, PathName, Sources, 
 
 MANY_PARTS = "for many parts, give --data their folder, or a glob in quotes"
 
+Quoting = Literal["double", "backslash", "none"]
+
 
 class ReadOptions(Struct, kw_only=True, forbid_unknown_fields=True):
     data: Annotated[
@@ -47,6 +49,10 @@ class ReadOptions(Struct, kw_only=True, forbid_unknown_fields=True):
     encoding: Annotated[str | None, doc("NAME", "A text file's encoding, as in cp1252.")] = None
     separator: Annotated[
         str | None, doc("CHARACTER", "What separates fields: a character, tab or space.")
+    ] = None
+    quoting: Annotated[
+        Quoting | None,
+        doc("STYLE", "How a quoted cell of text holds a quote; with none, no cell is quoted."),
     ] = None
     decimal: Annotated[
         Literal["point", "comma"] | None, doc("MARK", "The decimal mark of a text table.")

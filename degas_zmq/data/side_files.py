@@ -100,7 +100,7 @@ def _vector(
     name: str, rows: int, options: ReadOptions, notes: list[str], holds_numbers: bool = False
 ) -> NDArray[Any]:
     # The layout that the user gave is that of the data file.
-    options = structs.replace(options, separator=None, header=None, skip_lines=None)
+    options = structs.replace(options, separator=None, quoting=None, header=None, skip_lines=None)
     source = Source(name, options)
     source.holds_numbers = holds_numbers
     module = formats.find(source)

@@ -85,7 +85,7 @@ def fit(data: Any, **options: Any) -> Any:
             workers, threads = (usable_cores(), 1) if is_shared else default_workers(catalog.values)
         run = Run(config.settings, rule=rule_of(config.settings))
         notes: list[str] = []
-        regression = RegressionRun(config, notes.append, catalog)
+        regression = RegressionRun(config, notes.append, run.warn, catalog)
         with launcher_for(config.settings, workers, threads=threads) as launcher:
             folder_run = FolderRun(config, launcher, NoDisplay(run), launched_at)
             with folder_run.opened(run, lambda: regression) as monitor:

@@ -56,6 +56,8 @@ def read(model: Any, X: Any, schema: Schema, left_out: Collection[str]) -> Itera
             names = [column.name for column in schema.columns or []]
         stream = Stream(ReadOptions(), schema, left_out=left_out)
         yield stream.of_frame(X, names)
+    for text in stream.remarks.tally.warnings:
+        warn(text, UserWarning)
     for name, words in stream.remarks.levels.items():
         if words.unseen:
             warn(

@@ -157,7 +157,10 @@ def warm_start(start: Start, features: FeatureNames) -> tuple[Vector | None, int
         is_alike = start.coef.shape[1] == features.width
         here = there = np.arange(features.width if is_alike else 0)
     else:
-        _, here, there = np.intersect1d(features.spelled, start.names, return_indices=True)
+        earlier = {name: k for k, name in reversed(list(enumerate(start.names)))}
+        places = np.array([earlier.pop(name, -1) for name in features.spelled], np.int64)
+        here = np.flatnonzero(places >= 0)
+        there = places[here]
     rows = np.zeros((len(start.coef), features.width + 1))
     rows[:, here] = start.coef[:, there]
     rows[:, -1] = start.intercept

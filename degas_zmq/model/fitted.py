@@ -62,11 +62,14 @@ class FittedModel(Struct, frozen=True, kw_only=True):
         return make_loss(self.problem, self.loss_options)
 
     @property
-    def feature_names(self) -> NDArray[np.str_]:
-        """The data's own names, or else its own numbering."""
+    def feature_names(self) -> NDArray[Any]:
+        """The data's own names, or else its own numbering.
+
+        A list becomes an array of objects: in one of text, each would be as wide as the longest.
+        """
         if self.names is None:
             return numbered_names(self.schema.index_base or 0, self.schema.width)
-        return np.asarray(self.names)
+        return self.names if isinstance(self.names, np.ndarray) else np.array(self.names, object)
 
     @property
     def pools_labels(self) -> bool:

@@ -86,7 +86,7 @@ def execute(config: Config, pool: Launcher, display: Display, launched_at: float
     with signals.caught():
         folder_run = FolderRun(config, pool, display, launched_at, signals)
         run = Run(config.settings, rule=rule_of(config.settings))
-        with folder_run.opened(run, partial(_run_kind, config, display)) as monitor:
+        with folder_run.opened(run, partial(_run_kind, config, display, run)) as monitor:
             if monitor is not None:
                 keep_freed_memory()  # not before: the readers grow their arrays by remapping
                 with same_rounding(config.settings.window):
@@ -192,10 +192,10 @@ def _input_names(config: Config) -> list[str | None]:
     return [*config.read.sources, *config.read.side_names, *by_feature]
 
 
-def _run_kind(config: Config, display: Display) -> RunKind:
+def _run_kind(config: Config, display: Display, run: Run) -> RunKind:
     if config.model.operator:
         return OperatorRun.named(config)
-    return RegressionRun(config, display.note)
+    return RegressionRun(config, display.note, run.warn)
 
 
 def _checkpoint_to_resume(config: Config, folder: RunFolder, display: Display) -> Checkpoint | None:

@@ -10,6 +10,7 @@ import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from types import SimpleNamespace
 from typing import IO, Any
 
 import msgspec
@@ -19,6 +20,8 @@ from numpy.typing import NDArray
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.runs.formats import Damaged as Damaged
 from degas_zmq.runs.formats import check_format
+
+FORMULA_STARTS = "-=+@\t\r"
 
 
 @contextmanager
@@ -85,11 +88,22 @@ def write_csv(
 ) -> None:
     """The last column holds the format version, which leaves the table plain for any reader."""
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*header, "format"])
-    writer.writerows([*map(as_cell, row), version] for row in rows)
+    write_rows(text, [[*header, "format"]])
+    write_rows(text, ([*map(as_cell, row), version] for row in rows))
     with replacing(path, sync=False) as file:
         file.write(text.getvalue().encode())
+
+
+def write_rows(file: IO[str], rows: Iterable[Iterable[Any]], *, has_returns: bool = True) -> None:
+    """Write CSV with line feeds. It is quicker if no cell can have a carriage return.
+
+    Python quotes a cell for a return only if its lines end in one, so those are taken off again.
+    """
+    if has_returns:
+        lines = SimpleNamespace(write=lambda line: file.write(line[:-2] + "\n"))
+        csv.writer(lines, lineterminator="\r\n").writerows(rows)
+    else:
+        csv.writer(file, lineterminator="\n").writerows(rows)
 
 
 def read_csv(path: Path, newest: int) -> list[dict[str, str]]:
@@ -102,7 +116,7 @@ def read_csv(path: Path, newest: int) -> list[dict[str, str]]:
 
 def as_cell(value: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    if not isinstance(value, str) or not value.lstrip(" ").startswith(tuple("=+-@\t\r")):
+    if not isinstance(value, str) or not value.lstrip(" ").startswith(tuple(FORMULA_STARTS)):
         return value
     try:
         float(value)

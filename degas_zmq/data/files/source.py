@@ -27,6 +27,7 @@ CHUNK_BYTES = 1 << 20  # small enough to be parsed while still in the cache
 HEAD_BYTES = 1 << 16
 PIPE_BYTES = 1 << 26  # of a pipe, at most, are held in memory
 _SAMPLE_BYTES = 1 << 22  # far more than a decompressor reads ahead
+_SYSTEM_ERRORS = (errno.EACCES, errno.EIO, errno.EMFILE, errno.ENFILE, errno.ESTALE)
 _CODECS = {
     rb"\x1f\x8b\x08": "isal.igzip",
     rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": "bz2",
@@ -50,20 +51,26 @@ WHOLE = Span()
 
 
 @contextmanager
-def decoding(name: str) -> Iterator[None]:
-    """Turns a library's complaint about a file into ours. Each has exceptions of its own."""
+def decoding(name: str, faults: tuple[type[Exception], ...] = (Exception,)) -> Iterator[None]:
+    """Turns a library's complaint about a file into ours. Each has exceptions of its own.
+
+    Where more than the library's call is inside, name its `faults`, so that an error of ours is not
+    blamed on the file.
+    """
     try:
         yield
     except (InputError, MemoryError, RunError):
         raise
-    except Exception as error:
-        reason = (
-            "".join(c if c.isprintable() else " " for c in str(error)[:160]).strip()
-            or type(error).__name__
-        )
-        raise InputError(
-            f"{name} is truncated or damaged ({reason}); copy or save it again"
-        ) from error
+    except faults as error:
+        if isinstance(error, OSError) and error.errno in _SYSTEM_ERRORS:
+            cause = os.strerror(error.errno)
+            raise InputError(f"{name} cannot be read ({cause}); mend that, and try again") from None
+        reason = "".join(c if c.isprintable() else " " for c in str(error)[:160]).strip()
+        raise damaged(name, reason or type(error).__name__) from error
+
+
+def damaged(name: str, reason: str) -> InputError:
+    return InputError(f"{name} is truncated or damaged ({reason}); copy or save it again")
 
 
 class Source:

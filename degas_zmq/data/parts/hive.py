@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import re
+from collections.abc import Sequence
 from pathlib import PurePath
 from urllib.parse import unquote
 
@@ -10,14 +11,13 @@ import numpy as np
 import pyarrow as pa
 
 from degas_zmq.data.names import listing
+from degas_zmq.data.parts.lakes import Partition
 from degas_zmq.data.tables import arrow
 from degas_zmq.data.tables.table import Cells, Table, tidy
 from degas_zmq.data.values.words import Words
 from degas_zmq.errors import InputError
 
-_NULL = "__HIVE_DEFAULT_PARTITION__"
-
-Partition = dict[str, str | int | None]  # a file's keys, with their values
+_NULLS = ("__HIVE_DEFAULT_PARTITION__", "NULL")  # as Hive and DuckDB write a missing key
 
 
 def of_path(file: str, root: str = "/") -> dict[str, str]:
@@ -42,32 +42,45 @@ def of_files(files: list[str], root: str) -> list[Partition]:
 
 
 def typed(text: str, is_numeric: bool) -> str | int | None:
-    if text == _NULL:
+    if text in _NULLS:
         return None
     return int(text) if is_numeric and _is_integer(text) else text
 
 
-def extended(table: Table, partition: Partition) -> Table:
-    """`table` with a column for each key that it does not have itself."""
-    added = {key: value for key, value in partition.items() if key not in table.names}
-    if not added:
+def extended(table: Table, partition: Partition, declared: Sequence[str] = ()) -> Table:
+    """`table` with a column for each key that it does not have itself.
+
+    If columns are `declared`, it has just those, in their order, and one that it lacks is missing.
+    """
+    if not (partition or declared):
         return table
-    columns = [_constant(value, table.rows) for value in added.values()]
+    own = {name: k for k, name in enumerate(table.names)}
+    values = {tidy(key): value for key, value in partition.items()}
+    names = list(map(tidy, declared)) or [*own, *(key for key in values if key not in own)]
+    moved = {own[name]: k for k, name in enumerate(names) if name in own}
     return dataclasses.replace(
-        table, names=[*table.names, *added], columns=[*table.columns, *columns]
+        table,
+        names=names,
+        columns=[
+            table.columns[own[name]] if name in own else _constant(values.get(name), table.rows)
+            for name in names
+        ],
+        indexes=sorted(moved[k] for k in table.indexes if k in moved),
+        coded={moved[k]: kind for k, kind in table.coded.items() if k in moved},
     )
 
 
 def _is_integer(text: str) -> bool:
-    if text == _NULL:
+    if text in _NULLS:
         return True
     return re.fullmatch(r"-?[0-9]{1,18}", text) is not None and -(2**31) <= int(text) < 2**31
 
 
-def _constant(value: str | int | None, rows: int) -> Cells:
+def _constant(value: str | float | None, rows: int) -> Cells:
     if value is None:
         return pa.nulls(rows)
-    if isinstance(value, int):
-        return arrow.from_numpy(np.full(rows, value, np.int32))
+    if not isinstance(value, str):
+        is_short = type(value) is int and -(2**31) <= value < 2**31
+        return arrow.from_numpy(np.full(rows, value, np.int32 if is_short else None))
     codes = arrow.from_numpy(np.zeros(rows, np.int32))
     return pa.DictionaryArray.from_arrays(codes, arrow.from_words(Words.of([value])))

@@ -5,6 +5,7 @@ from msgspec import Struct
 from degas_zmq.data.batch import Outline
 from degas_zmq.data.files.source import Span
 from degas_zmq.data.matrices import Selection
+from degas_zmq.data.parts.lakes import Partition
 from degas_zmq.data.parts.stamps import Stamp
 from degas_zmq.data.tables.form import Form
 
@@ -27,5 +28,6 @@ class Recipe(Struct, kw_only=True):
     sides_in_memory: bool = False  # whether a reader has to hold them whole
     roomy: bool = False  # whether a reader may hold a large row group whole; the slabs depend on it
     form: Form | None = None  # of a table
-    partitions: list[dict[str, str | int | None]] = []  # of a table's files; empty if it has none
+    partitions: list[Partition] = []  # of a table's files; empty if it has none
+    declared: list[str] = []  # the columns of a Delta table
     selection: Selection | None = None  # of a matrix

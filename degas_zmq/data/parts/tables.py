@@ -59,8 +59,12 @@ class _Planner:
     def __init__(self, files: Files) -> None:
         self._files = files
         self._options = files.options
-        root = files.listing.root
-        self._partitions = [] if root is None else hive.of_files(files.listing.files, root)
+        root, delta = files.listing.root, files.listing.delta
+        self._declared = delta.columns if delta else []
+        if delta:
+            self._partitions = delta.partitions
+        else:
+            self._partitions = [] if root is None else hive.of_files(files.listing.files, root)
         self._guessed, self._model = guess_dialect(files, None)
         self._dialect: Dialect | None = self._model.dialect
         self._open = lru_cache(maxsize=1)(self._opened)
@@ -96,6 +100,7 @@ class _Planner:
             sides=sides,
             form=guess.form,
             partitions=self._partitions if any(self._partitions) else [],
+            declared=self._declared,
         )
         return files.reader(recipe, parts, self._sides)
 
@@ -109,11 +114,13 @@ class _Planner:
     def _opened(self, file: int) -> PartFile | None:
         """None for a file without rows."""
         try:
-            return PartFile(
-                self._table_file(file), self._partitions[file] if self._partitions else {}
-            )
+            return self._part_file(file, self._table_file(file))
         except Empty:
             return None
+
+    def _part_file(self, file: int, table_file: TableFile) -> PartFile:
+        partition = self._partitions[file] if self._partitions else {}
+        return PartFile(table_file, partition, self._declared)
 
     def _first_with_rows(self) -> PartFile:
         files = self._files
@@ -129,8 +136,7 @@ class _Planner:
         except Empty:
             return []
         if spans and self._dialect is None:  # its header has been read, so a fault shows at once
-            partition = self._partitions[file] if self._partitions else {}
-            form.roles_in(hive.extended(table_file.header, partition), self._options)
+            form.roles_in(self._part_file(file, table_file).header, self._options)
         return spans
 
     def _count(self, part: Part) -> int:
@@ -176,9 +182,10 @@ def _row_bytes(sample: Table, role: Roles, form: Form, options: ReadOptions) -> 
     """What a row is likely to take in a slab."""
     sample.missing_words = gaps.missing_words(sample, options, None)
     total = _ROW_BYTES + 8 * bool(options.offset_sources)
+    forced = set(form.forced)
     for k in role.features:
         try:
-            is_forced = sample.names[k] in form.forced
+            is_forced = sample.names[k] in forced
             values = cells.levels(sample, k) if is_forced else cells.examine(sample, k).values
         except InputError:  # reported later, unless its row has no weight
             total += 8

@@ -75,8 +75,12 @@ class Matcher:
         if table.shows_decimal and table.decimal == "comma":
             tally.notes.append("the decimal mark is the comma; --decimal says otherwise")
         fillable = set(role.features) - {role.weights, *role.offsets.values()}
+        if table.empty is not None:  # such a row keeps its place, and is no error under any rule
+            table.has_weight = ~table.empty
         kept = gaps.usable_rows(table, checked, fillable, self._rule, tally, training=False)
         self._remarks.tally.add(tally)
+        for warning in self._remarks.tally.warnings:
+            self._remarks.warn(warning)
         rows = np.arange(table.rows) if kept is None else np.flatnonzero(kept)
         features = [
             self._feature(values[k] if kept is None else values[k][kept], place, table.decimal)
@@ -128,11 +132,12 @@ class Matcher:
         if absent.all():
             return np.zeros(len(rows)), absent
         rows = np.where(absent[rows], absent.argmin(), rows)
-        return cells.spelled_out(cells.labels(table, column, values[rows], rows)), absent
+        labels = cells.labels(table, column, values[rows], rows)
+        return cells.spelled_out(labels, table.file, self._options), absent
 
 
 def carried_columns(table: Table, carry: list[str]) -> list[int]:
-    return [names.require(word, table.names, "--carry", table.file) for word in carry]
+    return [table.require(word, "--carry") for word in carry]
 
 
 class _TrainedLevels:

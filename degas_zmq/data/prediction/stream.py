@@ -10,6 +10,7 @@ from degas_zmq.data.dataset import Dataset, Schema
 from degas_zmq.data.files.source import WHOLE, Empty
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.parts import listing
+from degas_zmq.data.parts.lakes import Partition
 from degas_zmq.data.parts.plan import Files, no_rows
 from degas_zmq.data.prediction.samples import NewRows
 from degas_zmq.data.remarks import Remarks
@@ -185,17 +186,25 @@ class Stream:
         guessed, model = guess_dialect(files, self._schema)
         self.remarks.note(*model.header.notes)
         wanted = {*(self._schema.header or []), *self._carry, self._options.target}
+        levels = {column.name: column.levels or [] for column in self._schema.columns or []}
+        delta = files.listing.delta
         for file, source in files.sources():
             # A folder of the training data may be given by itself, with its key above it.
-            keys = hive.of_path(source.name, "/").items()
-            partition = {key: hive.typed(text, False) for key, text in keys if key in wanted}
+            partition: Partition = {
+                key: text if text in levels.get(key, []) else hive.typed(text, False)
+                for key, text in hive.of_path(source.name, "/").items()
+                if key in wanted
+            }
             table_file = model
             if file != guessed:
                 table_file = files.module.open_table(
                     source, self._schema, model.dialect, alone=False
                 )
             try:
-                opened = PartFile(table_file, partition)
+                if delta:
+                    opened = PartFile(table_file, delta.partitions[file], delta.columns)
+                else:
+                    opened = PartFile(table_file, partition)
             except Empty:
                 continue
             if table_file.has_rows():

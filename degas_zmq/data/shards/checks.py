@@ -2,16 +2,18 @@
 
 import re
 import unicodedata
+from collections.abc import Hashable
 
 import numpy as np
 
 from degas_zmq.data.batch import Outline
 from degas_zmq.data.names import quoted
-from degas_zmq.data.tables import spelling
+from degas_zmq.data.tables import spelling, synonyms
 from degas_zmq.data.values.words import MISSING_LEVEL, Vocabulary
 from degas_zmq.errors import InputError
 
 FEW_ROWS = 20  # among fewer, values that are all different need not be identifiers
+_NUMBER_OR_TIME = re.compile(r"[-+.,\d][-+.,:\d eETZ]{0,40}")
 
 
 def check_levels(outline: Outline, vocabularies: dict[int, Vocabulary], *, complete: bool) -> None:
@@ -57,14 +59,22 @@ def check_identifiers(outline: Outline, name: str, levels: list[str], rows: int)
 
 
 def look_alikes(levels: list[str]) -> list[str]:
-    """Two levels that differ only as typing does, if there are any."""
-
+    """Two levels that differ only as typing does, or are one number or time, if there are any."""
     together = "".join(levels)
     if together.isascii() and together.isalnum() and together == together.lower():
-        return []  # identifiers, of which there may be millions
-    seen: dict[str, str] = {}
+        # These are identifiers, of which there may be millions. Only 01 and 1 can be alike.
+        padded = [level for level in levels if level.startswith("0") and level.isdecimal()]
+        plain = {level.lstrip("0") or "0" for level in padded}
+        levels = padded + [level for level in levels if level in plain] if padded else []
+    seen: dict[Hashable, str] = {}
     for level in levels:
-        key = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split())
+        key: Hashable
+        if level.isdecimal() and len(level) < 20:
+            key = int(level)
+        elif _NUMBER_OR_TIME.fullmatch(level):
+            key = synonyms.level_meaning(level, None)
+        else:
+            key = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split())
         if seen.setdefault(key, level) != level:
             return [seen[key], level]
     return []

@@ -58,10 +58,8 @@ class LabelCounts:
         return LabelReport(counted, self.weights.tobytes(), sorted(self.types), self.whole)
 
     def values(self) -> NDArray[Any]:
-        """The labels, in the vocabulary's order and in one type that suits every batch."""
+        """Labels that are numbers, in the vocabulary's order and a type that suits every batch."""
         words = self.vocabulary.words().tolist()
-        if TEXT in self.types:
-            return np.array(words)
         if any(name.startswith("float") for name in self.types):
             return np.array([float(word) for word in words])
         numbers = [int(word) for word in words]

@@ -15,9 +15,10 @@ from numpy.typing import NDArray
 
 from degas_zmq.data.shards.buffers import Arrays, Bytes, views
 from degas_zmq.data.slabs import Block, Codes, Dense, Slab, Sparse
-from degas_zmq.data.values.words import HashIndex, Words
+from degas_zmq.data.values.codes import recoded
+from degas_zmq.data.values.words import Hashes, HashIndex, Words
 
-_LABELS = -1  # in place of a column's number
+LABELS = -1  # in place of a column's number
 
 
 class Decisions(Struct):
@@ -30,6 +31,8 @@ class Decisions(Struct):
     labels: bytes = b""  # the hashes of the sorted text labels
     long_labels: list[int] = []  # sorted, if float64 cannot tell them apart
     stand_ins: list[float] = []  # for those
+    # By column: the hashes of words that stand for a level of another spelling, and its place.
+    respelled: dict[int, tuple[bytes, list[int]]] = {}
     shift: int = 0  # 1 if LIBSVM text that was taken to count from 1 has an index 0
 
 
@@ -63,7 +66,9 @@ class Settlement:
         for group in groups:
             if "codes" in group:
                 column = int(group["column"][0])
-                places = self._index(column).find(group["levels"])
+                places = self._places(column, group["levels"])
+                if column in self._decisions.respelled:
+                    places = _merge_codes(group, places)
                 features = np.where(places < 0, -1, places + self._starts[column])
                 _writable(group, "features")[:] = features
             elif len(gaps := group.get("gaps", ())):
@@ -71,7 +76,7 @@ class Settlement:
                 fills = self._fills[group["columns"]]
                 values.reshape(-1)[gaps] = fills[group["gaps"] // values.shape[1]]
         if "labels" in own:
-            _writable(own, "places")[:] = self._index(_LABELS).find(own["labels"])[own["targets"]]
+            _writable(own, "places")[:] = self._places(LABELS, own["labels"])[own["targets"]]
         _writable(own, "settled")[0] = self._stamp
 
     def _told_apart(self, targets: NDArray[Any]) -> NDArray[np.float64]:
@@ -92,13 +97,31 @@ class Settlement:
         columns = group["columns"]
         return Dense(self._starts[columns] if len(self._starts) else columns, group["values"])
 
-    def _index(self, column: int) -> HashIndex:
+    def _places(self, column: int, hashes: Hashes) -> NDArray[np.int32]:
+        """Return each word's place among the column's sorted levels, or -1."""
+        decisions = self._decisions
+        levels = decisions.labels if column == LABELS else decisions.levels[column]
+        others, their_places = decisions.respelled.get(column, (b"", []))
         if column not in self._indexes:
-            hashes = self._decisions.labels if column == _LABELS else self._decisions.levels[column]
             index = HashIndex()
-            index.add(np.frombuffer(hashes, np.uint64))
+            index.add(np.frombuffer(levels + others, np.uint64))
             self._indexes[column] = index
-        return self._indexes[column]
+        places = self._indexes[column].find(hashes)
+        count = len(levels) // hashes.itemsize
+        is_other = places >= count
+        places[is_other] = np.array(their_places, np.int32)[places[is_other] - count]
+        return places
+
+
+def _merge_codes(group: Arrays, places: NDArray[np.int32]) -> NDArray[np.int32]:
+    """Give the rows of one level one code, and return the places with -1 for the codes left over.
+
+    Doing it a second time changes nothing.
+    """
+    _, firsts, inverse = np.unique(places, return_index=True, return_inverse=True)
+    kept = firsts[inverse]
+    _writable(group, "codes")[:] = recoded(group["codes"], kept, len(kept))
+    return np.where(kept == np.arange(len(kept)), places, np.int32(-1))
 
 
 def _writable(group: Arrays, name: str) -> NDArray[Any]:

@@ -14,10 +14,10 @@ from degas_zmq.data.batch import Outline, Tally
 from degas_zmq.data.dataset import Column, Schema
 from degas_zmq.data.matrices import base_note, no_pairs
 from degas_zmq.data.names import listing, quoted
-from degas_zmq.data.shards import checks, digest
+from degas_zmq.data.shards import checks, digest, merging
 from degas_zmq.data.shards.labels import TEXT, LabelCounts
 from degas_zmq.data.shards.report import LabelReport, ShardReport
-from degas_zmq.data.shards.settlement import Decisions
+from degas_zmq.data.shards.settlement import LABELS, Decisions
 from degas_zmq.data.shards.spreads import Spreads
 from degas_zmq.data.shards.sums import Means
 from degas_zmq.data.tables.spelling import MISSING_TEXT
@@ -34,6 +34,7 @@ class Summary(Struct, kw_only=True, frozen=True, eq=False):
     feature_names: list[str] | None
     notes: list[str]
     cautions: list[str]  # as in `Outline`
+    warnings: list[str] = []  # signs that the data was misread
     deviations: list[float]  # by column, as in `Spreads`; empty if they are not known
     rows: int
     width: int
@@ -69,6 +70,7 @@ class Survey:
         self._means = Means(len(outline.schema.columns or []))
         self._labels = LabelCounts()
         self._spreads = Spreads()
+        self._tally = Tally()  # of all shards, once they are finished
 
     def add(self, shard: int, report: bytes) -> None:
         if shard in self._reports:
@@ -90,7 +92,7 @@ class Survey:
     def finish(self) -> Summary:
         outline = self._outline
         reports = [self._reports[shard] for shard in range(self._shards)]
-        tally = Tally()
+        self._tally = tally = Tally()
         for report in reports:
             tally.add(report.tally)
         self._check_rows(reports, tally)
@@ -107,7 +109,7 @@ class Survey:
             self._close(schema, reports, decisions, notes)
         if outline.surveyed:
             limits.check_width(schema.width, outline.name, outline.options)
-        labels, label_rows, label_weights = self._sorted_labels(schema, decisions)
+        labels, label_rows, label_weights = self._sorted_labels(schema, decisions, notes)
         stored_labels = None if labels is None else _stored(labels, decisions)
         weights = [report.weight for report in reports if report.weight is not None]
         if not math.isfinite(sum(weights)):
@@ -119,6 +121,7 @@ class Survey:
             feature_names=names,
             notes=notes,
             cautions=outline.cautions,
+            warnings=tally.warnings,
             deviations=self._spreads.deviations(),
             rows=decisions.firsts[-1],
             width=schema.width,
@@ -164,7 +167,10 @@ class Survey:
                 if _counts_rows(k, reports, decisions.firsts):
                     notes.append(f"{quoted(name)} only counts the rows; --drop would leave it out")
                 continue
-            levels = self._levels(name, self._vocabularies[k], weighed_rows, notes)
+            checks.check_strays(outline, name, self._vocabularies[k])
+            words = self._vocabularies[k].words().tolist()
+            levels = sorted(dict.fromkeys(self._merged(name, k, words, decisions, notes)))
+            self._check_levels(name, levels, weighed_rows, notes)
             columns.append(Column(name, levels))
             decisions.levels[k] = Words.of(levels).hashes().tobytes()
         if encoded := [f"{c.name} ({len(c.levels):,})" for c in columns if c.levels is not None]:
@@ -173,14 +179,30 @@ class Survey:
         decisions.fills = [column.fill or 0.0 for column in columns]
         return columns
 
-    def _levels(self, name: str, vocabulary: Vocabulary, rows: int, notes: list[str]) -> list[str]:
-        """A column's sorted levels, among `rows` of some weight."""
-        checks.check_strays(self._outline, name, vocabulary)
-        levels = sorted(vocabulary.words().tolist())
+    def _merged(
+        self, name: str, column: int, words: list[str], decisions: Decisions, notes: list[str]
+    ) -> list[str]:
+        """Return the level of each of a column's `words`. Parts may spell one in several ways."""
+        types = self._tally.types.get(name, [])
+        others = merging.respellings(name, words, types, single_file=self._outline.single_file)
+        if not others:
+            return words
+        levels = [others.get(word, word) for word in words]
+        places = {level: k for k, level in enumerate(sorted(set(levels)))}
+        hashes = Words.of(list(others)).hashes().tobytes()
+        decisions.respelled[column] = hashes, [places[level] for level in others.values()]
+        word, level = min(others.items())
+        notes.append(
+            f"{quoted(name)} differs in type between the parts, so {quoted(word)} is read as "
+            f"{quoted(level)}"
+        )
+        return levels
+
+    def _check_levels(self, name: str, levels: list[str], rows: int, notes: list[str]) -> None:
+        """Check a column's sorted levels, among `rows` of some weight."""
         checks.check_identifiers(self._outline, name, levels, rows)
         if self._outline.surveyed and (twins := checks.look_alikes(levels)):
             notes.append(f"{quoted(name)} has {listing(twins)}, which count as different levels")
-        return levels
 
     def _close(
         self, schema: Schema, reports: list[ShardReport], decisions: Decisions, notes: list[str]
@@ -195,9 +217,11 @@ class Survey:
         if self._outline.options.index_base is None:
             notes.append(base_note(base))
 
-    def _sorted_labels(self, schema: Schema, decisions: Decisions) -> tuple[Any, Any, Any]:
+    def _sorted_labels(
+        self, schema: Schema, decisions: Decisions, notes: list[str]
+    ) -> tuple[Any, Any, Any]:
         """The labels, their rows and their weights; or None for each."""
-        found = self._labels
+        found, outline = self._labels, self._outline
         if (classes := self._outline.classes) is not None:
             hashes = Words.of(classes).hashes()
             decisions.labels = hashes.tobytes()
@@ -205,10 +229,20 @@ class Survey:
             return np.array(classes), found.vocabulary.rows[order], found.weights.sum(axis=0)[order]
         if found.continuous or not self._outline.surveyed:
             return None, None, None
-        labels = found.values()
+        if TEXT in found.types:
+            words = found.vocabulary.words()
+            limits.check_labels(len(words), words.longest, outline.name, outline.options)
+            target = schema.target or ""
+            labels = np.array(self._merged(target, LABELS, words.tolist(), decisions, notes))
+        else:
+            labels = found.values()
         ascending = np.argsort(labels, kind="stable")
         labels, rows = labels[ascending], found.vocabulary.rows[ascending]
         weights = found.weights.sum(axis=0)[ascending]
+        # Spellings may have been merged, and long integers may have been rounded to one float.
+        firsts = np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))
+        labels = labels[firsts]
+        rows, weights = np.add.reduceat(rows, firsts), np.add.reduceat(weights, firsts)
         if TEXT in found.types:
             if len(found.types) > 1:
                 raise InputError(
@@ -216,13 +250,13 @@ class Survey:
                     "are numbers; save them all in one way"
                 )
             checks.check_strays(self._outline, schema.target or "", found.vocabulary)
-            decisions.labels = found.vocabulary.index.hashes[ascending].tobytes()
+            hashes = found.vocabulary.index.hashes[ascending]
+            if LABELS in decisions.respelled:
+                hashes = Words.of(labels.tolist()).hashes()
+            decisions.labels = hashes.tobytes()
             weighed = set(labels[rows > 0].tolist())
             schema.label_words = [word for word in MISSING_TEXT if word and word in weighed]
-            return labels, rows, weights
-        # Long integers may have been rounded to one float.
-        firsts = np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))
-        return labels[firsts], np.add.reduceat(rows, firsts), np.add.reduceat(weights, firsts)
+        return labels, rows, weights
 
     def _digest(self, reports: list[ShardReport], which: int, width: int) -> str:
         if not (self._outline.surveyed or self._outline.digested):

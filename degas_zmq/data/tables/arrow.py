@@ -3,6 +3,7 @@
 Arrow's own conversions import pandas, which costs each process half a second and 50 MB.
 """
 
+import json
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,22 @@ def without_periods(cells: Cells) -> Cells:
     """Unwrap pandas' periods to their numbers. Arrow wraps them only if pandas is loaded."""
     is_period = getattr(cells.type, "extension_name", None) == "pandas.period"
     return cells.cast(cells.type.storage_type) if is_period else cells
+
+
+def pandas_columns(metadata: dict[bytes, bytes] | None) -> tuple[list[Any], dict[str, str]]:
+    """The names of a saved frame's index, and of the columns that may be codes, with their kind."""
+    try:
+        frame = json.loads((metadata or {})[b"pandas"])
+        index, coded = list(frame["index_columns"]), {}
+        for column in frame.get("columns", []):
+            field = column.get("field_name", column.get("name"))
+            if column.get("pandas_type") == "categorical":
+                coded[field] = "categories"
+            elif str(column.get("numpy_type")).startswith("period"):
+                coded[field] = "periods"
+    except (AttributeError, KeyError, TypeError, ValueError):  # not written by pandas
+        return [], {}
+    return index, coded
 
 
 def to_numpy(cells: Cells, dtype: type, null: float = 0) -> NDArray[Any]:

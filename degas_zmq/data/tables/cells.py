@@ -14,8 +14,10 @@ import pyarrow.compute as pc
 from msgspec import Struct
 from numpy.typing import NDArray
 
+from degas_zmq.data import limits
 from degas_zmq.data.batch import Values
 from degas_zmq.data.names import quoted
+from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.tables import arrow, spelling, synonyms
 from degas_zmq.data.tables.table import Cells, Table, tidy
 from degas_zmq.data.values.codes import count_codes, recoded
@@ -131,6 +133,20 @@ def levels(table: Table, column: int, known: Collection[str] = ()) -> Levels:
     return Levels(names, np.where(gaps, -1, codes), sorted(set(met.tolist()) - nulls))
 
 
+def stored_type(table: Table, column: int, found: Levels) -> str:
+    """Name the type that gave a column's levels their spelling."""
+    kind = _value_type(table, column)
+    if not arrow.is_text(kind):
+        return str(kind)
+    names = arrow.from_words(found.names)
+    floats = np.flatnonzero(matching(names, f"^{spelling.WHOLE_AS_FLOAT}$"))
+    values = (Decimal(word.replace(",", ".")) for word in found.names.take(floats).tolist())
+    wholes = [str(int(value)) for value in values if value == int(value)]
+    if len(set(wholes)) < len(wholes) or (wholes and set(wholes) & set(found.names.tolist())):
+        return spelling.AMBIGUOUS
+    return spelling.STRINGS if table.has_nulls else spelling.UNTYPED
+
+
 def labels(table: Table, column: int, values: Values, rows: NDArray[np.intp]) -> Values:
     """`values`, which are those of the column's `rows`, as text, whole numbers or floats."""
     if isinstance(values, Levels):
@@ -146,10 +162,11 @@ def labels(table: Table, column: int, values: Values, rows: NDArray[np.intp]) ->
     return values.astype(np.float64)
 
 
-def spelled_out(values: Values) -> NDArray[Any]:
+def spelled_out(values: Values, file: str, options: ReadOptions) -> NDArray[Any]:
     """Levels as strings. They have no gaps."""
     if not isinstance(values, Levels):
         return values
+    limits.check_labels(max(len(values), len(values.names)), values.names.longest, file, options)
     strings: NDArray[Any] = np.array(values.names.tolist(), np.str_)[values.codes]
     return strings
 

@@ -53,6 +53,9 @@ def header_of(frame: Any, name: str, names: list[str] | None = None) -> Table:
         header: Table = FrameTable(name, names)
     elif is_frame(frame):
         header = FrameTable.headed(name, [str(label) for label in column_labels(frame)])
+        if _is_arrow(frame):
+            index, _ = arrow.pandas_columns(frame.schema.metadata)
+            header.saved_index |= {name for name in header.names if name in index}
     else:
         header = FrameTable(name, [f"x{k}" for k in range(frame.shape[1])], named=False)
     header.has_nulls = True

@@ -89,12 +89,14 @@ class FormGuess:
                 raise error
             has_words = column in self._voids and not error
             (form.textual if has_words else form.numeric)[column] = form.file
+        used = *form.features, form.target, form.weights, *form.offsets.values()
+        unused_index = header.saved_index.difference(used)  # no file without a header has it
         schema = Schema(
             width=0,
             target=self._target_name,
             text_targets=form.target in form.textual,
             columns=[Column(n, [] if n in form.textual else None) for n in form.features],
-            header=header.names,
+            header=[name for name in header.names if name not in unused_index],
             named=header.named,
             decimal=(form.dialect and form.dialect.decimal) or "point",
             missing=self._options.missing,

@@ -4,7 +4,6 @@ from pathlib import Path
 
 from msgspec import Struct
 
-from degas_zmq.data import names
 from degas_zmq.data.dataset import Schema
 from degas_zmq.data.names import counted, listing, quoted
 from degas_zmq.data.options import ReadOptions
@@ -22,12 +21,13 @@ class Roles(Struct, frozen=True):
 
     @property
     def used(self) -> list[int]:
+        """Each column once, though one may be both the weights and the exposure."""
         columns = *self.features, self.target, self.weights, *self.offsets.values()
-        return [k for k in columns if k is not None]
+        return [k for k in dict.fromkeys(columns) if k is not None]
 
 
 def chosen(table: Table, words: list[str] | None, flag: str) -> set[int]:
-    return {names.require(word, table.names, flag, table.file) for word in words or []}
+    return {table.require(word, flag) for word in words or []}
 
 
 def for_training(table: Table, options: ReadOptions) -> Roles:
@@ -37,9 +37,17 @@ def for_training(table: Table, options: ReadOptions) -> Roles:
         target = guess_target(table, dropped)
     offsets = _offsets(table, options)
     others = {target, weights, *offsets.values()}
+    by_option = {"target": target, "weights": weights, **offsets}
+    for option, k in by_option.items():
+        word = getattr(options, option)
+        if k is not None and k in table.indexes and word and word != table.names[k]:
+            table.notes.append(
+                f"--{option} {word} is {quoted(table.names[k])}, which seems to hold row names; "
+                "positions count it too"
+            )
     if options.keep is not None:
         wanted = chosen(table, options.keep, "--keep")
-        for option, k in {"target": target, "weights": weights, **offsets}.items():
+        for option, k in by_option.items():
             if k in wanted:
                 table.notes.append(
                     f"{quoted(table.names[k])} is no feature, though --keep names it, since it is "
@@ -125,7 +133,7 @@ def _given(table: Table, options: ReadOptions) -> tuple[int | None, int | None]:
         # It names a column of the labels file. A copy here must not become a feature.
         target = table.names.index(options.target) if options.target in table.names else None
     elif options.target is not None:
-        target = names.require(options.target, table.names, "--target", table.file)
+        target = table.require(options.target, "--target")
     if options.weights is not None:
         weights = _column_unless_file(table, options.weights, "--weights")
     return target, weights
@@ -138,9 +146,9 @@ def _offsets(table: Table, options: ReadOptions) -> dict[str, int]:
 
 
 def _column_unless_file(table: Table, word: str, flag: str) -> int | None:
-    if names.find(word, table.names) is None and Path(word).expanduser().exists():
+    if table.find(word) is None and Path(word).expanduser().exists():
         return None
-    return names.require(word, table.names, flag, table.file)
+    return table.require(word, flag)
 
 
 def guess_target(table: Table, dropped: set[int]) -> int:

@@ -1,7 +1,6 @@
 """A Parquet file, read in batches of bounded size however large its row groups are."""
 
 import dataclasses
-import json
 import math
 import os
 import tempfile
@@ -13,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from degas_zmq.data import limits
-from degas_zmq.data.files.source import WHOLE, Source, Span, decoding
+from degas_zmq.data.files.source import WHOLE, Source, Span, damaged, decoding
 from degas_zmq.data.tables import arrow
 from degas_zmq.data.tables.table import Cells, Table
 from degas_zmq.errors import RunError
@@ -28,6 +27,8 @@ _BUFFER_BYTES = 1 << 16  # read ahead in a column; without a buffer Arrow reads 
 # can be read side by side.
 _OPEN_COLUMNS = 24
 _TEXT_COLUMNS = 4  # one of text counts as so many, for the hash table of its values
+_FAULTS = (pa.ArrowException, OSError, UnicodeDecodeError)  # what Arrow raises for a bad file
+_OTHER_ROWS = "it has fewer or more rows than its footer says"
 
 
 class ParquetFile:
@@ -38,7 +39,7 @@ class ParquetFile:
     def __init__(self, source: Source) -> None:
         self._source = source
         self._metadata = None
-        with decoding(source.name):
+        with decoding(source.name, _FAULTS):
             file = self._open()
             self._metadata = metadata = file.metadata
             schema = file.schema_arrow
@@ -49,7 +50,7 @@ class ParquetFile:
             empty = [arrow.without_periods(pa.chunked_array([], field.type)) for field in schema]
             self._types = [cells.type for cells in empty]
             self._leaves = [0, *accumulate(map(_leaf_count, self._types))]
-            index, coded = _pandas_columns(schema.metadata)
+            index, coded = arrow.pandas_columns(schema.metadata)
             names = schema.names
         size = source.path.stat().st_size if source.is_plain else len(source.content)
         limits.check_expansion(size, unpacked, source.name, source.options)
@@ -67,14 +68,14 @@ class ParquetFile:
         cells = self._firsts[-1] * len(wanted)
         name = f"{self._source.name}, with {cells:,} values,"
         limits.check_bytes(8 * cells, name, self._source.options)
-        with decoding(self._source.name):
-            columns = self._read(self._open(), list(self._groups(WHOLE)), sorted(wanted))
+        with decoding(self._source.name, _FAULTS):
+            columns = self._read(self._open(), list(self._groups(WHOLE)), sorted(set(wanted)))
             return self._table(columns, 0)
 
     def sample(self, span: Span, wanted: Collection[int]) -> Table | None:
         for group in self._groups(span):
             if self._rows(group):
-                with decoding(self._source.name):
+                with decoding(self._source.name, _FAULTS):
                     file = self._open()
                     heads = {k: next(self._stream(file, group, [k], _SAMPLE_ROWS)) for k in wanted}
                     return self._table(
@@ -89,12 +90,12 @@ class ParquetFile:
         coded: Collection[int] = (),
         spill: str | None = None,
     ) -> Iterator[Table]:
-        columns = sorted(wanted)
+        columns, coded = sorted(set(wanted)), set(coded)
         row_bytes = sum(_cell_bytes(self._types[k], k in coded) for k in columns)
         most = min(max(BATCH_BYTES // row_bytes, 1), _BATCH_ROWS)
         unspilled = max(2 * most, self._source.roomy * limits.ROOMY_BYTES // row_bytes)
         first = self._firsts[span.start]
-        with decoding(self._source.name):
+        with decoding(self._source.name, _FAULTS):
             file = self._open(coded)
             for groups in self._runs(span, most):
                 for batch in self._batches(file, groups, columns, most, unspilled, spill):
@@ -103,7 +104,7 @@ class ParquetFile:
                     yield table
                     del table, batch
             if first != self._firsts[self._groups(span).stop]:
-                raise ValueError("it has fewer or more rows than its footer says")
+                raise damaged(self._source.name, _OTHER_ROWS)
 
     def is_whole(self, table: Table) -> bool:
         return table.rows == self._firsts[-1]
@@ -213,7 +214,9 @@ class ParquetFile:
         for k, cells in found.items():
             cells.validate(full=True)
             columns[k] = arrow.without_periods(cells)
-        [rows] = {len(cells) for cells in found.values()}
+        rows, *others = {len(cells) for cells in found.values()}
+        if others:
+            raise damaged(self._source.name, _OTHER_ROWS)
         return dataclasses.replace(
             self.header,
             rows=rows,
@@ -263,22 +266,6 @@ class _Spill:
             f"cannot write a row group to {self._folder or tempfile.gettempdir()}: "
             f"{error.strerror}; free some space, or give another folder with --scratch"
         )
-
-
-def _pandas_columns(metadata: dict[bytes, bytes] | None) -> tuple[list[Any], dict[str, str]]:
-    """The names of a saved frame's index, and of the columns that may be codes, with their kind."""
-    try:
-        frame = json.loads((metadata or {})[b"pandas"])
-        index, coded = list(frame["index_columns"]), {}
-        for column in frame.get("columns", []):
-            field = column.get("field_name", column.get("name"))
-            if column.get("pandas_type") == "categorical":
-                coded[field] = "categories"
-            elif str(column.get("numpy_type")).startswith("period"):
-                coded[field] = "periods"
-    except (AttributeError, KeyError, TypeError, ValueError):  # not written by pandas
-        return [], {}
-    return index, coded
 
 
 def _leaf_count(kind: Any) -> int:

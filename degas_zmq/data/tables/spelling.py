@@ -8,6 +8,13 @@ MISSING_NUMBER = (*MISSING_TEXT, "None", "none", "na", "NAN", "-nan", ".", "-", 
 TRUTH = {"true": 1.0, "false": 0.0}  # in any case
 EXACT_INTEGERS = 2**53  # from here on, several whole numbers round to one float
 SPACES = " \xa0\u202f\u2009'’"  # each may group thousands
+# How pandas, R and Spark write a whole number that is held as a float: 2.0, 1e+05 and 1.0E10.
+WHOLE_AS_FLOAT = (
+    r"-?((0|[1-9][0-9]*)[.,]0+|[1-9]([.,][0-9]+)?e[+][0-9]{2}|[1-9][.][0-9]+E[0-9]{1,2})"
+)
+# The types of a column of text: in a format with types, in one without, and in either if the same
+# rows have both 2 and 2.0, which shows that no column of numbers was saved.
+STRINGS, UNTYPED, AMBIGUOUS = "strings", "untyped", "ambiguous"
 
 
 def number(decimal: str) -> str:

@@ -15,6 +15,7 @@ from degas_zmq.data.tables import spelling
 
 # Python's times end at microseconds, so finer ones stay text.
 _TIME = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d{1,6}0*)?)?(Z|[-+][\d:]+)?)?"
+_TIME_OF_DAY = r"\d\d:\d\d:\d\d\.\d+"
 
 Meaning = Callable[[str, str | None], Hashable]
 
@@ -48,6 +49,8 @@ def level_meaning(text: str, decimal: str | None) -> Hashable:
     if re.fullmatch(_TIME, text):
         with suppress(ValueError):
             return datetime.fromisoformat(text)
+    if re.fullmatch(_TIME_OF_DAY, text):
+        return text.rstrip("0").removesuffix(".")
     return text.casefold()
 
 

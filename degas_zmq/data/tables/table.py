@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from degas_zmq.data.names import quoted
+from degas_zmq.data.names import find, quoted, require
 from degas_zmq.data.tables.spelling import MISSING_TEXT
 from degas_zmq.errors import InputError
 
@@ -20,6 +20,7 @@ _INDEX_NAME = re.compile(
     r"#|row[._ ]?names|Unnamed: 0(\.\d+)*|\.\.\.1|__index_level_\d+__|__null_dask_index__",
     re.IGNORECASE,
 )
+_SAVED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
 def tidy(text: str) -> str:
@@ -35,6 +36,7 @@ class Table:
     names: list[str]  # distinct
     named: bool = True  # False if they are only positions
     indexes: list[int] = field(default_factory=list)  # the columns that only name the rows
+    saved_index: frozenset[str] = frozenset()  # those that were no columns of the saved frame
     coded: dict[int, str] = field(default_factory=dict)  # what a column of numbers was saved from
     has_nulls: bool = False  # whether the format has a mark of its own for a gap
     notes: list[str] = field(default_factory=list)
@@ -47,12 +49,14 @@ class Table:
     missing_words: frozenset[str] = frozenset(MISSING_TEXT)
     allows_infinity: bool = False
     has_weight: NDArray[np.bool_] | None = None  # (rows,); None if every row has some
+    empty: NDArray[np.bool_] | None = None  # (rows,): the lines of text that are only separators
+    warnings: list[str] = field(default_factory=list)  # signs that these rows were misread
     keeps_rows: bool = False  # whether no row may be dropped, as the caller has a target for each
     threads: int = 1  # that may read its columns side by side
 
     @classmethod
     def headed(cls, file: str, written: list[str], indexes: Collection[int] = ()) -> "Table":
-        """The header with the names `written`. `indexes` are known to be row names."""
+        """The header with the names `written`. `indexes` were a saved frame's index."""
         names, notes = [tidy(name) for name in written], []
         unnamed = next((k for k, name in enumerate(names) if name), 1)  # an index's levels lead
         by_name = (k for k, name in enumerate(names) if _INDEX_NAME.fullmatch(name))
@@ -65,7 +69,16 @@ class Table:
                 notes.append(f"a second column {quoted(given)} is called {quoted(name)}")
             unique[name] = None
         every_index = sorted({*indexes, *range(unnamed), *by_name})
-        return cls(file, list(unique), indexes=every_index, notes=notes)
+        names = list(unique)
+        saved = [names[k] for k in every_index if k in indexes or _SAVED_INDEX.fullmatch(names[k])]
+        return cls(file, names, indexes=every_index, saved_index=frozenset(saved), notes=notes)
+
+    def find(self, word: str) -> int | None:
+        """Return the column that a name or a position means. A saved index has no position."""
+        return find(word, self.names, self.saved_index)
+
+    def require(self, word: str, flag: str) -> int:
+        return require(word, self.names, flag, self.file, self.saved_index)
 
     def weighed(self, per_row: NDArray[Any]) -> NDArray[Any]:
         """`per_row` without the rows of weight 0, which have no say in what a column is."""

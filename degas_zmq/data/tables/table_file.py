@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Protocol
 from msgspec import Struct
 
 from degas_zmq.data.files.source import Span
+from degas_zmq.data.options import Quoting
 
 if TYPE_CHECKING:
     from degas_zmq.data.tables.table import Table
@@ -18,6 +19,8 @@ class Layout(Struct, frozen=True):
     first_line: int  # of the data
     width: int
     names: list[str] | None
+    quoting: Quoting | None = None  # None if each field shows its own
+    keeps_empty: bool = False  # whether a line of only separators is a row, as it is to `predict`
 
 
 class Dialect(Struct):

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from degas_zmq.data import names
 from degas_zmq.data.batch import Values
 from degas_zmq.data.files.source import Source
 from degas_zmq.data.names import listing
@@ -19,7 +18,7 @@ def candidates(table: Table, source: Source) -> list[int]:
     """The columns that may be meant: all but row names, or the one that --target names."""
     columns = [k for k in range(len(table.names)) if k not in table.indexes] or [0]
     if len(columns) > 1 and (target := source.options.target) is not None:
-        return [names.require(target, table.names, "--target", table.file)]
+        return [table.require(target, "--target")]
     return columns
 
 
@@ -44,10 +43,11 @@ def only_column(table: Table, source: Source) -> NDArray[Any]:
         values = inferred_target(table, column, options)
     if (absent := cells.missing(values)).any():
         raise table.fault(column, int(absent.argmax()), "the value is missing; fill it in")
-    return cells.spelled_out(cells.labels(table, column, values, np.arange(table.rows)))
+    labels = cells.labels(table, column, values, np.arange(table.rows))
+    return cells.spelled_out(labels, table.file, options)
 
 
 def inferred_target(table: Table, column: int, options: ReadOptions) -> Values:
-    if any(names.find(word, table.names) == column for word in options.categorical or []):
+    if any(table.find(word) == column for word in options.categorical or []):
         return cells.levels(table, column)
     return cells.infer(table, column, is_target=True)

@@ -43,6 +43,11 @@ class Words(Struct, frozen=True, eq=False):
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
+    @property
+    def longest(self) -> int:
+        """The bytes of the longest word."""
+        return int(np.diff(self.offsets).max(initial=0))
+
     def tolist(self) -> list[str]:
         text = self.text.tobytes()
         bounds = pairwise(self.offsets.tolist())

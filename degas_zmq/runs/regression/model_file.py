@@ -9,6 +9,8 @@ from pathlib import Path
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
+from numpy.typing import NDArray
 
 from degas_zmq.data.dataset import Schema
 from degas_zmq.data.tables.spelling import MISSING_TEXT
@@ -31,6 +33,10 @@ FIRST_LOSSES = ("lasso", "logistic")
 OPTIONAL = ("loss_options", "estimator")  # JSON, which is stored only if it says something
 TABLE_FORMAT = 1  # of coefficients.csv
 LISTED_ZEROS = 1_000  # with more features than this, the table leaves out the zeros
+# In an array of names each is as wide as the longest, so a few long ones are cut.
+FREE_CHARACTERS = 1_000_000  # in the whole array
+FREE_LENGTH = 64
+MOST_OVER_MEAN = 4
 
 
 def save_model(path: Path, model: FittedModel) -> None:
@@ -39,7 +45,7 @@ def save_model(path: Path, model: FittedModel) -> None:
         "problem": model.problem,
         "coef": model.coef,
         "intercept": model.intercept,
-        "feature_names": model.feature_names,
+        "feature_names": _stored_names(model),
         "classes": model.classes,
         "positive": np.array(model.positive, np.str_),
         "schema": msgspec.json.encode(model.schema).decode(),
@@ -62,6 +68,30 @@ def save_coefficients(path: Path, model: FittedModel) -> None:
     classes = [f"class {spelled(label)}" for label in model.classes.tolist()]
     columns = ["coefficient"] if len(coef) == 1 else classes
     write_csv(path, ["feature", *columns], rows, TABLE_FORMAT)
+
+
+def _stored_names(model: FittedModel) -> NDArray[np.str_]:
+    """Return the names at one width. One that is cut ends in its number, to stay distinct."""
+    names = model.feature_names
+    if names.dtype.kind == "U":
+        return names
+    lengths = np.fromiter(map(len, names), np.int64, len(names))
+    most = max(FREE_LENGTH, FREE_CHARACTERS // len(names), int(MOST_OVER_MEAN * lengths.mean()))
+    long = np.flatnonzero(lengths > most).tolist()
+    stored = names.tolist()
+    if long and stored == _whole_names(model.schema):
+        for k in long:
+            ending = f"…{k}"
+            stored[k] = stored[k][: most - len(ending)] + ending
+    return np.array(stored, np.str_)
+
+
+def _whole_names(schema: Schema) -> list[str]:
+    """Return the features' names as the schema has them. It may have none."""
+    if schema.columns is not None:
+        return [name for column in schema.columns for name in column.feature_names()]
+    removed = set(schema.removed)
+    return [name for k, name in enumerate(schema.header or []) if k not in removed]
 
 
 def _format_for(model: FittedModel) -> int:
@@ -101,7 +131,8 @@ def load_model(run: Path) -> FittedModel:
             estimator=msgspec.convert(json.loads(str(arrays.get("estimator", "{}"))), dict),
         )
         if _is_consistent(model):
-            return model
+            whole = _whole_names(model.schema)
+            return replace(model, names=whole) if len(whole) == model.schema.width else model
     except (KeyError, TypeError, ValueError, RecursionError, msgspec.MsgspecError):
         pass
     raise Damaged(f"{path} is not a complete model; give the folder of a finished run")

@@ -31,7 +31,7 @@ def save_path(
     fits: Fits,
     planned: Planned,
     config: Config,
-    names: NDArray[np.str_],
+    names: NDArray[Any],
 ) -> dict[str, Any]:
     """Returns the result's fields. Its model is cross-validation's choice, or else the last."""
     path = _arrays(fits)
@@ -109,9 +109,7 @@ def _curve(fits: Fits, planned: Planned, tol: float) -> Curve:
     return Curve.of(loss_class(planned.plan.loss).score_factor * scores, planned.held_out)
 
 
-def _lines(
-    path: Arrays, names: NDArray[np.str_], classes: NDArray[Any]
-) -> tuple[list[str], Vector]:
+def _lines(path: Arrays, names: NDArray[Any], classes: NDArray[Any]) -> tuple[list[str], Vector]:
     """The largest coefficients' names, and a row of values along the path for each."""
     (rows, width), penalties = path["shape"], len(path["l1"])
     targets = rows // penalties

@@ -3,7 +3,6 @@
 A row that --missing drop left out has only its carried cells.
 """
 
-import csv
 import io
 import os
 import sys
@@ -18,12 +17,13 @@ from numpy.typing import NDArray
 
 from degas_zmq.data.names import quoted
 from degas_zmq.data.prediction.samples import NewRows
+from degas_zmq.data.tables.spelling import is_number
 from degas_zmq.data.values.words import Words
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError, RunError
 from degas_zmq.model.fitted import FittedModel, likeliest
 from degas_zmq.model.labels import spelled
-from degas_zmq.runs.files import as_cell
+from degas_zmq.runs.files import FORMULA_STARTS, as_cell, write_rows
 
 PARQUET_SUFFIXES = (".parquet", ".pq")
 _CELLS_AT_ONCE = 1 << 18  # as Python objects, of about 40 bytes each
@@ -135,29 +135,46 @@ def _titles(predictions: Predictions, carried_names: list[str]) -> list[str]:
 
 class _Csv:
     def __init__(self, file: IO[str], predictions: Predictions) -> None:
-        self._writer = csv.writer(file, lineterminator="\n")
+        self._file = file
         self._predictions = predictions
         labels = predictions.model.classes.tolist()
         self._labels = np.array([as_cell(spelled(label)) for label in labels], object)
+        self._has_returns = any("\r" in label for label in self._labels)
         self._has_header = False
 
     def write(self, samples: NewRows, values: Vector, carried_names: list[str]) -> None:
         if not self._has_header:
-            self._writer.writerow(_titles(self._predictions, carried_names))
+            write_rows(self._file, [map(as_cell, _titles(self._predictions, carried_names))])
             self._has_header = True
         kept = samples.kept
         columns = [samples.spread(column, 0) for column in self._predictions.columns(values)]
         if len(self._labels):
             columns[0] = self._labels[columns[0]]
         carried = list(map(_as_text, samples.carried, carried_names))
+        has_returns = self._has_returns or any(_matching(text, "\r").any() for text in carried)
         step = max(_CELLS_AT_ONCE // len(columns), 1)
         for top in range(0, len(columns[0]), step):
             rows = slice(top, top + step)
             own = [column[rows] for column in columns]
             if kept is not None:
                 own = [np.where(kept[rows], column.astype(object), "") for column in own]
-            cells = [text[rows].to_pylist() for text in carried] + [c.tolist() for c in own]
-            self._writer.writerows(zip(*cells, strict=True))
+            cells = [_as_cells(text[rows]) for text in carried] + [c.tolist() for c in own]
+            write_rows(self._file, zip(*cells, strict=True), has_returns=has_returns)
+
+
+def _matching(text: Any, pattern: str) -> NDArray[np.bool_]:
+    from degas_zmq.data.tables.cells import matching  # only a table's columns need Arrow
+
+    return matching(text, pattern)
+
+
+def _as_cells(text: Any) -> list[str | None]:
+    """Return carried text as it is written. A number stays one, whatever its decimal mark."""
+    cells: list[Any] = text.to_pylist()
+    for row in np.flatnonzero(_matching(text, f"^ *[{FORMULA_STARTS}]")).tolist():
+        if not is_number(cells[row]):
+            cells[row] = as_cell(cells[row])
+    return cells
 
 
 def _as_text(cells: Any, name: str) -> Any:

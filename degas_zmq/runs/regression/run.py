@@ -45,7 +45,11 @@ class RegressionRun(Regression):
     takeover: Takeover
 
     def __init__(
-        self, config: Config, note: Callable[[str], None], catalog: Catalog | None = None
+        self,
+        config: Config,
+        note: Callable[[str], None],
+        warn: Callable[[str], None],
+        catalog: Catalog | None = None,
     ) -> None:
         self._notes: list[str] = []
         catalog = catalog or open_source(config.read, config.settings.seed)
@@ -56,6 +60,7 @@ class RegressionRun(Regression):
         if config.model.positive is not None:
             self.named_labels = named_values(config.model.positive, config.model.class_weight)
         self._note = note
+        self._warn = warn
         self._noted: set[str] = set()
 
     @contextmanager
@@ -78,6 +83,8 @@ class RegressionRun(Regression):
         if self.spec.start is not None and planned.plan.start is None:
             raise InputError("--warm-start names a run with none of these features; give another")
         self._tell([*planned.notes, *self._notes, *planned.cautions])
+        for warning in self.summary.warnings:
+            self._warn(warning)
         self.deals_folds |= self.summary.single_file and _has_dealt_folds(takeover.checkpoint)
         model = replace(self.config.model, problem=planned.targets.problem)
         self.config = config = replace(self.config, model=model)

@@ -4,6 +4,7 @@ import dataclasses
 import re
 from collections.abc import Collection, Iterator
 from functools import cache, cached_property, partial
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
@@ -18,7 +19,7 @@ from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.tables.cells import blank, matching
 from degas_zmq.data.tables.table import Cells, Table, tidy
 from degas_zmq.data.tables.table_file import Dialect, Layout
-from degas_zmq.data.tables.text import fields, text_vectors
+from degas_zmq.data.tables.text import fields, quotes, text_vectors
 from degas_zmq.data.tables.text import layout as layouts
 from degas_zmq.data.tables.text.code_pages import Decoder
 from degas_zmq.data.tables.text.fields import TextRows
@@ -32,8 +33,9 @@ WIDE_BATCH_BYTES = 12_000_000
 _COLUMN_BYTES = 16_000
 SAMPLE_BYTES = 1 << 18
 _HEAD_LINES = 16  # below any that are skipped: enough to find the layout of very long rows
-_LONGEST_ROW = 1 << 26  # bytes; a longer one is taken for a quote that is never closed
+_LONGEST_ROW = 64_000_000  # bytes, of one with line breaks; a longer one is taken for an open quote
 _TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
+_PADDING = "empty rows at the end of a file are taken for padding, and get no prediction"
 
 
 class TextFile:
@@ -104,10 +106,11 @@ class TextFile:
     def _are_rows(self, lines: list[bytes]) -> bool:
         """Whether each line is a row by itself, and so lies in no quoted field."""
         layout, content = self.dialect.layout, b"\n".join(lines)
-        if b'"' in content and any(line.count(b'"') % 2 for line in lines):
+        is_quoted = layout.quoting != "none" and b'"' in content
+        if is_quoted and any(line.count(b'"') % 2 for line in lines):
             return False
         plain = content.decode("ascii", "replace").replace("\r", "").encode()
-        rows = layouts.rows(plain, layout.separator)
+        rows = layouts.rows(plain, layout.separator, 1, layout.quoting)
         return all(len(row.cells) == layout.width for row, _ in zip(rows, range(20), strict=False))
 
     def _guess(self) -> Dialect:
@@ -128,6 +131,8 @@ class TextFile:
         limits.check_width(layout.width - 1, name, options)
         if not self._last_guessed:
             head = head[: _whole_rows(head, layout)]
+        elif layout.keeps_empty:
+            head = self._without_padding(head, layout, ends_file=True)
         rows = TextRows(name, head, layout, lambda: 0)
         columns = self._columns(rows)
         unused = _blank(columns, [k for k in range(layout.width) if not _name(layout, k)])
@@ -157,7 +162,7 @@ class TextFile:
         head = self._head(SAMPLE_BYTES)[0]
         _check_top_line(head, name, like)
         try:
-            layout = layouts.find(head, name, options, None, [])
+            layout = layouts.find(head, name, options, self._schema, [])
         except layouts.OnlyHeader as empty:
             _check_lone_row(empty.row, name, like)
             raise
@@ -167,13 +172,18 @@ class TextFile:
             raise InputError(f"{error} ({aside})") from None
         if layout.names and layout.width == 1 < first.width:
             _check_separator(layout.names[0], name, like)
-        if first.names is None and layout.width != first.width:
+        # The lines of any part may end in separators, whether or not those of the others do.
+        end = max(set(range(first.width)).difference(like.unused)) + 1
+        spare = [k for k in range(end, layout.width) if not _name(layout, k)]
+        for row in islice(layouts.data_rows(head, layout), _HEAD_LINES if spare else 0):
+            spare = [k for k in spare if not any(row.cells[k : k + 1])]
+        if first.names is None and layout.width - len(spare) != end:
             raise InputError(
                 f"{name}, line {layout.first_line}: {counted(layout.width, 'field')}, but {aside}; "
                 "give parts with the same columns and separator"
             )
-        unused = [k for k in like.unused if k < layout.width and not _name(layout, k)]
-        return structs.replace(like, layout=layout, unused=unused)
+        unused = [k for k in like.unused if k < min(end, layout.width) and not _name(layout, k)]
+        return structs.replace(like, layout=layout, unused=unused + spare)
 
     def _head(self, size: int) -> tuple[bytes, bool]:
         """The first lines, and whether they are all."""
@@ -203,14 +213,24 @@ class TextFile:
             del piece
             end = len(content) if is_last else _whole_rows(content, layout)
             before = partial(lambda count: above_span() + count, lines)
-            left, content = content[end:], content[:end]
-            if len(left) > _LONGEST_ROW:
-                line = before() + content.count(b"\n") + 1
-                raise fields.open_quote(source.name, f"line {line}")
+            if len(content) - end > _LONGEST_ROW:
+                line = before() + content.count(b"\n", 0, end) + 1
+                within = f" within {_LONGEST_ROW // 10**6} MB"
+                raise fields.open_quote(source.name, f"line {line}", within)
             ends_file = is_last and (span.stop is None or span.stop >= source.path.stat().st_size)
+            if layout.keeps_empty:  # empty rows wait for the next batch, to see if a sample follows
+                end = len(self._without_padding(content[:end], layout, ends_file=ends_file))
+            left, content = content[end:], content[:end]
             yield TextRows(source.name, content, layout, before), ends_file
             lines += content.count(b"\n")
             layout = below_header
+
+    def _without_padding(self, content: bytes, layout: Layout, *, ends_file: bool) -> bytes:
+        """Take off the empty rows at the end, where spreadsheets leave them."""
+        end = fields.padding_start(content, layout)
+        if ends_file and content[end:].strip(b" \n") and _PADDING not in self._notes:
+            self._notes.append(_PADDING)
+        return content[:end]
 
     def _tables(self, span: Span, size: int) -> Iterator[Table]:
         dialect = structs.replace(self.dialect)  # its decimal mark may be settled on the way
@@ -239,6 +259,8 @@ class TextFile:
             rows=len(columns[0]),
             columns=[cells for k, cells in enumerate(columns) if k not in unused],
             where=rows.where,
+            empty=fields.empty_rows(columns) if rows.layout.keeps_empty else None,
+            warnings=fields.swallowed_rows(rows, columns),
         )
         corner = columns[0][-1].as_py().strip()
         if is_last and table.rows > 2 and _TOTAL.fullmatch(corner):
@@ -295,8 +317,9 @@ def _drained(blocks: list[bytes]) -> bytes:
 
 def _whole_rows(content: bytes, layout: Layout) -> int:
     """Where the last row ends that is not cut off inside quotes."""
-    if b'"' not in content:
+    if layout.quoting == "none" or b'"' not in content:
         return len(content)
+    content = quotes.doubled(content, layout.separator, layout.quoting, goes_on=True)
     start = fields.body_start(content, layout)
     body = np.frombuffer(content, np.uint8)[start:]
     return start + int(function("whole_rows")(body, len(body), ord(layout.separator)))

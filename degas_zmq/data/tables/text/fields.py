@@ -5,11 +5,14 @@ import io
 import re
 from collections.abc import Callable
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 from msgspec import Struct
+from msgspec.structs import replace
+from numpy.typing import NDArray
 
 from degas_zmq.data.names import counted, quoted
 from degas_zmq.data.tables import arrow, spelling
@@ -17,6 +20,7 @@ from degas_zmq.data.tables.cells import blank, matching
 from degas_zmq.data.tables.table import Cells, Table
 from degas_zmq.data.tables.table_file import Layout
 from degas_zmq.data.tables.text import layout as layouts
+from degas_zmq.data.tables.text import quotes
 from degas_zmq.errors import InputError
 
 _GLANCE_CELLS = 20_000  # usually enough to tell the decimal mark
@@ -31,80 +35,155 @@ class TextRows(Struct, frozen=True):
     lines_before: Callable[[], int]  # it may be slow
 
     def where(self, row: int) -> str:
-        rows = layouts.rows(self.content, self.layout.separator, self.layout.first_line)
-        found = next(islice(rows, row, None), None)
+        found = next(islice(layouts.data_rows(self.content, self.layout), row, None), None)
         return f"line {self.lines_before() + found.line}" if found else f"data row {row + 1}"
 
 
 def columns(rows: TextRows) -> list[Cells]:
     """The cells below the header, without blank rows."""
-    content, layout = rows.content, rows.layout
-    body, separator = _body(content, layout)
-    if not body:
-        return [pa.chunked_array([], pa.string())] * layout.width
-    # A small block stays in the cache, but each costs an array for every column.
-    block = min(max(1 << 21, layout.width << 13), 1 << 27)
-    keys = [str(k) for k in range(layout.width)]
-    try:
-        found = pyarrow.csv.read_csv(
-            pa.BufferReader(pa.py_buffer(body)),
-            pyarrow.csv.ReadOptions(column_names=keys, block_size=block, use_threads=False),
-            pyarrow.csv.ParseOptions(
-                delimiter=separator,
-                newlines_in_values=b'"' in content,
-                invalid_row_handler=lambda row: (
-                    "error" if row.text.strip(separator + ' \t"') else "skip"
-                ),
-            ),
-            pyarrow.csv.ConvertOptions(
-                column_types=dict.fromkeys(keys, pa.string()), check_utf8=False
-            ),
-        )
-    except pa.ArrowInvalid:
-        raise _ragged(rows) from None
-    if found.num_rows and found.columns[-1][-1].as_py().endswith("\n") and content.count(b'"') % 2:
-        raise open_quote(rows.file, rows.where(found.num_rows - 1))
-    empty = np.ones(found.num_rows, np.bool_)
-    for cells in found.columns:
+    layout = rows.layout
+    found = _parsed(rows)
+    if found is None and layout.quoting is None and quotes.has_escapes(rows.content, None):
+        # By chance, a field of standard CSV was well formed with escapes too.
+        found = _parsed(replace(rows, layout=replace(layout, quoting="double")))
+    if found is None:
+        raise _ragged(rows)
+    cells: list[Cells] = found.columns
+    if layout.keeps_empty and layout.width > 1:
+        return cells
+    empty = empty_rows(cells)
+    if empty is not None and layout.keeps_empty:  # "" is a row, and a line of spaces is none
+        empty &= ~matching(cells[0], "^$")
+    return cells if empty is None else list(found.filter(arrow.from_numpy(~empty)).columns)
+
+
+def empty_rows(columns: list[Cells]) -> NDArray[np.bool_] | None:
+    """Mark the rows in which every cell is blank. None if there is no such row."""
+    empty = np.ones(len(columns[0]), np.bool_)
+    for cells in columns:
         empty &= blank(cells)
         if not empty.any():
-            return list(found.columns)
-    return list(found.filter(arrow.from_numpy(~empty)).columns)
+            return None
+    return empty
 
 
 def body_start(content: bytes, layout: Layout) -> int:
     return sum(map(len, islice(io.BytesIO(content), layout.first_line - 1)))
 
 
-def _body(content: bytes, layout: Layout) -> tuple[memoryview, str]:
-    """The data lines and their separator, rewritten if they are in a form that Arrow lacks."""
-    padded_quotes = b'"' in content and re.search(
-        re.escape(layout.separator.encode()) + rb' +"', content
+def padding_start(content: bytes, layout: Layout) -> int:
+    """Return where the lines of only separators begin that end `content`."""
+    marks = re.escape(layout.separator.encode())
+    padding = re.compile(rb'(?:[%b \t]|"")*+\n' % marks)
+    end, first = len(content), body_start(content, layout)
+    while end > first:
+        start = content.rfind(b"\n", 0, end - 1) + 1
+        if not padding.fullmatch(content, start, end):
+            break
+        end = start
+    return end
+
+
+def swallowed_rows(rows: TextRows, columns: list[Cells]) -> list[str]:
+    """Warn of a quoted cell whose lines have just the separators of so many rows.
+
+    That is what a file without quoting gives, if one cell starts with a quote and a later one ends
+    with one.
+    """
+    content, layout = rows.content, rows.layout
+    if layout.quoting is not None or b'"' not in content:
+        return []
+    if content.count(b"\n") < len(columns[0]) + layout.first_line:  # no cell has a line break
+        return []
+    for cells in columns:
+        broken = matching(cells, "\n")
+        texts = cells.filter(arrow.from_numpy(broken)).to_pylist() if broken.any() else []
+        for row, text in zip(np.flatnonzero(broken).tolist(), texts, strict=True):
+            lines = sum(map(bool, f'"{text}"'.split("\n")))
+            if text.count(layout.separator) == (lines - 1) * (layout.width - 1):
+                return [
+                    f"{rows.file}, {rows.where(row)}: a quote makes one cell of {lines:,} lines "
+                    "that look like rows; give --quoting none if they are, and else --quoting "
+                    "double"
+                ]
+    return []
+
+
+def _parsed(rows: TextRows) -> Any:
+    """Return Arrow's table of the rows, or None if they are ragged."""
+    content, layout = rows.content, rows.layout
+    body, separator, is_quoted = _body(content, layout)
+    keys = [str(k) for k in range(layout.width)]
+    if not body:
+        return pa.Table.from_arrays([pa.chunked_array([], pa.string())] * layout.width, keys)
+    parsing = pyarrow.csv.ParseOptions(
+        delimiter=separator,
+        quote_char='"' if is_quoted else False,
+        newlines_in_values=is_quoted and b'"' in content,
+        invalid_row_handler=lambda row: "error" if row.text.strip(separator + ' \t"') else "skip",
     )
-    if layout.separator == " " or padded_quotes:
+    types = pyarrow.csv.ConvertOptions(
+        column_types=dict.fromkeys(keys, pa.string()), check_utf8=False
+    )
+    # A small block stays in the cache, but each costs an array for every column. A row has to fit
+    # in a block, so the second try has only one.
+    small = min(max(1 << 21, layout.width << 13), 1 << 27)
+    whole = min(len(body) + 1, layouts.LONGEST_CELL)
+    for block in [small, whole] if small < whole else [small]:
+        reading = pyarrow.csv.ReadOptions(column_names=keys, block_size=block, use_threads=False)
+        try:
+            source = pa.BufferReader(pa.py_buffer(body))
+            found = pyarrow.csv.read_csv(source, reading, parsing, types)
+        except pa.ArrowInvalid:
+            continue
+        last = found.column(layout.width - 1)
+        if len(last) and last[-1].as_py().endswith("\n") and _has_odd_quotes(content, layout):
+            raise open_quote(rows.file, rows.where(len(last) - 1))
+        return found
+    return None
+
+
+def _has_odd_quotes(content: bytes, layout: Layout) -> bool:
+    return quotes.doubled(content, layout.separator, layout.quoting).count(b'"') % 2 == 1
+
+
+def _body(content: bytes, layout: Layout) -> tuple[memoryview, str, bool]:
+    """Return the data lines, their separator, and whether a quote in them may open a cell.
+
+    They are rewritten if they are in a form that Arrow lacks.
+    """
+    is_quoted = layout.quoting != "none"
+    padded_quote = re.escape(layout.separator.encode()) + rb' +"'
+    has_padded_quotes = is_quoted and b'"' in content and re.search(padded_quote, content)
+    if layout.separator == " " or has_padded_quotes:
         out = io.StringIO()
-        rows = layouts.rows(content, layout.separator, layout.first_line)
+        rows = layouts.data_rows(content, layout)
         csv.writer(out, lineterminator="\n").writerows(row.cells for row in rows)
-        return memoryview(out.getvalue().encode()), ","
-    return memoryview(content)[body_start(content, layout) :], layout.separator
+        return memoryview(out.getvalue().encode()), ",", True
+    content = quotes.doubled(content, layout.separator, layout.quoting)
+    return memoryview(content)[body_start(content, layout) :], layout.separator, is_quoted
 
 
 def _ragged(rows: TextRows) -> InputError:
     name, layout = rows.file, rows.layout
-    for row in layouts.rows(rows.content, layout.separator, layout.first_line):
+    for row in layouts.data_rows(rows.content, layout):
         if len(row.cells) != layout.width:
             place = f"line {rows.lines_before() + row.line}"
-            if row.cells == ['"'] or "\n" in row.cells[-1]:
+            if "\n" in row.cells[-1]:
                 return open_quote(name, place)
             return InputError(
                 f"{name}, {place}: {counted(len(row.cells), 'field')} where the table has "
-                f"{layout.width:,}; mend or remove the line, or give --separator or --skip-lines"
+                f"{layout.width:,}; mend or remove the line, or give --separator, --quoting or "
+                "--skip-lines"
             )
     return InputError(f"{name} has rows of different lengths; check its quotes and --separator")
 
 
-def open_quote(name: str, place: str) -> InputError:
-    return InputError(f"{name}, {place}: a quote is opened and not closed; mend the line")
+def open_quote(name: str, place: str, within: str = "") -> InputError:
+    return InputError(
+        f"{name}, {place}: a quote is opened and not closed{within}; mend the line, or give "
+        "--quoting none"
+    )
 
 
 def decimal_mark(table: Table, separator: str) -> str | InputError | None:
@@ -119,7 +198,9 @@ def decimal_mark(table: Table, separator: str) -> str | InputError | None:
         # In groups of columns, since a call for each would be slow on a wide table.
         step = max(1, _GLANCE_CELLS // min(count, table.rows))
         for left in range(0, len(table.columns), step):
-            chunks = [c for cells in table.columns[left:][:step] for c in cells[:count].chunks]
+            chunks = [
+                c for cells in table.columns[left : left + step] for c in cells[:count].chunks
+            ]
             cells = pa.chunked_array(chunks)
             by_point, by_comma = (matching(cells, spelling.number(m)) for m in ("point", "comma"))
             point += int(by_point.sum())

@@ -12,20 +12,24 @@ from msgspec import Struct
 from degas_zmq.data.dataset import Schema
 from degas_zmq.data.files.source import Empty
 from degas_zmq.data.names import quoted
-from degas_zmq.data.options import ReadOptions
+from degas_zmq.data.options import Quoting, ReadOptions
 from degas_zmq.data.tables.spelling import is_number, is_word
 from degas_zmq.data.tables.table import tidy
 from degas_zmq.data.tables.table_file import Layout
+from degas_zmq.data.tables.text import quotes
 from degas_zmq.errors import InputError
 
 SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}  # rare first
 NO_SEPARATOR = "\x1f"  # of a single column
 _SAMPLE_ROWS, _SAMPLE_CELLS = 100, 20_000
+_SAMPLE_LINES = 5_000  # hold those rows, though cells may have line breaks
+LONGEST_CELL = 2**31 - 1  # Arrow's limit
 
 
 class Row(Struct, frozen=True):
     line: int  # where it starts, from 1
     cells: list[str]
+    lines: int = 1
 
 
 class OnlyHeader(Empty):
@@ -36,20 +40,46 @@ class OnlyHeader(Empty):
         self.row = row
 
 
-def rows(content: bytes, separator: str, first_line: int = 1) -> Iterator[Row]:
-    """The rows that are not blank. This is slow: for samples, errors and odd layouts."""
+def rows(
+    content: bytes,
+    separator: str,
+    first_line: int = 1,
+    quoting: Quoting | None = None,
+    empty_width: int | None = None,
+) -> Iterator[Row]:
+    """The rows that are not blank, or have `empty_width` cells.
+
+    This is slow: for samples, errors and odd layouts.
+    """
+    content = quotes.doubled(content, separator, quoting)
     lines = (line.decode() for line in islice(io.BytesIO(content), first_line - 1, None))
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    if quoting == "none":
+        reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, quotechar=None)
+    else:
+        reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     line = first_line
+    while (cells := _next_cells(reader)) is not None:
+        below = first_line + reader.line_num
+        if any(cells) or len(cells) == empty_width:
+            yield Row(line, cells, below - line)
+        line = below
+
+
+def data_rows(content: bytes, layout: Layout) -> Iterator[Row]:
+    empty_width = layout.width if layout.keeps_empty else None
+    return rows(content, layout.separator, layout.first_line, layout.quoting, empty_width)
+
+
+def _next_cells(reader: Iterator[list[str]]) -> list[str] | None:
+    """Python's limit on a cell is one for the whole process, so it is lifted only for a moment."""
+    usual = csv.field_size_limit(LONGEST_CELL)
     try:
-        for cells in reader:
-            if any(cells := [cell.strip() for cell in cells]):
-                yield Row(line, cells)
-            line = first_line + reader.line_num
-    except csv.Error:  # a field without end
-        yield Row(line, ['"'])
+        cells = next(reader, None)
+    finally:
+        csv.field_size_limit(usual)
+    return cells and [cell.strip() for cell in cells]
 
 
 def find(
@@ -59,14 +89,19 @@ def find(
     separator = _given_separator(options.separator)
     if declared := re.match(rb'"?sep=([ -~\t])"?[,;\t]*\n', content):  # a line that Excel obeys
         start, separator = max(start, 2), separator or _given_separator(declared[1].decode())
+    quoting = options.quoting
+    if quotes.has_escapes(content, quoting):  # each try would respell all of it
+        content = b"".join(islice(io.BytesIO(content), start + _SAMPLE_LINES))
     if separator is None:
-        separator = max([*SEPARATORS.values(), NO_SEPARATOR], key=lambda s: _fit(content, s, start))
+        marks = *SEPARATORS.values(), NO_SEPARATOR
+        separator = max(marks, key=lambda s: _fit(_sample(content, s, start, quoting), s))
         if word := next((w for w, s in SEPARATORS.items() if s == separator != ","), None):
             notes.append(f"the separator is the {word}; --separator gives another")
-    sample = _sample(content, separator, start)
+    sample = _sample(content, separator, start, quoting)
     if not sample:
         raise Empty(f"{name} has no rows of data; give at least one sample")
     width = _usual_width(sample)
+    top = sample[0]
     if options.skip_lines is None:
         sample = _below_title(sample, width, notes)
     first, body = sample[0], sample[1:]
@@ -75,13 +110,17 @@ def find(
     else:
         names_target = options.target in first.cells and is_word(options.target or "")
         named = names_target or _is_header(first, body, name, schema, notes)
+    predicts = schema is not None  # and then empty rows at the top are samples too
     if not named:
-        return Layout(separator, first.line, width, None)
+        first_line = start if predicts and first is top else first.line
+        return Layout(separator, first_line, width, None, quoting, predicts)
     if not body:
         raise OnlyHeader(
             f"{name} has a header and no rows of data; give at least one sample", first
         )
-    return Layout(separator, body[0].line, width, _names(first, body, width, name))
+    first_line = first.line + first.lines if predicts else body[0].line
+    names = _names(first, body, width, name)
+    return Layout(separator, first_line, width, names, quoting, predicts)
 
 
 def _given_separator(word: str | None) -> str | None:
@@ -91,9 +130,9 @@ def _given_separator(word: str | None) -> str | None:
     return separator
 
 
-def _sample(content: bytes, separator: str, start: int) -> list[Row]:
+def _sample(content: bytes, separator: str, start: int, quoting: Quoting | None) -> list[Row]:
     sample, cells = [], 0
-    for row in islice(rows(content, separator, start), _SAMPLE_ROWS):
+    for row in islice(rows(content, separator, start, quoting), _SAMPLE_ROWS):
         sample.append(row)
         cells += len(row.cells)
         if cells > _SAMPLE_CELLS and len(sample) >= 10:
@@ -109,9 +148,9 @@ def _usual_width(sample: list[Row]) -> int:
     return max(counts, key=lambda width: (counts[width], width))
 
 
-def _fit(content: bytes, separator: str, start: int) -> float:
+def _fit(sample: list[Row], separator: str) -> float:
     """The right separator gives rows of one width, and leaves numbers whole."""
-    sample = [row for row in _sample(content, separator, start) if row.cells[0][:1] != "#"]
+    sample = [row for row in sample if row.cells[0][:1] != "#"]
     if not sample or (width := _usual_width(sample)) == 1:
         return 0.5 if separator == NO_SEPARATOR else 0.0
     regular = [row.cells for row in sample if len(row.cells) == width]
