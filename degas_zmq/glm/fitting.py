@@ -26,7 +26,12 @@ from degas_zmq.glm.objective.features import Features, measure_features
 from degas_zmq.glm.objective.intercept import best_intercept
 from degas_zmq.glm.objective.null import NullModel, null_models
 from degas_zmq.glm.objective.problem import Problem
-from degas_zmq.glm.objective.separation import check_features
+from degas_zmq.glm.objective.separation import (
+    NoOptimum,
+    escape_reason,
+    escaping_features,
+    no_optimum,
+)
 from degas_zmq.glm.paths.shortcuts import Shortcuts
 from degas_zmq.glm.paths.stretch import Ahead, Solved
 from degas_zmq.glm.plan import Fold, Plan
@@ -185,17 +190,27 @@ class Fitting:
         problem = yield from self._problem(view, target)
         at = yield from evaluate(problem, problem.null_model)
         if problem.has_free_features:
-            alone = problem.only_free()
-            yield from self._check_optimum(alone)
-            start = yield from judge(alone, at, self.tol)
-            method = Auto(self.run, replace(self.plan, method="auto", polish=True))
-            at = point = yield from method.solve(alone, start, lambda point: None)
+            try:
+                point = yield from self._fit_free(problem.only_free(), at)
+            except NoOptimum:
+                if problem.unpenalised:
+                    raise
+                lenient = replace(problem.only_free(), needs_optimum=False)
+                point = yield from self._fit_free(lenient, at)
+            at = point
             if self.run.stopping and point.gap > self.tol:
                 return math.nan
         self._first_start = problem, at
         penalised = view.features.usable & ~problem.free
         pull = problem.penalty.pull(at.parts.sum(axis=0) * penalised)
         return float((pull[penalised] / problem.penalty.l1[penalised]).max(initial=0.0))
+
+    def _fit_free(self, alone: Problem, at: Evaluation) -> Steps[Point]:
+        """Fit the features that have no penalty, from `at`, without reporting any point."""
+        yield from self._check_optimum(alone)
+        start = yield from judge(alone, at, self.tol)
+        method = Auto(self.run, replace(self.plan, method="auto", polish=True))
+        return (yield from method.solve(alone, start, lambda point: None))
 
     def _fit_path(self, view: FoldView, target: int, first: int) -> Steps[None]:
         """Fit one target at every penalty. Its models are numbered from `first`."""
@@ -206,6 +221,8 @@ class Fitting:
         if self.plan.start is not None and problem.null.objective:
             start = self.plan.start.T.ravel() if self.loss.joint else self.plan.start[target]
             at = yield from self._evaluate(view, problem, start)
+        if first < math.prod(fits.shape[1:]):  # a level that only a fold empties is no news
+            yield from self._note_escapes(problem, view.coordinates)
         shortcuts = self._shortcuts(view.coordinates)
         step = 0
         while step < len(fits.l1):
@@ -245,7 +262,22 @@ class Fitting:
     def _check_optimum(self, problem: Problem) -> Steps[None]:
         """Raise if a feature has no optimum. Separable classes show only as they are fitted."""
         if self.loss.levels_off and not self.loss.classifies and problem.unpenalised:
-            yield from check_features(problem, self.plan.name_of)
+            for feature in (yield from escaping_features(problem)):
+                raise no_optimum(escape_reason(problem, self.plan.name_of(feature)))
+
+    def _note_escapes(self, problem: Problem, coordinates: Coordinates) -> Steps[None]:
+        """Name the features beside a penalty whose best coefficient is infinite."""
+        if not (self.loss.levels_off and problem.has_free_features):
+            return
+        problem = problem.under(coordinates.penalty(self.fits.l1[0], self.fits.l2[0]))
+        if problem.unpenalised or not problem.has_free_features:
+            return
+        for feature in (yield from escaping_features(problem)):
+            self.run.warn(
+                f"{escape_reason(problem, self.plan.name_of(feature))}, and it has no penalty, so "
+                "its best coefficient is infinite. It gets a large one, whose size means nothing; "
+                "a small penalty factor in place of 0 would keep it finite"
+            )
 
     def _evaluate(self, view: FoldView, problem: Problem, model: Vector) -> Steps[Evaluation]:
         return evaluate(problem, view.coordinates.from_user(model))

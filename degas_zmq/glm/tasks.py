@@ -44,6 +44,7 @@ TASKS = {
     "intercept": "objective.intercept:InterceptSums",
     "escapes": "objective.separation:Escapes",
     "curved-moments": "objective.moves:CurvedMoments",
+    "curved-products": "objective.moves:CurvedProducts",
     "free-hessian": "objective.moves:FreeHessian",
     "moved-product": "objective.moves:MovedProduct",
     "moved-slack": "objective.moves:MovedSlack",

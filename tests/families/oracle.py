@@ -73,7 +73,8 @@ class Case:
             np.full(n, 1 / n) if self.weights is None else self.weights / self.weights.sum()
         )
         variances = self.shares @ (self.X - self.shares @ self.X) ** 2
-        self.units = np.sqrt(variances)[:, None] if self.standardize else np.ones((d, 1))
+        is_scaled = self.standardize & (np.ptp(self.X[self.shares > 0], axis=0) > 0)
+        self.units = np.where(is_scaled, np.sqrt(variances), 1.0)[:, None]
         self.factor = np.ones(d) if self.factors is None else self.factors
         self.low = np.full(d, -np.inf) if self.lower is None else self.lower
         self.high = np.full(d, np.inf) if self.upper is None else self.upper
@@ -92,6 +93,7 @@ class Case:
     def smooth(self, W, b):
         """The loss and the L2 term, with their gradients."""
         u = self.X @ W + b + (0 if self.offsets is None else self.offsets[:, None])
+        u[self.shares == 0] = 0.0  # these may overflow
         values, slopes = loss_and_slope(self.name, u if self.outputs > 1 else u[:, 0], self.y)
         slopes = slopes.reshape(u.shape) * self.shares[:, None]
         ridge = self.l2 * self.factor[:, None] * self.units**2 * W

@@ -144,8 +144,12 @@ class Loss(ABC):
         return -np.abs(u)
 
     def spent(self, u: Vector, y: Vector, theta: Vector, moved: Vector) -> Mask:
-        """The samples whose slopes a Newton step has `moved` most of the way to their limit."""
-        return np.zeros(len(y), np.bool_)
+        """The slopes that a Newton step has `moved` most of the way to their limit."""
+        return np.zeros(theta.shape, np.bool_)
+
+    def without(self, y: Vector, theta: Vector, h: Vector, spent: Mask) -> tuple[Vector, Vector]:
+        """The slopes and curvatures once the `spent` slopes have reached their limit."""
+        return theta * ~spent, h * ~spent
 
     def is_unbounded(self, sums: Sums) -> bool:
         """Whether the loss would fall for ever if all predictions were scaled up."""

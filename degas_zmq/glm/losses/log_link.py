@@ -17,6 +17,7 @@ from degas_zmq.native import function
 MAX_EXPONENT = 200.0  # a trial point beyond it has a loss of 1e86 or more, and squares stay finite
 LEAST_TARGET = 1e-200  # a smaller one counts as 0, so that `mean / y` stays finite
 LONGEST = 1e50  # of u, where the loss is a line
+HUGE = 1e200  # stands in for a tally that overflowed
 ROUNDING = 1e-9  # a factor that is negative by less is 0
 
 
@@ -80,7 +81,7 @@ class LogLink(Loss):
         value, slope = np.empty(len(u)), np.empty(len(u))
         given = (np.ascontiguousarray(vector, np.float64) for vector in (u, y, weights))
         tally = function("log_link_measure")(link, *given, len(u), value, slope)
-        return value, slope, np.array([tally])
+        return value, slope, np.array([tally if tally < HUGE else HUGE])
 
     def slack(self, u: Vector, y: Vector, weights: Vector, theta: Vector) -> float:
         """Exact if one term is a line. Otherwise the conjugate has no closed form.
@@ -93,6 +94,8 @@ class LogLink(Loss):
         change = theta - (A - B)
         step = change / (a * A + b * B)
         slacks = np.zeros(len(u)) if a and b else change * (u.clip(-MAX_EXPONENT, MAX_EXPONENT) - u)
+        if not a:  # the cost of the part of B that `_terms` has added
+            slacks -= np.minimum(change, 0.0) * np.maximum(u - np.log(y) + math.log(TINY), 0.0)
         for rate, term in (a, A), (-b, B):
             if rate:
                 rise = rate * step * (term > 0)
@@ -123,4 +126,4 @@ class LogLink(Loss):
         a, b = self._rates
         A = limited_exp(u, MAX_EXPONENT, a) if a else np.ones(len(u))
         B = y * limited_exp(u, MAX_EXPONENT, -b) if b else y
-        return A, B
+        return A, B if a else np.maximum(B, TINY)  # B is then all of the curvature, a divisor

@@ -128,7 +128,19 @@ class Multinomial(Loss):
         return np.asarray(u[_own(y)] - u)
 
     def spent(self, u: Vector, y: Vector, theta: Vector, moved: Vector) -> Mask:
-        return np.asarray(((theta > NEGLIGIBLE) & (moved < SAFE_SHARE * theta)).any(axis=0))
+        return np.asarray((theta > NEGLIGIBLE) & (moved < SAFE_SHARE * theta))
+
+    def without(self, y: Vector, theta: Vector, h: Vector, spent: Mask) -> tuple[Vector, Vector]:
+        """A spent rival's probability goes to the sample's own class, and the others keep theirs.
+
+        So a level that lacks one class still has a say about the rest.
+        """
+        freed = (theta * spent).sum(axis=0)
+        theta, h = theta * ~spent, h * ~spent
+        theta[_own(y)] = 0.0
+        theta[_own(y)] = -theta.sum(axis=0)
+        h[_own(y)] += freed
+        return theta, h
 
     def is_unbounded(self, sums: Sums) -> bool:
         return BINARY.is_unbounded(sums)

@@ -16,7 +16,15 @@ from degas_zmq.glm.matrix.design import INTERCEPT_CENTRE, Scaling
 from degas_zmq.glm.objective.dual import penalty_gaps
 from degas_zmq.glm.objective.evaluation import Evaluation
 from degas_zmq.glm.objective.features import REMOTE
-from degas_zmq.glm.objective.moves import CurvedMoments, FreeHessian, Move, MovedProduct, MovedSlack
+from degas_zmq.glm.objective.inverse import TINY, accurate_inverse
+from degas_zmq.glm.objective.moves import (
+    CurvedMoments,
+    CurvedProducts,
+    FreeHessian,
+    Move,
+    MovedProduct,
+    MovedSlack,
+)
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.vectors import Indices, Mask, inner
 
@@ -25,7 +33,7 @@ NEAR = 1e-6  # faint coordinates get their Newton step once their error is below
 ATTEMPTS = 3  # at a Newton step, each without the samples that the last one spent
 DAMPING = 2e-15  # of a Gram matrix's diagonal, for copies of a column; more hides near copies
 LEFT = 1e-9  # of a column's terms: what a Newton step may leave of its gradient
-TINY = 1e-250  # stands in for a curvature of 0 in a divisor
+CLEAN = 1e-12  # the same for a step with the damped matrix; more may be the trace of a near copy
 
 
 class Attempt(Struct, frozen=True):
@@ -34,7 +42,7 @@ class Attempt(Struct, frozen=True):
     move: Move
     product: Vector  # of the design with the moved slopes
     sound: bool  # whether what it leaves is rounding, beside the samples that still count
-    spent: float  # the number of samples from which it takes too much of their slope
+    spent: float  # the number of slopes of which it takes too much
     cost: float  # their part of the mean `|θ|`
 
 
@@ -93,6 +101,7 @@ def _attempt(
     """Find the step in `columns` that solves `H step = −(Aᵀθ + the penalty's slope)`.
 
     A coordinate held at its bound needs only the right sign; those that lack it join the step.
+    A damped solve is tried first, since the accurate one costs ten times as much.
     """
     size = len(columns)
     move = Move(columns, problem.features.scaling[columns], np.empty(0))
@@ -105,19 +114,29 @@ def _attempt(
     w = at.w[columns]
     slope = penalty.slope(w)
     chosen = ~penalty.held(w, gradient[columns] + slope)
+    is_damped = True
     while True:
-        step = np.zeros(size)
-        step[chosen] = -_solve_damped(hessian[np.ix_(chosen, chosen)], (error + slope)[chosen])
+        if is_damped:
+            step = np.zeros(size)
+            step[chosen] = -_solve_damped(hessian[np.ix_(chosen, chosen)], (error + slope)[chosen])
+        else:
+            products = CurvedProducts(model=at.model, earlier=earlier, move=move)
+            inverse = yield from accurate_inverse(problem, products, hessian, chosen)
+            step = -inverse.times(error + slope)
         moved = MovedProduct(model=at.model, earlier=earlier, move=replace(move, step=step))
         product, (own, squares), sums = yield from problem.total(moved, problem.width, 2 * size, 4)
         left = own + slope
+        slopes, curvatures, spent, cost = sums.tolist()
+        with np.errstate(over="ignore", invalid="ignore"):  # after a wild step
+            errors, terms = (left**2 * curvatures)[chosen], (squares * slopes)[chosen]
         wrong = ~chosen & (left != 0) & ~penalty.held(w, left)
-        if not wrong.any():
-            break
-        chosen |= wrong
-    slopes, curvatures, spent, cost = sums.tolist()
-    sound = (left**2 * curvatures <= LEFT**2 * squares * slopes)[chosen].all()
-    return Attempt(moved.move, product, bool(sound), spent, cost)
+        if is_damped and not (errors <= CLEAN**2 * terms).all():
+            is_damped = False
+        elif wrong.any():
+            chosen |= wrong
+        else:
+            sound = bool((errors <= LEFT**2 * terms).all())
+            return Attempt(moved.move, product, sound, spent, cost)
 
 
 def _recentred(problem: Problem, at: Evaluation, move: Move, earlier: list[Move]) -> Steps[Move]:
@@ -137,7 +156,13 @@ def _recentred(problem: Problem, at: Evaluation, move: Move, earlier: list[Move]
 
 
 def _solve_damped(hessian: Vector, right: Vector) -> Vector:
-    """Return `hessian⁻¹ right`, for shapes (k, k) and (k,), damped at a unit diagonal."""
+    """Return `hessian⁻¹ right`, for shapes (k, k) and (k,), damped at a unit diagonal.
+
+    Rounding can cancel the damping. The answer is then 0, which leaves all of the error.
+    """
     norms = np.sqrt(np.maximum(hessian.diagonal(), TINY))
     scaled = hessian / np.outer(norms, norms) + DAMPING * np.eye(len(right))
-    return np.asarray(np.linalg.solve(scaled, right / norms) / norms)
+    try:
+        return np.asarray(np.linalg.solve(scaled, right / norms) / norms)
+    except np.linalg.LinAlgError:
+        return np.zeros(len(right))

@@ -52,19 +52,20 @@ class Slopes(Struct, frozen=True):
         return self.theta + self.loss.times(self.h, design.matvec(self.batch.chunk, step))
 
     def spent(self, moved: Vector) -> Mask:
-        """Mark the samples that keep too little of their slope in `moved`."""
+        """Mark the slopes of which too little is left in `moved`, in the shape of θ."""
         return self.loss.spent(self.u, self.batch.y, self.theta, moved)
 
-    def without(self, samples: Mask) -> "Slopes":
-        """Return a copy in which the marked `samples` have no slope and no curvature."""
-        return Slopes(self.loss, self.batch, self.u, self.theta * ~samples, self.h * ~samples)
+    def without(self, marked: Mask) -> "Slopes":
+        """Return a copy in which the `marked` slopes are 0, and have no curvature."""
+        theta, h = self.loss.without(self.batch.y, self.theta, self.h, marked)
+        return Slopes(self.loss, self.batch, self.u, theta, h)
 
 
 class OnSlopes(SweepTask):
     """The base of the sweeps that sum something over the slopes at `model`."""
 
     model: Coefficients
-    earlier: list[Move]  # the samples that these spent, in turn, do not count
+    earlier: list[Move]  # the slopes that these spent, in turn, do not count
     move: Move
 
     def slopes(self, host: Samples, share: Share) -> Iterator[Slopes]:
@@ -76,7 +77,7 @@ class OnSlopes(SweepTask):
             theta, h = host.loss.derivatives(u, batch.y)
             sizes = np.atleast_2d(np.maximum(h, np.abs(theta)))
             idle = (batch.weights == 0) | (sizes <= SETTLED).all(0)
-            at = Slopes(host.loss, batch, u, theta, h).without(idle)
+            at = Slopes(host.loss, batch, u, theta * ~idle, h * ~idle)
             for design, step in earlier:
                 at = at.without(at.spent(at.moved(design, step)))
             yield at
@@ -115,12 +116,34 @@ class FreeHessian(OnSlopes):
         return gram.total(), gradient
 
 
+class CurvedProducts(OnSlopes):
+    """Returns the Hessian of the move's k columns times each of `directions`, in their shape."""
+
+    operation: ClassVar[str] = "curved-products"
+    directions: Vector | None = None  # (directions, k)
+    caution: float = 0.0  # for `Loss.metric`
+
+    def run(self, host: Samples, share: Share) -> Arrays:
+        assert self.directions is not None
+        design = self.move.design(host)
+        products = np.zeros(self.directions.shape)
+        for at in self.slopes(host, share):
+            batch = at.batch
+            h = host.loss.metric(at.u, batch.y, self.caution) if self.caution else at.h
+            for product, direction in zip(products, self.directions, strict=True):
+                change = design.matvec(batch.chunk, direction)
+                if host.loss.joint:  # what all outputs share has no effect, but would leave noise
+                    change -= change.mean(axis=0)
+                product += design.rmatvec(batch.chunk, batch.weights * host.loss.times(h, change))
+        return (products,)
+
+
 class MovedProduct(OnSlopes):
     """Returns the design's product with the moved slopes θ', and what is needed to trust it.
 
     (width,)  Aᵀθ' for all columns
     (2, k)    aᵀθ' and Σ (h·a)² for each of the move's columns a
-    (4,)      Σ θ², Σ h², the number of spent samples, and their Σ |θ|
+    (4,)      Σ θ², Σ h², the number of spent slopes, and their Σ |θ|
     """
 
     operation: ClassVar[str] = "moved-product"

@@ -38,6 +38,7 @@ class Problem(Struct, frozen=True, dict=True):
     penalty: Penalty
     shifted: bool = False  # whether the predictions have a part that no coefficient moves
     caution: float = 0.0  # for `Loss.metric`, in the stage at hand
+    needs_optimum: bool = True  # if not, it is solved as the free features beside a penalty are
     upcoming: tuple[Penalty, ...] = ()  # on a path, those that will be solved next
 
     @classmethod
@@ -117,7 +118,9 @@ class Problem(Struct, frozen=True, dict=True):
 
     @cached_property
     def unpenalised(self) -> bool:
-        return self.has_free_features and bool((self.free == self.features.usable).all())
+        """Whether no feature has a penalty, so that it is an error if there is no optimum."""
+        has_free_features = self.needs_optimum and self.has_free_features
+        return has_free_features and bool((self.free == self.features.usable).all())
 
     def goal(self, objective: float, tol: float) -> float:
         """The gap worth reaching: `tol`, or less where the model gains little on the null model.

@@ -4,7 +4,6 @@ The proof is a direction that raises some margins and lowers none, so that it co
 ever. It is checked on the data, each sample against the size of its own terms.
 """
 
-from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
@@ -57,10 +56,10 @@ class Direction(SweepTask):
 
 
 class Escapes(SweepTask):
-    """Returns two sums for each of k columns, in shape (2, k), to find those that can escape.
+    """Returns three sums for each of k coordinates, in shape (3, k), to find those that can escape.
 
-    The first is of its squares in the samples whose loss has a minimum; these pin its coefficient.
-    The second is of its values in the other samples, signed as their margins are.
+    The first is of its squares in the samples that lose if its output falls, and the second in
+    those that lose if it rises. The third is of its values.
     """
 
     operation: ClassVar[str] = "escapes"
@@ -68,13 +67,23 @@ class Escapes(SweepTask):
 
     def run(self, host: Samples, share: Share) -> Arrays:
         design = host.design(self.columns, Scaling.identity(host.width)[self.columns])
-        sums = np.zeros((2, design.count))
+        sums = np.zeros((3, design.count))
         for batch in host.batches(share):
-            ones = np.ones(len(batch.y))
-            signs = (host.loss.margins(ones, batch.y) - host.loss.margins(-ones, batch.y)) / 2
-            sums[0] += design.squares(batch.chunk, batch.weights * (signs == 0))
-            sums[1] += design.rmatvec(batch.chunk, batch.weights * signs)
+            if host.loss.joint:
+                fear_fall = batch.y == np.arange(host.loss.outputs)[:, None]
+                fear_rise = ~fear_fall
+            else:
+                ones = np.ones(len(batch.y))
+                fear_fall = host.loss.margins(-ones, batch.y) < 0
+                fear_rise = host.loss.margins(ones, batch.y) < 0
+            sums[0] += design.squares(batch.chunk, batch.weights * fear_fall)
+            sums[1] += design.squares(batch.chunk, batch.weights * fear_rise)
+            sums[2] += design.rmatvec(batch.chunk, batch.weights * np.ones(fear_fall.shape))
         return (sums,)
+
+
+class NoOptimum(InputError):
+    """The loss of a model without a penalty falls for ever."""
 
 
 def check_bounded(problem: Problem, step: Vector, least: float, most: float) -> Steps[None]:
@@ -104,26 +113,39 @@ def check_bounded(problem: Problem, step: Vector, least: float, most: float) -> 
         raise no_optimum(problem.loss.no_optimum)
 
 
-def check_features(problem: Problem, name: Callable[[int], str]) -> Steps[None]:
-    """Raise `InputError` if one feature's coefficient can lower the loss for ever.
+def escaping_features(problem: Problem) -> Steps[list[int]]:
+    """Return up to MOST_SUSPECTS free features whose coefficient can lower the loss for ever.
 
-    A level whose samples all have a count of 0 is such a feature.
+    A level whose samples all have a count of 0 is such a feature, and so is one that lacks a class.
     """
-    columns = np.flatnonzero(problem.free[:-1])
-    (sums,) = yield from problem.total(Escapes(columns=columns), 2 * len(columns))
-    pinned, rise = sums
-    for place in np.flatnonzero((pinned == 0) & (rise != 0))[:MOST_SUSPECTS]:
-        step = Coefficients(columns[[place]], np.sign(rise[[place]]))
-        if problem.penalty[step.columns].allows_ray(step.values):
-            task = Direction(step=step, intercept=np.zeros(1), centred_intercept=np.zeros(1))
-            ((raised, lowered),) = yield from problem.total(task, 2)
-            if raised and not lowered:
-                raise no_optimum(f"every sample that has {name(columns[place])} has a target of 0")
+    outputs = problem.loss.outputs
+    columns = np.flatnonzero(problem.free[: problem.first_intercept])
+    (sums,) = yield from problem.total(Escapes(columns=columns), 3 * len(columns))
+    against_fall, against_rise, totals = sums
+    ways = np.sign(totals) * (np.sign(against_fall) - np.sign(against_rise))
+    places = np.flatnonzero(np.isinf(problem.penalty[columns].room(-ways)) & (ways != 0))
+    features, firsts = np.unique(columns[places] // outputs, return_index=True)
+    zeros = np.zeros(outputs)
+    found = []
+    for feature, place in zip(features.tolist(), places[firsts[:MOST_SUSPECTS]], strict=False):
+        step = Coefficients(columns[[place]], ways[[place]])
+        task = Direction(step=step, intercept=zeros, centred_intercept=zeros)
+        ((raised, lowered),) = yield from problem.total(task, 2)
+        if raised and not lowered:
+            found.append(feature)
+    return found
 
 
-def no_optimum(reason: str) -> InputError:
+def escape_reason(problem: Problem, name: str) -> str:
+    """Return why the feature `name`, one of `escaping_features`, has no finite coefficient."""
+    if problem.loss.classifies:
+        return f"the samples that have {name} lack a class"
+    return f"every sample that has {name} has a target of 0"
+
+
+def no_optimum(reason: str) -> NoOptimum:
     """Return the error that gives the user `reason`, and the remedy."""
-    return InputError(
+    return NoOptimum(
         f"{reason}, so without a penalty no optimum exists; "
         "give a penalty, such as --l2 1e-4 or a finite C, and no penalty factor of 0"
     )

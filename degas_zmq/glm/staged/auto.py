@@ -12,19 +12,18 @@ from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.plan import Plan
 from degas_zmq.glm.staged.columns import Columns
 from degas_zmq.glm.staged.coupled import Coupled
-from degas_zmq.glm.staged.hessian import widest_hessian
+from degas_zmq.glm.staged.hessian import fits_hessian, widest_hessian
 from degas_zmq.glm.staged.loop import Stepper, Tell, solve_in_stages, take_stage
 from degas_zmq.glm.staged.model_rows import affordable_rows
 from degas_zmq.glm.staged.newton import Newton
+from degas_zmq.glm.staged.pace import CHEAP_FLOPS, DEAR_FLOPS, Pace
+from degas_zmq.glm.staged.rescue import Rescue
 from degas_zmq.glm.staged.rows import Rows, affords_own_metrics
 from degas_zmq.glm.staged.selection import working_set
 from degas_zmq.glm.staged.side_by_side import SideBySide
 from degas_zmq.glm.staged.split import Split
 from degas_zmq.glm.vectors import Indices
 
-MAX_HESSIAN_WIDTH = 4_000  # beyond it, factoring the matrix takes longer than any stage
-CHEAP_FLOPS = 2e8  # an exact Hessian that takes a few milliseconds
-DOUBT_FLOPS = 1e10  # the same at about a second, where only Newton steps can confirm a model
 DESCENT_FLOPS = 1_000  # for each entry: what a stage of coordinate descent is taken to cost
 SHARED_ENTRIES = 2_000_000  # per worker: with more, sparse rows are worth sharing out
 SAMPLED_ENTRIES = 100_000_000  # with more, one pass a stage beats the several of `rows`
@@ -49,6 +48,7 @@ class Auto:
         self.split = Split(self.columns)
         self.kept_newton = Newton(keeps=True)
         self.newton = self.kept_newton if plan.is_path else Newton(keeps=False)
+        self.rescue = Rescue()
         self.name = plan.method.replace("auto", "rows")  # then the method of the last stage
 
     @property
@@ -62,6 +62,7 @@ class Auto:
         self.rows.effort = 0
         self.newton.begin_model()
         self.kept_newton.begin_model()
+        self.rescue = Rescue()
         # Each model starts bold.
         kind = Coupled if problem.is_coupled else Columns
         self.columns = kind(self.run, self.plan.blocks, races=self.columns.races)
@@ -71,12 +72,17 @@ class Auto:
         # A small gradient says little of a coefficient whose column has an outlier.
         doubtful = problem.unpenalised and not problem.loss.quadratic
         if (self.plan.polish or doubtful) and best.gap <= run.settings.tol:
-            best = yield from self._polish(problem, best, DOUBT_FLOPS if doubtful else CHEAP_FLOPS)
+            best = yield from self._polish(problem, best, DEAR_FLOPS if doubtful else CHEAP_FLOPS)
         return best
 
-    def _choose(self, problem: Problem, at: Point, columns: Indices) -> tuple[Stepper, Indices]:
+    def _choose(
+        self, problem: Problem, at: Point, columns: Indices, pace: Pace
+    ) -> tuple[Stepper, Indices]:
         stepper: Stepper = self.rows
-        if self.plan.method == "columns":
+        is_needed = pace.rescue_flops and fits_hessian(problem, columns)
+        if is_needed and _newton_flops(problem, columns) <= pace.rescue_flops:
+            stepper = self.rescue
+        elif self.plan.method == "columns":
             stepper = self.columns
         elif self.plan.method == "auto":
             stepper = self._best_for(problem, columns)
@@ -96,7 +102,7 @@ class Auto:
         entries = float(problem.features.entries[columns].sum())
         plain = self.may_skip_updates
         repeated = plan.is_path or bool(plan.folds)
-        if size > min(MAX_HESSIAN_WIDTH, widest_hessian(problem)):
+        if not fits_hessian(problem, columns):
             return self.columns
         if plain and (plan.direct or repeated) and _newton_flops(problem, columns) <= CHEAP_FLOPS:
             return self.newton

@@ -38,6 +38,7 @@ FLOAT32_ERROR = 1e-6  # of an entry, relative to the diagonal
 LEAST_DAMPING = 1e-15  # a last resort with no penalty, where near copies of a column still gain
 LEAST_CURVATURE = 1e-30  # of a column of unit size, where the samples' own has underflowed
 MAX_WIDTH = 16_000  # the matrix fills a message
+MOST_FACTORED = 4_000  # columns; beyond them, factoring the matrix takes longer than any stage
 COPIES = 6  # of the matrix that a process holds at once
 PIECE_VALUES = 1 << 24  # of all pieces together, on one unit: each returns a whole matrix
 UNIT_VALUES = 1 << 28  # the same on many units; beyond it only some are asked
@@ -98,6 +99,11 @@ class Estimate(Struct, frozen=True):
 
 def widest_hessian(problem: Problem) -> int:
     return min(MAX_WIDTH, math.isqrt(problem.division.extent.work_bytes // (8 * COPIES)))
+
+
+def fits_hessian(problem: Problem, columns: Indices) -> bool:
+    """Say whether there is the room, and the time, for a Hessian on `columns`."""
+    return len(columns) <= min(MOST_FACTORED, widest_hessian(problem))
 
 
 def exact_hessian(problem: Problem, at: Evaluation, columns: Indices) -> Steps[Vector]:

@@ -16,17 +16,16 @@ from degas_zmq.engine.program import Run, Steps
 from degas_zmq.glm.objective.certificate import Point, certify, judge
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.objective.separation import check_bounded
+from degas_zmq.glm.staged.pace import CANCELLATION, Pace
 from degas_zmq.glm.staged.selection import violation, working_set
 from degas_zmq.glm.staged.steps import SHED, losses_along, movement
-from degas_zmq.glm.vectors import Indices
+from degas_zmq.glm.vectors import Indices, inner
 
 GROWTH = 4  # of the working set, after a stage that used nearly all of it
 NEARLY_ALL = 0.7  # of the working set, in the support: the set was then probably too small
-PROGRESS = 0.9  # a stage must lower the gap to this share, or lower the objective, to count
 ENOUGH = 0.5  # a stage that leaves more of its working set's error has failed
 ROUNDING = 1e-14  # objectives that differ by less than this share are equal
-CANCELLATION = 1e-10  # the same where the gap fell, as large coefficients can blur more digits
-PATIENCE = 12  # stages without progress before a run with no limit gives up
+BLUR = 1e-15  # of the sum of a prediction's terms: the error that their rounding leaves in it
 GLANCE_ROWS = 1 << 16  # enough to see whether a step moved the predictions far
 HALVINGS = (1, 5, 20, 300)  # of a step, in three sweeps: nearly always the first is enough
 FIRST_CAUTION = 0.25  # for `Loss.metric`; near the optimum, the gap is enough
@@ -38,7 +37,7 @@ Tell = Callable[[Point], None]
 
 
 class Stepper(Protocol):
-    """A kind of stage: `Rows`, `Columns`, `SideBySide`, `Split` or `Newton`."""
+    """A kind of stage: `Rows`, `Columns`, `SideBySide`, `Split`, `Newton` or `Rescue`."""
 
     name: str
 
@@ -57,7 +56,7 @@ class StageEnd(Struct, frozen=True):
     is_full_step: bool = False  # whether the proposal was taken as it stood
 
 
-Choose = Callable[[Problem, Point, Indices], tuple[Stepper, Indices]]
+Choose = Callable[[Problem, Point, Indices, Pace], tuple[Stepper, Indices]]
 
 
 def solve_in_stages(
@@ -69,8 +68,7 @@ def solve_in_stages(
     """
     settings = run.settings
     stages = 0
-    idle = 0  # stages since the last that made progress
-    record = best  # the point after that stage
+    pace = Pace(problem, best, run)
     growth = 1
     caution = min(best.gap, FIRST_CAUTION)
     while best.gap > problem.goal(best.objective, settings.tol):
@@ -78,7 +76,7 @@ def solve_in_stages(
             break
         updates = run.updates
         before = best
-        stepper, columns = choose(problem, best, working_set(problem, best, growth))
+        stepper, columns = choose(problem, best, working_set(problem, best, growth), pace)
         if problem.loss.erratic:
             problem = replace(problem, caution=min(max(caution, LEAST_CAUTION), 1.0))
         outcome = yield from take_stage(problem, best, run, stepper, columns)
@@ -91,21 +89,17 @@ def solve_in_stages(
         growth = GROWTH if len(best.model.columns) > NEARLY_ALL * len(columns) else 1
         if not outcome.succeeded:
             stepper.try_harder()
+        pace.note(best, succeeded=outcome.succeeded)
+        if pace.is_slow and stages < 2 * SHED and (yield from _shedding(problem, before, best)):
+            pace.excuse()
+        pace.update_rescue()
         counting = settings.max_updates is not None and run.updates > updates
-        limited = counting or settings.max_seconds is not None  # a limit will end the run
-        idle += 1
-        if _has_progressed(record, best):
-            record = best
-            idle = 0
-        elif stages < 2 * SHED and (yield from _shedding(problem, before, best)):
-            idle = 0
-        elif idle >= PATIENCE and not limited:
-            run.warn(
-                f"stopped at a gap of {best.gap:.1e} after {idle} stages without progress: "
-                "rounding, or the method, allows no less on this data"
-            )
+        runs_to_limit = pace.is_endless and (counting or settings.max_seconds is not None)
+        if pace.has_stalled and not runs_to_limit:
+            run.warn(pace.last_words(problem, best, columns))
             break
-        elif not problem.loss.quadratic:  # the bound on the slack may be what keeps the gap open
+        if pace.is_slow and not problem.loss.quadratic:
+            # The bound on the slack may be what keeps the gap open.
             best = yield from judge(problem, best, settings.tol, tight=True)
     return best
 
@@ -124,8 +118,7 @@ def take_stage(
     if problem.unpenalised and problem.loss.levels_off:
         moved = yield from movement(problem, best, point)
         yield from check_bounded(problem, point.w - best.w, moved.least, moved.most)
-    allowance = CANCELLATION if point.gap < best.gap else ROUNDING
-    if point.objective <= best.objective * (1 + allowance):
+    if _is_no_worse(problem, point, best):
         before, after = (violation(problem, p, columns) for p in (best, point))
         succeeded = after <= ENOUGH * before or (yield from _left_the_model(problem, best, point))
         return StageEnd(point, succeeded, is_full_step=True)
@@ -135,9 +128,15 @@ def take_stage(
     return StageEnd(best)
 
 
-def _has_progressed(earlier: Point, later: Point) -> bool:
-    is_lower = later.objective < earlier.objective * (1 - CANCELLATION)
-    return is_lower or later.gap < PROGRESS * earlier.gap
+def _is_no_worse(problem: Problem, point: Point, best: Point) -> bool:
+    """Whether the objective did not rise. Where the gap fell, it may rise by its own rounding."""
+    rise = point.objective - best.objective
+    if point.gap >= best.gap:
+        return rise <= ROUNDING * best.objective
+    if rise <= CANCELLATION * best.objective:
+        return True
+    terms = inner(np.abs(point.w), problem.features.norms)
+    return rise <= BLUR * terms * problem.null.slope_size
 
 
 def _left_the_model(problem: Problem, start: Point, end: Point) -> Steps[bool]:
