@@ -17,7 +17,8 @@ from degas_zmq.glm.vectors import Indices, inner
 
 MOST_STEPS = 60  # of Newton's method in t; it ends a solve that never meets ACCURACY
 CLEARLY_NEARER = 0.9  # of the pulls' error: a step that leaves φ level must leave less than this
-HALVINGS = 12  # of a step in t; if it still gains nothing, rounding hides the gain
+LEAST_HALVINGS = 12  # of a step in t; more follow while rounding cannot hide what they should gain
+MOST_HALVINGS = 80
 ACCURACY = 1e-10  # of a group's pull, as a share of its l1
 ROUNDING = 1e-14  # of the terms of φ, or of a pull
 DAMPING = 1e-10  # of φ's curvature, for groups that are copies of each other
@@ -110,7 +111,8 @@ class GroupQuadratic:
         """Return a better trial after a Newton step in t ≥ 0, or None if there is none.
 
         A pull falls as `1 / (1 + h·t)`, so Newton's method does best on its inverse. Where that
-        bold step does not lower φ, the plain one is halved until it does.
+        bold step does not lower φ, the plain one is halved until it does. That can take long: a
+        group that nearly copies an active column has next to no curvature, until that column is 0.
         """
         weights = l1[self.leaders]
         norms = self._norms(at.pull)
@@ -124,9 +126,12 @@ class GroupQuadratic:
         steps = ActiveSet(curvature, Penalty(zeros, zeros, cone), start)
         plain = (norms**2 - weights**2) / 2
         bold = np.minimum(norms**2 * (norms / weights - 1), np.where(plain < 0, plain, np.inf))
-        for pull, tries in (bold, 1), (plain, HALVINGS):
+        for pull, tries in (bold, 1), (plain, MOST_HALVINGS):
             end, _ = steps.step(start, pull, zeros)
-            for share in 0.5 ** np.arange(tries):
+            promised = inner(plain, end - start)
+            for halvings, share in enumerate(0.5 ** np.arange(tries)):
+                if halvings >= LEAST_HALVINGS and share * promised <= at.blur:
+                    break
                 t = at.t.copy()
                 t[moving] = (1 - share) * start + share * end
                 trial = self._trial(t, s, l1)
