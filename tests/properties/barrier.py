@@ -27,6 +27,8 @@ class Barrier:
         self.offsets = 0.0 if case.offsets is None else case.offsets[counts, None]
         self.centre = case.intercept * (self.shares @ case.X[counts])
         self.A = np.column_stack([case.X[counts] - self.centre, np.ones(counts.sum())])
+        if case.intercept:  # centring leaves rounding in a constant column
+            self.A[:, :-1] *= np.ptp(case.X[counts], axis=0) > 0
         end = np.inf if case.intercept else 0.0
         self.low = np.append(case.low, -end).repeat(k)
         self.high = np.append(case.high, end).repeat(k)
