@@ -14,6 +14,7 @@ from degas_zmq.glm.losses import LOSSES, loss_class, make_loss
 from degas_zmq.glm.plan import Plan
 from degas_zmq.model import features
 from degas_zmq.model.features import FeatureNames
+from degas_zmq.model.memory import Memory
 from degas_zmq.model.spec import ModelSpec
 from degas_zmq.model.targets import Census, Targets, make_targets
 
@@ -30,9 +31,16 @@ class Planned(Struct, frozen=True):
 
 
 def make_plan(
-    spec: ModelSpec, summary: Summary, census: Census | None, weight_unit: float = 1.0
+    spec: ModelSpec,
+    summary: Summary,
+    census: Census | None,
+    weight_unit: float = 1.0,
+    memory: Memory | None = None,
 ) -> Planned:
-    """Plan the models. Equal weights are not stored, and `weight_unit` is then their value."""
+    """Plan the models. Equal weights are not stored, and `weight_unit` is then their value.
+
+    Given the `memory`, models that cannot fit in it are refused.
+    """
     notes, cautions = list(summary.notes), list(summary.cautions)
     targets = make_targets(spec, census, whole=summary.whole_labels)
     if spec.problem is None:
@@ -62,6 +70,8 @@ def make_plan(
         max_stages=spec.max_stages,
         polish=spec.polish,
     )
+    if memory is not None:
+        memory.check(plan, summary, spec.fold_count)
     names = FeatureNames(summary.schema, summary.feature_names, cautions)
     plan = _with_feature_options(plan, spec, names)
     if spec.start is not None and (start := spec.start(summary.schema, targets)) is not None:

@@ -28,6 +28,7 @@ from degas_zmq.glm.plan import Plan
 from degas_zmq.glm.tasks import sweep
 from degas_zmq.launch.base import Launcher, OnSlabs
 from degas_zmq.model.folds import LabelSweep, are_dealt, check_random_folds, with_folds
+from degas_zmq.model.memory import Memory
 from degas_zmq.model.planning import Planned, make_plan
 from degas_zmq.model.spec import Folding, ModelSpec
 from degas_zmq.model.targets import Census
@@ -50,6 +51,7 @@ class Regression:
         self._survey = catalog.survey()
         self._is_surveyed = False
         self._is_planned = False
+        self._memory: Memory | None = None  # unknown where the master is elsewhere
 
     def on_plan(self, *, is_early: bool) -> None:
         """Act on the plan, which has no folds yet. It `is_early` if no worker was needed."""
@@ -74,6 +76,9 @@ class Regression:
         """Give the master's work, with the shards set up for `launcher`. `direct` is `Plan`'s."""
         direct |= launcher.prefers_direct
         with launcher.supplied(self.catalog, scratch, max_gigabytes) as supply:
+            if supply.on_slabs is None:
+                shard_bytes = sum(self.catalog.sizes) if scratch is None else 0
+                self._memory = Memory(max_gigabytes, launcher.node_processes, shard_bytes)
             for shard, report in supply.reports.items():
                 self._survey.add(shard, report)
             if len(supply.reports) == len(self.catalog.sizes):
@@ -96,7 +101,7 @@ class Regression:
 
     def _plan(self, census: Census | None, *, is_early: bool) -> None:
         self._is_planned = True
-        self.planned = make_plan(self.spec, self.summary, census, self.weight_unit)
+        self.planned = make_plan(self.spec, self.summary, census, self.weight_unit, self._memory)
         folds = self.spec.folds
         if isinstance(folds, Folding) and folds.kind == "random":
             check_random_folds(self.planned.targets, self.summary.rows, folds.count)

@@ -85,3 +85,9 @@ class ModelSpec(Struct, frozen=True, kw_only=True):
     blocks: int | None = None
     max_stages: int | None = None
     polish: bool = False
+
+    @property
+    def fold_count(self) -> int:
+        if self.folds is None:
+            return 0
+        return self.folds.count if isinstance(self.folds, Folding) else len(self.folds.rows)

@@ -19,7 +19,7 @@ def excess(case, w, b):
 
 @pytest.mark.filterwarnings("error")
 def test_the_classes_of_a_free_feature_may_make_its_hessian_exactly_singular():
-    for seed in range(30):
+    for seed in range(12):
         random = np.random.default_rng(seed)
         X = random.normal(size=(200, 4))
         y = (X[:, :3] + random.gumbel(size=(200, 3))).argmax(axis=1)

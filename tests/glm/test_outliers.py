@@ -80,9 +80,9 @@ def test_a_code_that_centring_cannot_get_past_is_not_certified():
 def test_a_free_column_that_separates_some_samples_is_certified_beside_a_penalty(method, count):
     X, y = with_outlier(1.0)
     apart = (y > 0) & (np.arange(500) < count)
-    model = fit(
-        "logistic", np.c_[X, apart], y, 0.0, 0.01, method=method, factors=np.array([1, 1, 1, 0.0])
-    )
+    factors = np.array([1, 1, 1, 0.0])
+    with pytest.warns(RuntimeWarning, match="feature 3 .* is infinite"):
+        model = fit("logistic", np.c_[X, apart], y, 0.0, 0.01, method=method, factors=factors)
     rest = fit("logistic", X[~apart], y[~apart], 0.0, 0.01 / np.mean(~apart))
     assert model.gap <= 1e-6 and model.w[:3] == approx(rest.w, abs=1e-3)
 

@@ -125,7 +125,8 @@ def test_the_papers_methods_load_all_rows_or_say_that_they_do_not_fit(tmp_path, 
 
 @pytest.mark.usefixtures("short_chunks")
 @pytest.mark.parametrize(("nodes", "room"), [(1, 1 << 30), (1, 60_000), (2, 60_000)])
-def test_outliers_that_a_blocks_probe_misses_do_not_stall_it(tmp_path, nodes, room):
+def test_outliers_that_a_blocks_probe_misses_do_not_stall_it(tmp_path, monkeypatch, nodes, room):
+    monkeypatch.setattr(hessian, "MOST_FACTORED", 0)  # so that no Newton step takes over
     X, y = make_problem("lasso", 3000, 4)
     X[5, 0], X[77, 1] = 1e4, -1e4
     folder = write_parts(tmp_path / "parts", named(X, y=y), 4)
@@ -148,7 +149,8 @@ def test_equal_curvatures_are_drawn_from_every_part(tmp_path, monkeypatch):
     assert stages[0] <= stages[1] + 1
 
 
-def test_an_outlier_without_curvature_does_not_inflate_a_samples_ridge(tmp_path):
+def test_an_outlier_without_curvature_does_not_inflate_a_samples_ridge(tmp_path, monkeypatch):
+    monkeypatch.setattr(hessian, "MOST_FACTORED", 0)  # so that no Newton step takes over
     X, y = make_problem("logistic", 3000, 4)
     X[5, 0], X[77, 0] = 1e4 * y[5], 1e4 * y[77]
     X[:, 0] += y
@@ -160,6 +162,7 @@ def test_an_outlier_without_curvature_does_not_inflate_a_samples_ridge(tmp_path)
 
 
 def test_columns_takes_all_rows_that_fit_when_samples_miss_the_heavy_ones(tmp_path, monkeypatch):
+    monkeypatch.setattr(hessian, "MOST_FACTORED", 0)  # so that no Newton step takes over
     monkeypatch.setattr(model_rows, "AMPLE_ENTRIES", 1)
     monkeypatch.setattr(model_rows, "AMPLE_PER_FEATURE", 50)
     X, y = make_problem("lasso", 3000, 5)

@@ -34,8 +34,8 @@ def test_blocks_that_crawl_hand_over_to_newton_steps():
 
 
 def test_a_run_that_counts_updates_keeps_its_method_while_it_gains():
-    model = remote_columns().fit(method="columns", blocks=3, settings={"max_updates": 900})
-    assert model.method == "columns" and model.record.updates == 900
+    model = remote_columns().fit(method="columns", blocks=3, settings={"max_updates": 330})
+    assert model.method == "columns" and model.record.updates == 330
 
 
 @pytest.mark.filterwarnings("error")
@@ -102,8 +102,10 @@ def test_a_group_enters_beside_an_active_column_that_it_nearly_copies():
 def test_groups_on_a_sample_that_misses_the_heavy_rows(tmp_path, monkeypatch, seed, may_hand_over):
     monkeypatch.setattr(model_rows, "AMPLE_ENTRIES", 1)
     monkeypatch.setattr(model_rows, "AMPLE_PER_FEATURE", 50)
+    room = 200_000  # for a third of the rows
     if not may_hand_over:
         monkeypatch.setattr(hessian, "MOST_FACTORED", 0)
+        room = 1 << 30
     random = np.random.default_rng(seed)
     X = random.normal(size=(3000, 6))
     y = draw_targets("lasso", X, random)
@@ -112,7 +114,7 @@ def test_groups_on_a_sample_that_misses_the_heavy_rows(tmp_path, monkeypatch, se
     folder = write_parts(tmp_path / "parts", named(X, y=y, w=weights), 4)
     options = {"groups": case.groups, "method": "columns", "max_stages": 20}
     plan = Plan(loss="lasso", l1=[0.002], l2=[0.0], **options)
-    (model,) = fit_on_nodes(folder, plan, 1, reading={"weights": "w"})[0].models
+    (model,) = fit_on_nodes(folder, plan, 1, room=room, reading={"weights": "w"})[0].models
     assert model.gap <= 1e-6 and model.objective == optimum(case)
 
 

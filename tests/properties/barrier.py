@@ -33,6 +33,8 @@ class Barrier:
         self.low = np.append(case.low, -end).repeat(k)
         self.high = np.append(case.high, end).repeat(k)
         self.moves = self.low < self.high
+        size = np.sqrt(self.shares @ self.A**2).repeat(k)
+        self.reach = 1 / np.where(size > 0, size, 1.0)  # moves the predictions by about 1
         self.units = np.append(case.units, 0.0).repeat(k)
         factors = np.append(case.factor, 0.0).repeat(k)
         self.ridge = case.l2 * factors * self.units**2
@@ -45,8 +47,7 @@ class Barrier:
 
     def start(self):
         """A point just inside the bounds, with small predictions."""
-        size = np.sqrt(self.shares @ self.A**2).repeat(self.case.outputs)
-        margin = np.minimum(0.01 / np.where(size > 0, size, 1.0), (self.high - self.low) / 4)
+        margin = np.minimum(0.01 * self.reach, (self.high - self.low) / 4)
         return np.clip(0.0, self.low + margin, self.high - margin)
 
     def model(self, x):
@@ -57,27 +58,35 @@ class Barrier:
         u = self.A @ x.reshape(-1, self.case.outputs) + self.offsets + shift
         return u, *loss_and_slope(self.case.name, u if u.shape[1] > 1 else u[:, 0], self.y)
 
+    def rooms(self, x):
+        """The distances to the lower and the upper bounds, in shape (2, coordinates)."""
+        return np.where(self.moves, [x - self.low, self.high - x], np.inf)
+
     def value(self, x, mu):
-        room = np.append((x - self.low)[self.moves], (self.high - x)[self.moves])
+        """A wall fades with distance, or it would push a flat direction out to infinity."""
+        rooms = self.rooms(x)
+        if (rooms <= 0).any():
+            return np.inf
         root = np.sqrt(mu**2 + self.same @ (self.pulls * x) ** 2)
         norms = ((root - mu * np.log(mu + root)) / self.sizes).sum()
-        walls = mu * np.log(room[np.isfinite(room)]).sum()
-        return self.shares @ self.losses(x)[1] + self.ridge @ x**2 / 2 + norms - walls
+        walls = mu * np.log1p(self.reach / rooms).sum()
+        return self.shares @ self.losses(x)[1] + self.ridge @ x**2 / 2 + norms + walls
 
     def newton(self, x, mu):
         """Return the step, and the decrease that its slope promises."""
         u, _, slopes = self.losses(x)
         z = self.pulls * x
         root = np.sqrt(mu**2 + self.same @ z**2)
-        below, above = (np.where(self.moves, d, np.inf) for d in (x - self.low, self.high - x))
+        near, far = 1 / self.rooms(x), 1 / (self.rooms(x) + self.reach)
+        push = mu * self.reach * near * far
         gradient = (self.A.T @ (slopes.reshape(u.shape) * self.shares[:, None])).ravel()
-        gradient += self.ridge * x + self.pulls * z / (mu + root) + mu / above - mu / below
+        gradient += self.ridge * x + self.pulls * z / (mu + root) + push[1] - push[0]
         unit = z / np.maximum(np.sqrt(self.same @ z**2), 1e-300)
         bend = np.eye(len(x)) - self.same * np.outer(unit * (1 - np.sqrt(mu / root)), unit)
         roots = [
             np.einsum("ij,ilk->iljk", self.A, self.roots(x, u)).reshape(-1, len(x)),
             bend * self.pulls / np.sqrt(mu + root),
-            np.diag(np.sqrt(self.ridge + mu / below**2 + mu / above**2)),
+            np.diag(np.sqrt(self.ridge + (push * (near + far)).sum(axis=0))),
         ]
         M = np.vstack(roots)[:, self.moves]
         norms = np.maximum(np.linalg.norm(M, axis=0), 1e-150)
