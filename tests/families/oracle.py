@@ -151,4 +151,7 @@ class Case:
 
 def _lowest(function, start, bounds):
     options = {"ftol": 1e-16, "gtol": 1e-11, "maxiter": 5000, "maxcor": 30}
-    return minimize(function, start, jac=True, bounds=bounds, method="L-BFGS-B", options=options)
+    with np.errstate(over="ignore", invalid="ignore"):  # a trial point may overflow
+        return minimize(
+            function, start, jac=True, bounds=bounds, method="L-BFGS-B", options=options
+        )

@@ -80,3 +80,16 @@ def test_the_largest_penalty_is_the_limit_as_such_a_level_runs_off(name):
     rest = site < 3
     without = fit(name, X[rest], y[rest], 1.0, **options).l1 * rest.mean()
     assert fit(name, X, y, 1.0, **options).l1 == approx(without, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(4))
+def test_a_free_level_whose_samples_are_all_outliers_of_huber(seed):
+    random = np.random.default_rng(seed)
+    X = np.column_stack([random.normal(size=(70, 2)), 0.3 * (np.arange(70) < 6)])
+    y = draw_targets("huber", X, random)
+    y[:6] = [50, 60, 70, -50, -60, -70]
+    weights = np.append([0.1, 0.2, 0.7, 0.3, 0.3, 0.4], np.ones(64))  # they balance
+    case = Case("huber", X, y, 0.05, weights=weights, factors=np.array([1, 1, 0]), intercept=False)
+    model = case.fit()
+    assert model.gap <= 1e-6 and excess(case, model.w, model.b) <= 1e-6

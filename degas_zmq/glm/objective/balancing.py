@@ -33,7 +33,8 @@ NEAR = 1e-6  # faint coordinates get their Newton step once their error is below
 ATTEMPTS = 3  # at a Newton step, each without the samples that the last one spent
 DAMPING = 2e-15  # of a Gram matrix's diagonal, for copies of a column; more hides near copies
 LEFT = 1e-9  # of a column's terms: what a Newton step may leave of its gradient
-CLEAN = 1e-12  # the same for a step with the damped matrix; more may be the trace of a near copy
+ROUNDING = 1e-15  # of a column's size times that of the slopes: their product's own error
+CLEAN = 1e-12  # as LEFT, for a step with the damped matrix; more may be the trace of a near copy
 
 
 class Attempt(Struct, frozen=True):
@@ -129,6 +130,9 @@ def _attempt(
         slopes, curvatures, spent, cost = sums.tolist()
         with np.errstate(over="ignore", invalid="ignore"):  # after a wild step
             errors, terms = (left**2 * curvatures)[chosen], (squares * slopes)[chosen]
+        if not problem.loss.levels_off:  # a level of Huber's outliers has slopes, but no curvature
+            rounding = ROUNDING * slopes**0.5 * problem.features.norms[columns]
+            errors[(np.abs(left) <= rounding)[chosen]] = 0.0
         wrong = ~chosen & (left != 0) & ~penalty.held(w, left)
         if is_damped and not (errors <= CLEAN**2 * terms).all():
             is_damped = False
