@@ -79,9 +79,9 @@ class OperatorHandler:
     def call(self, method: Callable[..., Any], i: int, inputs: Sequence[Any]) -> Vector:
         """Call a method of the operator's with arguments that it may write to, and keep."""
         shard = () if self.holdings is None else (self.holdings.shard(i),)
-        guarded = next((given for given in inputs if type(given) is Guarded), None)
-        if guarded is None:
+        if Guarded not in map(type, inputs):
             return np.asarray(method(i, *shard, *map(np.array, inputs)))
+        guarded = next(given for given in inputs if type(given) is Guarded)
         try:
             return _call_with_loan(partial(method, i, *shard), inputs, guarded)
         finally:

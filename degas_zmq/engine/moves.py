@@ -19,7 +19,7 @@ class Moves:
     def __init__(self, state: Vector) -> None:
         """`state` is the size, followed by each block's squared move."""
         self.size = float(state[0])
-        self._squares = np.array(state[1:])
+        self._squares: list[float] = state[1:].tolist()  # NumPy would slow the smallest tasks
         self.updates = 0  # of the run, as of the latest that was noted
         self._stride = max(len(self._squares) // SUMS_PER_EPOCH, 1)
 
@@ -38,5 +38,4 @@ class Moves:
         self._squares[i] = square
         self.updates = update + 1
         if update % self._stride == 0:
-            with np.errstate(all="ignore"):
-                self.size = math.sqrt(self._squares.sum())
+            self.size = math.sqrt(sum(self._squares))

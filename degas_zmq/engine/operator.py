@@ -20,6 +20,7 @@ Blocks = int | Sequence[int] | Sequence[slice]
 FLOAT64 = np.dtype(np.float64)
 DEFAULT_BLOCKS = 20  # as in the paper's experiments
 LEAST_SAFE_SQUARE = 1e-280  # in a smaller sum, squares that vanished could matter
+FEW_VALUES = 64  # Python is done with these before NumPy has begun
 DOT_LENGTH = 8192  # OpenBLAS keeps a dot product of this length on one thread
 
 
@@ -40,6 +41,9 @@ def squared_norm(values: Vector) -> float:
 
 def squared_distance(a: Vector, b: Vector) -> float:
     """Return ‖a − b‖², in parts whose differences stay in the fastest cache."""
+    if a.size <= FEW_VALUES:
+        distance = math.dist(a.tolist(), b.tolist())
+        return distance * distance
     total = 0.0
     with np.errstate(all="ignore"):
         for start in range(0, a.size, DOT_LENGTH):
