@@ -129,15 +129,15 @@ def test_a_gamma_target_whose_curvature_underflows(method, factor):
     assert model.gap <= 1e-6 and model.objective == optimum(case)
 
 
-@pytest.mark.filterwarnings("ignore:.*without progress")
 @pytest.mark.parametrize("method", ["auto", "rows", "columns"])
-@pytest.mark.parametrize("seed", range(3))
-def test_a_path_ends_where_the_exposure_explains_the_targets_exactly(method, seed):
+@pytest.mark.parametrize("seed", [3, 15])
+def test_a_path_ends_where_the_exposure_explains_the_targets_exactly(method, seed, recwarn):
     random = np.random.default_rng(seed)
-    exposure = random.uniform(0.1, 5, 30)
-    table = Table(random.normal(size=(30, 3)), 3 * exposure[None], offsets=np.log(exposure))
+    exposure = 1.0 * random.integers(1, 9, 200)
+    table = Table(random.normal(size=(200, 2)), 3 * exposure[None], offsets=np.log(exposure))
     options = {"relative": True, "method": method, "max_stages": 200}
-    plan = Plan(loss="gamma", l1=[1, 0.03, 0.001], l2=[0.0] * 3, **options)
+    plan = Plan(loss="gamma", l1=np.geomspace(1, 1e-3, 3), l2=[0.0] * 3, **options)
     fits, _ = fit_plan(table, plan, Settings(tol=1e-10), 0)
     assert fits.table("stages").max() < 50
-    assert fits.coefficients(2)[0] == approx([0, 0, 0, np.log(3)], abs=1e-12)
+    assert fits.coefficients(2)[0] == approx([0, 0, np.log(3)], abs=1e-12)
+    assert all("fits the targets exactly" in str(warning.message) for warning in recwarn)

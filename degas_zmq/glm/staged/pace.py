@@ -26,7 +26,27 @@ FAILURES = 4  # by now a stepper is at its greatest effort
 CHEAP_FLOPS = 2e8  # an exact Hessian that takes a few milliseconds
 DEAR_FLOPS = 1e10  # the same at about a second
 ROUNDED_GAP = 1e-10  # a run that stalls below this has probably met the limit of float64
+EXACT_FIT = 1e-7  # of the null objective, which may itself be little more than rounding
 UNEVEN_NORMS = 1e4  # the ratio of two columns' sizes that may be to blame
+
+
+class Lows:
+    """The lowest objective and the lowest gap among the stages that counted as progress.
+
+    Each only falls, so two points that take turns in rounding noise cannot count for ever.
+    """
+
+    def __init__(self, start: Point) -> None:
+        self.objective = start.objective
+        self.gap = start.gap
+
+    def take(self, point: Point, gain: float) -> bool:
+        """Take in `point`, and return True, if it lowers the gap or the objective by `gain`."""
+        if not (point.objective < self.objective - gain or point.gap < PROGRESS * self.gap):
+            return False
+        self.objective = min(self.objective, point.objective)
+        self.gap = min(self.gap, point.gap)
+        return True
 
 
 class Pace:
@@ -35,8 +55,8 @@ class Pace:
     def __init__(self, problem: Problem, start: Point, run: Run) -> None:
         settings = run.settings
         self.null = problem.null.objective
-        self.record = start  # the point after the last stage that was not idle
-        self.milestone = start  # the same for a stage that did not crawl
+        self.record = Lows(start)  # of the stages that were not idle
+        self.milestone = Lows(start)  # of those that ended a crawl
         self.failures = 0
         self.idle = 0
         self.crawling = 0
@@ -52,11 +72,9 @@ class Pace:
         self.failures += not succeeded
         self.idle += 1
         self.crawling += not self.may_crawl
-        if _is_better(point, self.record, CANCELLATION * abs(self.record.objective)):
-            self.record = point
+        if self.record.take(point, CANCELLATION * abs(self.record.objective)):
             self.idle = 0
-        if _is_better(point, self.milestone, REAL_GAIN * self.milestone.gap * self.null):
-            self.milestone = point
+        if self.milestone.take(point, REAL_GAIN * self.milestone.gap * self.null):
             self.crawling = 0
 
     def excuse(self) -> None:
@@ -91,13 +109,11 @@ class Pace:
         )
 
 
-def _is_better(later: Point, earlier: Point, gain: float) -> bool:
-    return later.objective < earlier.objective - gain or later.gap < PROGRESS * earlier.gap
-
-
 def _likely_cause(problem: Problem, best: Point, columns: Indices) -> str:
     if best.gap <= ROUNDED_GAP:
         return "rounding allows no less on this data; raise --tol"
+    if best.objective <= EXACT_FIT * problem.null.objective:
+        return "the model fits the targets exactly, but for rounding; check them, or raise --tol"
     if not fits_hessian(problem, columns):
         return (
             f"the {len(columns):,} coefficients in play are probably strongly correlated, and are "
