@@ -259,6 +259,14 @@ def test_what_submit_is_given_beats_sbatchs_variables(slurm, tmp_path, lasso):
     assert chosen <= fields("--partition", "debug", "--time", "01:00:00", "--sbatch=--mem=500M")
 
 
+def test_a_job_can_submit_another(slurm, tmp_path, lasso):
+    inner = f"degas-zmq submit {lasso.config} --tasks 2 --sbatch=--mem-per-cpu=100M --out run"
+    outer = ["--ntasks=1", "--mem=300M", f"--wrap=srun {inner} > inner"]
+    assert slurm.wait(slurm.sbatch(*outer, cwd=tmp_path)) == {"COMPLETED"}, logs(tmp_path)
+    assert slurm.wait((tmp_path / "inner").read_text().strip()) == {"COMPLETED"}, logs(tmp_path)
+    lasso.check(tmp_path / "run")
+
+
 def test_an_uneven_array_runs_the_whole_grid_and_one_index_makes_up_a_loss(slurm, clone, lasso):
     lasso.add("[grid]\nseed = [0, 1, 2]")
     grid = ["--ntasks=2", "slurm/grid.sh", lasso.config, "grid"]

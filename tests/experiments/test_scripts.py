@@ -107,3 +107,19 @@ def test_a_silent_sbatch_is_not_waited_for(write_config, tmp_path, monkeypatch):
     monkeypatch.setattr(submission, "SBATCH_SECONDS", 0.2)
     with pytest.raises(RunError, match="squeue"):
         submission.make_submission(write_config(""), {}, None).send()
+
+
+@pytest.mark.parametrize("in_job", [True, False])
+def test_a_job_does_not_pass_its_own_variables_on(write_config, tmp_path, monkeypatch, in_job):
+    (tmp_path / "sbatch").write_text(f"#!/bin/sh\nenv > {tmp_path}/seen\necho 7\n")
+    (tmp_path / "sbatch").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    monkeypatch.delenv("SLURM_JOB_ID", raising=False)
+    site = {"SLURM_CONF", "SLURM_MPI_TYPE", "SBATCH_ACCOUNT", "PMIX_MCA_gds"}
+    job = {"SLURM_MEM_PER_NODE", "SLURM_CPU_BIND", "SLURM_ARRAY_TASK_ID", "SRUN_CPUS_PER_TASK"}
+    job |= {"SLURM_JOB_ID", "PMI_FD", "PMIX_RANK"} if in_job else set()
+    for name in site | job:
+        monkeypatch.setenv(name, "1")
+    assert submission.make_submission(write_config(""), {}, None).send() == "7"
+    seen = {line.partition("=")[0] for line in (tmp_path / "seen").read_text().splitlines()}
+    assert seen & (site | job) == (site if in_job else site | job)

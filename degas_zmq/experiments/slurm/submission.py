@@ -32,6 +32,10 @@ SBATCH_SECONDS = 60.0  # a busy controller takes seconds; one that is down never
 # sbatch's variables that no option undoes: one would make copies of a single run, and the other
 # would keep sbatch from answering until the job has ended.
 UNSUITABLE_VARIABLES = ("SBATCH_ARRAY_INX", "SBATCH_WAIT")
+# Within a job, these describe that job and its step. Slurm replaces only some of them in a new job,
+# whose srun would take the rest as options. The exceptions say how to reach and use the cluster.
+JOB_VARIABLES = re.compile(r"SLURM_|SLURMD_|SRUN_|PMI_|PMIX_(?!MCA_)|SBATCH_(CPU|MEM)_BIND")
+SITE_VARIABLES = re.compile(r"SLURM_(CONF|CONF_SERVER|CLUSTERS|JWT|MPI_TYPE|TIME_FORMAT)")
 
 
 class Submission(Struct, frozen=True):
@@ -135,11 +139,25 @@ def _environment(options: SlurmOptions) -> list[str]:
     return lines
 
 
+def _passed_on() -> dict[str, str]:
+    """Return the environment for sbatch, which hands it on to the job."""
+    variables = {k: v for k, v in os.environ.items() if k not in UNSUITABLE_VARIABLES}
+    if "SLURM_JOB_ID" not in variables:
+        return variables
+    if variables.get("SLURM_MPI_TYPE") == "none":  # srun --mpi=none has set it for its step
+        del variables["SLURM_MPI_TYPE"]
+    return {
+        name: value
+        for name, value in variables.items()
+        if SITE_VARIABLES.fullmatch(name) or not JOB_VARIABLES.match(name)
+    }
+
+
 def _sbatch(script: str, options: list[str]) -> str:
     try:
         done = subprocess.run(
             ["sbatch", "--parsable", *options],
-            env={k: v for k, v in os.environ.items() if k not in UNSUITABLE_VARIABLES},
+            env=_passed_on(),
             input=script,
             capture_output=True,
             text=True,
