@@ -153,12 +153,18 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
 
     @contextmanager
     def _training(
-        self, X: Any, y: Any, sample_weight: Any, offset: Any = None, **checks: Any
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        offset: Any = None,
+        groups: Any = None,
+        **checks: Any,
     ) -> Iterator[TrainingRows]:
         """Check and open the data. Refusals within it name parameters, and not flags."""
         with (
             reworded(for_estimators),
-            training.opened(self, X, y, sample_weight, offset, checks) as rows,
+            training.opened(self, X, y, sample_weight, offset, groups, checks) as rows,
         ):
             yield rows
 

@@ -94,7 +94,7 @@ def for_estimators(text: str) -> str:
     return in_keywords(text)
 
 
-def warn(message: str, category: type[Warning]) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the nearest line outside this package, which is the one that a filter can name."""
     frame = inspect.currentframe()
     level = 1

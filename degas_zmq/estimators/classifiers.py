@@ -22,12 +22,13 @@ from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 from degas_zmq.estimators import scores
 from degas_zmq.estimators.base import ConstrainedModel
-from degas_zmq.estimators.checks import choice, count, number, numbers
+from degas_zmq.estimators.checks import choice, count, number, numbers, warn
 from degas_zmq.estimators.docstrings import documented, with_arguments
 from degas_zmq.estimators.partitions import by_partition
 from degas_zmq.estimators.penalties import CrossValidated
 from degas_zmq.glm.fits import Fits
 from degas_zmq.launch.dask import client_for, is_collection
+from degas_zmq.launch.dask.cutting import computed
 from degas_zmq.model.fitted import FittedModel, likeliest
 from degas_zmq.model.folds import Curve
 from degas_zmq.model.spec import ModelSpec, Penalties
@@ -278,8 +279,8 @@ class LogisticRegressionCV(CrossValidated, _Classifier):
         get_scorer(self.scoring)
         rule = self._rule()
         spec = self._spec(Penalties.mixed(1 / Cs, ratios, on_sum=True))
-        with self._training(X, y, sample_weight) as rows:
-            solution = self._solve(rows, replace(spec, folds=rows.folds(self.cv, groups)))
+        with self._training(X, y, sample_weight, groups=groups) as rows:
+            solution = self._solve(rows, replace(spec, folds=rows.folds(self.cv)))
             fits, planned = solution.fits, solution.planned
             paths = np.array([_path(fits, fold) for fold in range(1, fits.shape[0])])
             self.classes_ = planned.targets.classes
@@ -307,8 +308,7 @@ class LogisticRegressionCV(CrossValidated, _Classifier):
         if is_collection(X):
             if client_for(self.workers) is not None or scores.is_summed(self.scoring):
                 return scores.classifier_score(self, X, y, sample_weight, self.scoring)
-            y = np.asarray(y)
-            sample_weight = None if sample_weight is None else np.asarray(sample_weight)
+            X, y, sample_weight = computed(X, {"y": y, "sample_weight": sample_weight}, warn)
         scorer = get_scorer("accuracy" if self.scoring is None else self.scoring)
         extra = {} if sample_weight is None else {"sample_weight": sample_weight}
         check_is_fitted(self, "coef_")

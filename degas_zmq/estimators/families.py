@@ -218,7 +218,7 @@ class GLMCV(AlphaGrid, _Family):
             This estimator, fitted.
         """
         spec = self._spec(self._penalties())
-        with self._training(X, y, sample_weight, offset, y_numeric=True) as rows:
-            solution = self._solve(rows, replace(spec, folds=rows.folds(self.cv, groups)))
+        with self._training(X, y, sample_weight, offset, y_numeric=True, groups=groups) as rows:
+            solution = self._solve(rows, replace(spec, folds=rows.folds(self.cv)))
             self.deviance_path_ = self._choose(solution)
         return self

@@ -192,7 +192,7 @@ def _catalog(data: Any, config: Config, workers: Any, stack: ExitStack) -> Catal
     limits.check_options(options)
     if is_collection(data) and hasattr(data, "columns"):
         catalog = stack.enter_context(closing(Partitioned(client_for(workers))))
-        catalog.read(data, {}, options, seed)
+        catalog.read(data, {}, options, seed, warn)
         return catalog
     if frames.is_frame(data):
         if not data.shape[0]:

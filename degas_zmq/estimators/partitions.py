@@ -9,9 +9,9 @@ import numpy as np
 
 from degas_zmq.data.partitions import checked_weights
 from degas_zmq.errors import InputError
-from degas_zmq.estimators.checks import sample_weights
+from degas_zmq.estimators.checks import sample_weights, warn
 from degas_zmq.launch.dask import client_for, is_collection, wants_dask
-from degas_zmq.launch.dask.cutting import Cuts, header, results
+from degas_zmq.launch.dask.cutting import Cuts, changing_lengths, header, results
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -31,11 +31,18 @@ def by_partition(method: Method) -> Method:
         empty = method(self, NO_ROWS)
         self._check_header(header(X))
         per_row = {f"argument {k + 2}": other for k, other in enumerate(others)} | named
-        cuts = Cuts(X, per_row, measured=True)
+        cuts = Cuts(None, X, per_row, warn, in_order=True)
+        if not cuts.is_one_frame:
+            cuts.measure()
         task = partial(_predicted, method.__name__, list(named))
         if wants_dask(self.workers):
-            return cuts.as_array(task, copy.copy(self), empty)
-        return np.concatenate([empty, *cuts.one_by_one(task, self)])
+            from degas_zmq.launch.dask.predictions import lazy_predictions
+
+            return lazy_predictions(cuts, task, copy.copy(self), empty)
+        parts = list(cuts.one_by_one(task, self))
+        if any(part is None for part in parts):
+            raise changing_lengths()
+        return np.concatenate([empty, *parts])
 
     return cast(Method, predict)
 
@@ -62,7 +69,7 @@ def summed(
         return [sums(model, X, y, sample_weights(weights, len(y)), *more.values())]
     model._check_header(header(X))
     others = {"y": y, "sample_weight": weights, **more}
-    found = results(client_for(model.workers), X, others, partial(_weighed, sums), model)
+    found = results(client_for(model.workers), X, others, warn, partial(_weighed, sums), model)
     if not any(found):
         raise InputError("X has no samples of any weight; check the data")
     return [each for (each,) in filter(None, found)]

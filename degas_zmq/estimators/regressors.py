@@ -130,8 +130,8 @@ class _ChosenPenalty(AlphaGrid, _Regressor):
             This estimator, fitted.
         """
         spec = self._spec(self._penalties(), problem="lasso")
-        with self._training(X, y, sample_weight, y_numeric=True) as rows:
-            solution = self._solve(rows, replace(spec, folds=rows.folds(self.cv, groups)))
+        with self._training(X, y, sample_weight, y_numeric=True, groups=groups) as rows:
+            solution = self._solve(rows, replace(spec, folds=rows.folds(self.cv)))
             self.mse_path_ = self._choose(solution)
         return self
 

@@ -40,10 +40,10 @@ from degas_zmq.data.values.words import Levels
 from degas_zmq.engine.operator import Vector
 from degas_zmq.errors import InputError
 from degas_zmq.estimators import scores
-from degas_zmq.estimators.checks import choice, sample_weights
+from degas_zmq.estimators.checks import choice, sample_weights, warn
 from degas_zmq.estimators.new_rows import SPARSE
 from degas_zmq.launch.dask import client_for, is_collection
-from degas_zmq.launch.dask.cutting import header
+from degas_zmq.launch.dask.cutting import computed, header
 from degas_zmq.launch.dask.partitioned import Partitioned
 from degas_zmq.launch.dask.shards import on_slabs
 from degas_zmq.model.fitted import likeliest
@@ -62,7 +62,7 @@ class TrainingRows(ABC):
     weight_unit = 1.0  # equal weights are not stored, and this is their value
 
     @abstractmethod
-    def folds(self, cv: Any, groups: Any) -> Folding | Splits:
+    def folds(self, cv: Any) -> Folding | Splits:
         """Return the folds that scikit-learn's parameter `cv` asks for."""
 
     @abstractmethod
@@ -81,13 +81,15 @@ class TrainingRows(ABC):
 
 @contextmanager
 def opened(
-    model: Any, X: Any, y: Any, weights: Any, offset: Any, checks: dict[str, Any]
+    model: Any, X: Any, y: Any, weights: Any, offset: Any, groups: Any, checks: dict[str, Any]
 ) -> Iterator[TrainingRows]:
     """Give the rows for `model` to fit. `checks` are what `validate_data` is to ask of `y`."""
     if not is_collection(X):
-        yield HeldRows(model, X, y, weights, offset, checks)
+        yield HeldRows(model, X, y, weights, offset, groups, checks)
     elif (client := client_for(model.workers)) is None and not _needs_no_rows(model):
-        yield HeldRows(model, X.compute(), y, weights, offset, checks)
+        others = {"y": y, "sample_weight": weights, "offset": offset, "groups": groups}
+        X, y, weights, offset, groups = computed(X, others, warn)
+        yield HeldRows(model, X, y, weights, offset, groups, checks)
     else:
         with closing(Partitioned(client)) as catalog:
             yield CollectionRows(model, catalog, X, y, weights, offset, checks)
@@ -97,8 +99,16 @@ class HeldRows(TrainingRows):
     weights: Vector
 
     def __init__(
-        self, model: Any, X: Any, y: Any, weights: Any, offset: Any, checks: dict[str, Any]
+        self,
+        model: Any,
+        X: Any,
+        y: Any,
+        weights: Any,
+        offset: Any,
+        groups: Any,
+        checks: dict[str, Any],
     ) -> None:
+        self.groups = groups
         options = _read_options(model, X)
         self.seed = model._seed()
         self.target_name = getattr(y, "name", None)
@@ -145,10 +155,10 @@ class HeldRows(TrainingRows):
             outline.classes = [str(code) for code in range(len(self.classes))]
         self.catalog = open_batch(outline, batch, self.seed)
 
-    def folds(self, cv: Any, groups: Any) -> Splits:
+    def folds(self, cv: Any) -> Splits:
         """A splitter of the user's own need not know of groups."""
         splitter = check_cv(cv, self.y, classifier=self.classes is not None)
-        arguments = (self.X, self.y) if groups is None else (self.X, self.y, groups)
+        arguments = (self.X, self.y) if self.groups is None else (self.X, self.y, self.groups)
         self._splits = list(splitter.split(*arguments))
         return Splits(self._splits, self.weights, self.stored)
 
@@ -214,13 +224,14 @@ class CollectionRows(TrainingRows):
             {"y": y, "sample_weight": weights, "offset": offset},
             _read_options(model, top),
             self.seed,
+            warn,
             has_classes=is_classifier(model),
             digested=model.checkpoint is not None,
         )
         self.classes = catalog.classes
         validate_data(model, top, "no_validation", skip_check_array=True)
 
-    def folds(self, cv: Any, groups: Any) -> Folding:
+    def folds(self, cv: Any) -> Folding:
         return _folding(cv, self.classes is not None)
 
     def held_out_scores(

@@ -11,6 +11,7 @@ import pandas as pd
 from distributed import Client, LocalCluster
 
 SIZES = (70, 0, 150, 1, 79)
+IN_PROCESS = {"processes": False, "protocol": "tcp://"}  # workers that start in no time
 
 
 @contextmanager

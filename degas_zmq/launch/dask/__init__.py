@@ -7,12 +7,17 @@ worker.py     one long task on each Dask worker, which hosts our workers
 holdings.py   a Dask worker's shards, fetched from wherever Dask has them
 shards.py     a regression's shards as Dask's futures
 partitioned.py, cutting.py  a collection as such shards, cut at the same rows as its targets
+plans.py, graphs.py         how Dask computes collections so that their rows stay paired
+stepwise.py   a collection's partitions one after another, for a fit on this machine
+predictions.py  lazy predictions that can become a column of their frame
+waiting.py    waits for Dask's results that always end
 messages.py   what these send each other, pickled, over Dask's connections
 
 The run's own tasks go over ZeroMQ, encrypted, and never through Dask's scheduling.
 """
 
 import sys
+from contextlib import suppress
 from typing import Any
 
 from degas_zmq.errors import InputError
@@ -21,7 +26,9 @@ WORD = "dask"  # as the value of `workers`
 
 
 def is_collection(X: Any) -> bool:
-    return "dask" in sys.modules and hasattr(X, "to_delayed") and hasattr(X, "npartitions")
+    """Ask the type, since a sorted frame computes its data to tell its partitions."""
+    kind = type(X)
+    return "dask" in sys.modules and hasattr(kind, "to_delayed") and hasattr(kind, "npartitions")
 
 
 def client_for(workers: object) -> Any:
@@ -55,8 +62,22 @@ def current_async_client() -> Any:
             "workers='dask' needs Dask; install it with: pip install 'degas-zmq[dask]'"
         ) from None
     try:
-        return distributed.get_client()
+        client = distributed.get_client()
     except ValueError:
         raise InputError(
             "workers='dask' needs a Dask client; make one first, as in distributed.Client()"
         ) from None
+    free_own_thread()
+    return client
+
+
+def free_own_thread() -> None:
+    """If the caller is a Dask task, give its thread back to the worker.
+
+    It is about to wait for other tasks, which may have no other thread to run on.
+    """
+    import distributed
+
+    with suppress(AttributeError, KeyError, ValueError):  # it is no task, or has done so before
+        distributed.get_worker()
+        distributed.secede()

@@ -19,8 +19,8 @@ from degas_zmq.errors import RunError
 from degas_zmq.launch.calls import Observer, Snapshot
 from degas_zmq.launch.dask import scheduler, worker
 from degas_zmq.launch.dask.messages import PollReply, RunSpec, on_loop
+from degas_zmq.launch.dask.waiting import ANSWER_SECONDS, ask_for_worker
 
-ANSWER_SECONDS = 60.0  # a scheduler that is silent for longer is taken for dead
 DISMISS_SECONDS = 2.0  # for the workers to leave; one that is frozen leaves when it wakes
 PRIORITY = 100  # our tasks go before the queue, and at once give their thread back
 
@@ -50,6 +50,7 @@ class ClusterRun:
         self.has_scheduler = True
         self.hosts: dict[str, Any] = {}  # by Dask worker, the future of our task there
         self.failures: dict[str, str] = {}  # by Dask worker
+        self.request: Any = None  # the future of a task that asks for a worker, while there is none
 
     def carry_out(self, spec: RunSpec) -> Snapshot:
         """Nothing of the run is left on the cluster afterwards, however it ends."""
@@ -94,7 +95,11 @@ class ClusterRun:
         return Snapshot.failed(RunError("the run was cancelled"))
 
     def _submit_hosts(self, addresses: list[str]) -> None:
-        """Keep one task on each Dask worker."""
+        """Keep one task on each Dask worker, and ask for a worker if there is none."""
+        if addresses:
+            self._withdraw_request()
+        elif self.request is None or self.request.done():
+            self.request = ask_for_worker(self.client)
         for address in self.hosts.keys() - set(addresses):
             self.hosts.pop(address).release()
             self.failures.pop(address, None)
@@ -113,6 +118,11 @@ class ClusterRun:
             address, cause = next(iter(self.failures.items()))
             raise RunError(f"no Dask worker can serve the run; on {address}, {cause}")
 
+    def _withdraw_request(self) -> None:
+        if self.request is not None:
+            self.request.release()
+            self.request = None
+
     def _note_failure(self, address: str) -> None:
         try:
             cause = on_loop(self.client.loop, self.hosts[address].result, DISMISS_SECONDS)
@@ -124,6 +134,7 @@ class ClusterRun:
             self.failures[address] = cause
 
     def _close(self) -> None:
+        self._withdraw_request()
         addresses = list(self.hosts)
         while self.hosts:
             self.hosts.popitem()[1].release()

@@ -14,8 +14,9 @@ from degas_zmq.data.partitions import Converted, PartitionReader, ShardInfo, lab
 from degas_zmq.data.shards.buffers import Allocate
 from degas_zmq.data.tables import frames
 from degas_zmq.errors import InputError, RunError
-from degas_zmq.launch.dask.cutting import Cuts, changing_lengths, header
-from degas_zmq.launch.dask.shards import ClusterShards, gathered
+from degas_zmq.launch.dask.cutting import Cuts, Warn, changing_lengths, header
+from degas_zmq.launch.dask.shards import ClusterShards
+from degas_zmq.launch.dask.waiting import gathered
 from degas_zmq.store.disks import spill_folder
 
 
@@ -35,6 +36,7 @@ class Partitioned(Catalog):
         others: Mapping[str, Any],
         options: ReadOptions,
         seed: int,
+        warn: Warn,
         *,
         has_classes: bool = False,
         digested: bool = False,
@@ -50,9 +52,9 @@ class Partitioned(Catalog):
             has_classes=has_classes,
             digested=digested,
         )
-        cuts = Cuts(X, others, measured=False)
+        cuts = Cuts(self.client, X, others, warn)
         if not self._convert(cuts, reader):  # the partitions proved not to be paired by number
-            cuts = Cuts(X, others, measured=True)
+            cuts.measure()
             if not self._convert(cuts, reader):
                 raise changing_lengths()
         outlines = self._outlines()
@@ -103,7 +105,7 @@ class Partitioned(Catalog):
             self.shards = list(_kept(cuts.one_by_one(PartitionReader.convert, reader)))
             infos = list(map(_info, self.shards))
         else:
-            self.shards = cuts.as_futures(self.client, PartitionReader.convert, reader)
+            self.shards = cuts.as_futures(PartitionReader.convert, reader)
             infos = gathered(self.client, self.client.map(_info, self.shards))
         self.infos = [info for info in infos if info is not None]
         return len(self.infos) == len(infos)

@@ -5,9 +5,7 @@ passes through it.
 """
 
 import os
-import sys
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -22,12 +20,11 @@ from degas_zmq.engine.holdings import Bytes
 from degas_zmq.engine.master import Work
 from degas_zmq.engine.messages import Job
 from degas_zmq.engine.program import unplanned
-from degas_zmq.engine.settings import Settings
 from degas_zmq.errors import RunError
 from degas_zmq.launch.base import Supplied
-from degas_zmq.launch.dask.client import ANSWER_SECONDS
 from degas_zmq.launch.dask.holdings import work_bytes
 from degas_zmq.launch.dask.messages import on_loop
+from degas_zmq.launch.dask.waiting import ANSWER_SECONDS, WORKER_SECONDS, await_worker, gathered
 
 FAILED = ("error", "cancelled")  # of a future; a "lost" one is being made again
 
@@ -82,7 +79,8 @@ def scattered(client: Any, catalog: Catalog) -> Iterator[ClusterShards]:
     def send(shard: int) -> tuple[Any, ShardInfo]:
         converted = Converted.of(partial(catalog.convert, shard))
         key = f"{name}-{shard}"
-        futures = client.scatter({key: converted}, timeout=Settings().wait_seconds)
+        await_worker(client)
+        futures = client.scatter({key: converted}, timeout=WORKER_SECONDS)
         return futures[key], converted.info()
 
     def recover(shard: int) -> None:
@@ -114,40 +112,3 @@ def _on_slabs(
     settlement: bytes, function: Callable[[list[Slab]], Any], shard: int, converted: Converted
 ) -> Any:
     return function(Settlement(settlement).slabs(shard, converted.aligned().buffers))
-
-
-def gathered(client: Any, futures: list[Any]) -> list[Any]:
-    """The futures' results. A task's own error is raised as it is."""
-    with _released_on_error(futures), losses_explained():
-        results: list[Any] = client.gather(futures)
-    return results
-
-
-@contextmanager
-def _released_on_error(futures: list[Any]) -> Iterator[None]:
-    """Or the error's traceback would keep their data on the cluster."""
-    try:
-        yield
-    except BaseException:
-        for future in futures:
-            future.release()
-        raise
-
-
-@contextmanager
-def losses_explained() -> Iterator[None]:
-    """Turns Dask's errors for a lost partition into ones that say what to do."""
-    killed = getattr(sys.modules.get("distributed"), "KilledWorker", ())
-    try:
-        yield
-    except killed as error:
-        raise RunError(
-            f"Dask gave up on a partition, after several workers died with it ({error}); "
-            "make the partitions smaller, or give the workers more memory"
-        ) from error
-    except CancelledError as error:
-        raise RunError(
-            "Dask has lost a partition of the data and cannot recompute it, as with scattered "
-            "data whose worker died; make the data again, best from files, and fit again "
-            f"({' '.join(str(error).split())})"
-        ) from None
