@@ -23,7 +23,7 @@ from degas_zmq.data.shards import blocks
 from degas_zmq.data.shards.buffers import Allocate
 from degas_zmq.data.shards.converter import FEWEST_ROWS, Converter
 from degas_zmq.data.shards.survey import Survey
-from degas_zmq.data.threads import threads_for
+from degas_zmq.data.threads import threads_for, threads_for_columns
 from degas_zmq.data.values.arrays import check_finite
 from degas_zmq.data.values.narrowing import narrowest
 from degas_zmq.errors import InputError
@@ -34,6 +34,7 @@ READING_BYTES = 100_000_000  # a batch as parsed, the rows held for a slab, and 
 _LEVEL_BYTES = 64  # in a shard's vocabulary and its report
 _USUAL_LEVELS = 50_000  # in one shard and column, however high --max-levels is
 _SIDE_ROW_BYTES = 64  # while a side file of text is parsed
+_SURVEY_COLUMN_BYTES = 1_500  # on the master: a column's names, its sums and its coefficient
 _SLAB_BYTES = 4_096  # a header, and padding
 _CHECKED_FILES = 8  # by `visible`; `convert` checks each file that it reads
 
@@ -63,6 +64,9 @@ class Catalog:
 
     def check_unchanged(self) -> None:
         """Raises InputError if a file has changed that may be read again."""
+
+    def check_room(self, readers: int) -> None:
+        """Refuse a table so wide that this many processes cannot read it side by side."""
 
 
 class _Held(Catalog):
@@ -105,6 +109,18 @@ class _InParts(Catalog):
         if not self.recipe:
             self._reader = None
 
+    def check_room(self, readers: int) -> None:
+        recipe, count = self._recipe, min(readers, len(self.sizes)) if self.recipe else 1
+        if recipe.form and recipe.width_bytes:
+            width = len(recipe.form.header)
+            size = count * (recipe.width_bytes + READING_BYTES) + _SURVEY_COLUMN_BYTES * width
+            name = (
+                f"reading {self.outline.name} in {count} processes"
+                if count > 1
+                else self.outline.name
+            )
+            limits.check_columns(size, width, name, self.outline.options)
+
     def check_unchanged(self) -> None:
 
         if not self.recipe:
@@ -131,6 +147,8 @@ def open_source(options: ReadOptions, seed: int) -> Catalog:
         recipe.seed = seed
         parts = [part for parts in recipe.shards for part in parts]
         if not recipe.outline.single_file or sum(p.span.size for p in parts) > held_bytes(options):
+            if recipe.width_bytes:
+                _give_back_memory()
             return _InParts(planned)
         converter = Converter(recipe.outline, seed, 0)
         for batch in planned.batches(parts):
@@ -154,6 +172,8 @@ def open_batch(outline: Outline, batch: Batch, seed: int) -> Catalog:
     count = _shard_count(batch, dtype)
     step = max(-(-batch.rows // count), 1)
     threads = threads_for(stored_values(features) // count)
+    if isinstance(features, list):
+        threads = threads_for_columns(step, len(features))
     converters = []
     for shard, top in enumerate(range(0, max(batch.rows, 1), step)):
         converter = Converter(outline, seed, shard, threads, dtype)
@@ -198,7 +218,13 @@ def reading_bytes(recipe: bytes) -> int:
     levels = text_columns * min(found.outline.options.max_levels, _USUAL_LEVELS)
     side_rows = (found.side_rows or 0) if found.sides_in_memory else 0
     whole_group = limits.ROOMY_BYTES if found.roomy else 0
-    return READING_BYTES + whole_group + _LEVEL_BYTES * levels + _SIDE_ROW_BYTES * side_rows
+    return (
+        READING_BYTES
+        + found.width_bytes
+        + whole_group
+        + _LEVEL_BYTES * levels
+        + _SIDE_ROW_BYTES * side_rows
+    )
 
 
 def _plan(options: ReadOptions) -> Reader | tuple[Outline, Batch]:

@@ -85,6 +85,7 @@ def encode(
     values = offset_gaps(table, role) | (read or {})
     unread = [k for k in (*role.features, role.target) if k is not None and k not in values]
     forced = set(form.forced)
+    cells.parse_together(table, [k for k in unread if table.names[k] in form.numeric])
     columns = in_parallel(lambda k: _column(table, k, form, forced), unread, table.threads)
     values.update(zip(unread, columns, strict=True))
     if role.weights is not None and weights is not None:

@@ -9,6 +9,8 @@ FREE_BYTES = 128_000_000  # so much may come out of any compressed file, however
 ROOMY_BYTES = 160_000_000  # of rows; most writers end a row group at 128 MB
 ROOMY_PROCESS_BYTES = 1_500_000_000
 _LABEL_BYTES = 12  # for each character: four, in an array that is copied twice to be sorted
+VERY_WIDE = 10_000  # columns; with more, a table's memory and time go more by them than by its rows
+_STARTED_BYTES = 150_000_000  # of a master with its libraries, and of a few workers that wait
 LARGEST_WIDTH = 2**31 - 1  # indices are 32-bit
 
 
@@ -64,6 +66,12 @@ def check_width(width: int, name: str, options: ReadOptions) -> None:
         )
     if width > FREE_BYTES // FEATURE_BYTES:
         check_bytes(FEATURE_BYTES * width, f"{name}, with {width:,} features,", options)
+
+
+def check_columns(size: float, width: int, name: str, options: ReadOptions) -> None:
+    """Refuse a table whose reader takes `size` bytes, mostly for its `width` columns."""
+    if size > FREE_BYTES:
+        check_bytes(_STARTED_BYTES + size, f"{name}, with {width:,} columns,", options)
 
 
 def check_labels(count: int, longest: int, name: str, options: ReadOptions) -> None:

@@ -13,6 +13,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 THREAD_VALUES = 1 << 20  # fewer are converted sooner than a thread starts and is joined
+THREAD_ROWS = 1 << 14
 MOST_THREADS = 8  # more only contend for the memory bus
 
 
@@ -21,6 +22,11 @@ def threads_for(values: int) -> int:
     if values < 2 * THREAD_VALUES:
         return 1
     return min(values // THREAD_VALUES, usable_cores(), MOST_THREADS)
+
+
+def threads_for_columns(rows: int, columns: int) -> int:
+    """For work that goes a column at a time. A short one is mostly Python, which holds the lock."""
+    return threads_for(rows * columns) if rows >= THREAD_ROWS else 1
 
 
 def in_parallel(job: Callable[[Item], Result], items: Sequence[Item], threads: int) -> list[Result]:

@@ -27,6 +27,7 @@ class Recipe(Struct, kw_only=True):
     sides: list[str] = []  # the options that name them
     sides_in_memory: bool = False  # whether a reader has to hold them whole
     roomy: bool = False  # whether a reader may hold a large row group whole; the slabs depend on it
+    width_bytes: int = 0  # what a reader takes for the columns of a very wide table
     form: Form | None = None  # of a table
     partitions: list[Partition] = []  # of a table's files; empty if it has none
     declared: list[str] = []  # the columns of a Delta table

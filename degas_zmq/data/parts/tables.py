@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from degas_zmq.data import encode, formats
+from degas_zmq.data import encode, formats, limits
 from degas_zmq.data.batch import Batch, Outline
 from degas_zmq.data.dataset import Schema
 from degas_zmq.data.files.source import WHOLE, Empty, Source, Span
@@ -21,7 +21,7 @@ from degas_zmq.data.tables.guess import FormGuess
 from degas_zmq.data.tables.roles import Roles
 from degas_zmq.data.tables.table import Table
 from degas_zmq.data.tables.table_file import Dialect, TableFile
-from degas_zmq.data.threads import threads_for
+from degas_zmq.data.threads import threads_for_columns
 from degas_zmq.data.values.narrowing import narrowest
 from degas_zmq.data.values.words import Levels
 from degas_zmq.errors import InputError
@@ -80,7 +80,7 @@ class _Planner:
         sides = side_options(options, role.weights, role.offsets)
         if files.is_single and (table := first.file.whole(role.used)) is not None:
             table.whole = True
-            table.threads = threads_for(table.rows * len(role.used))
+            table.threads = threads_for_columns(table.rows, len(role.used))
             side_files = SideFiles(options, table.rows, sides)
             return encode.encode_whole(table, guess, role, options, side_files)
 
@@ -101,6 +101,7 @@ class _Planner:
             form=guess.form,
             partitions=self._partitions if any(self._partitions) else [],
             declared=self._declared,
+            width_bytes=self._model.width_bytes if len(header.names) > limits.VERY_WIDE else 0,
         )
         return files.reader(recipe, parts, self._sides)
 
@@ -183,6 +184,7 @@ def _row_bytes(sample: Table, role: Roles, form: Form, options: ReadOptions) -> 
     sample.missing_words = gaps.missing_words(sample, options, None)
     total = _ROW_BYTES + 8 * bool(options.offset_sources)
     forced = set(form.forced)
+    cells.parse_together(sample, role.features)
     for k in role.features:
         try:
             is_forced = sample.names[k] in forced

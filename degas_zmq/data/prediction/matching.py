@@ -64,6 +64,7 @@ class Matcher:
     ) -> NewRows:
         """`first` is the table's first row, counted along the source."""
         table.missing_words = gaps.missing_words(table, self._options, self._schema)
+        cells.parse_together(table, set(role.features).difference(self.coded(role)))
         values = {k: self._values(table, k, place) for place, k in enumerate(role.features)}
         weights = encode.weigh(table, role, sides, first)
         offsets = encode.offsets_of(table, role, weights, sides, first, training=False)

@@ -78,6 +78,11 @@ class Means:
 
 def _quotient(top: list[float], bottom: list[float]) -> float:
     """Of two pairs, rounded once: the mean of a constant column must be that constant."""
-    from fractions import Fraction
+    (a, b), (c, d) = _ratio(top), _ratio(bottom)
+    return (a * d) / (b * c)
 
-    return float(sum(map(Fraction, top)) / sum(map(Fraction, bottom)))
+
+def _ratio(pair: list[float]) -> tuple[int, int]:
+    """Return the exact sum as a numerator and a denominator."""
+    (a, b), (c, d) = (part.as_integer_ratio() for part in pair)
+    return a * d + c * b, b * d

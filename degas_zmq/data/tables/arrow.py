@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 from degas_zmq.data.tables.table import Cells
 from degas_zmq.data.values.words import Words
 
+_INTEGERS = {pa.from_numpy_dtype(code): np.dtype(code).type for code in "bBhHiIlL"}
+
 
 def joined(cells: Cells) -> Any:
     """`cells` as one array."""
@@ -64,6 +66,8 @@ def to_numpy(cells: Cells, dtype: type, null: float = 0) -> NDArray[Any]:
     """Cast to `dtype`, with `null` for each null. It is a view where it can be."""
     if len(cells) == 0:
         return np.empty(0, dtype)
+    if dtype is np.float64 and cells.null_count == 0 and cells.type in _INTEGERS:
+        return to_numpy(cells, _INTEGERS[cells.type]).astype(dtype)  # Arrow's call costs more
     wanted = pa.from_numpy_dtype(dtype)
     array = joined(cells if cells.type == wanted else cells.cast(wanted, safe=False))
     validity, data = array.buffers()

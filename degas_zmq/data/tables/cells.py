@@ -1,5 +1,6 @@
 """One column's cells, as numbers or as levels."""
 
+import dataclasses
 import math
 import re
 from collections.abc import Collection
@@ -25,6 +26,10 @@ from degas_zmq.data.values.words import HashIndex, Levels, Words
 from degas_zmq.errors import InputError
 
 _GLANCE_ROWS = 64  # tell most text from numbers
+# The calls for one column cost as much as parsing about so many of its cells.
+_SHORT_ROWS = 2_048
+_MANY_COLUMNS = 256
+_DIGITS = re.compile(r"\s*[0-9]*\s*")
 
 
 class Finding(Struct, frozen=True):
@@ -49,8 +54,30 @@ def blank(cells: Cells) -> NDArray[np.bool_]:
     return ~lengths.astype(np.bool_)
 
 
+def parse_together(table: Table, columns: Collection[int]) -> None:
+    """Parse many short columns of text as one long one, which spares the calls for each.
+
+    Those that are finite numbers, with or without gaps, go to `table.parsed`. The others are left
+    to be read alone. Call this once the table knows its missing words and its weights.
+    """
+    if table.parsed is not None or len(columns) < _MANY_COLUMNS or not 0 < table.rows < _SHORT_ROWS:
+        return
+    table.parsed = {}
+    text = [k for k in columns if pa.types.is_string(table.columns[k].type)]
+    for left in range(0, len(text), _MANY_COLUMNS):
+        some = text[left : left + _MANY_COLUMNS]
+        joined = pa.concat_arrays([arrow.joined(table.columns[k]) for k in some])
+        long = dataclasses.replace(table, rows=len(joined), columns=[joined], has_weight=None)
+        values, unread = (found.reshape(len(some), -1) for found in _parsed(long, 0))
+        is_void = np.isnan(table.weighed(values.T)).all(axis=0)
+        is_plain = ~(is_void | unread.any(axis=1) | np.isinf(values).any(axis=1))
+        table.parsed.update((some[place], values[place]) for place in np.flatnonzero(is_plain))
+
+
 def examine(table: Table, column: int, is_target: bool = False) -> Finding:
     """Numbers if every cell is one, and else levels."""
+    if table.parsed and column in table.parsed:
+        return Finding(table.parsed[column])
     kind = table.columns[column].type
     are_categories = pa.types.is_dictionary(kind) and not _is_number_like(kind.value_type)
     if pa.types.is_boolean(kind) if is_target else are_categories:
@@ -82,9 +109,12 @@ def looks_like_codes(table: Table, column: int) -> bool:
     cells = table.columns[column]
     if not arrow.is_text(cells.type):
         return False
-    glance = _text(table, column, cells.slice(0, _GLANCE_ROWS))
-    shows_codes = matching(glance, "^[0-9]+$" if table.has_nulls else "^0[0-9]+$").any()
-    return bool(shows_codes and matching(glance, "^[0-9]*$").all())
+    if len(cells) and not _DIGITS.fullmatch(cells[0].as_py() or ""):
+        return False
+    glance = [(word or "").strip() for word in cells.slice(0, _GLANCE_ROWS).to_pylist()]
+    has_zero = any(word.startswith("0") and word != "0" for word in glance)
+    together = "".join(glance)
+    return (table.has_nulls or has_zero) and together.isascii() and together.isdecimal()
 
 
 def infer(table: Table, column: int, is_target: bool = False) -> Values:
@@ -104,6 +134,8 @@ def numbers(
     table: Table, column: int, remedy: str = "mend it", seen_in: str | None = None
 ) -> NDArray[Any]:
     """The column as float32 or float64. It has to be numeric, as it was `seen_in` some file."""
+    if table.parsed and column in table.parsed:
+        return table.parsed[column]
     values, unread = _parsed(table, column)
     if not unread.any():
         return _finite(table, column, values)

@@ -14,7 +14,7 @@ import pyarrow as pa
 from degas_zmq.data.names import quoted
 from degas_zmq.data.tables import arrow
 from degas_zmq.data.tables.table import Cells, Table
-from degas_zmq.data.threads import threads_for
+from degas_zmq.data.threads import threads_for_columns
 from degas_zmq.errors import InputError
 
 
@@ -73,7 +73,7 @@ def read(frame: Any, header: Table, wanted: Collection[int]) -> Table:
         elif str(getattr(column, "dtype", "")).startswith("period"):
             header.coded[k] = "periods"
     rows = frame.shape[0]
-    threads = threads_for(rows * len(wanted))
+    threads = threads_for_columns(rows, len(wanted))
     return dataclasses.replace(header, rows=rows, columns=columns, notes=[], threads=threads)
 
 

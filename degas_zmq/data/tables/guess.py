@@ -68,6 +68,7 @@ class FormGuess:
         def examine(k: int) -> cells.Finding:
             return cells.examine(table, k, table.names[k] == self.form.target)
 
+        cells.parse_together(table, columns)
         values = {}
         for k, found in zip(columns, in_parallel(examine, columns, table.threads), strict=True):
             name = table.names[k]

@@ -13,19 +13,23 @@ import pyarrow.parquet
 
 from degas_zmq.data import limits
 from degas_zmq.data.files.source import WHOLE, Source, Span, damaged, decoding
-from degas_zmq.data.tables import arrow
+from degas_zmq.data.tables import arrow, footers
 from degas_zmq.data.tables.table import Cells, Table
 from degas_zmq.errors import RunError
 
 WHOLE_BYTES = 64_000_000  # at 8 bytes a cell
 BATCH_BYTES = 20_000_000  # as Arrow holds it
 _BATCH_ROWS = 1 << 17  # at most: a column's temporary arrays take some tens of bytes for each
+_FEWEST_ROWS = 128  # of a batch: its columns' own objects take more memory than so many values
 _SAMPLE_ROWS = 4_096
 _TEXT_BYTES = 24  # a guess at a cell of text that is not read as a code
 _BUFFER_BYTES = 1 << 16  # read ahead in a column; without a buffer Arrow reads all its pages
 # A column's reader holds a page and a dictionary, of a megabyte each by default. So only so many
 # can be read side by side.
 _OPEN_COLUMNS = 24
+_PAGES_BYTES = 2_000_000
+_SIDE_BY_SIDE_BYTES = 12_000_000  # for the readers of a wide table's columns
+_SHARE_BYTES = 1_000  # of those, at least, for each column of the file
 _TEXT_COLUMNS = 4  # one of text counts as so many, for the hash table of its values
 _FAULTS = (pa.ArrowException, OSError, UnicodeDecodeError)  # what Arrow raises for a bad file
 _OTHER_ROWS = "it has fewer or more rows than its footer says"
@@ -40,14 +44,18 @@ class ParquetFile:
         self._source = source
         self._metadata = None
         with decoding(source.name, _FAULTS):
+            self._footer = footers.measure(source)
+            self.width_bytes = self._footer.reader_bytes
+            self._check_memory(0)
             file = self._open()
             self._metadata = metadata = file.metadata
             schema = file.schema_arrow
             groups = [metadata.row_group(k) for k in range(metadata.num_row_groups)]
             self._firsts = [0, *accumulate(group.num_rows for group in groups)]
             self._cells = self._firsts[-1] * metadata.num_columns
-            unpacked = max(self._cells, sum(group.total_byte_size for group in groups))
-            empty = [arrow.without_periods(pa.chunked_array([], field.type)) for field in schema]
+            self._stored_bytes = [group.total_byte_size for group in groups]
+            unpacked = max(self._cells, sum(self._stored_bytes))
+            empty = [arrow.without_periods(pa.chunked_array([], kind)) for kind in schema.types]
             self._types = [cells.type for cells in empty]
             self._leaves = [0, *accumulate(map(_leaf_count, self._types))]
             index, coded = arrow.pandas_columns(schema.metadata)
@@ -61,13 +69,17 @@ class ParquetFile:
         self.header.columns = empty
 
     def whole(self, wanted: Collection[int]) -> Table | None:
-        is_small = 0 < 8 * self._firsts[-1] * len(wanted) <= WHOLE_BYTES
+        rows = self._firsts[-1]
+        is_very_wide = rows <= _FEWEST_ROWS and len(wanted) > limits.VERY_WIDE
+        is_small = rows > 0 and (8 * rows * len(wanted) <= WHOLE_BYTES or is_very_wide)
         return self.everything(wanted) if is_small else None
 
     def everything(self, wanted: Collection[int]) -> Table:
         cells = self._firsts[-1] * len(wanted)
         name = f"{self._source.name}, with {cells:,} values,"
         limits.check_bytes(8 * cells, name, self._source.options)
+        if len(wanted) > limits.VERY_WIDE:
+            self._check_memory(cells)
         with decoding(self._source.name, _FAULTS):
             columns = self._read(self._open(), list(self._groups(WHOLE)), sorted(set(wanted)))
             return self._table(columns, 0)
@@ -77,10 +89,14 @@ class ParquetFile:
             if self._rows(group):
                 with decoding(self._source.name, _FAULTS):
                     file = self._open()
-                    heads = {k: next(self._stream(file, group, [k], _SAMPLE_ROWS)) for k in wanted}
-                    return self._table(
-                        {k: h.column(0) for k, h in heads.items()}, self._firsts[group]
-                    )
+                    size = _FEWEST_ROWS if len(wanted) > limits.VERY_WIDE else _SAMPLE_ROWS
+                    heads: dict[int, Cells] = {}
+                    for some in self._side_by_side([group], sorted(set(wanted)), 1):
+                        batch = next(self._stream(file, group, some, size), None)
+                        if batch is None:
+                            raise damaged(self._source.name, _OTHER_ROWS)
+                        heads.update(zip(some, batch.columns, strict=True))
+                    return self._table(heads, self._firsts[group])
         return None
 
     def tables(
@@ -92,8 +108,11 @@ class ParquetFile:
     ) -> Iterator[Table]:
         columns, coded = sorted(set(wanted)), set(coded)
         row_bytes = sum(_cell_bytes(self._types[k], k in coded) for k in columns)
-        most = min(max(BATCH_BYTES // row_bytes, 1), _BATCH_ROWS)
+        fewest = _FEWEST_ROWS if len(columns) > limits.VERY_WIDE else 1
+        most = min(max(BATCH_BYTES // row_bytes, fewest), _BATCH_ROWS)
         unspilled = max(2 * most, self._source.roomy * limits.ROOMY_BYTES // row_bytes)
+        if len(columns) > limits.VERY_WIDE:
+            self._check_memory(min(2 * most, self._firsts[-1]) * len(columns))
         first = self._firsts[span.start]
         with decoding(self._source.name, _FAULTS):
             file = self._open(coded)
@@ -124,6 +143,11 @@ class ParquetFile:
         runs = self._runs(WHOLE, size / rate)
         return [Span(r[0], r[-1] + 1, int(rate * sum(map(self._rows, r)))) for r in runs]
 
+    def _check_memory(self, cells: int) -> None:
+        """Refuse a file whose footer, with so many `cells` read and converted, is too large."""
+        source, width = self._source, self._footer.columns
+        limits.check_columns(self.width_bytes + 16 * cells, width, source.name, source.options)
+
     def _open(self, coded: Collection[int] = ()) -> Any:
         source = self._source
         if source.is_plain:
@@ -138,6 +162,7 @@ class ParquetFile:
             buffer_size=_BUFFER_BYTES,
             pre_buffer=False,
             page_checksum_verification=True,
+            **self._footer.thrift_limits,
         )
 
     def _groups(self, span: Span) -> range:
@@ -184,11 +209,24 @@ class ParquetFile:
     def _read(self, file: Any, groups: list[int], columns: list[int]) -> dict[int, Cells]:
         """A few columns at a time, since each holds on to its pages until all are read."""
         found: dict[int, Cells] = {}
-        for left in range(0, len(columns), _OPEN_COLUMNS // 4):
-            some = columns[left:][: _OPEN_COLUMNS // 4]
+        for some in self._side_by_side(groups, columns, _OPEN_COLUMNS // 4):
             table = file.reader.read_row_groups(groups, self._leaves_of(some), use_threads=False)
             found.update(zip(some, table.columns, strict=True))
         return found
+
+    def _side_by_side(self, groups: list[int], columns: list[int], fewest: int) -> list[list[int]]:
+        """Divide `columns` among calls to Arrow, by the memory that their readers will hold.
+
+        A call takes time for every column of the file, so short columns must share one.
+        """
+        width = len(self._types)
+        stored = sum(self._stored_bytes[group] for group in groups) // width
+        each = _BUFFER_BYTES + min(2 * max(stored, 8 * sum(map(self._rows, groups))), _PAGES_BYTES)
+        if each > _PAGES_BYTES:
+            step = fewest
+        else:
+            step = max(_SIDE_BY_SIDE_BYTES, _SHARE_BYTES * width) // each
+        return [columns[left : left + step] for left in range(0, len(columns), step)]
 
     def _stream(self, file: Any, group: int, columns: list[int], size: int) -> Iterator[Any]:
         leaves = self._leaves_of(columns)
@@ -199,12 +237,15 @@ class ParquetFile:
     ) -> Iterator[dict[int, Cells]]:
         """A wide row group, turned from columns into batches by way of a nameless file."""
         with _Spill(folder) as spill:
-            places = {
-                k: [spill.write(batch) for batch in self._stream(file, group, [k], size)]
-                for k in columns
-            }
-            for pieces in zip(*places.values(), strict=True):
-                yield {k: spill.read(*piece) for k, piece in zip(columns, pieces, strict=True)}
+            places = [
+                [spill.write(batch) for batch in self._stream(file, group, some, size)]
+                for some in self._side_by_side([group], columns, 1)
+            ]
+            if len(set(map(len, places))) > 1:
+                raise damaged(self._source.name, _OTHER_ROWS)
+            for pieces in zip(*places, strict=True):
+                found = (cells for piece in pieces for cells in spill.read(*piece))
+                yield dict(zip(columns, found, strict=True))
 
     def _leaves_of(self, columns: list[int]) -> list[int]:
         return [leaf for k in columns for leaf in range(self._leaves[k], self._leaves[k + 1])]
@@ -227,7 +268,7 @@ class ParquetFile:
 
 
 class _Spill:
-    """Batches of one column in a temporary file. Its faults are not the Parquet file's."""
+    """Batches of a few columns in a temporary file. Its faults are not the Parquet file's."""
 
     def __init__(self, folder: str | None) -> None:
         self._folder = folder
@@ -256,10 +297,10 @@ class _Spill:
             raise self._failure(error) from None
         return place
 
-    def read(self, offset: int, length: int) -> Cells:
+    def read(self, offset: int, length: int) -> list[Cells]:
         stream = pa.py_buffer(os.pread(self._file.fileno(), length, offset))
         options = pa.ipc.IpcReadOptions(use_threads=False)
-        return pa.ipc.open_stream(stream, options=options).read_next_batch().column(0)
+        return list(pa.ipc.open_stream(stream, options=options).read_next_batch().columns)
 
     def _failure(self, error: OSError) -> RunError:
         return RunError(

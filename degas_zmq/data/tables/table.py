@@ -52,6 +52,7 @@ class Table:
     empty: NDArray[np.bool_] | None = None  # (rows,): the lines of text that are only separators
     warnings: list[str] = field(default_factory=list)  # signs that these rows were misread
     keeps_rows: bool = False  # whether no row may be dropped, as the caller has a target for each
+    parsed: dict[int, NDArray[np.float64]] | None = None  # as in `cells.parse_together`
     threads: int = 1  # that may read its columns side by side
 
     @classmethod

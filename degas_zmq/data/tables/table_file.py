@@ -41,6 +41,10 @@ class TableFile(Protocol):
     @property
     def dialect(self) -> Dialect | None: ...
 
+    @property
+    def width_bytes(self) -> int:
+        """The memory that a reader takes because of the number of columns."""
+
     def whole(self, wanted: Collection[int]) -> "Table | None":
         """All rows at once, if that takes little memory."""
 

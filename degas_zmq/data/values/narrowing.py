@@ -14,6 +14,8 @@ from degas_zmq.native import function
 
 # What the compiled loops read, in the order of narrowing.h.
 SOURCE_TYPES = [np.dtype(code) for code in "u1 i1 u2 i2 u4 i4 u8 i8 f4 f8".split()]  # noqa: SIM905
+_SOURCE_NUMBERS = {dtype: k for k, dtype in enumerate(SOURCE_TYPES)}
+_SHORT_VALUES = 1 << 12
 _RUN_VALUES = 1 << 20  # for each call: enough to hide its cost, and little to copy if strided
 _GLANCE_VALUES = 1 << 10  # rule out most types that are too narrow, before a thread is started
 
@@ -41,8 +43,10 @@ def all_finite(values: NDArray[Any], threads: int = 1) -> bool:
 def _holds(values: NDArray[Any], size: int, threads: int) -> bool:
     """Whether all values are finite, and exact in the stored type of `size` bytes."""
     holds = function("holds")
-    dtype = values.dtype if values.dtype in SOURCE_TYPES else np.dtype(np.float64)
-    source_type = SOURCE_TYPES.index(dtype)
+    dtype = values.dtype if values.dtype in _SOURCE_NUMBERS else np.dtype(np.float64)
+    source_type = _SOURCE_NUMBERS[dtype]
+    if values.size <= _SHORT_VALUES:  # as each column of a wide table is
+        return bool(holds(np.require(values, dtype, "CA"), source_type, values.size, size))
 
     def holds_lines(lines: NDArray[Any]) -> bool:
         step = max(_RUN_VALUES * len(lines) // max(lines.size, 1), 1)

@@ -70,6 +70,7 @@ class RegressionRun(Regression):
         # Newton steps may replace block updates, unless somebody expects to see updates.
         direct = not (launcher.is_open or config.settings.shapes_updates)
         limit = config.read.max_gigabytes
+        self.catalog.check_room(max(launcher.node_processes - 1, 1))
         with self.loaded(
             launcher, direct=direct, scratch=config.run.scratch, max_gigabytes=limit
         ) as work:

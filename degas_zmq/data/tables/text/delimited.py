@@ -1,6 +1,7 @@
 """A text table, read in batches of whole rows."""
 
 import dataclasses
+import io
 import re
 from collections.abc import Collection, Iterator
 from functools import cache, cached_property, partial
@@ -31,6 +32,7 @@ WHOLE_BYTES = 24_000_000
 BATCH_BYTES = 4_000_000
 WIDE_BATCH_BYTES = 12_000_000
 _COLUMN_BYTES = 16_000
+_LEAST_COLUMN_BYTES = 700  # or the time for a number of rows would go by the square of the width
 SAMPLE_BYTES = 1 << 18
 _HEAD_LINES = 16  # below any that are skipped: enough to find the layout of very long rows
 _LONGEST_ROW = 64_000_000  # bytes, of one with line breaks; a longer one is taken for an open quote
@@ -44,6 +46,7 @@ class TextFile:
     def __init__(
         self, source: Source, schema: Schema | None, like: Dialect | None, alone: bool
     ) -> None:
+        self.width_bytes = 0
         self._source = source
         self._schema = schema
         self._like = like
@@ -84,8 +87,9 @@ class TextFile:
         if span.start == 0 and span.stop is None and (table := self.whole(wanted)) is not None:
             return iter([table])
         self._first = None
-        size = _COLUMN_BYTES * self.dialect.layout.width
-        return self._tables(span, min(max(size, BATCH_BYTES), WIDE_BATCH_BYTES))
+        width = self.dialect.layout.width
+        size = min(max(_COLUMN_BYTES * width, BATCH_BYTES), WIDE_BATCH_BYTES)
+        return self._tables(span, max(size, _least_bytes(width)))
 
     def is_whole(self, table: Table) -> bool:
         return self._last_guessed
@@ -94,7 +98,8 @@ class TextFile:
         return True  # or `header` raises Empty
 
     def count(self, span: Span) -> int:
-        batches = self._batches(span, BATCH_BYTES, self.dialect.layout)
+        layout = self.dialect.layout
+        batches = self._batches(span, max(BATCH_BYTES, _least_bytes(layout.width)), layout)
         return sum(len(fields.columns(rows)[0]) for rows, _ in batches)
 
     def rate(self, row_bytes: float) -> float:
@@ -129,6 +134,10 @@ class TextFile:
             raise InputError(f"{name} holds HTML, XML or JSON, not a table; save the data as CSV")
         layout = layouts.find(head, name, options, self._schema, self._notes)
         limits.check_width(layout.width - 1, name, options)
+        if self._alone and not self._last_guessed:
+            size = _least_bytes(layout.width)
+            if size and self._source.estimated_bytes() <= size:
+                head, self._last_guessed = self._head(size)
         if not self._last_guessed:
             head = head[: _whole_rows(head, layout)]
         elif layout.keeps_empty:
@@ -150,6 +159,10 @@ class TextFile:
             mark = fields.decimal_mark(self._first, ",")
             dialect.decimal = mark if isinstance(mark, str) else None
         self._row_length = len(head) / self._first.rows
+        if self.width_bytes and not (self._last_guessed and self._alone):  # batches are longer
+            more = min(_least_bytes(layout.width), self._source.estimated_bytes()) - len(head)
+            self.width_bytes += int(max(more, 0) * (3 + 12 * layout.width / self._row_length))
+            limits.check_columns(self.width_bytes, layout.width, name, options)
         return dialect
 
     def _follow(self, like: Dialect) -> Dialect:
@@ -189,6 +202,10 @@ class TextFile:
         """The first lines, and whether they are all."""
         lines = (self._source.options.skip_lines or 0) + _HEAD_LINES
         head, is_last = next(_pieces(self._source, WHOLE, size, lines))
+        if len(head) > _HEAD_LINES * limits.VERY_WIDE:  # finding the layout would take much memory
+            width = _rough_width(head, lines)
+            options = self._source.options
+            limits.check_columns(fields.COLUMN_BYTES * width, width, self._source.name, options)
         return self._decoder.utf8(head, self._source, lambda: 0), is_last
 
     def _header(self, dialect: Dialect) -> Table:
@@ -241,7 +258,10 @@ class TextFile:
             del rows, columns
 
     def _columns(self, rows: TextRows) -> list[Cells]:
-        needed = 3 * len(rows.content) + 1000 * rows.layout.width
+        needed, width = fields.needed_bytes(rows), rows.layout.width
+        if width > limits.VERY_WIDE:
+            limits.check_columns(needed, width, rows.file, self._source.options)
+            self.width_bytes = max(self.width_bytes, needed)
         limits.check_bytes(needed, rows.file, self._source.options)
         return fields.columns(rows)
 
@@ -295,6 +315,22 @@ class TextFile:
         return self._first
 
 
+def _least_bytes(width: int) -> int:
+    """Return the size of a batch of a very wide table, and 0 for any other."""
+    return _LEAST_COLUMN_BYTES * width if width > limits.VERY_WIDE else 0
+
+
+def _rough_width(head: bytes, lines: int) -> int:
+    """Count the commonest separator in a usual line. Spaces count only if there is no other."""
+    last = list(islice(io.BytesIO(head), lines))[-_HEAD_LINES:]
+    usual = sorted(last, key=len)[(len(last) - 1) // 2]
+    marks = [mark.encode() for mark in layouts.SEPARATORS.values() if mark != " "]
+    if count := max(map(usual.count, marks)):
+        return count + 1
+    is_space = np.frombuffer(usual, np.uint8) <= ord(" ")
+    return int(np.count_nonzero(is_space[1:] > is_space[:-1]))
+
+
 def _pieces(source: Source, span: Span, size: int, lines: int) -> Iterator[tuple[bytes, bool]]:
     """Pieces of about `size`, the first of at least so many `lines`; and which is the last."""
     held: list[bytes] = []
@@ -305,6 +341,8 @@ def _pieces(source: Source, span: Span, size: int, lines: int) -> Iterator[tuple
             length = 0
         held.append(block)
         length += len(block)
+        if length > limits.FREE_BYTES:  # they are joined, and decoded
+            limits.check_bytes(3 * length, f"the start of {source.name}", source.options)
         lines -= block.count(b"\n") if lines > 0 else 0
     yield _drained(held), True
 

@@ -5,15 +5,16 @@ import io
 import re
 from collections.abc import Callable
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 from msgspec import Struct
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
+from degas_zmq.data import limits
 from degas_zmq.data.names import counted, quoted
 from degas_zmq.data.tables import arrow, spelling
 from degas_zmq.data.tables.cells import blank, matching
@@ -21,9 +22,12 @@ from degas_zmq.data.tables.table import Cells, Table
 from degas_zmq.data.tables.table_file import Layout
 from degas_zmq.data.tables.text import layout as layouts
 from degas_zmq.data.tables.text import quotes
+from degas_zmq.data.values.words import Words
 from degas_zmq.errors import InputError
 
 _GLANCE_CELLS = 20_000  # usually enough to tell the decimal mark
+COLUMN_BYTES = 2_000  # of the objects that a column has on its way to a slab
+_PARSER_COLUMN_BYTES = 3_500  # more, in Arrow's parser
 
 
 class TextRows(Struct, frozen=True):
@@ -39,22 +43,30 @@ class TextRows(Struct, frozen=True):
         return f"line {self.lines_before() + found.line}" if found else f"data row {row + 1}"
 
 
+def needed_bytes(rows: TextRows) -> int:
+    """Return the memory that it takes to parse and convert `rows`."""
+    content, layout = rows.content, rows.layout
+    if layout.width <= limits.VERY_WIDE:
+        return 3 * len(content) + 1000 * layout.width
+    each = COLUMN_BYTES + (0 if _can_split(rows) else _PARSER_COLUMN_BYTES)
+    return 3 * len(content) + (each + 12 * content.count(b"\n")) * layout.width
+
+
 def columns(rows: TextRows) -> list[Cells]:
     """The cells below the header, without blank rows."""
     layout = rows.layout
-    found = _parsed(rows)
+    found = _split(rows) if layout.width > limits.VERY_WIDE and _can_split(rows) else _parsed(rows)
     if found is None and layout.quoting is None and quotes.has_escapes(rows.content, None):
         # By chance, a field of standard CSV was well formed with escapes too.
         found = _parsed(replace(rows, layout=replace(layout, quoting="double")))
     if found is None:
         raise _ragged(rows)
-    cells: list[Cells] = found.columns
-    if layout.keeps_empty and layout.width > 1:
-        return cells
-    empty = empty_rows(cells)
-    if empty is not None and layout.keeps_empty:  # "" is a row, and a line of spaces is none
-        empty &= ~matching(cells[0], "^$")
-    return cells if empty is None else list(found.filter(arrow.from_numpy(~empty)).columns)
+    if (layout.keeps_empty and layout.width > 1) or (empty := empty_rows(found)) is None:
+        return found
+    if layout.keeps_empty:  # "" is a row, and a line of spaces is none
+        empty &= ~matching(found[0], "^$")
+    kept = arrow.from_numpy(~empty)
+    return [cells.filter(kept) for cells in found]
 
 
 def empty_rows(columns: list[Cells]) -> NDArray[np.bool_] | None:
@@ -109,21 +121,50 @@ def swallowed_rows(rows: TextRows, columns: list[Cells]) -> list[str]:
     return []
 
 
-def _parsed(rows: TextRows) -> Any:
-    """Return Arrow's table of the rows, or None if they are ragged."""
+def _can_split(rows: TextRows) -> bool:
+    """Tell whether every separator ends a cell, and all cells fit in one array."""
+    content, layout = rows.content, rows.layout
+    has_quotes = layout.quoting != "none" and content.find(b'"', body_start(content, layout)) >= 0
+    return layout.separator != " " and not has_quotes and len(content) < layouts.LONGEST_CELL
+
+
+def _split(rows: TextRows) -> list[Cells] | None:
+    """As `_parsed`, but each column is a slice of one array, which takes far less memory."""
+    layout = rows.layout
+    separator, pieces = layout.separator.encode(), []
+    for line in islice(io.BytesIO(rows.content), layout.first_line - 1, None):
+        if line.count(separator) == layout.width - 1:
+            text = np.frombuffer(line, np.uint8)[:-1]
+            whole = arrow.from_words(Words(np.array([0, len(text)]), text)).cast(pa.string())
+            pieces.append(pc.split_pattern(whole, layout.separator).flatten())
+        elif line.strip(separator + b" \t\n"):
+            return None
+    count = len(pieces)
+    if not count:
+        return [pa.chunked_array([], pa.string())] * layout.width
+    cells = pa.concat_arrays(pieces)
+    del pieces
+    by_column = np.arange(len(cells), dtype=np.int32).reshape(count, -1).T.ravel()
+    cells = cells.take(arrow.from_numpy(by_column))
+    return [cells.slice(top, count) for top in range(0, len(cells), count)]
+
+
+def _parsed(rows: TextRows) -> list[Cells] | None:
+    """Return the columns, or None if the rows are ragged."""
     content, layout = rows.content, rows.layout
     body, separator, is_quoted = _body(content, layout)
     keys = [str(k) for k in range(layout.width)]
     if not body:
-        return pa.Table.from_arrays([pa.chunked_array([], pa.string())] * layout.width, keys)
+        return [pa.chunked_array([], pa.string())] * layout.width
     parsing = pyarrow.csv.ParseOptions(
         delimiter=separator,
         quote_char='"' if is_quoted else False,
         newlines_in_values=is_quoted and b'"' in content,
         invalid_row_handler=lambda row: "error" if row.text.strip(separator + ' \t"') else "skip",
     )
+    # No text is null here, but Arrow would index its words for that anew for each column.
     types = pyarrow.csv.ConvertOptions(
-        column_types=dict.fromkeys(keys, pa.string()), check_utf8=False
+        column_types=dict.fromkeys(keys, pa.string()), check_utf8=False, null_values=[]
     )
     # A small block stays in the cache, but each costs an array for every column. A row has to fit
     # in a block, so the second try has only one.
@@ -139,7 +180,7 @@ def _parsed(rows: TextRows) -> Any:
         last = found.column(layout.width - 1)
         if len(last) and last[-1].as_py().endswith("\n") and _has_odd_quotes(content, layout):
             raise open_quote(rows.file, rows.where(len(last) - 1))
-        return found
+        return list(found.columns)
     return None
 
 
@@ -198,10 +239,8 @@ def decimal_mark(table: Table, separator: str) -> str | InputError | None:
         # In groups of columns, since a call for each would be slow on a wide table.
         step = max(1, _GLANCE_CELLS // min(count, table.rows))
         for left in range(0, len(table.columns), step):
-            chunks = [
-                c for cells in table.columns[left : left + step] for c in cells[:count].chunks
-            ]
-            cells = pa.chunked_array(chunks)
+            some = table.columns[left : left + step]
+            cells = pa.concat_arrays([arrow.joined(column[:count]) for column in some])
             by_point, by_comma = (matching(cells, spelling.number(m)) for m in ("point", "comma"))
             point += int(by_point.sum())
             comma += int(by_comma.sum())
