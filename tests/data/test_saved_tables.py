@@ -214,3 +214,16 @@ def test_a_lone_column_with_decimal_commas(write):
 def test_a_named_target_shows_the_header(write):
     dataset = load(write("kind,2020\na,5\nb,7\n"), target="kind")
     assert (dataset.feature_names, dataset.targets.tolist()) == (["2020"], ["a", "b"])
+
+
+def test_labels_that_differ_only_as_typing_does_are_noted(write):
+    assert noted(
+        load(write("x,y\n1,cat\n2,Cat\n3,dog\n")), "'Cat', 'cat', which count as different"
+    )
+    assert not noted(load(write("x,y\n1,True\n2,true\n3,false\n")), "count as different")
+
+
+@pytest.mark.parametrize("before", ["\x1b[32m", "Exported today\n"])
+def test_matrix_market_with_text_before_its_banner_is_no_table(write, before):
+    text = "%%MatrixMarket matrix coordinate real general\n%\n3 2 3\n1 1 0.5\n2 2 4\n3 1 2\n"
+    assert "truncated or damaged" in refusal(write(before + text), target="0")

@@ -91,6 +91,7 @@ def test_a_row_that_is_all_missing_keeps_its_place(
         expected = rows @ model["coef"] + model["intercept"]
         assert_allclose([float(cell or "nan") for cell in found], expected)
         assert ("taken for padding" in cli.err) == (len(columns) > 1)
+        assert ("blank lines get no prediction" in cli.err) == (len(columns) == 1)
 
 
 def test_the_command_warns_of_swallowed_rows(cli):

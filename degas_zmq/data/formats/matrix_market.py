@@ -17,13 +17,17 @@ from degas_zmq.data.values.arrays import finite_matrix
 from degas_zmq.errors import InputError
 from degas_zmq.resources import usable_cores
 
+_BANNER = re.compile(r"\s*%%?MatrixMarket", re.IGNORECASE)
+_LATE_BANNER = re.compile(r"%%MatrixMarket\s+matrix\s+(coordinate|array)", re.IGNORECASE)
 _HEADER = re.compile(rb"(?:[ \t]*+(?:%[^\n]*+)?\n)*+[^\n]*+\n?")
 _INTEGER = rb"[-+]?+\d++"
 _REAL = rb"[-+]?+(?:\d++\.?+\d*+|\.\d++)(?:[eE][-+]?+\d++)?+"
 
 
 def recognises(source: Source) -> bool:
-    return re.match(r"\s*%%?MatrixMarket", text.head(source), re.IGNORECASE) is not None
+    """A banner that has text before it counts too, or the entries would pass for a table."""
+    head = text.head(source)
+    return _BANNER.match(head) is not None or _LATE_BANNER.search(head, 0, 1_000) is not None
 
 
 def read(source: Source, schema: Schema | None) -> Dataset:

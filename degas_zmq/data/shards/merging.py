@@ -33,6 +33,8 @@ def respellings(
             "save the durations in one unit"
         )
     meaning = _in_text if {STRINGS, UNTYPED}.intersection(types) else _in_types
+    if meaning is _in_text and not any(map(_WHOLE_AS_FLOAT.fullmatch, words)):
+        return {}  # there may be millions
     groups: dict[Hashable, list[str]] = {}
     for word in words:
         groups.setdefault(meaning(word), []).append(word)

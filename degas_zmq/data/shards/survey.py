@@ -20,7 +20,7 @@ from degas_zmq.data.shards.report import LabelReport, ShardReport
 from degas_zmq.data.shards.settlement import LABELS, Decisions
 from degas_zmq.data.shards.spreads import Spreads
 from degas_zmq.data.shards.sums import Means
-from degas_zmq.data.tables.spelling import MISSING_TEXT
+from degas_zmq.data.tables.spelling import MISSING_TEXT, TRUTH
 from degas_zmq.data.values.vectors import no_weight
 from degas_zmq.data.values.words import Vocabulary, Words
 from degas_zmq.errors import InputError
@@ -255,6 +255,9 @@ class Survey:
                 hashes = Words.of(labels.tolist()).hashes()
             decisions.labels = hashes.tobytes()
             weighed = set(labels[rows > 0].tolist())
+            others = sorted(word for word in weighed if word.lower() not in TRUTH)
+            if twins := checks.look_alikes(others):
+                notes.append(f"the targets have {listing(twins)}, which count as different labels")
             schema.label_words = [word for word in MISSING_TEXT if word and word in weighed]
         return labels, rows, weights
 

@@ -94,6 +94,12 @@ def _whole_names(schema: Schema) -> list[str]:
     return [name for k, name in enumerate(schema.header or []) if k not in removed]
 
 
+def _with_whole_names(model: FittedModel) -> FittedModel:
+    whole = _whole_names(model.schema)
+    has_cuts = len(whole) == model.schema.width and np.char.count(model.feature_names, "…").any()
+    return replace(model, names=whole) if has_cuts else model
+
+
 def _format_for(model: FittedModel) -> int:
     """The oldest format whose readers predict rightly with this model."""
     schema = model.schema
@@ -131,8 +137,7 @@ def load_model(run: Path) -> FittedModel:
             estimator=msgspec.convert(json.loads(str(arrays.get("estimator", "{}"))), dict),
         )
         if _is_consistent(model):
-            whole = _whole_names(model.schema)
-            return replace(model, names=whole) if len(whole) == model.schema.width else model
+            return _with_whole_names(model)
     except (KeyError, TypeError, ValueError, RecursionError, msgspec.MsgspecError):
         pass
     raise Damaged(f"{path} is not a complete model; give the folder of a finished run")

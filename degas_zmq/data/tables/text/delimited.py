@@ -37,6 +37,7 @@ SAMPLE_BYTES = 1 << 18
 _HEAD_LINES = 16  # below any that are skipped: enough to find the layout of very long rows
 _LONGEST_ROW = 64_000_000  # bytes, of one with line breaks; a longer one is taken for an open quote
 _TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
+_BLANK_LINES = 'blank lines get no prediction; write a missing value as "" or NA'
 _PADDING = "empty rows at the end of a file are taken for padding, and get no prediction"
 
 
@@ -290,6 +291,8 @@ class TextFile:
             table.shows_decimal = dialect.decimal is not None
         table.decimal = dialect.decimal or "point"
         table.notes = self._decoder.notes()
+        if rows.layout.keeps_empty and rows.layout.width == 1 and b"\n\n" in rows.content:
+            table.notes = [*table.notes, _BLANK_LINES]  # Polars writes a lone missing value so
         return table
 
     def _decimal(self, table: Table, rows: TextRows) -> str | None:
