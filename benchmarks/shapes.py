@@ -7,6 +7,7 @@ its processes, and time is what they took of the processor, so other work distur
 """
 
 import argparse
+import re
 import resource
 import tempfile
 from pathlib import Path
@@ -65,7 +66,8 @@ def measure(name, scale, folder, flags):
     before = processor_seconds()
     timing = timed([*command, "--max-levels", 10**6, "--l1-frac", 0.5, *flags], memory=True)
     figures = path.stat().st_size / 1e6, processor_seconds() - before, timing.peak_bytes / 1e6
-    outcome = (timing.error or "fitted").replace(str(path), "data")
+    needed = re.search(r"needs [\d.]+ GB", timing.error or "")
+    outcome = f"refused: {needed[0]}" if needed else timing.error or "fitted"
     return "| {} | {} | {:.0f} | {:.1f} | {:.0f} | {} |".format(name, scale, *figures, outcome)
 
 

@@ -1,6 +1,7 @@
 """A source as a list of shards: the one way by which training data is read."""
 
 import ctypes
+import gc
 import os
 import sys
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from msgspec.structs import replace
 from degas_zmq.data import builtin, limits
 from degas_zmq.data.batch import Batch, Outline, Values
 from degas_zmq.data.dataset import Matrix, stored_values
+from degas_zmq.data.limits import READING_BYTES
 from degas_zmq.data.options import ReadOptions
 from degas_zmq.data.parts import listing, matrices, stamps
 from degas_zmq.data.parts.plan import Files, held_bytes, is_portable
@@ -30,11 +32,9 @@ from degas_zmq.errors import InputError
 
 ONE_SLAB_BYTES = 256_000_000  # rows in memory up to this size stay together
 SHARD_BYTES = 64_000_000  # of those beyond it
-READING_BYTES = 100_000_000  # a batch as parsed, the rows held for a slab, and the parser's buffers
 _LEVEL_BYTES = 64  # in a shard's vocabulary and its report
 _USUAL_LEVELS = 50_000  # in one shard and column, however high --max-levels is
 _SIDE_ROW_BYTES = 64  # while a side file of text is parsed
-_SURVEY_COLUMN_BYTES = 1_500  # on the master: a column's names, its sums and its coefficient
 _SLAB_BYTES = 4_096  # a header, and padding
 _CHECKED_FILES = 8  # by `visible`; `convert` checks each file that it reads
 
@@ -110,16 +110,10 @@ class _InParts(Catalog):
             self._reader = None
 
     def check_room(self, readers: int) -> None:
-        recipe, count = self._recipe, min(readers, len(self.sizes)) if self.recipe else 1
-        if recipe.form and recipe.width_bytes:
-            width = len(recipe.form.header)
-            size = count * (recipe.width_bytes + READING_BYTES) + _SURVEY_COLUMN_BYTES * width
-            name = (
-                f"reading {self.outline.name} in {count} processes"
-                if count > 1
-                else self.outline.name
-            )
-            limits.check_columns(size, width, name, self.outline.options)
+        recipe, outline = self._recipe, self.outline
+        count = min(readers, len(self.sizes)) if self.recipe else 1
+        width = len(recipe.form.header) if recipe.form else 0
+        limits.check_readers(count, recipe.width_bytes, width, outline.name, outline.options)
 
     def check_unchanged(self) -> None:
 
@@ -148,6 +142,7 @@ def open_source(options: ReadOptions, seed: int) -> Catalog:
         parts = [part for parts in recipe.shards for part in parts]
         if not recipe.outline.single_file or sum(p.span.size for p in parts) > held_bytes(options):
             if recipe.width_bytes:
+                gc.collect()  # the planner refers to itself, and holds the files that it opened
                 _give_back_memory()
             return _InParts(planned)
         converter = Converter(recipe.outline, seed, 0)

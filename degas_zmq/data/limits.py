@@ -11,6 +11,8 @@ ROOMY_PROCESS_BYTES = 1_500_000_000
 _LABEL_BYTES = 12  # for each character: four, in an array that is copied twice to be sorted
 VERY_WIDE = 10_000  # columns; with more, a table's memory and time go more by them than by its rows
 _STARTED_BYTES = 150_000_000  # of a master with its libraries, and of a few workers that wait
+READING_BYTES = 100_000_000  # a batch as parsed, the rows held for a slab, and the parser's buffers
+_SURVEY_COLUMN_BYTES = 1_000  # on the master: a column's names, its sums and its coefficient
 LARGEST_WIDTH = 2**31 - 1  # indices are 32-bit
 
 
@@ -72,6 +74,16 @@ def check_columns(size: float, width: int, name: str, options: ReadOptions) -> N
     """Refuse a table whose reader takes `size` bytes, mostly for its `width` columns."""
     if size > FREE_BYTES:
         check_bytes(_STARTED_BYTES + size, f"{name}, with {width:,} columns,", options)
+
+
+def check_readers(
+    count: int, width_bytes: int, width: int, name: str, options: ReadOptions
+) -> None:
+    """Refuse a very wide table that `count` processes cannot read in batches side by side."""
+    if width_bytes:
+        size = count * (width_bytes + READING_BYTES) + _SURVEY_COLUMN_BYTES * width
+        what = f"reading {name} in {count} processes" if count > 1 else name
+        check_columns(size, width, what, options)
 
 
 def check_labels(count: int, longest: int, name: str, options: ReadOptions) -> None:

@@ -84,6 +84,9 @@ class _Planner:
             side_files = SideFiles(options, table.rows, sides)
             return encode.encode_whole(table, guess, role, options, side_files)
 
+        width = len(header.names)
+        width_bytes = self._model.width_bytes if width > limits.VERY_WIDE else 0
+        limits.check_readers(1, width_bytes, width, options.data_name, options)
         sample = first.sample(WHOLE, role.used)
         assert sample is not None
         rate = self._model.rate(_row_bytes(sample, role, guess.form, options))
@@ -101,7 +104,7 @@ class _Planner:
             form=guess.form,
             partitions=self._partitions if any(self._partitions) else [],
             declared=self._declared,
-            width_bytes=self._model.width_bytes if len(header.names) > limits.VERY_WIDE else 0,
+            width_bytes=width_bytes,
         )
         return files.reader(recipe, parts, self._sides)
 

@@ -45,7 +45,6 @@ class ParquetFile:
         self._metadata = None
         with decoding(source.name, _FAULTS):
             self._footer = footers.measure(source)
-            self.width_bytes = self._footer.reader_bytes
             self._check_memory(0)
             file = self._open()
             self._metadata = metadata = file.metadata
@@ -67,6 +66,11 @@ class ParquetFile:
         self.header.coded = {k: coded[name] for k, name in enumerate(names) if name in coded}
         self.header.has_nulls = True
         self.header.columns = empty
+
+    @property
+    def width_bytes(self) -> int:
+        rows = min(self._firsts[-1], 2 * _FEWEST_ROWS)  # as read, and as held for a slab
+        return self._footer.reader_bytes + rows * sum(_cell_bytes(k, False) for k in self._types)
 
     def whole(self, wanted: Collection[int]) -> Table | None:
         rows = self._firsts[-1]
@@ -111,8 +115,6 @@ class ParquetFile:
         fewest = _FEWEST_ROWS if len(columns) > limits.VERY_WIDE else 1
         most = min(max(BATCH_BYTES // row_bytes, fewest), _BATCH_ROWS)
         unspilled = max(2 * most, self._source.roomy * limits.ROOMY_BYTES // row_bytes)
-        if len(columns) > limits.VERY_WIDE:
-            self._check_memory(min(2 * most, self._firsts[-1]) * len(columns))
         first = self._firsts[span.start]
         with decoding(self._source.name, _FAULTS):
             file = self._open(coded)
@@ -146,7 +148,8 @@ class ParquetFile:
     def _check_memory(self, cells: int) -> None:
         """Refuse a file whose footer, with so many `cells` read and converted, is too large."""
         source, width = self._source, self._footer.columns
-        limits.check_columns(self.width_bytes + 16 * cells, width, source.name, source.options)
+        size = self._footer.reader_bytes + 16 * cells
+        limits.check_columns(size, width, source.name, source.options)
 
     def _open(self, coded: Collection[int] = ()) -> Any:
         source = self._source
