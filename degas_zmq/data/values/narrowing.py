@@ -46,7 +46,8 @@ def _holds(values: NDArray[Any], size: int, threads: int) -> bool:
     dtype = values.dtype if values.dtype in _SOURCE_NUMBERS else np.dtype(np.float64)
     source_type = _SOURCE_NUMBERS[dtype]
     if values.size <= _SHORT_VALUES:  # as each column of a wide table is
-        return bool(holds(np.require(values, dtype, "CA"), source_type, values.size, size))
+        run = np.require(values, dtype, ["C", "A"])
+        return bool(holds(run, source_type, run.size, size))
 
     def holds_lines(lines: NDArray[Any]) -> bool:
         step = max(_RUN_VALUES * len(lines) // max(lines.size, 1), 1)
