@@ -19,6 +19,7 @@ import numpy as np
 import psutil
 import pytest
 import scipy.sparse
+import sklearn
 from distributed import Client
 from sklearn import linear_model
 from sklearn.base import clone
@@ -29,6 +30,9 @@ from tests.on_dask.helpers import arrays, cluster_of, cut, cut_frame, people
 from tests.support import wait_for
 
 FEATURES = ["a", "city", "zip", "code"]
+NEEDS_BRIER = pytest.mark.skipif(
+    sklearn.__version__.startswith("1.6."), reason="scikit-learn 1.6 has no multiclass Brier score"
+)
 
 
 @pytest.fixture(scope="module")
@@ -165,7 +169,9 @@ def test_classes(workers, classes):
             3,
         ),
         (dz.LogisticRegressionCV(Cs=2, cv=StratifiedKFold(2), scoring="f1_macro"), 2),
-        (dz.LogisticRegressionCV(Cs=[1.0], cv=2, scoring="neg_brier_score"), 3),
+        pytest.param(
+            dz.LogisticRegressionCV(Cs=[1.0], cv=2, scoring="neg_brier_score"), 3, marks=NEEDS_BRIER
+        ),
     ],
 )
 def test_cross_validation_has_the_same_folds_and_scores(cluster, model, classes):
