@@ -221,7 +221,9 @@ class Fitting:
         if self.plan.start is not None and problem.null.objective:
             start = self.plan.start.T.ravel() if self.loss.joint else self.plan.start[target]
             at = yield from self._evaluate(view, problem, start)
-        if first < math.prod(fits.shape[1:]):  # a level that only a fold empties is no news
+        if first < math.prod(fits.shape[1:]):  # the whole data's, and not a fold's
+            assert fits.nulls is not None
+            fits.nulls[target] = problem.null.objective  # the view's may be only a first guess
             yield from self._note_escapes(problem, view.coordinates)
         shortcuts = self._shortcuts(view.coordinates)
         step = 0

@@ -5,7 +5,10 @@ import pytest
 from pytest import approx
 from scipy import sparse
 
+from degas_zmq.engine.settings import Settings
+from degas_zmq.glm.plan import Plan
 from tests.families.oracle import LOSSES, Case, draw_targets
+from tests.glm.plans import Table, fit_plan
 
 PENALTIES = [
     "l1",
@@ -78,3 +81,11 @@ def check(case, seed=0):
 @pytest.mark.parametrize("name", LOSSES)
 def test_the_gap_is_a_bound_everywhere_and_every_method_closes_it(name, penalty):
     check(draw_case(name, penalty))
+
+
+@pytest.mark.parametrize("name", LOSSES)
+def test_the_null_objective_is_kept_with_the_models(name):
+    case = draw_case(name, "l1")
+    plan = Plan(loss=name, loss_options={"classes": 3}, l1=[0.1], l2=[0], intercept=case.intercept)
+    fits, _ = fit_plan(Table(case.X, case.y[None], case.weights, case.offsets), plan, Settings(), 0)
+    assert fits.nulls == approx([case.null()])

@@ -32,7 +32,7 @@ class Barrier:
         end = np.inf if case.intercept else 0.0
         self.low = np.append(case.low, -end).repeat(k)
         self.high = np.append(case.high, end).repeat(k)
-        self.moves = self.low < self.high
+        self.moves = (self.low < self.high) & self.A.any(axis=0).repeat(k)
         size = np.sqrt(self.shares @ self.A**2).repeat(k)
         self.reach = 1 / np.where(size > 0, size, 1.0)  # moves the predictions by about 1
         self.units = np.append(case.units, 0.0).repeat(k)
@@ -47,7 +47,7 @@ class Barrier:
 
     def start(self):
         """A point just inside the bounds, with small predictions."""
-        margin = np.minimum(0.01 * self.reach, (self.high - self.low) / 4)
+        margin = np.minimum(0.01 * self.reach, (self.high - self.low) / 4) * self.moves
         return np.clip(0.0, self.low + margin, self.high - margin)
 
     def model(self, x):

@@ -228,6 +228,7 @@ def verdict(drawn):
     assert error <= SLACK, f"its objective is misreported by {error:.1e}"
     if found.gap <= drawn.tol or fits.criterion == "gap":
         excess = (objective - case.objective(*best_model(case, null))) / null
+        assert np.isfinite(excess), "the judge overflowed"
         assert excess <= found.gap + SLACK, f"it is {excess:.1e} above, at a gap of {found.gap:.1e}"
     strange = [text for text in said if "progress" not in text and "is infinite" not in text]
     assert not strange, strange
