@@ -23,7 +23,7 @@ def loss_and_slope(name, u, y, power=1.5, delta=1.35, classes=None):
     if name == "huber":
         r = np.abs(u - y)
         return np.where(r < delta, r**2 / 2, delta * (r - delta / 2)), np.clip(u - y, -delta, delta)
-    mean, p = np.exp(u), power
+    mean, p = np.exp(np.maximum(u, -700)), power  # a mean of 0 has no negative power
     if name == "poisson":
         return mean - y * u + xlogy(y, y) - y, mean - y
     if name == "gamma":

@@ -11,7 +11,8 @@ from tests.properties.barrier import best_model, has_optimum
 from tests.properties.drawn import CONVERGED, REFUSED, draw, verdict
 
 
-@pytest.mark.parametrize("seed", range(60))
+# The later seeds need a rescue with groups, a level of outliers, and a column without curvature.
+@pytest.mark.parametrize("seed", [*range(60), 1123, 2481, 4049])
 def test_a_drawn_fit_reaches_its_optimum_or_has_none(seed):
     assert verdict(draw(seed)) in (CONVERGED, REFUSED)
 

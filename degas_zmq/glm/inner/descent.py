@@ -82,7 +82,10 @@ class Descent:
         It makes at most `passes`, and fewer once one gains under `share` of what the first gained.
         """
         self.begin(slope, start)
-        w, e = self._iterate(passes, share)
+        with np.errstate(over="ignore", invalid="ignore"):
+            w, e = self._iterate(passes, share)
+        if not np.isfinite(w).all():  # a column with a slope but no curvature has no minimum
+            return start
         if 0 < self.epsilon < 1 and self._value(w, e) > self.penalty.value(self.origin):
             self.epsilon = 1.0  # plain coordinate descent, which cannot rise
             self.begin(slope, start)
