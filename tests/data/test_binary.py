@@ -7,6 +7,7 @@ import os
 import pickle
 import subprocess
 import sys
+import warnings
 import zipfile
 
 import numpy as np
@@ -250,7 +251,8 @@ def test_pickled_code_never_runs(write, tmp_path):
 )
 def test_matrix_market_agrees_with_scipy(write, tmp_path, text):
     (tmp_path / "a.mtx").write_text(MARKET + text + "\n")
-    expected = sp.csr_array(scipy.io.mmread(tmp_path / "a.mtx", spmatrix=False)).toarray()
+    with warnings.catch_warnings(action="ignore"):  # of a change to the type that it returns
+        expected = sp.csr_array(scipy.io.mmread(tmp_path / "a.mtx")).toarray()
     dataset = load(write(MARKET + text), Schema(width=expected.shape[1]))
     assert_array_equal(dense(dataset.features), expected)
 
@@ -291,7 +293,11 @@ def test_compressed_bombs_meet_limits_that_can_be_raised(write, monkeypatch, pac
 
 
 def test_matrix_market_does_not_rest_on_scipys_default_type(tmp_path, monkeypatch):
-    real = scipy.io.mmread
+    mmread_as_installed = scipy.io.mmread
+
+    def real(source, spmatrix):
+        with warnings.catch_warnings(action="ignore"):
+            return (sp.coo_matrix if spmatrix else sp.coo_array)(mmread_as_installed(source))
 
     def before_1_15(source):
         return real(source, spmatrix=True)

@@ -30,6 +30,9 @@ WRITERS = {
     "parquet": lambda frame: saved(frame.to_parquet, index=False, row_group_size=17),
 }
 
+# Early versions of Arrow cannot write a view to Parquet.
+NEWEST_TEXT = pa.string_view() if int(pa.__version__.split(".")[0]) >= 21 else pa.large_string()
+
 
 def random_frame(rng, rows=120, gaps=False):
     """Sorted by a level, so that parts meet different ones."""
@@ -92,7 +95,7 @@ def test_parts_of_a_table(tmp_path, write, kind, missing):
 @pytest.mark.parametrize("zero_based", [False, True])
 def test_parts_of_libsvm(tmp_path, write, zero_based, options):
     rng = np.random.default_rng(0)
-    X = scipy.sparse.random(60, 12, 0.3, rng=rng).toarray()
+    X = scipy.sparse.random(60, 12, 0.3, random_state=rng).toarray()
     X[:40, [0, 11]] = X[1:6] = 0  # the lowest and the highest index come late
     y = rng.integers(0, 3, 60)
     file = io.BytesIO()
@@ -253,7 +256,7 @@ def test_parquet_parts_may_differ_in_their_types(tmp_path):
         },
         {
             "x": pa.array(np.float16([5, 6])),
-            "t": pa.array(["c", "c"], pa.string_view()),
+            "t": pa.array(["c", "c"], NEWEST_TEXT),
             "b": [1, 0],
         },
         {"x": [Decimal("7.0"), None], "t": [np.nan, np.nan], "b": [1.0, None]},

@@ -127,7 +127,7 @@ def test_least_squares_is_not_done_while_two_near_copies_can_gain(method, recwar
 
 def test_a_column_of_unix_times_among_many_sparse_ones():
     random = np.random.default_rng(0)
-    X = sparse.random_array((1000, 1200), density=0.02, rng=random)
+    X = sparse.random_array((1000, 1200), density=0.02, random_state=random)
     seconds = np.round(random.uniform(0, 3600, 1000))
     y = X @ random.normal(size=1200) + seconds / 3600 + 0.1 * random.normal(size=1000)
     plain, model = (

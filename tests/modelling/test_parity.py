@@ -31,7 +31,8 @@ def draw_table(random, has_gaps):
         "code": pd.Categorical(random.choice(["01", "02", "10"], ROWS)),
         "flag": random.random(ROWS) < 0.4,
         "zip": random.choice([3, 10, 200], ROWS),
-        "day": pd.Timestamp("2020-01-01 08:30") + pd.to_timedelta(random.integers(0, 3, ROWS), "D"),
+        "day": np.datetime64("2020-01-01T08:30", "us")
+        + random.integers(0, 3, ROWS).astype("m8[D]"),
     }
     chosen = ["number", *random.choice(list(columns)[1:], 5, replace=False)]
     frame = pd.DataFrame({str(name): columns[name] for name in random.permutation(chosen)})

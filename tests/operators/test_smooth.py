@@ -64,7 +64,9 @@ def test_bound_from_products_alone(name, size):
 
 
 def test_a_large_least_squares_prox_solves_its_normal_equations():
-    A = scipy.sparse.random_array((3000, 2000), density=0.002, rng=0)
+    A = scipy.sparse.random_array(
+        (3000, 2000), density=0.002, random_state=np.random.default_rng(0)
+    )
     f, v = op.LeastSquares(A, np.ones(3000), scale=1), np.linspace(-1, 1, 2000)
     u = f.prox(v, 2.0)
     np.testing.assert_allclose(u + 2 * A.T @ (A @ u - 1), v, atol=1e-10)
