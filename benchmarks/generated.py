@@ -32,6 +32,10 @@ ZIPF = 1.1
 DRIFT = 0.5  # how far the frequent levels' ranks move over all the rows, as a share of their rank
 CLICK_ROWS = 1_000_000  # in a part
 
+ID_COLUMNS = 26
+CROSSES = ((0, 9), (2, 11), (4, 7), (5, 12), (7, 10), (1, 15))  # of the clicks' columns
+BRANCHING = 30  # children for each level of a nested column
+
 LINKAGE = 0.9  # the correlation between a strand's neighbours, before they are cut to 0 or 1
 
 
@@ -87,6 +91,68 @@ CLICK_FLAGS = [
     *("--categorical", ",".join(f"c{column}" for column in range(len(LEVELS)))),
     *("--max-levels", str(LEVELS.max())),
 ]
+
+
+@cache
+def level_effects(column: int, levels: int) -> np.ndarray:
+    """Half the levels have an effect on the log-odds."""
+    random = np.random.default_rng([6, column])
+    return 0.5 * random.normal(size=levels) * (random.random(levels) < 0.5)
+
+
+def ranked(random: np.random.Generator, levels: int, rows: int, power: float = 1.0) -> np.ndarray:
+    """Ranks from 0, whose frequency falls as one over the rank to that power."""
+    bounds = np.cumsum(np.arange(1, levels + 1) ** -float(power))
+    return np.searchsorted(bounds, random.random(rows) * bounds[-1]).astype(np.int32)
+
+
+def with_targets(random: np.random.Generator, columns: list[tuple[np.ndarray, int]]) -> pa.Table:
+    """`columns` has the codes and the number of levels of each. `count` is a second target."""
+    u = sum(level_effects(k, levels)[codes] for k, (codes, levels) in enumerate(columns))
+    u -= u.mean() + 1
+    targets = {
+        "y": (u + random.logistic(size=len(u)) > 0).astype(np.int8),
+        "count": random.poisson(np.exp(u / 2)).astype(np.int32),
+    }
+    return pa.table({f"c{k}": codes for k, (codes, _) in enumerate(columns)} | targets)
+
+
+def ids_part(
+    number: int, rows: int, widest: int = 1_500_000, columns: int = ID_COLUMNS, power: float = 1.0
+) -> pa.Table:
+    """Independent columns, whose numbers of levels rise geometrically from 3 to `widest`."""
+    random = np.random.default_rng([7, number])
+    sizes = np.geomspace(3, widest, columns).round().astype(int).tolist()
+    return with_targets(random, [(ranked(random, size, rows, power), size) for size in sizes])
+
+
+def nested_part(number: int, rows: int) -> pa.Table:
+    """Three hierarchies, each of three columns, beside six independent columns."""
+    random = np.random.default_rng([8, number])
+    columns = [(ranked(random, size, rows), size) for size in (3, 10, 50, 300, 2_000, 20_000)]
+    for levels in 10, 50, 300:
+        codes = ranked(random, levels, rows)
+        columns.append((codes, levels))
+        for _ in range(2):
+            codes = codes * BRANCHING + ranked(random, BRANCHING, rows)
+            levels *= BRANCHING
+            columns.append((codes, levels))
+    return with_targets(random, columns)
+
+
+def crossed_part(number: int, rows: int, parts: int) -> pa.Table:
+    """The clicks, with a column for each of `CROSSES`."""
+    table = clicks_part(number, rows, parts)
+    for k, (first, second) in enumerate(CROSSES, len(LEVELS)):
+        codes = table[f"c{first}"].to_numpy() * LEVELS[second] + table[f"c{second}"].to_numpy()
+        table = table.append_column(f"c{k}", pa.array(codes.astype(np.int32)))
+    return table
+
+
+def write_levels(folder: Path, make, rows: int) -> Path:
+    """`make` is one of the three above, with its further arguments bound."""
+    parts = math.ceil(rows / CLICK_ROWS)
+    return _write(folder, partial(make, rows=rows // parts), parts, 60 * rows)
 
 
 def write_dense(folder: Path, rows: int, features: int = 200, parts: int | None = None) -> Path:
@@ -196,6 +262,16 @@ RECIPES = {
     "genotypes.npz": partial(_write_arrays, genotypes),
     "diabetes.npz": partial(_write_arrays, _diabetes),
     "clicks-2m.parquet": partial(write_clicks, rows=2_000_000),
+    "ids-5m.parquet": partial(write_levels, make=ids_part, rows=5_000_000),
+    "ids-steep.parquet": partial(
+        write_levels,
+        make=partial(ids_part, widest=20_000_000, columns=12, power=1.2),
+        rows=3_000_000,
+    ),
+    "nested-2m.parquet": partial(write_levels, make=nested_part, rows=2_000_000),
+    "crossed-2m.parquet": partial(
+        write_levels, make=partial(crossed_part, parts=2), rows=2_000_000
+    ),
     "flights-late.parquet": _write_flights,
 }
 

@@ -141,7 +141,7 @@ class Problem:
         flags += ["--feature-groups", "columns"] if self.grouped else []
         flags += ["--labels", self.labels] if self.file == FASHION.file else []
         flags += ["--target", "coarse"] if self.file == CIFAR.file else []
-        flags += ["--target", self.target, "--max-levels", 50_000] if self.is_table else []
+        flags += ["--target", self.target, "--max-levels", 5_000_000] if self.is_table else []
         flags += ["--exposure", self.exposure] if self.exposure else []
         for name in "positive", "drop", "categorical":
             if values := getattr(self, name):
@@ -217,13 +217,24 @@ MOTOR = Problem(
     drop=("amount",),
     categorical=("postcode",),
 )
+
+
+def coded(count: int) -> tuple[str, ...]:
+    return tuple(f"c{column}" for column in range(count))
+
+
 CLICKS = Problem(
     "clicks-2m.parquet",
     "logistic",
     l1_frac=0.001,
     intercept=True,
-    categorical=tuple(f"c{column}" for column in range(20)),
+    categorical=coded(20),
 )
+IDS = Problem(
+    "ids-5m.parquet", "logistic", 1e-5, intercept=True, drop=("count",), categorical=coded(26)
+)
+CROSSED = replace(IDS, file="crossed-2m.parquet", drop=())
+NESTED = replace(IDS, file="nested-2m.parquet", categorical=coded(15))
 
 TUNED_ON = {
     "genotypes-lasso": GENOTYPES,
@@ -261,4 +272,17 @@ HELD_OUT = {
     "rcv1-lasso": Problem("rcv1_small.train.gz", "lasso", l1_frac=0.01, intercept=True),
     "leukemia-lasso": Problem("leukemia_golub.npz", "lasso", l1_frac=0.01, intercept=True),
 }
-PROBLEMS = TUNED_ON | HELD_OUT
+# Tables with very many levels, on which a peer takes minutes. The last was held out.
+LEVELS = {
+    "ids": IDS,
+    "ids-small-l1": replace(IDS, l1=1e-6),
+    "ids-ridge": replace(IDS, l1=0.0, l2=1e-6),
+    "ids-poisson": replace(IDS, loss="poisson", target="count", drop=("y",)),
+    "ids-path": path_of(IDS, path=20, path_ratio=1e-3),
+    "crossed": CROSSED,
+    "crossed-ridge": replace(CROSSED, l1=0.0, l2=1e-6),
+    "nested": NESTED,
+    "nested-ridge": replace(NESTED, l1=0.0, l2=1e-6),
+    "ids-steep": replace(IDS, file="ids-steep.parquet", l1=2e-6, l2=1e-6, categorical=coded(12)),
+}
+PROBLEMS = TUNED_ON | HELD_OUT | LEVELS

@@ -58,6 +58,7 @@ class Extent(Struct, frozen=True, kw_only=True):
 
     shard_rows: Indices
     width: int  # the features, and the intercept
+    categories: Indices  # of each categorical column: its first feature, and the one after its last
     entries: int  # stored values
     dense: bool  # whether every block of columns is
     work_bytes: int  # what one process may spend on arithmetic

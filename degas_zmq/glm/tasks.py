@@ -28,6 +28,7 @@ SETUPS = {
     "rows": "staged.rows_stage:RowsSetup",
     "columns": "staged.columns_stage:ColumnsSetup",
     "coupled": "staged.coupled_stage:CoupledSetup",
+    "levels": "staged.levels:LevelsSetup",
     "paper": "paper.terms:LossesSetup",
     "bcd": "paper.stages:BcdSetup",
     "admm": "paper.stages:AdmmSetup",

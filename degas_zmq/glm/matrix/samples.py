@@ -24,6 +24,8 @@ from degas_zmq.glm.vectors import Indices
 
 KEPT_ROWS = 1 << 18  # with no more in all the data, the batches of recent shares are kept
 KEPT_SHARES = 16
+LEAST_CURVATURE = 1e-12  # of a sample, as a share of its slope
+TINY = 1e-100  # of a sample's weight: keeps curvatures from underflow
 
 
 class Coefficients(Struct, frozen=True):
@@ -133,7 +135,7 @@ class Samples(Host):
             self._kept = {}
         if share in self._kept:
             return self._kept[share]
-        batches = map(self._batch, self.shards.chunks(share, self.loss.outputs))
+        batches = map(self.batch_of, self.shards.chunks(share, self.loss.outputs))
         if self.shards.rows > KEPT_ROWS:
             return batches
         if len(self._kept) == KEPT_SHARES:
@@ -143,7 +145,7 @@ class Samples(Host):
 
     def batch(self, share: Share) -> WeightedChunk:
         """A share in one piece."""
-        return self._batch(self.shards.chunk(share))
+        return self.batch_of(self.shards.chunk(share))
 
     def derivatives(self, u: Vector, batch: WeightedChunk) -> tuple[Vector, Vector]:
         """Slope and curvature of each weighted loss."""
@@ -154,6 +156,15 @@ class Samples(Host):
         if self.loss.quadratic:
             return self.loss.max_curvature * batch.weights
         return self.loss.metric(predict(batch), batch.y, caution) * batch.weights
+
+    def quadratic_model(
+        self, u: Vector, batch: WeightedChunk, caution: float
+    ) -> tuple[Vector, Vector]:
+        """Return the weighted slopes, and the positive curvatures that a descent assumes."""
+        theta, h = self.derivatives(u, batch)
+        if self.loss.erratic:
+            h = self.loss.metric(u, batch.y, caution) * batch.weights
+        return theta, np.maximum(h, LEAST_CURVATURE * np.abs(theta) + TINY * batch.weights)
 
     def gradient(
         self,
@@ -169,7 +180,8 @@ class Samples(Host):
             gradient += design.rmatvec(batch.chunk, theta)
         return gradient
 
-    def _batch(self, chunk: Chunk) -> WeightedChunk:
+    def batch_of(self, chunk: Chunk) -> WeightedChunk:
+        """Return any rows with their targets, weights and offsets."""
         setup = self.setup
         train, test = self.weighting.weights(chunk, setup.train_weight, setup.test_weight)
         y = setup.target.of(chunk.targets(setup.target.column))

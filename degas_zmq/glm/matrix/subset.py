@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 from msgspec.structs import replace
 
+from degas_zmq.glm.matrix.chunks import Chunk
 from degas_zmq.glm.matrix.samples import Samples, WeightedChunk
 from degas_zmq.glm.shares import Share
 from degas_zmq.glm.tasks import Setup
@@ -36,5 +37,5 @@ class Subset(Samples):
     def batches(self, share: Share) -> Iterable[WeightedChunk]:
         return self.whole.batches(share)
 
-    def batch(self, share: Share) -> WeightedChunk:
-        return self.whole.batch(share)
+    def batch_of(self, chunk: Chunk) -> WeightedChunk:
+        return self.whole.batch_of(chunk)

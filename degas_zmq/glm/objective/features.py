@@ -76,6 +76,7 @@ class Features(Struct, frozen=True, kw_only=True):
     norms: Vector  # root mean square of each column of the design
     usable: Mask  # the others are zero, or constant beside an intercept, or left out
     entries: Vector  # stored values, in rows that count
+    is_level: Mask  # whether it is a level of a categorical column
     outputs: int = 1
 
     def is_sparse(self, columns: Indices) -> bool:
@@ -95,6 +96,7 @@ class Features(Struct, frozen=True, kw_only=True):
             norms=self.norms[places],
             usable=self.usable[places],
             entries=self.entries[places],
+            is_level=self.is_level[places],
         )
 
     def tolerant_of_outliers(self) -> "Features":
@@ -123,6 +125,9 @@ def measure_features(
     scale = np.where(varies & plan.standardize, 1 / np.where(varies, deviation, 1.0), plan.unit)
     norms = np.where(usable, (deviation if plan.intercept else size) * scale, 1.0)
     remote = usable & (np.abs(centre) > REMOTE * deviation)
+    is_level = np.zeros(division.extent.width, np.bool_)
+    for first, stop in division.extent.categories.tolist():
+        is_level[first:stop] = True
     return Features(
         division=division,
         weighting=weighting,
@@ -135,6 +140,7 @@ def measure_features(
         norms=np.append(norms, 1.0),
         usable=np.append(usable, plan.intercept),
         entries=np.append(entries, division.rows),
+        is_level=is_level,
     )
 
 

@@ -13,6 +13,7 @@ from degas_zmq.glm.plan import Plan
 from degas_zmq.glm.staged.columns import Columns
 from degas_zmq.glm.staged.coupled import Coupled
 from degas_zmq.glm.staged.hessian import fits_hessian, widest_hessian
+from degas_zmq.glm.staged.levels import Levels
 from degas_zmq.glm.staged.loop import Stepper, Tell, solve_in_stages, take_stage
 from degas_zmq.glm.staged.model_rows import affordable_rows
 from degas_zmq.glm.staged.newton import Newton
@@ -46,6 +47,7 @@ class Auto:
         self.columns = Columns(run, plan.blocks, races=not plan.direct)
         self.side_by_side = SideBySide(self.columns)
         self.split = Split(self.columns)
+        self.levels = Levels(run)
         self.kept_newton = Newton(keeps=True)
         self.newton = self.kept_newton if plan.is_path else Newton(keeps=False)
         self.rescue = Rescue()
@@ -60,6 +62,7 @@ class Auto:
 
     def solve(self, problem: Problem, start: Point, tell: Tell) -> Steps[Point]:
         self.rows.effort = 0
+        self.levels.failures = 0
         self.newton.begin_model()
         self.kept_newton.begin_model()
         self.rescue = Rescue()
@@ -78,6 +81,11 @@ class Auto:
     def _choose(
         self, problem: Problem, at: Point, columns: Indices, pace: Pace
     ) -> tuple[Stepper, Indices]:
+        if self.may_skip_updates and not pace.rescue_flops:
+            wide = self.levels.working_set(problem, at, may_sample=not self.columns.setbacks)
+            if wide is not None:
+                self.name = self.levels.name
+                return self.levels, wide
         stepper: Stepper = self.rows
         is_needed = pace.rescue_flops and fits_hessian(problem, columns)
         if is_needed and _newton_flops(problem, columns) <= pace.rescue_flops:

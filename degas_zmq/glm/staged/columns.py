@@ -6,13 +6,14 @@ import numpy as np
 
 from degas_zmq.engine.operator import Blocked, Vector
 from degas_zmq.engine.program import Context, Run, Stage, Steps, Updates
+from degas_zmq.glm.matrix.samples import TINY
 from degas_zmq.glm.objective.certificate import Point
 from degas_zmq.glm.objective.moves import CurvedMoments, Move
 from degas_zmq.glm.objective.problem import Problem
 from degas_zmq.glm.shares import LEAST_WIDTH
 from degas_zmq.glm.staged.columns_stage import BlockedSetup, ColumnsSetup, Finish, Solve
 from degas_zmq.glm.staged.hessian import widest_hessian
-from degas_zmq.glm.staged.model_rows import TINY, Gathered, InPlace, model_rows
+from degas_zmq.glm.staged.model_rows import Gathered, InPlace, model_rows
 from degas_zmq.glm.staged.stopping import wanted_reduction
 from degas_zmq.glm.tasks import sweep
 from degas_zmq.glm.vectors import Indices

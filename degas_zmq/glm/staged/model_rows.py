@@ -28,8 +28,6 @@ from degas_zmq.glm.shares import GOLDEN, Share
 from degas_zmq.glm.tasks import SweepTask, sweep
 from degas_zmq.glm.vectors import Indices
 
-LEAST_CURVATURE = 1e-12  # of a sample, as a share of its slope
-TINY = 1e-100  # of a sample's weight: keeps curvatures from underflow
 ROW_BYTES = 200  # what a solve keeps for each row, twice over
 COPIED_BYTES = 16  # the same for each entry that is not dense
 GATHERED_BYTES = 48  # for each entry: it is received, joined, sent and copied
@@ -182,8 +180,4 @@ def _curvatures(
     """Return the weighted curvatures that the stage assumes at `model`, (n,) or (outputs, n)."""
     if samples.loss.quadratic:
         return samples.loss.max_curvature * batch.weights
-    u = samples.predictor(model)(batch)
-    theta, h = samples.derivatives(u, batch)
-    if samples.loss.erratic:
-        h = samples.loss.metric(u, batch.y, caution) * batch.weights
-    return np.maximum(h, LEAST_CURVATURE * np.abs(theta) + TINY * batch.weights)
+    return samples.quadratic_model(samples.predictor(model)(batch), batch, caution)[1]

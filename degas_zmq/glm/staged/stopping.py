@@ -42,7 +42,7 @@ class StopRule:
     ) -> None:
         self.usual = EPOCHS * 2**effort * blocks
         self.least = self.usual if effort else blocks
-        self.most = self.usual if _provisional(problem, at, columns) else self.usual * LONGEST
+        self.most = self.usual if is_provisional(problem, at, columns) else self.usual * LONGEST
         self.goal = violation(problem, at, columns) / wanted_reduction(problem, at, columns, tol)
         # On random problems the error is seldom above the norm of the moves, times √blocks / 2.
         self.units = math.sqrt(blocks) / (2 * step) / problem.features.norms[columns]
@@ -65,12 +65,12 @@ class StopRule:
 
 def wanted_reduction(problem: Problem, at: Point, columns: Indices, tol: float) -> float:
     """The factor by which a stage on `columns` should lower the error."""
-    if _provisional(problem, at, columns):
+    if is_provisional(problem, at, columns):
         return INTERIM
     return max(_reduction_to_finish(problem, at, columns, max(tol, LEAST_TOL)), LEAST_REDUCTION)
 
 
-def _provisional(problem: Problem, at: Point, columns: Indices) -> bool:
+def is_provisional(problem: Problem, at: Point, columns: Indices) -> bool:
     """Whether violators are left out, or are so many that their arrival will make others."""
     penalty, usable = problem.penalty, problem.features.usable
     if len(columns) >= np.count_nonzero(usable):

@@ -1,0 +1,1 @@
+"""A solver that takes a whole categorical column at a time. docs/methods.md explains it."""
