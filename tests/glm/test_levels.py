@@ -134,10 +134,10 @@ def assert_optimal(case, fits):
 
 
 @pytest.mark.parametrize("seed", range(36))
-def test_drawn_tables_reach_the_optimum(tmp_path, small_tables, sweeps, seed):
+def test_drawn_tables_reach_the_optimum(tmp_path, small_tables, seed):
     case, columns = draw_case(seed)
     fits = fit_parts(tmp_path / "parts", case, columns, 0, 1 + seed // 6 % 2)
-    assert sweeps
+    assert fits.method == "levels"
     assert_optimal(case, fits)
 
 
@@ -157,10 +157,10 @@ def large_frame(rows=30_000):
 
 @pytest.mark.parametrize("l1_ratio", [0.0, 0.5, 1.0])
 def test_nested_and_crossed_columns_take_few_sweeps(sweeps, l1_ratio):
-    """Sweeps that solve each column with the intercept alone need several hundred here."""
+    """Sweeps that solve each column with the intercept alone need 64 to 149 here."""
     model = dz.LogisticRegression(C=1.0, l1_ratio=l1_ratio).fit(*large_frame())
     assert model.gap_ <= 1e-6
-    assert 0 < sum(sweeps) <= 60
+    assert 0 < sum(sweeps) <= 55
 
 
 def test_a_path_with_folds_equals_that_of_the_one_hot_matrix(small_tables, sweeps):

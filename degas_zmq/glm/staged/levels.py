@@ -91,7 +91,7 @@ class Levels:
         chance = problem.null.slope_size * features.norms / math.sqrt(division.rows)
         is_near = penalty.pull(at.gradient) + SWAY * chance > NEAR_MISS * penalty.l1
         columns = np.flatnonzero(features.usable & (is_near | (at.w != 0) | penalty.smooth_at_zero))
-        levels = np.count_nonzero(features.is_level[columns])
+        levels = int(np.count_nonzero(features.is_level[columns]))
         if levels < LEAST_LEVELS or len(columns) - levels > MOST_NUMBERS:
             return None
         if may_sample and division.rows > MOST_ROWS_PER_LEVEL * levels:

@@ -37,7 +37,7 @@ Tell = Callable[[Point], None]
 
 
 class Stepper(Protocol):
-    """A kind of stage: `Rows`, `Columns`, `SideBySide`, `Split`, `Newton` or `Rescue`."""
+    """A kind of stage: `Rows`, `Columns`, `SideBySide`, `Split`, `Levels`, `Newton` or `Rescue`."""
 
     name: str
 
