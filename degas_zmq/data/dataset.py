@@ -1,5 +1,6 @@
 """Matrices as the readers return them, and what a model keeps of its training data."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ class Csr(Struct, frozen=True):
 Matrix = NDArray[Any] | Csr  # a dense one is 2-D, of any real type and any strides
 
 
-class Column(Struct, omit_defaults=True):
+class Column(Struct, omit_defaults=True, dict=True):
     """A table column that became one feature or, if it has `levels`, one for each of them."""
 
     name: str
@@ -29,6 +30,11 @@ class Column(Struct, omit_defaults=True):
     @property
     def width(self) -> int:
         return 1 if self.levels is None else len(self.levels)
+
+    @cached_property
+    def lookups(self) -> dict[str | None, Any]:
+        """Holds the indexes of the levels by decimal mark, from one prediction to the next."""
+        return {}
 
     def feature_names(self) -> list[str]:
         if self.levels is None:

@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import msgspec
 import numpy as np
@@ -42,6 +43,9 @@ from degas_zmq.runs.regression.model_file import save_model
 
 # Parameters of one machine or one session, which a model file must not set for whoever loads it.
 NOT_SAVED = ("workers", "verbose", "checkpoint")
+# Each estimator's stored schema, and the same decoded. Decoding millions of levels would be most of
+# a prediction's time, and scikit-learn lets `predict` add no attribute.
+_SCHEMAS: WeakKeyDictionary[object, tuple[object, Schema]] = WeakKeyDictionary()
 SAVED_ATTRIBUTES = ("gap_", "objective_", "alpha_", "l1_ratio_", "C_")
 
 
@@ -267,7 +271,9 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
         width = np.shape(self.coef_)[-1]
         stored = getattr(self, "_fitted", {}).get("schema")
         if stored is not None and stored["width"] == width:
-            return msgspec.convert(stored, Schema)
+            if self not in _SCHEMAS or _SCHEMAS[self][0] is not stored:
+                _SCHEMAS[self] = stored, msgspec.convert(stored, Schema)
+            return _SCHEMAS[self][1]
         offsets = {"offset": ""} if getattr(self, "has_offset_", False) else {}
         schema = Schema(width=width, offsets=offsets, has_nulls=True)
         if columns := [Column(name, levels) for name, levels in getattr(self, "_columns", [])]:

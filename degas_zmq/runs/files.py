@@ -71,9 +71,15 @@ def read_json(path: Path, newest: int) -> dict[str, Any]:
     return values
 
 
-def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
-    with replacing(path) as file:
-        np.savez(file, **arrays)
+def write_arrays(path: Path, arrays: Mapping[str, Any], *, compress: bool = False) -> None:
+    """Write what `numpy.load` reads. It compresses at zlib's fastest level, which NumPy cannot."""
+    import zipfile
+
+    method = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
+    with replacing(path) as file, zipfile.ZipFile(file, "w", method, compresslevel=1) as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array)
 
 
 def read_arrays(path: Path, newest: int) -> dict[str, NDArray[Any]]:

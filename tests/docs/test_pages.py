@@ -51,7 +51,7 @@ def check_calls(source):
     for node in ast.walk(ast.parse(source)):
         match node:
             case ast.Call(func=ast.Attribute(value=ast.Name(id="dz"), attr=name)):
-                keywords = {keyword.arg: None for keyword in node.keywords}
+                keywords = {keyword.arg: None for keyword in node.keywords if keyword.arg}
                 inspect.signature(getattr(dz, name)).bind(*node.args, **keywords)
 
 

@@ -188,3 +188,24 @@ def test_what_is_no_model_is_refused(tmp_path):
         dz.load(tmp_path / "nothing")
     with pytest.raises(NotFittedError):
         dz.Lasso().save(tmp_path / "model.npz")
+
+
+def test_a_model_of_very_many_levels_is_compressed_and_whole(tmp_path):
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"user": np.char.add("u", np.arange(210_000).astype(str).repeat(2))})
+    frame["x"] = random.normal(size=len(frame))
+    y = frame.x + 300 * (frame.user == "u7")
+    model = dz.Lasso(1e-4, categorical=["user"]).fit(frame, y)
+    model.save(tmp_path / "model.npz")
+    with np.load(tmp_path / "model.npz") as arrays:
+        assert arrays["feature_names"].tolist() == list(model.coef_names_)
+        assert (tmp_path / "model.npz").stat().st_size < arrays["feature_names"].nbytes / 5
+    loaded = dz.load(tmp_path / "model.npz")
+    assert loaded.predict(frame[:20]).tolist() == model.predict(frame[:20]).tolist()
+
+
+def test_a_second_fit_predicts_by_its_own_levels():
+    model, y = dz.Lasso(1e-6), [1.0, 1.0, 5.0, 5.0]
+    for towns in ["a", "a", "b", "b"], ["c", "c", "a", "a"]:
+        frame = pd.DataFrame({"town": towns})
+        assert model.fit(frame, y).predict(frame) == pytest.approx(y, abs=1e-3)

@@ -33,7 +33,7 @@ class Matcher:
             removed = set(schema.removed)
             self._columns = [Column(n) for k, n in enumerate(schema.header) if k not in removed]
         self._trained = {
-            place: _TrainedLevels(column.levels, schema.decimal)
+            place: _TrainedLevels.of(column, schema.decimal)
             for place, column in enumerate(self._columns or [])
             if column.levels is not None
         }
@@ -147,6 +147,13 @@ class _TrainedLevels:
         self._exact = HashIndex()
         self._exact.add(Words.of(levels).hashes())
         self._others = synonyms.Known(levels, decimal)
+
+    @classmethod
+    def of(cls, column: Column, decimal: str | None) -> "_TrainedLevels":
+        if decimal not in column.lookups:
+            column.lookups[decimal] = cls(column.levels or [], decimal)
+        known: _TrainedLevels = column.lookups[decimal]
+        return known
 
     def among(self, words: frozenset[str]) -> list[str]:
         found = self._exact.find(Words.of(listed := list(words)).hashes())

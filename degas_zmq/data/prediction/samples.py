@@ -61,10 +61,8 @@ def _table_product(
         levels = schema.columns[place].levels if schema.columns else None
         own = coef[:, start : start + (1 if levels is None else len(levels))]
         start += own.shape[1]
-        if not own.any():
-            continue
-        if levels is None:
+        if levels:
+            total += np.where(values < 0, 0.0, own[:, values])
+        elif own.any():
             total += own * values
-        else:
-            total += np.pad(own, [(0, 0), (0, 1)])[:, values]  # -1 takes the zero at the end
     return total.T

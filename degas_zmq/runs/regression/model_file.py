@@ -5,6 +5,7 @@ in the oldest format that holds it.
 """
 
 import json
+from itertools import chain
 from pathlib import Path
 
 import msgspec
@@ -32,6 +33,7 @@ FIRST_FORMAT = 1
 FIRST_LOSSES = ("lasso", "logistic")
 OPTIONAL = ("loss_options", "estimator")  # JSON, which is stored only if it says something
 TABLE_FORMAT = 1  # of coefficients.csv
+COMPRESSED_WIDTH = 200_000  # features; their names are then most of the file, and shrink tenfold
 LISTED_ZEROS = 1_000  # with more features than this, the table leaves out the zeros
 # In an array of names each is as wide as the longest, so a few long ones are cut.
 FREE_CHARACTERS = 1_000_000  # in the whole array
@@ -55,7 +57,7 @@ def save_model(path: Path, model: FittedModel) -> None:
     for name in OPTIONAL:
         if value := getattr(model, name):
             arrays[name] = json.dumps(value)
-    write_arrays(path, arrays)
+    write_arrays(path, arrays, compress=model.schema.width >= COMPRESSED_WIDTH)
 
 
 def save_coefficients(path: Path, model: FittedModel) -> None:
@@ -95,6 +97,8 @@ def _whole_names(schema: Schema) -> list[str]:
 
 
 def _with_whole_names(model: FittedModel) -> FittedModel:
+    if model.feature_names.itemsize < np.dtype((np.str_, FREE_LENGTH)).itemsize:
+        return model  # none is long enough to have been cut
     whole = _whole_names(model.schema)
     has_cuts = len(whole) == model.schema.width and np.char.count(model.feature_names, "…").any()
     return replace(model, names=whole) if has_cuts else model
@@ -107,7 +111,7 @@ def _format_for(model: FittedModel) -> int:
         return FORMAT
     if model.problem not in FIRST_LOSSES or schema.offsets:
         return LOSSES_FORMAT
-    levels = (level for column in schema.columns or [] for level in column.levels or [])
+    levels = chain.from_iterable(column.levels or [] for column in schema.columns or [])
     usual_gaps = schema.missing_words is None and set(MISSING_TEXT).isdisjoint(levels)
     return FIRST_FORMAT if usual_gaps and not schema.label_words else WORDS_FORMAT
 
