@@ -220,14 +220,29 @@ INLINE void codes_vectors(int kind, int copies, const Tile *tile, const Block *b
     if (r < v.count) codes_lanes(kind, 1, copies, tile, block, places, table, r, v);
 }
 
+#define LOOKED_UP 1024 /* rows at a time */
+
+/* The columns of n rows from `first` on. Each look-up may miss the cache, and in a loop of its own
+ * the processor waits for many of them at once. */
+INLINE void look_up(int kind, const Block *block, const int32_t *places, int64_t first, int64_t n,
+                    int32_t *restrict found) {
+    for (int64_t i = 0; i < n; i++) found[i] = block->features[code(kind, block, first + i)];
+    for (int64_t i = 0; i < n; i++) found[i] = places[found[i] + 1];
+}
+
 INLINE void codes_rmatvec(int kind, const Tile *tile, const Block *block, const int32_t *places,
                           int64_t count, Vectors v) {
     const int64_t first = tile->first, n = tile->last - first;
     double *table = level_table(tile, block, 2 * (block->count <= FEW_LEVELS ? COPIES : 1));
     if (!table) {
-        for (int64_t r = 0; r < v.count; r++)
-            for (int64_t i = 0; i < n; i++)
-                v.out[r * v.out_stride + PLACE(block, code(kind, block, first + i))] += v.values[r * v.stride + i];
+        for (int64_t top = 0; top < n; top += LOOKED_UP) {
+            const int64_t size = n - top < LOOKED_UP ? n - top : LOOKED_UP;
+            int32_t found[LOOKED_UP];
+            look_up(kind, block, places, first + top, size, found);
+            for (int64_t r = 0; r < v.count; r++)
+                for (int64_t i = 0; i < size; i++)
+                    v.out[r * v.out_stride + found[i]] += v.values[r * v.stride + top + i];
+        }
         return;
     }
     if (has_chosen(block, places, count)) {

@@ -90,6 +90,8 @@ def evaluate(problem: Problem, w: Vector) -> Steps[Evaluation]:
         groups = problem.loss.group_count if problem.features.intercept else 1
         sizes = groups * problem.width, 2 + problem.loss.tally_count
         kept = len(shares) * sizes[0] <= KEPT_VALUES
+        if not kept and not division.is_spread:  # each piece costs in proportion to the width
+            shares = division.for_sweep()
         task = Gradient(model=model, first=0, last=problem.width)
         results = yield from sweep(problem.samples, task, shares, sizes, summed=not kept)
         parts, sums = (sum(arrays[1:], arrays[0]) for arrays in zip(*results, strict=True))
