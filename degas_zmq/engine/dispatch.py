@@ -188,8 +188,7 @@ class Dispatch:
     ) -> int:
         """Use a result if it is awaited and sound. Returns its delay, if it is an update."""
         slot = None if self.board is None else self.board.answered(worker, task)
-        sent = self.pending.pop(task, None)
-        self.redo.pop(task, None)
+        sent = self._take_back(task)
         if sent is None or sent.is_answered:
             self.record.dropped += 1
             return NO_DELAY
@@ -203,6 +202,13 @@ class Dispatch:
             return NO_DELAY
         self._accept_piece(worker, task, sent, sent.owner, arrays, now)
         return NO_DELAY
+
+    def _take_back(self, task: int) -> PendingTask | None:
+        """Return a task that is out. A refused one is not, so a second reply leaves it to redo."""
+        sent = self.pending.pop(task, None)
+        if sent is not None:
+            self.redo.pop(task, None)
+        return sent
 
     def _checked_block(
         self,
@@ -243,8 +249,7 @@ class Dispatch:
         A lack of memory is the worker's own, so every worker gets a try. Any other error is taken
         for the task's, and only a copy that is out already is waited for.
         """
-        sent = self.pending.pop(failure.task, None)
-        self.redo.pop(failure.task, None)
+        sent = self._take_back(failure.task)
         if sent is None or sent.is_answered:
             self.record.dropped += 1
             return

@@ -189,11 +189,12 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
         solution = solve(self, rows, spec, tol)
         fits = solution.fits
         if not (worst := fits.table("gap").max()) <= tol:
-            stalled = fits.table("stages").max() < self.max_iter
-            remedy = "it stopped making progress, so raise" if stalled else "raise max_iter or"
+            remedy = "raise max_iter or tol"
+            if solution.stall is not None:
+                remedy = f"it stopped making progress: {solution.stall}"
             warn(
                 f"{type(self).__name__} did not converge: its {fits.criterion} is {worst:.1e} and "
-                f"tol is {tol:.1e}; {remedy} tol",
+                f"tol is {tol:.1e}; {remedy}",
                 ConvergenceWarning,
             )
         return solution

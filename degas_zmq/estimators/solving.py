@@ -23,7 +23,7 @@ from degas_zmq.model.planning import Planned
 from degas_zmq.model.program import NewFitting, Regression
 from degas_zmq.model.spec import ModelSpec
 
-STALL_WARNING = "without progress"  # the solver's words; a ConvergenceWarning takes their place
+STALL_WARNING = "without progress: "  # the solver's words; a ConvergenceWarning takes their place
 
 
 class Solution(Struct, frozen=True):
@@ -34,6 +34,7 @@ class Solution(Struct, frozen=True):
     summary: Summary
     rows: TrainingRows
     record: Record
+    stall: str | None  # the likely cause, if a model stopped making progress
 
     def model(self, penalty: int) -> FittedModel:
         model = FittedModel.of(self.fits, penalty, self.planned, self.summary)
@@ -74,8 +75,11 @@ def solve(model: Any, rows: TrainingRows, spec: ModelSpec, tol: float) -> Soluti
         launcher = stack.enter_context(launcher_for(run.settings, workers, threads=threads))
         master = launcher.new_master(stack.enter_context(regression.loaded(launcher)), run)
         launcher.observe(master, watcher)
+    stall = None
     for text in [*master.run.warnings, *(watcher.warnings if watcher else [])]:
-        if STALL_WARNING not in text:
+        if STALL_WARNING in text:
+            stall = for_estimators(text.partition(STALL_WARNING)[2])
+        else:
             warn(text, RuntimeWarning)
     if master.error is not None:
         raise master.error
@@ -84,4 +88,4 @@ def solve(model: Any, rows: TrainingRows, spec: ModelSpec, tol: float) -> Soluti
     for text in regression.planned.cautions:
         warn(for_estimators(text), UserWarning)
     fits = Fits.from_state(master.run.latest.state)
-    return Solution(fits, regression.planned, regression.summary, rows, master.record)
+    return Solution(fits, regression.planned, regression.summary, rows, master.record, stall)
