@@ -116,6 +116,15 @@ def test_a_result_of_the_wrong_form_is_refused_and_its_task_handed_on(arrays):
     assert pair.record.updates == 2 and not pair.master.dispatch.redo
 
 
+def test_a_refused_result_that_comes_twice_is_still_redone():
+    pair, _ = updating("ab")
+    block = pair.task("a").index
+    replies = spoiled(pair.compute("a"))
+    pair.send("a", replies)
+    pair.send("a", replies)
+    assert [sent.index for sent in pair.master.dispatch.redo.values()] == [block]
+
+
 @pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
 def test_a_non_finite_result_is_tried_again_on_another_worker(value):
     pair, stage = updating("ab")
