@@ -27,6 +27,14 @@ def degas(*arguments, timeout=150, fresh=False, **options):
     return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
 
 
+def saga(**parameters):
+    """Before scikit-learn 1.8, `l1_ratio` counted only beside `penalty="elasticnet"`."""
+    from sklearn.linear_model import LogisticRegression
+
+    old = {"penalty": "elasticnet"} if LogisticRegression().l1_ratio is None else {}
+    return LogisticRegression(**{"solver": "saga", "random_state": 0} | old | parameters)
+
+
 def result_of(folder):
     return json.loads((folder / "result.json").read_text())
 
@@ -100,13 +108,13 @@ def duality_gap(problem, X, y, w, b, l1, l2=0.0, intercept=True):
 
 def sklearn_optimum(problem, X, y, l1, l2=0.0, intercept=True):
     """scikit-learn's coefficients, intercept and objective."""
-    from sklearn.linear_model import ElasticNet, LogisticRegression
+    from sklearn.linear_model import ElasticNet
 
     shared = {"l1_ratio": l1 / (l1 + l2), "fit_intercept": intercept, "max_iter": 200_000}
     if problem == "lasso":
         model = ElasticNet(alpha=l1 + l2, tol=1e-12, **shared)
     else:
-        model = LogisticRegression(C=1 / (len(y) * (l1 + l2)), solver="saga", tol=1e-10, **shared)
+        model = saga(C=1 / (len(y) * (l1 + l2)), tol=1e-10, **shared)
     model.fit(X, y)
     w, b = model.coef_.ravel(), float(np.ravel(model.intercept_)[0])
     return w, b, objective(problem, X, y, w, b, l1, l2)

@@ -14,7 +14,7 @@ from sklearn.model_selection import StratifiedKFold
 from sklearn.multiclass import OneVsRestClassifier
 
 import degas_zmq as dz
-from tests.support import make_problem, null_objective, objective
+from tests.support import make_problem, null_objective, objective, saga
 
 pytestmark = pytest.mark.filterwarnings("error:.*did not converge. its")
 TIGHT = {"tol": 1e-12, "max_iter": 1_000_000}
@@ -33,12 +33,6 @@ def sample(problem, shape, scale, sparse, weighted, seed):
 
 def dense(X):
     return X.toarray() if scipy.sparse.issparse(X) else X
-
-
-def saga(**parameters):
-    """Before scikit-learn 1.8, `l1_ratio` counted only beside `penalty="elasticnet"`."""
-    old = {"penalty": "elasticnet"} if linear_model.LogisticRegression().l1_ratio is None else {}
-    return linear_model.LogisticRegression(solver="saga", random_state=0, **old, **parameters)
 
 
 @pytest.mark.parametrize("seed", range(len(GRID)))

@@ -13,6 +13,7 @@ from sklearn.model_selection import KFold
 
 import degas_zmq as dz
 from tests.families.oracle import Case, draw_targets
+from tests.support import saga
 
 CHECK = """
 import os
@@ -84,8 +85,8 @@ def test_the_multinomial_model_is_scikit_learns(C, ratio):
     labels = np.array(["b", "c", "a"])[y.astype(int)]
     ours = dz.LogisticRegression(C=C, l1_ratio=ratio, multi_class="multinomial")
     ours.fit(X, labels, weights)
-    theirs = linear_model.LogisticRegression(C=C, l1_ratio=ratio, tol=1e-11, max_iter=10_000)
-    theirs.set_params(solver="saga" if ratio else "newton-cg").fit(X, labels, weights)
+    peer = saga(l1_ratio=ratio) if ratio else linear_model.LogisticRegression(solver="newton-cg")
+    theirs = peer.set_params(C=C, tol=1e-11, max_iter=10_000).fit(X, labels, weights)
     assert ours.predict_proba(X) == approx(theirs.predict_proba(X), abs=1e-6)
     assert ours.coef_ == approx(theirs.coef_, abs=1e-5)
     assert ours.set_params(warm_start=True).fit(X, labels, weights).n_iter_.tolist() == [1]
