@@ -15,6 +15,7 @@ from degas_zmq.glm.fits import Fits
 from degas_zmq.glm.plan import Plan
 from degas_zmq.launch.work import Builder, operator_work
 from tests.engine import sharded
+from tests.families.oracle import Case
 from tests.glm.plans import Table, plan_program
 from tests.support import duality_gap, make_problem
 
@@ -123,6 +124,9 @@ class RegressionCase:
     def check_answer(self, state):
         (model,) = Fits.from_state(state).coefficients(0)
         gap = duality_gap(self.loss, self.X, self.y, model[:-1], model[-1], self.l1)
+        if gap > self.tol * 1.001:  # that is a bound, and the run may have proved a closer one
+            case = Case(self.loss, self.X, self.y, self.l1)
+            gap = (case.objective(model[:-1], model[-1]) - case.optimum()) / case.null()
         check(gap <= self.tol * 1.001, f"the model's true gap is {gap:.1e}")
 
     def _program(self, run):
