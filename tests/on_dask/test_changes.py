@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
-import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -93,9 +92,14 @@ def test_a_worker_killed_while_loading(cluster, fit, tmp_path):
 
 def test_data_that_cannot_be_recomputed_ends_the_fit(cluster, fit):
     futures = cluster.scatter(np.split(X, 4))
-    scattered = da.concatenate([da.from_delayed(dask.delayed(f), (75, 6), float) for f in futures])
+    scattered = da.concatenate([da.from_delayed(f, (75, 6), float) for f in futures])
+
+    def kill_both():  # either may have fetched all of the other's shards
+        for pid in cluster.run(os.getpid).values():
+            os.kill(pid, signal.SIGKILL)
+
     with pytest.raises(dz.RunError, match="cannot recompute"):
-        fit(scattered, lambda number, _: number == 3 and kill_a_holder(cluster))
+        fit(scattered, lambda number, _: number == 3 and kill_both())
     with pytest.raises(dz.RunError, match="cannot recompute"):
         dz.Lasso(workers="dask").fit(scattered, y)
 

@@ -1,5 +1,6 @@
 """A real master on loopback, and callers that it must turn away while its run goes on."""
 
+import contextlib
 import json
 import socket
 import stat
@@ -179,7 +180,11 @@ def test_the_keys_are_in_one_private_file_and_nowhere_else(launch, tmp_path):
     master = launch("master", *operator("Steady"), *flags, "--out", run, umask=0)
     connection = json.loads(wait_for((run / "connect.json").read_text))
     assert stat.S_IMODE((run / "connect.json").stat().st_mode) == 0o600
-    seen = [str((p.cmdline(), p.environ())) for p in [psutil.Process(master.pid), *family(master)]]
+    seen = []
+    for process in [psutil.Process(master.pid), *family(master)]:
+        with contextlib.suppress(psutil.NoSuchProcess):  # some children last only a moment
+            seen.append(str((process.cmdline(), process.environ())))
+    assert seen
     broken = tmp_path / "broken.json"
     for damage in [{"endpoint": "nonsense"}, {"alternatives": connection["keys"]}]:
         broken.write_text(json.dumps(connection | damage))
