@@ -6,6 +6,7 @@ within the tolerance is never fitted again.
 """
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 from msgspec import Struct
@@ -32,10 +33,12 @@ from degas_zmq.glm.objective.separation import (
     escaping_features,
     no_optimum,
 )
-from degas_zmq.glm.paths.shortcuts import Shortcuts
 from degas_zmq.glm.paths.stretch import Ahead, Solved
 from degas_zmq.glm.plan import Fold, Plan
 from degas_zmq.glm.staged.auto import Auto
+
+if TYPE_CHECKING:
+    from degas_zmq.glm.paths.shortcuts import Shortcuts
 
 SAME_OBJECTIVE = 1e-9  # sums over the same rows, in another order, agree to this share
 
@@ -254,11 +257,13 @@ class Fitting:
             if self.run.stopping:
                 return
 
-    def _shortcuts(self, coordinates: Coordinates) -> Shortcuts | None:
+    def _shortcuts(self, coordinates: Coordinates) -> "Shortcuts | None":
         if not (self.plan.is_path and isinstance(self.method, Auto)):
             return None
 
         path = Ahead(self.fits.l1, self.fits.l2, coordinates.penalty)
+        from degas_zmq.glm.paths.shortcuts import Shortcuts
+
         return Shortcuts(self.run, self.method, path)
 
     def _check_optimum(self, problem: Problem) -> Steps[None]:

@@ -11,7 +11,6 @@ from msgspec import Struct
 
 from degas_zmq.engine.board import board_bytes
 from degas_zmq.engine.evaluation import OperatorHandler
-from degas_zmq.engine.fixed_point import find_fixed_point
 from degas_zmq.engine.holdings import Holdings, Spans
 from degas_zmq.engine.master import Work
 from degas_zmq.engine.messages import OPERATOR, Arrays, Job, Params
@@ -47,6 +46,8 @@ def operator_work(
         "one_thread": settings is not None and settings.window is not None,
     }
     is_sharded = isinstance(operator, ShardedOperator)
+    from degas_zmq.engine.fixed_point import find_fixed_point
+
     return Work(
         Job(OPERATOR, job),
         partial(find_fixed_point, operator, checks_workers=checks_workers),

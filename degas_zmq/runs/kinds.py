@@ -10,8 +10,6 @@ from typing import Protocol
 import numpy as np
 from msgspec.structs import replace
 
-from degas_zmq.engine.evaluation import first_difference_here
-from degas_zmq.engine.fixed_point import fingerprints_in
 from degas_zmq.engine.master import Work
 from degas_zmq.engine.measurement import other_operator
 from degas_zmq.engine.operator import Certified, Operator, ShardedOperator
@@ -96,9 +94,13 @@ class OperatorRun:
 
     def first_difference(self, state: State) -> int | None:
         """Compare a checkpoint's values in this process. Returns a block that has others."""
+        from degas_zmq.engine.fixed_point import fingerprints_in
+
         known = fingerprints_in(state)
         if known is None or self.config.settings.trust_operator:
             return None
+        from degas_zmq.engine.evaluation import first_difference_here
+
         return first_difference_here(self.operator, *known)
 
     def _may_complete(self, state: State, takeover: Takeover) -> bool:
@@ -109,6 +111,8 @@ class OperatorRun:
         """
         if _is_from_python(self.name):
             return False
+        from degas_zmq.engine.fixed_point import fingerprints_in
+
         if fingerprints_in(state) is None:
             return True
         is_sharded = isinstance(self.operator, ShardedOperator)
@@ -132,6 +136,8 @@ class OperatorRun:
             return self.identity
         before = checkpoint.identity
         is_renamed = _is_from_python(before["operator"]) != _is_from_python(self.name)
+        from degas_zmq.engine.fixed_point import fingerprints_in
+
         values_decide = is_renamed and fingerprints_in(checkpoint.state) is not None
         if not (values_decide or self.config.settings.trust_operator):
             return self.identity

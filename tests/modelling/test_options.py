@@ -144,6 +144,8 @@ def test_a_faulty_file_is_told_where(tmp_path, content, message):
 
 
 NOT_FOR_ONE_FIT = ["scipy", "pyarrow", "pandas", "asyncio", "zmq", "rich"]
+NOT_FOR_ONE_FIT += ["degas_zmq.glm.levels.descent", "degas_zmq.glm.paths.shortcuts"]
+NOT_FOR_ONE_FIT += ["degas_zmq.engine.fixed_point", "degas_zmq.runs.regression.path"]
 
 
 @pytest.mark.parametrize(

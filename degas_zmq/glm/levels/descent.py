@@ -14,11 +14,11 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import numpy as np
-from msgspec import Struct
 
 from degas_zmq.engine.operator import Vector
 from degas_zmq.glm.inner.quadratic import ActiveSet
 from degas_zmq.glm.levels.anderson import Anderson
+from degas_zmq.glm.levels.effort import Effort
 from degas_zmq.glm.levels.families import families_of
 from degas_zmq.glm.levels.stripes import Stripe
 from degas_zmq.glm.matrix.chunks import chunks_of
@@ -37,13 +37,6 @@ BOLDER = 4  # the caution of `Loss.metric` is divided by this after an accepted 
 WARIER = 16  # and multiplied by this after a shortened one
 
 Result = TypeVar("Result")
-
-
-class Effort(Struct, frozen=True):
-    goal: float  # the gap at which to stop, in the objective's units
-    sweeps: int  # the most
-    threads: int
-    caution: float  # at the start
 
 
 class LevelDescent:

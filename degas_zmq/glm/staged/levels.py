@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from degas_zmq.engine.messages import Arrays
 from degas_zmq.engine.operator import Blocked, Vector
 from degas_zmq.engine.program import Run, Stage, Steps, Updates
-from degas_zmq.glm.levels.descent import Effort, LevelDescent
+from degas_zmq.glm.levels.effort import Effort
 from degas_zmq.glm.matrix.samples import Samples
 from degas_zmq.glm.objective.certificate import Point
 from degas_zmq.glm.objective.penalty import Penalty
@@ -60,6 +60,8 @@ class LevelsStage(Host):
         self.samples = samples
 
     def update(self, block: int, arrays: Arrays) -> Arrays:
+        from degas_zmq.glm.levels.descent import LevelDescent
+
         setup = self.setup
         effort = replace(setup.effort, threads=min(setup.effort.threads, usable_cores()))
         descent = LevelDescent(self.samples, setup.share, setup.columns, setup.penalty, effort)

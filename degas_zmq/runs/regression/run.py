@@ -30,7 +30,6 @@ from degas_zmq.runs.config import Config
 from degas_zmq.runs.folder import RunFolder
 from degas_zmq.runs.options import PAPER_METHODS
 from degas_zmq.runs.regression.model_file import save_coefficients, save_model
-from degas_zmq.runs.regression.path import save_path
 from degas_zmq.runs.regression.spec import spec_of
 from degas_zmq.runs.result import RunResult
 from degas_zmq.runs.takeover import Takeover
@@ -115,6 +114,8 @@ class RegressionRun(Regression):
         fits = Fits.from_state(state)
         if options.on_path or options.cv:
             names = FittedModel.of(fits, 0, planned, self.summary).feature_names
+            from degas_zmq.runs.regression.path import save_path
+
             result = replace(result, **save_path(folder, fits, planned, self.config, names))
         chosen = result.path_index or 0
         model = FittedModel.of(fits, chosen, planned, self.summary)
