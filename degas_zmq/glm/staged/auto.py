@@ -13,7 +13,7 @@ from degas_zmq.glm.plan import Plan
 from degas_zmq.glm.staged.columns import Columns
 from degas_zmq.glm.staged.coupled import Coupled
 from degas_zmq.glm.staged.hessian import fits_hessian, widest_hessian
-from degas_zmq.glm.staged.levels import Levels
+from degas_zmq.glm.staged.levels import ByLevels
 from degas_zmq.glm.staged.loop import Stepper, Tell, solve_in_stages, take_stage
 from degas_zmq.glm.staged.model_rows import affordable_rows
 from degas_zmq.glm.staged.newton import Newton
@@ -47,7 +47,7 @@ class Auto:
         self.columns = Columns(run, plan.blocks, races=not plan.direct)
         self.side_by_side = SideBySide(self.columns)
         self.split = Split(self.columns)
-        self.levels = Levels(run)
+        self.levels = ByLevels(run)
         self.kept_newton = Newton(keeps=True)
         self.newton = self.kept_newton if plan.is_path else Newton(keeps=False)
         self.rescue = Rescue()

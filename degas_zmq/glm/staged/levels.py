@@ -33,9 +33,7 @@ ROW_BYTES = 16  # a slope and a curvature
 LEVEL_BYTES = 300  # for each level of the working set, mostly the extrapolation's
 STORED_BYTES = 4  # for each level of each slab
 SLAB_ROWS = 100_000  # about, in a table of many columns
-ENTRIES_PER_THREAD = (
-    1_000_000  # with fewer, waking a thread for each column costs more than it saves
-)
+ENTRIES_PER_THREAD = 1_000_000  # with fewer, waking a thread costs more than it saves
 SWAY = 1.0  # of the pull that chance gives a level: so much may come of the others' moves
 FIRST_SWEEPS = 4  # while the working set is provisional
 MOST_SWEEPS = 100  # between two checkpoints
@@ -68,7 +66,7 @@ class LevelsStage(Host):
         return (descent.minimise(arrays[0], setup.norms),)
 
 
-class Levels:
+class ByLevels:
     """The stepper."""
 
     name = "levels"

@@ -37,7 +37,7 @@ Tell = Callable[[Point], None]
 
 
 class Stepper(Protocol):
-    """A kind of stage: `Rows`, `Columns`, `SideBySide`, `Split`, `Levels`, `Newton` or `Rescue`."""
+    """A kind of stage, such as `Rows`, `Columns`, `ByLevels`, `Newton` or `Rescue`."""
 
     name: str
 
